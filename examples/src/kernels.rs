@@ -1,0 +1,123 @@
+//! The arithmetic, vectorised for the processor found at run time.
+
+use pulp::{Arch, Simd};
+
+/// The sums that a dot product keeps apart. Fixed, and with no fused multiply-add, so that the
+/// result has the same bits on every processor.
+const LANES: usize = 32;
+
+// Each kernel is inlined into one copy of its caller for each instruction set.
+#[pulp::with_simd(dot = Arch::new())]
+#[inline(always)]
+pub fn dot_with<S: Simd>(_simd: S, left: &[f64], right: &[f64]) -> f64 {
+    dot_in_lanes(left, right)
+}
+
+#[inline(always)]
+fn dot_in_lanes(left: &[f64], right: &[f64]) -> f64 {
+    assert_eq!(left.len(), right.len());
+    let ((left, left_rest), (right, right_rest)) =
+        (left.as_chunks::<LANES>(), right.as_chunks::<LANES>());
+    let mut sums = [0.0; LANES];
+    for (left, right) in left.iter().zip(right) {
+        for lane in 0..LANES {
+            sums[lane] += left[lane] * right[lane];
+        }
+    }
+    let mut width = LANES;
+    while width > 1 {
+        width /= 2;
+        for lane in 0..width {
+            sums[lane] += sums[lane + width];
+        }
+    }
+    left_rest.iter().zip(right_rest).fold(sums[0], |sum, (left, right)| sum + left * right)
+}
+
+/// Makes `row` orthogonal to the unit vector `direction`.
+#[pulp::with_simd(remove_component = Arch::new())]
+#[inline(always)]
+pub fn remove_component_with<S: Simd>(_simd: S, row: &mut [f64], direction: &[f64]) {
+    let component = dot_in_lanes(row, direction);
+    for (value, direction) in row.iter_mut().zip(direction) {
+        *value -= component * direction;
+    }
+}
+
+#[pulp::with_simd(divide = Arch::new())]
+#[inline(always)]
+pub fn divide_with<S: Simd>(_simd: S, row: &mut [f64], divisor: f64) {
+    row.iter_mut().for_each(|value| *value /= divisor);
+}
+
+/// Unlike `f64::max`, this does not hide a NaN.
+pub fn max_magnitude(largest: f64, value: f64) -> f64 {
+    if value.abs() > largest || value.is_nan() { value.abs() } else { largest }
+}
+
+/// A number in [-1, 1) that looks random but depends on its arguments alone (SplitMix64).
+pub fn noise(seed: u64, row: usize, column: usize) -> f64 {
+    let position = (seed << 60) ^ ((row as u64) << 30) ^ column as u64;
+    let mut bits = position.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    ((bits ^ (bits >> 31)) >> 11) as f64 * f64::EPSILON - 1.0
+}
+
+/// A matrix inside a slice.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    values: &'a [f64],
+    rows: usize,
+    columns: usize,
+    row_step: usize,
+    column_step: usize,
+}
+
+fn assert_fits(values: &[f64], rows: usize, columns: usize, stride: usize) {
+    assert!(columns <= stride && rows.checked_mul(stride).is_some_and(|end| end <= values.len()));
+}
+
+impl<'a> View<'a> {
+    pub fn new(values: &'a [f64], rows: usize, columns: usize, stride: usize) -> Self {
+        assert_fits(values, rows, columns, stride);
+        Self { values, rows, columns, row_step: stride, column_step: 1 }
+    }
+
+    pub fn transposed(self) -> Self {
+        let Self { values, rows, columns, row_step, column_step } = self;
+        Self { values, rows: columns, columns: rows, row_step: column_step, column_step: row_step }
+    }
+}
+
+/// Overwrites `product`, whose rows are `stride` apart, with `left`·`right`.
+#[allow(unsafe_code)]
+pub fn multiply(left: View, right: View, product: &mut [f64], stride: usize) {
+    assert_eq!(left.columns, right.rows);
+    assert_fits(product, left.rows, right.columns, stride);
+    // SAFETY: each of the three matrices was checked to lie inside its slice, and the product's
+    // rows do not overlap.
+    unsafe {
+        gemm::gemm(
+            left.rows,
+            right.columns,
+            left.columns,
+            product.as_mut_ptr(),
+            1,
+            stride.cast_signed(),
+            false,
+            left.values.as_ptr(),
+            left.column_step.cast_signed(),
+            left.row_step.cast_signed(),
+            right.values.as_ptr(),
+            right.column_step.cast_signed(),
+            right.row_step.cast_signed(),
+            0.0,
+            1.0,
+            false,
+            false,
+            false,
+            gemm::Parallelism::None,
+        );
+    }
+}

@@ -1,0 +1,34 @@
+//! A matrix in shared memory.
+
+use pagemesh::{Array, Job, Result, Split};
+
+/// Stored by rows. Each row takes `stride` elements, of which the first `columns` count.
+pub struct Matrix {
+    pub values: Array<f64>,
+    pub rows: usize,
+    pub columns: usize,
+    pub stride: usize,
+}
+
+impl Matrix {
+    /// A matrix of zeros whose rows are padded to a multiple of `alignment` elements. Collective.
+    pub fn new(
+        job: Job,
+        name: &str,
+        rows: usize,
+        columns: usize,
+        alignment: usize,
+    ) -> Result<Self> {
+        let stride = Self::stride_for(columns, alignment);
+        Ok(Self { values: job.array(name, rows.saturating_mul(stride))?, rows, columns, stride })
+    }
+
+    pub fn stride_for(columns: usize, alignment: usize) -> usize {
+        columns.max(1).checked_next_multiple_of(alignment).unwrap_or(usize::MAX)
+    }
+
+    /// Makes `split` deal out this matrix's rows.
+    pub fn by_rows(&self, split: Split) -> Split {
+        split.row_len(self.stride)
+    }
+}

@@ -1,0 +1,79 @@
+//! Modified Gram-Schmidt: makes the rows of a matrix orthonormal.
+//!
+//! Rows are dealt out in turn, so all ranks stay busy as the work shrinks. At step `k`, row `k` is
+//! final. Every rank reads it from shared memory and removes its direction from its own later rows.
+
+use anyhow::{Result, ensure};
+use pagemesh::{Job, Reduce, Split};
+
+use crate::Matrix;
+use crate::kernels::{self, View};
+
+/// Give `q` rows that start on page boundaries, so that no two ranks write to one page.
+pub fn orthonormalise(job: Job, q: &mut Matrix, mut on_step: impl FnMut(usize)) -> Result<()> {
+    let Matrix { rows, columns, stride, .. } = *q;
+    let split = q.by_rows(Split::cyclic());
+
+    // With every row at unit length, what is left of one later shows how independent it is.
+    for (index, row) in q.values.write(split.clone())?.rows_mut() {
+        let row = &mut row[..columns];
+        let largest = row.iter().fold(0.0, |largest: f64, value| largest.max(value.abs()));
+        ensure!(
+            largest > 0.0,
+            "the rows are linearly dependent: row {} is all zeros. Remove it",
+            index + 1
+        );
+        kernels::divide(row, largest);
+        normalise(index, row)?;
+    }
+
+    for k in 0..rows.saturating_sub(1) {
+        let mut share = q.values.write(split.clone().within(k + 1..rows))?;
+        let pivot = &share.before()[k * stride..][..columns];
+        job.prefetch(pivot);
+        for (index, row) in share.rows_mut() {
+            kernels::remove_component(&mut row[..columns], pivot);
+            if index == k + 1 {
+                normalise(index, &mut row[..columns])?;
+            }
+        }
+        on_step(k + 2);
+    }
+    Ok(())
+}
+
+fn normalise(index: usize, row: &mut [f64]) -> Result<()> {
+    let length = kernels::dot(row, row).sqrt();
+    ensure!(
+        length > 8.0 * f64::EPSILON * (row.len() as f64).sqrt(),
+        "the rows are linearly dependent: row {} is a combination of the rows before it. Remove it",
+        index + 1
+    );
+    kernels::divide(row, length);
+    Ok(())
+}
+
+/// The largest element of |Q·Qᵀ − I|.
+pub fn loss_of_orthogonality(job: Job, q: &mut Matrix) -> Result<f64> {
+    const PANEL_ROWS: usize = 256;
+    let Matrix { rows, columns, stride, .. } = *q;
+    let values = q.values.read()?;
+    let mut loss: f64 = 0.0;
+    for first in job.cyclic(rows.div_ceil(PANEL_ROWS)).map(|panel| panel * PANEL_ROWS) {
+        // The product is symmetric, so the columns up to the diagonal are enough.
+        let end = rows.min(first + PANEL_ROWS);
+        let panel = View::new(&values[first * stride..], end - first, columns, stride);
+        let mut product = vec![0.0; (end - first) * end];
+        kernels::multiply(
+            panel,
+            View::new(values, end, columns, stride).transposed(),
+            &mut product,
+            end,
+        );
+        for (row, products) in (first..).zip(product.chunks_mut(end)) {
+            products[row] -= 1.0;
+            loss = products.iter().copied().fold(loss, kernels::max_magnitude);
+        }
+    }
+    Ok(job.all_reduce(loss, Reduce::Max)?)
+}

@@ -1,0 +1,42 @@
+//! An array as atomic integers.
+
+use std::sync::atomic;
+
+use bytemuck::Pod;
+
+use super::Array;
+use crate::Result;
+
+/// The integer types that [`Array::atomics`] works for.
+pub trait HasAtomic: Pod + sealed::Sealed {
+    /// The type's counterpart in [`std::sync::atomic`].
+    type Atomic: Sync;
+}
+
+mod sealed {
+    pub trait Sealed {}
+}
+
+macro_rules! atomics {
+    ($($integer:ty => $atomic:ident),*) => {$(
+        impl sealed::Sealed for $integer {}
+        impl HasAtomic for $integer {
+            type Atomic = atomic::$atomic;
+        }
+    )*};
+}
+
+atomics!(u8 => AtomicU8, u16 => AtomicU16, u32 => AtomicU32, u64 => AtomicU64, usize => AtomicUsize);
+atomics!(i8 => AtomicI8, i16 => AtomicI16, i32 => AtomicI32, i64 => AtomicI64, isize => AtomicIsize);
+
+impl<T: HasAtomic> Array<T> {
+    /// Waits for all ranks, then gives each the whole array as atomics. *Collective.*
+    ///
+    /// They are the processor's own atomic instructions, and are atomic across the whole job.
+    pub fn atomics(&mut self) -> Result<&[T::Atomic]> {
+        self.agree_on("atomics", "")?;
+        // SAFETY: an atomic has the size of its integer, and the array starts on a page boundary.
+        // All views in the job are now atomic ones, and all ranks agreed on the element size.
+        Ok(unsafe { std::slice::from_raw_parts(self.start.as_ptr().cast(), self.len) })
+    }
+}

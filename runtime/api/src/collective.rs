@@ -1,0 +1,112 @@
+//! Barrier, broadcast and all-reduce.
+
+use bytemuck::Pod;
+use pagemesh_link::MAX_EXCHANGE_BYTES;
+
+use crate::{Error, Job, Result};
+
+/// How [`Job::all_reduce`] combines the ranks' values.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reduce {
+    /// The sum. Integers wrap around.
+    Sum,
+    /// The product. Integers wrap around.
+    Product,
+    /// The least value, or NaN if any is.
+    Min,
+    /// The greatest value, or NaN if any is.
+    Max,
+}
+
+/// The types that [`Job::all_reduce`] can combine: the integers up to 64 bits, `f32` and `f64`.
+pub trait Number: Pod + sealed::Combine {}
+
+mod sealed {
+    pub trait Combine {
+        const NAME: &str;
+        fn combine(self, other: Self, how: super::Reduce) -> Self;
+    }
+}
+
+macro_rules! numbers {
+    ($($type:ty),* => |$a:ident, $b:ident| $sum:expr, $product:expr, $is_nan:expr) => {$(
+        impl Number for $type {}
+        impl sealed::Combine for $type {
+            const NAME: &str = stringify!($type);
+            fn combine(self, $b: Self, how: Reduce) -> Self {
+                let $a = self;
+                match how {
+                    Reduce::Sum => $sum,
+                    Reduce::Product => $product,
+                    Reduce::Min if $b < $a || $is_nan => $b,
+                    Reduce::Max if $b > $a || $is_nan => $b,
+                    Reduce::Min | Reduce::Max => $a,
+                }
+            }
+        }
+    )*};
+}
+
+numbers!(u8, u16, u32, u64, usize, i8, i16, i32, i64, isize => |a, b| a.wrapping_add(b), a.wrapping_mul(b), false);
+numbers!(f32, f64 => |a, b| a + b, a * b, b.is_nan());
+
+/// Cuts data into the pieces that one exchange can carry. Even no data is one piece, so that the
+/// call is still checked and is still a barrier.
+fn pieces<T>(values: &mut [T], piece_len: usize) -> impl Iterator<Item = &mut [T]> {
+    let empty = values.is_empty().then_some(&mut [][..]);
+    values.chunks_mut(piece_len).chain(empty)
+}
+
+impl Job {
+    /// Waits until every rank has called it. *Collective.*
+    pub fn barrier(&self) -> Result<()> {
+        self.session.exchange("barrier()".to_owned(), &[]).map(drop)
+    }
+
+    /// Copies the `values` of rank `root` over those of every other rank. *Collective.*
+    pub fn broadcast<T: Pod>(&self, root: usize, values: &mut [T]) -> Result<()> {
+        if root >= self.size() {
+            return Err(Error::invalid_use(format!(
+                "cannot broadcast from rank {root}: the ranks are 0 to {}",
+                self.size() - 1
+            )));
+        }
+        let bytes: &mut [u8] =
+            if size_of::<T>() == 0 { &mut [] } else { bytemuck::cast_slice_mut(values) };
+        let label = format!("broadcast({} bytes from rank {root})", bytes.len());
+        for piece in pieces(bytes, MAX_EXCHANGE_BYTES) {
+            let payload = if self.rank() == root { &*piece } else { &[] };
+            let received = self.session.exchange(label.clone(), payload)?;
+            if let Some(received) = received.first() {
+                piece.copy_from_slice(received);
+            }
+        }
+        Ok(())
+    }
+
+    /// Combines one value from each rank, and gives every rank the result. *Collective.*
+    ///
+    /// The order of the operations depends on the number of ranks alone. So all ranks get the same
+    /// bits, on every run and on any number of nodes.
+    pub fn all_reduce<T: Number>(&self, value: T, how: Reduce) -> Result<T> {
+        let mut values = [value];
+        self.all_reduce_in_place(&mut values, how)?;
+        Ok(values[0])
+    }
+
+    /// [`all_reduce`](Self::all_reduce) for each element of a slice. *Collective.*
+    pub fn all_reduce_in_place<T: Number>(&self, values: &mut [T], how: Reduce) -> Result<()> {
+        let label = format!("all_reduce({how:?} of {} {})", values.len(), T::NAME);
+        for piece in pieces(values, MAX_EXCHANGE_BYTES / self.size() / size_of::<T>()) {
+            let payloads = self.session.exchange(label.clone(), bytemuck::cast_slice(piece))?;
+            for (rank, payload) in payloads.iter().enumerate() {
+                let theirs = payload.chunks_exact(size_of::<T>()).map(bytemuck::pod_read_unaligned);
+                for (result, value) in piece.iter_mut().zip(theirs) {
+                    *result = if rank == 0 { value } else { result.combine(value, how) };
+                }
+            }
+        }
+        Ok(())
+    }
+}

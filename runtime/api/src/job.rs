@@ -1,0 +1,95 @@
+//! Joining the job, and what a rank can ask about it.
+
+use std::fmt;
+use std::iter::StepBy;
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use pagemesh_link::Operation;
+
+use crate::session::Session;
+use crate::{Result, split};
+
+/// Joins the job that `pagemesh run` started this process in. Later calls give the same result.
+///
+/// There is nothing to call at the end: a rank leaves the job by exiting.
+pub fn init() -> Result<Job> {
+    static SESSION: OnceLock<Result<Session>> = OnceLock::new();
+    let session = SESSION.get_or_init(Session::join).as_ref().map_err(Clone::clone)?;
+    Ok(Job { session })
+}
+
+/// This rank's handle on the job. Copy it freely, also to other threads.
+#[derive(Clone, Copy)]
+pub struct Job {
+    pub(crate) session: &'static Session,
+}
+
+impl Job {
+    /// This rank's number, from zero.
+    pub fn rank(&self) -> usize {
+        self.session.rank
+    }
+
+    /// The number of ranks.
+    pub fn size(&self) -> usize {
+        self.session.info.ranks
+    }
+
+    /// The size of a page in bytes. Memory moves between nodes in whole pages, so what different
+    /// ranks write at the same time is best kept on different ones.
+    pub fn page_size(&self) -> usize {
+        pagemesh_link::page_bytes()
+    }
+
+    /// How many bytes of shared pages this rank's node may hold in memory.
+    pub fn node_memory(&self) -> usize {
+        self.session.info.node_memory_bytes
+    }
+
+    /// This rank's part of `0..count`, cut in consecutive blocks as [`Split::block`] cuts it.
+    ///
+    /// [`Split::block`]: crate::Split::block
+    pub fn block(&self, count: usize) -> Range<usize> {
+        split::block(count, self.rank(), self.size())
+    }
+
+    /// This rank's part of `0..count`, dealt out in turn as [`Split::cyclic`] deals it.
+    ///
+    /// [`Split::cyclic`]: crate::Split::cyclic
+    pub fn cyclic(&self, count: usize) -> StepBy<Range<usize>> {
+        (self.rank()..count).step_by(self.size())
+    }
+
+    /// Starts to bring these elements to this node for reading, and returns at once.
+    ///
+    /// It is only a hint: it changes no result, and does nothing for memory that is not shared.
+    pub fn prefetch<T>(&self, elements: &[T]) {
+        self.hint(elements, false);
+    }
+
+    /// Like [`prefetch`](Self::prefetch), for elements that this rank is about to write.
+    pub fn prefetch_mut<T>(&self, elements: &mut [T]) {
+        self.hint(elements, true);
+    }
+
+    fn hint<T>(&self, elements: &[T], for_writing: bool) {
+        let info = self.session.info;
+        let (offset, bytes) =
+            (elements.as_ptr().addr().wrapping_sub(info.space_address), size_of_val(elements));
+        if offset < info.space_bytes && bytes > 0 {
+            // If the node cannot be reached, the next real call says so.
+            let _ = self.session.tell(Operation::Prefetch { offset, bytes, for_writing });
+        }
+    }
+}
+
+impl fmt::Debug for Job {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Job")
+            .field("rank", &self.rank())
+            .field("size", &self.size())
+            .finish()
+    }
+}

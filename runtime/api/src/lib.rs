@@ -1,0 +1,47 @@
+//! Shared arrays across the machines of a cluster, as plain memory.
+//!
+//! A job is a number of processes, its *ranks*, started by `pagemesh run`. They share named
+//! [`Array`]s. A rank uses an array as an ordinary slice, and the pages that it touches come to
+//! its machine as it needs them.
+//!
+//! ```no_run
+//! use pagemesh::Split;
+//!
+//! # fn main() -> pagemesh::Result<()> {
+//! let job = pagemesh::init()?;
+//! let mut squares = job.array::<u64>("squares", 1000)?;
+//!
+//! for (index, square) in squares.write(Split::block())?.iter_mut() {
+//!     *square = (index * index) as u64;
+//! }
+//!
+//! let sum: u64 = squares.read()?.iter().sum();
+//! println!("rank {} of {} sees {sum}", job.rank(), job.size());
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! # Collective calls
+//!
+//! Every rank must make the calls marked *collective*, with the same arguments, in the same order,
+//! and from one thread at a time. Each is also a barrier. If ranks disagree, or one exits while
+//! another waits for it, the job ends with a message that names them.
+
+#![warn(missing_docs)]
+
+mod array;
+mod collective;
+mod error;
+pub mod io;
+mod job;
+mod lock;
+mod session;
+mod split;
+
+pub use array::{Array, Guarded, GuardedSlice, HasAtomic, Share};
+pub use bytemuck::Pod;
+pub use collective::{Number, Reduce};
+pub use error::{Error, ErrorKind, Result};
+pub use job::{Job, init};
+pub use lock::LockGuard;
+pub use split::Split;

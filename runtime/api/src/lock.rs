@@ -1,0 +1,55 @@
+//! Locks across the whole job.
+
+use std::marker::PhantomData;
+
+use pagemesh_link::{Answer, Operation};
+
+use crate::session::{thread_id, unexpected};
+use crate::{Error, Job, Result};
+
+/// Holds a lock until it is dropped.
+#[derive(Debug)]
+#[must_use = "the lock is released as soon as the guard is dropped"]
+pub struct LockGuard {
+    job: Job,
+    lock: u64,
+    /// The lock belongs to the thread that took it.
+    not_send: PhantomData<std::sync::MutexGuard<'static, ()>>,
+}
+
+impl Job {
+    /// Waits for the lock `id`, which excludes all other threads of all ranks.
+    ///
+    /// Any number is a lock; none needs setting up. Waiters are served in order of arrival.
+    /// To guard the contents of one array, see [`Array::guarded`](crate::Array::guarded).
+    pub fn lock(&self, id: u32) -> Result<LockGuard> {
+        LockGuard::acquire(*self, id.into())
+    }
+}
+
+impl LockGuard {
+    pub(crate) fn acquire(job: Job, lock: u64) -> Result<Self> {
+        let thread = thread_id();
+        if job.session.held_locks.lock().get(&lock) == Some(&thread) {
+            return Err(Error::invalid_use(
+                "this thread already holds the lock, and would wait for itself for ever. Drop the first guard",
+            ));
+        }
+        match job.session.call(Operation::Lock(lock))? {
+            Answer::Done => job.session.held_locks.lock().insert(lock, thread),
+            other => return Err(unexpected(other)),
+        };
+        Ok(Self { job, lock, not_send: PhantomData })
+    }
+}
+
+impl Drop for LockGuard {
+    fn drop(&mut self) {
+        self.job.session.held_locks.lock().remove(&self.lock);
+        if let Err(error) = self.job.session.tell(Operation::Unlock(self.lock)) {
+            // Going on would leave every other rank waiting for the lock.
+            eprintln!("pagemesh: rank {} cannot release a lock: {error}", self.job.rank());
+            std::process::abort();
+        }
+    }
+}

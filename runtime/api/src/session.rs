@@ -1,0 +1,152 @@
+//! This process's tie to its node: the mapping, and the sockets that calls travel on.
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::os::fd::AsFd;
+
+use nix::sys::signal::{self, SigSet, SigmaskHow, Signal};
+use nix::unistd::{Pid, getpid, gettid};
+use pagemesh_link::{
+    Answer, Effect, JobInfo, Operation, Request, Socket, Space, VERSION, environment,
+};
+use parking_lot::Mutex;
+
+use crate::{Error, ErrorKind, Result};
+
+pub(crate) struct Session {
+    pub rank: usize,
+    pub info: JobInfo,
+    pub space: Space,
+    /// The arrays that have a handle in this process. A second handle would alias the first.
+    pub open_arrays: Mutex<HashSet<String>>,
+    /// Which thread holds each lock that this process holds.
+    pub held_locks: Mutex<HashMap<u64, u32>>,
+    process: Pid,
+    socket_name: String,
+    /// A call has a socket to itself, so its answer wakes its thread and no other.
+    idle_sockets: Mutex<Vec<Socket>>,
+    in_collective: Mutex<()>,
+}
+
+pub(crate) fn thread_id() -> u32 {
+    gettid().as_raw().cast_unsigned()
+}
+
+fn disconnected(error: io::Error) -> Error {
+    Error::new(ErrorKind::Disconnected, format!("cannot talk to this rank's node: {error}"))
+}
+
+pub(crate) fn unexpected(answer: Answer) -> Error {
+    match answer {
+        Answer::Refused(reason) => Error::new(ErrorKind::Refused, reason),
+        other => {
+            Error::new(ErrorKind::Disconnected, format!("the node answered out of turn: {other:?}"))
+        }
+    }
+}
+
+impl Session {
+    pub fn join() -> Result<Self> {
+        let variable = |name| std::env::var(name).ok();
+        let rank = variable(environment::RANK).and_then(|rank| rank.parse().ok());
+        let (Some(socket_name), Some(rank)) = (variable(environment::NODE_SOCKET), rank) else {
+            let message = "this program is part of a pagemesh job: start it with `pagemesh run -n NODES -- PROGRAM`";
+            return Err(Error::new(ErrorKind::NotInJob, message));
+        };
+        let request = |operation| Request { rank, thread: thread_id(), operation };
+
+        let mut socket = Socket::connect(&socket_name).map_err(disconnected)?;
+        socket.send(&request(Operation::Join { version: VERSION }), None).map_err(disconnected)?;
+        let (info, memory) = match socket.receive().map_err(disconnected)? {
+            (Answer::Welcome(info), Some(memory)) => (info, memory),
+            (other, _) => return Err(unexpected(other)),
+        };
+        let space = Space::map(memory.as_fd(), info.space_address, info.space_bytes)
+            .map_err(|obstacle| Error::new(ErrorKind::Unsupported, obstacle))?;
+        socket
+            .send(&request(Operation::Attach), Some(space.uffd().as_fd()))
+            .map_err(disconnected)?;
+        match socket.receive().map_err(disconnected)? {
+            (Answer::Done, _) => die_with_node(socket)?,
+            (other, _) => return Err(unexpected(other)),
+        }
+        Ok(Self {
+            rank,
+            info,
+            space,
+            open_arrays: Mutex::default(),
+            held_locks: Mutex::default(),
+            process: getpid(),
+            socket_name,
+            idle_sockets: Mutex::default(),
+            in_collective: Mutex::default(),
+        })
+    }
+
+    pub fn collective(&self, label: String, effect: Effect, payload: &[u8]) -> Result<Answer> {
+        let Some(_only_caller) = self.in_collective.try_lock() else {
+            return Err(Error::invalid_use(format!(
+                "{label} was called while another thread of this rank is in a collective call. \
+                 Make collective calls from one thread at a time"
+            )));
+        };
+        self.call(Operation::Collective { label, effect, payload: payload.to_vec().into() })
+    }
+
+    /// A barrier that gives every rank the payloads that were not empty, in rank order.
+    pub fn exchange(&self, label: String, payload: &[u8]) -> Result<Vec<Vec<u8>>> {
+        match self.collective(label, Effect::Exchange, payload)? {
+            Answer::Exchanged(payloads) => {
+                Ok(payloads.into_iter().map(|payload| payload.into_vec()).collect())
+            }
+            other => Err(unexpected(other)),
+        }
+    }
+
+    pub fn call(&self, operation: Operation) -> Result<Answer> {
+        self.send_and(operation, |socket| socket.receive().map(|(answer, _)| answer))
+    }
+
+    /// Makes a request that has no answer.
+    pub fn tell(&self, operation: Operation) -> Result<()> {
+        self.send_and(operation, |_| Ok(()))
+    }
+
+    fn send_and<T>(
+        &self,
+        operation: Operation,
+        then: impl FnOnce(&mut Socket) -> io::Result<T>,
+    ) -> Result<T> {
+        if getpid() != self.process {
+            return Err(Error::invalid_use(
+                "a forked child is not part of the job. Use threads, or more ranks",
+            ));
+        }
+        let idle = self.idle_sockets.lock().pop();
+        let mut socket =
+            idle.map_or_else(|| Socket::connect(&self.socket_name), Ok).map_err(disconnected)?;
+        let request = Request { rank: self.rank, thread: thread_id(), operation };
+        let result =
+            socket.send(&request, None).and_then(|()| then(&mut socket)).map_err(disconnected)?;
+        self.idle_sockets.lock().push(socket);
+        Ok(result)
+    }
+}
+
+/// Without its node a rank would wait for ever at its next fault. The kernel kills the node's own
+/// children; this also covers a program behind a wrapper script.
+fn die_with_node(mut socket: Socket) -> Result<()> {
+    // The new thread inherits the mask, and so takes none of the program's signals.
+    let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK);
+    let watcher = std::thread::Builder::new().name("pagemesh".to_owned()).spawn(move || {
+        while socket.receive::<Answer>().is_ok() {}
+        let _ = signal::kill(getpid(), Signal::SIGKILL);
+    });
+    let _ = mask.and_then(|mask| mask.thread_set_mask());
+    watcher.map(drop).map_err(|error| {
+        Error::new(
+            ErrorKind::Unsupported,
+            format!("cannot start a thread ({error}). Raise `ulimit -u`"),
+        )
+    })
+}

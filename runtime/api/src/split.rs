@@ -1,0 +1,191 @@
+//! How an array's rows are dealt out to the ranks.
+
+use std::fmt;
+use std::ops::Range;
+
+use crate::{Error, Result};
+
+/// Says which rank writes which part of an array; see [`Array::write`](crate::Array::write).
+///
+/// A split deals out *rows*. A row is one element unless [`row_len`](Self::row_len) says otherwise.
+///
+/// ```
+/// # use pagemesh::Split;
+/// # let (columns, rows, k) = (8, 8, 2);
+/// // The rows after row k of a matrix, in turn; the rows up to k stay open for all to read.
+/// let split = Split::cyclic().row_len(columns).within(k + 1..rows);
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Split {
+    deal: Deal,
+    row_len: usize,
+    within: Option<Range<usize>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Deal {
+    Block,
+    BlockCyclic(usize),
+    Only(usize),
+}
+
+pub(crate) fn block(count: usize, rank: usize, ranks: usize) -> Range<usize> {
+    let start = |rank: usize| rank * (count / ranks) + rank.min(count % ranks);
+    start(rank)..start(rank + 1)
+}
+
+impl Split {
+    fn new(deal: Deal) -> Self {
+        Self { deal, row_len: 1, within: None }
+    }
+
+    /// Each rank gets one run of consecutive rows. The runs differ in length by at most one, and
+    /// the longer ones come first.
+    pub fn block() -> Self {
+        Self::new(Deal::Block)
+    }
+
+    /// Row `i` goes to rank `i % size`.
+    pub fn cyclic() -> Self {
+        Self::block_cyclic(1)
+    }
+
+    /// Row `i` goes to rank `i / block_rows % size`.
+    pub fn block_cyclic(block_rows: usize) -> Self {
+        Self::new(Deal::BlockCyclic(block_rows))
+    }
+
+    /// One rank gets every row.
+    pub fn only(rank: usize) -> Self {
+        Self::new(Deal::Only(rank))
+    }
+
+    /// Makes a row this many elements long. The array's length must be a multiple of it.
+    pub fn row_len(self, elements: usize) -> Self {
+        Self { row_len: elements, ..self }
+    }
+
+    /// Lets only these rows be written; all ranks may read the others, through
+    /// [`Share::before`](crate::Share::before) and [`Share::after`](crate::Share::after).
+    ///
+    /// Each row goes to the same rank as it would without this, so its pages stay where they are.
+    pub fn within(self, rows: Range<usize>) -> Self {
+        Self { within: Some(rows), ..self }
+    }
+
+    pub(crate) fn layout(&self, len: usize, ranks: usize) -> Result<Layout> {
+        let Self { deal, row_len, .. } = *self;
+        let rows = len.checked_div(row_len).unwrap_or(0);
+        let within = self.within.clone().unwrap_or(0..rows);
+        let complaint = match deal {
+            _ if rows * row_len != len => {
+                format!("its {len} elements do not make whole rows of {row_len}")
+            }
+            _ if within.start > within.end || within.end > rows => {
+                format!("it has {rows} rows, so no rows {within:?}")
+            }
+            Deal::BlockCyclic(0) => "a block must have at least one row".to_owned(),
+            Deal::Only(rank) if rank >= ranks => {
+                format!("the ranks are 0 to {}, so there is no rank {rank}", ranks - 1)
+            }
+            _ => return Ok(Layout { deal, row_len, rows, within, ranks }),
+        };
+        Err(Error::invalid_use(format!("cannot split the array: {complaint}")))
+    }
+}
+
+/// A split that has been checked against an array.
+#[derive(Clone, Debug)]
+pub(crate) struct Layout {
+    deal: Deal,
+    pub row_len: usize,
+    rows: usize,
+    pub within: Range<usize>,
+    ranks: usize,
+}
+
+impl Layout {
+    /// A rank's runs of rows: none empty, ascending, inside `within`, and disjoint from each other
+    /// and from every other rank's. The soundness of [`Share`](crate::Share) rests on this.
+    pub fn blocks(&self, rank: usize) -> impl Iterator<Item = Range<usize>> + use<> {
+        let Range { start, end } = self.within;
+        let (first, length, period) = match self.deal {
+            Deal::Block => {
+                let rows = block(self.rows, rank, self.ranks);
+                (rows.start, rows.len(), usize::MAX)
+            }
+            Deal::Only(owner) => (0, if owner == rank { self.rows } else { 0 }, usize::MAX),
+            Deal::BlockCyclic(length) => {
+                let length = length.min(self.rows.max(1));
+                let period = length.saturating_mul(self.ranks);
+                (
+                    (start - start % period).saturating_add(length.saturating_mul(rank)),
+                    length,
+                    period,
+                )
+            }
+        };
+        (first..end)
+            .step_by(period)
+            .map(move |first| first.max(start)..(first + length).min(end))
+            .filter(|rows| !rows.is_empty())
+    }
+}
+
+/// Equal text means an equal layout: ranks compare it to check that their shares are disjoint.
+impl fmt::Display for Layout {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "rows {:?} of length {}, ", self.within, self.row_len)?;
+        match self.deal {
+            Deal::Block => write!(formatter, "block"),
+            Deal::BlockCyclic(1) => write!(formatter, "cyclic"),
+            Deal::BlockCyclic(rows) => write!(formatter, "cyclic in blocks of {rows}"),
+            Deal::Only(rank) => write!(formatter, "only rank {rank}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn each_row_goes_to_exactly_the_documented_rank(
+            rows in 0..60usize, ranks in 1..9usize, cut in (0..60usize, 0..60usize),
+            block_rows in prop_oneof![1..70usize, Just(usize::MAX)], kind in 0..3,
+        ) {
+            let within = cut.0.min(cut.1).min(rows)..cut.0.max(cut.1).min(rows);
+            let split = [Split::block(), Split::block_cyclic(block_rows), Split::only(ranks - 1)];
+            let owner = |row: usize| match kind {
+                0 => (0..ranks).position(|rank| block(rows, rank, ranks).contains(&row)).unwrap(),
+                1 => row / block_rows % ranks,
+                _ => ranks - 1,
+            };
+            let split = split.into_iter().nth(usize::try_from(kind).unwrap()).unwrap();
+            let layout = split.row_len(3).within(within.clone()).layout(rows * 3, ranks).unwrap();
+            for rank in 0..ranks {
+                let expected = within.clone().filter(|&row| owner(row) == rank);
+                prop_assert!(layout.blocks(rank).flatten().eq(expected));
+            }
+        }
+    }
+
+    #[test]
+    fn blocks_are_even_with_the_longer_ones_first() {
+        assert_eq!([0, 1, 2, 3].map(|rank| block(10, rank, 4)), [0..3, 3..6, 6..8, 8..10]);
+    }
+
+    #[test]
+    fn a_split_that_does_not_fit_is_refused() {
+        let complaint = |split: Split| split.layout(10, 2).unwrap_err().to_string();
+        assert!(complaint(Split::block().row_len(3)).contains("whole rows of 3"));
+        assert!(complaint(Split::block().row_len(0)).contains("whole rows of 0"));
+        assert!(complaint(Split::cyclic().within(4..11)).contains("no rows 4..11"));
+        assert!(complaint(Split::block_cyclic(0)).contains("at least one row"));
+        assert!(complaint(Split::only(2)).contains("no rank 2"));
+    }
+}

@@ -1,0 +1,130 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+use clap::builder::RangedU64ValueParser;
+use clap::{Args, Parser, ValueEnum};
+use pagemesh_examples::command::{MatmulOptions, MgsOptions};
+use pagemesh_link::MAX_RANKS;
+use serde::{Deserialize, Serialize};
+
+/// Every node connects to every other, and on one machine they all share its cores.
+const MAX_NODES: u64 = 128;
+const MIN_MEMORY: ByteSize = ByteSize::mib(1);
+
+/// Shared arrays across the machines of a cluster, as plain memory.
+#[derive(Parser, Debug)]
+#[command(name = "pagemesh", version)]
+pub enum Command {
+    /// Run a program as a job
+    Run {
+        #[command(flatten)]
+        job: JobOptions,
+
+        /// The program that each rank runs, with its arguments
+        #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+        program: Vec<OsString>,
+    },
+
+    /// Make the rows of a matrix orthonormal, by modified Gram-Schmidt
+    Mgs {
+        #[command(flatten)]
+        options: MgsOptions,
+        #[command(flatten)]
+        job: JobOptions,
+    },
+
+    /// Multiply two matrices
+    Matmul {
+        #[command(flatten)]
+        options: MatmulOptions,
+        #[command(flatten)]
+        job: JobOptions,
+    },
+
+    /// Show the job that is running, or last ran, in a folder
+    Status {
+        /// The job's folder
+        #[arg(long)]
+        dir: PathBuf,
+
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+
+    /// Check that this machine can run a job, and say what to do if not
+    Doctor,
+
+    #[command(hide = true)]
+    Node { channel: i32 },
+
+    #[command(hide = true)]
+    Rank { arguments: Vec<OsString> },
+}
+
+#[derive(Args, Debug)]
+#[command(next_help_heading = "Job options")]
+pub struct JobOptions {
+    /// The number of nodes
+    #[arg(short, long, value_name = "N", default_value_t = 1, value_parser = count_up_to(MAX_NODES))]
+    pub nodes: usize,
+
+    /// The number of ranks in all [default: one a node]
+    #[arg(long, value_name = "R", value_parser = count_up_to(MAX_RANKS as u64))]
+    pub ranks: Option<usize>,
+
+    /// The job's folder [default: a temporary one, removed on success]
+    #[arg(long)]
+    pub dir: Option<PathBuf>,
+
+    /// Each node's memory for shared pages, such as 64MiB [default: its part of what is available]
+    #[arg(long, value_name = "SIZE", value_parser = memory_size)]
+    pub memory: Option<usize>,
+
+    /// How nodes talk to each other
+    #[arg(long, value_enum, default_value_t = Transport::Quic)]
+    pub transport: Transport,
+
+    /// Write the job's report to this .json file
+    #[arg(long, value_name = "FILE")]
+    pub report: Option<PathBuf>,
+
+    /// How long a node may stay silent before it counts as failed
+    #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u32).range(2..))]
+    pub node_timeout: u32,
+
+    /// Leave it to the kernel which cores each node and its ranks run on
+    #[arg(long)]
+    pub no_pin: bool,
+}
+
+#[derive(ValueEnum, Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Transport {
+    /// Authenticated and encrypted
+    Quic,
+    /// Authenticated at connection only; faster, for networks that you trust
+    Tcp,
+}
+
+impl JobOptions {
+    pub fn ranks(&self) -> usize {
+        self.ranks.unwrap_or(self.nodes)
+    }
+}
+
+fn count_up_to(limit: u64) -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=limit)
+}
+
+fn memory_size(text: &str) -> Result<usize, String> {
+    let size: ByteSize =
+        text.parse().map_err(|_| "write a number and a unit, such as 64MiB or 2GB")?;
+    if size < MIN_MEMORY {
+        return Err(format!("a node needs at least {MIN_MEMORY}; write a unit, as in 64MiB"));
+    }
+    Ok(usize::try_from(size.as_u64()).unwrap_or(usize::MAX))
+}

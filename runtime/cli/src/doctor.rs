@@ -1,0 +1,119 @@
+//! `pagemesh doctor`: can this machine run a job?
+
+use std::fmt::Write;
+use std::net::{Ipv4Addr, TcpListener, TcpStream};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use bytesize::ByteSize;
+use nix::sys::resource::{Resource, getrlimit};
+
+use crate::job_folder::JobFolder;
+use crate::machine::{Cores, FULL_SPACE_BYTES, Machine, available_memory};
+
+/// Below this, QUIC drops packets when pages stream at full speed.
+const WANTED_SOCKET_BUFFER: ByteSize = ByteSize::mib(4);
+const WANTED_OPEN_FILES: u64 = 1024;
+
+enum Finding {
+    Good(String),
+    /// Jobs run, with a drawback.
+    Note(String),
+}
+
+fn shared_memory(machine: &Machine) -> [(&'static str, Result<Finding>); 3] {
+    let size = ByteSize(machine.space.len() as u64);
+    let space = match machine.space_limit {
+        None => Finding::Good(format!("{size} for a job's arrays")),
+        Some(limit) => Finding::Note(format!(
+            "only {size} for a job's arrays. Run `{limit} unlimited` to have {}",
+            ByteSize(FULL_SPACE_BYTES as u64)
+        )),
+    };
+    let system_calls = if machine.catches_kernel_faults {
+        Finding::Good("this user may give them shared memory directly".to_owned())
+    } else {
+        Finding::Good(
+            "use pagemesh::io to read or write shared memory, as is usual without root".to_owned(),
+        )
+    };
+    [
+        (
+            "userfaultfd",
+            Ok(Finding::Good(
+                "catches missing, minor and write faults on shared memory".to_owned(),
+            )),
+        ),
+        ("system calls", Ok(system_calls)),
+        ("address space", Ok(space)),
+    ]
+}
+
+fn loopback() -> Result<Finding> {
+    TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
+        .and_then(|listener| TcpStream::connect(listener.local_addr()?))
+        .context("the loopback interface does not work; bring it up with `ip link set lo up`")?;
+    let limit = std::fs::read_to_string("/proc/sys/net/core/rmem_max")
+        .ok()
+        .and_then(|text| text.trim().parse().ok());
+    Ok(match limit.map(ByteSize) {
+        Some(limit) if limit < WANTED_SOCKET_BUFFER => Finding::Note(format!(
+            "socket buffers are limited to {limit}, which slows QUIC. Use --transport tcp on a trusted \
+             network, or ask for `sysctl net.core.rmem_max={0} net.core.wmem_max={0}`",
+            WANTED_SOCKET_BUFFER.as_u64()
+        )),
+        _ => Finding::Good("loopback works".to_owned()),
+    })
+}
+
+fn open_files() -> Result<Finding> {
+    Ok(match getrlimit(Resource::RLIMIT_NOFILE)? {
+        (_, hard) if hard < WANTED_OPEN_FILES => Finding::Note(format!(
+            "at most {hard}, and a node needs one for each peer and up to three for each thread. Ask for a higher `ulimit -Hn`"
+        )),
+        (_, hard) => Finding::Good(format!("up to {hard} a node")),
+    })
+}
+
+fn resources() -> Result<Finding> {
+    Ok(Finding::Good(format!(
+        "{} cores, {} of memory available",
+        Cores::find()?.usable,
+        ByteSize(available_memory()? as u64)
+    )))
+}
+
+fn temporary_folder() -> Result<Finding> {
+    JobFolder::claim(None)?.close(true);
+    Ok(Finding::Good(format!("{:?} can be written", std::env::temp_dir())))
+}
+
+pub fn run() -> Result<ExitCode> {
+    let mut findings = match Machine::examine() {
+        Ok(machine) => shared_memory(&machine).into(),
+        Err(obstacle) => vec![("shared memory", Err(obstacle))],
+    };
+    findings.extend([
+        ("network", loopback()),
+        ("open files", open_files()),
+        ("resources", resources()),
+        ("job folder", temporary_folder()),
+    ]);
+
+    let mut text = String::new();
+    for (subject, finding) in &findings {
+        match finding {
+            Ok(Finding::Good(detail)) => writeln!(text, "ok    {subject}: {detail}")?,
+            Ok(Finding::Note(detail)) => writeln!(text, "note  {subject}: {detail}")?,
+            Err(error) => writeln!(text, "FAIL  {subject}: {error:#}")?,
+        }
+    }
+    let can_run = findings.iter().all(|(_, finding)| finding.is_ok());
+    writeln!(
+        text,
+        "\nThis machine {} run a pagemesh job.",
+        if can_run { "can" } else { "cannot" }
+    )?;
+    crate::print(&text)?;
+    Ok(if can_run { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

@@ -1,0 +1,31 @@
+//! What this machine has to offer a job.
+
+mod address_space;
+mod cores;
+mod memory;
+
+use std::ops::Range;
+
+use anyhow::Result;
+
+pub use self::address_space::FULL_SPACE_BYTES;
+pub use self::cores::Cores;
+pub use self::memory::available_memory;
+
+/// A machine that has been tried, and can run a job.
+pub struct Machine {
+    /// Where every rank will map the job's arrays.
+    pub space: Range<usize>,
+    /// The limit that makes the space smaller than usual, if one does.
+    pub space_limit: Option<&'static str>,
+    pub catches_kernel_faults: bool,
+}
+
+impl Machine {
+    /// The error names the obstacle and its remedy.
+    pub fn examine() -> Result<Self> {
+        let (space, space_limit) = address_space::choose()?;
+        let catches_kernel_faults = pagemesh_link::probe(space.start, space.len())?;
+        Ok(Self { space, space_limit, catches_kernel_faults })
+    }
+}

@@ -1,0 +1,81 @@
+//! The `pagemesh` command.
+
+mod arguments;
+mod doctor;
+mod job_folder;
+mod launch;
+mod machine;
+mod report;
+mod status;
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, bail};
+use clap::Parser;
+
+use crate::arguments::{Command, JobOptions};
+use crate::launch::Program;
+
+fn main() -> ExitCode {
+    let level = std::env::var("PAGEMESH_LOG")
+        .ok()
+        .and_then(|level| level.parse::<tracing_subscriber::filter::LevelFilter>().ok());
+    if let Some(level) = level {
+        tracing_subscriber::fmt().with_max_level(level).with_writer(std::io::stderr).init();
+    }
+    run(Command::parse()).unwrap_or_else(|error| {
+        say(format_args!("{error:#}"));
+        ExitCode::FAILURE
+    })
+}
+
+/// One write, so that lines from different processes do not mix.
+fn say(message: impl std::fmt::Display) {
+    let _ = std::io::stderr().write_all(format!("pagemesh: {message}\n").as_bytes());
+}
+
+/// A reader that stops early, as `head` does, is no error.
+fn print(text: &str) -> Result<()> {
+    match std::io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+fn run(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Run { job, program } => return launch::run(&job, Program::Users(program)),
+        Command::Mgs { job, .. } => return launch_built_in(&job),
+        Command::Matmul { job, options } => {
+            return options.check().and_then(|()| launch_built_in(&job));
+        }
+        Command::Doctor => return doctor::run(),
+        Command::Status { dir, json } => status::show(&dir, json)?,
+        Command::Node { channel } => pagemesh_node::run(channel)?,
+        Command::Rank { arguments } => {
+            match Command::parse_from([OsString::from("pagemesh")].into_iter().chain(arguments)) {
+                Command::Mgs { options, .. } => options.run()?,
+                Command::Matmul { options, .. } => options.run()?,
+                _ => bail!("only mgs and matmul run as ranks"),
+            }
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// The ranks are this same command, given the same arguments.
+fn launch_built_in(job: &JobOptions) -> Result<ExitCode> {
+    let start = [own_path()?, "rank".into(), "--".into()];
+    launch::run(
+        job,
+        Program::BuiltIn(start.into_iter().chain(std::env::args_os().skip(1)).collect()),
+    )
+}
+
+fn own_path() -> Result<OsString> {
+    Ok(std::env::current_exe()
+        .context("cannot find the pagemesh command itself. Is /proc mounted?")?
+        .into())
+}

@@ -1,0 +1,172 @@
+//! A job's status: what the launcher records in the job's folder, and `pagemesh status` shows.
+
+use std::fmt::Write;
+use std::io::ErrorKind;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use bytesize::ByteSize;
+use pagemesh_node::Counters;
+use serde::{Deserialize, Serialize};
+
+use crate::arguments::Transport;
+use crate::job_folder::JobFolder;
+
+const FILE_NAME: &str = "status.json";
+const FORMAT_VERSION: u32 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Starting,
+    Running,
+    Finished,
+    Failed,
+    /// Ended from outside: by a signal, or because something else failed.
+    Stopped,
+}
+
+impl State {
+    pub fn is_live(self) -> bool {
+        matches!(self, Self::Starting | Self::Running)
+    }
+
+    fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub id: usize,
+    pub pid: u32,
+    pub state: State,
+    pub counters: Counters,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct RankStatus {
+    pub rank: usize,
+    pub pid: u32,
+    pub node: usize,
+    pub state: State,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Checkpoints {
+    pub memory: u64,
+    pub permanent: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    format_version: u32,
+    pub state: State,
+    /// Why the job failed or stopped.
+    pub reason: Option<String>,
+    pub elapsed_seconds: f64,
+    pub transport: Transport,
+    pub page_bytes: usize,
+    pub nodes: Vec<NodeStatus>,
+    /// Those that have been started, in rank order.
+    pub ranks: Vec<RankStatus>,
+    pub checkpoints: Checkpoints,
+    pub rollbacks: u64,
+    pub redundant: bool,
+}
+
+impl Status {
+    pub fn starting(transport: Transport) -> Self {
+        Self {
+            format_version: FORMAT_VERSION,
+            state: State::Starting,
+            reason: None,
+            elapsed_seconds: 0.0,
+            transport,
+            page_bytes: pagemesh_link::page_bytes(),
+            nodes: Vec::new(),
+            ranks: Vec::new(),
+            checkpoints: Checkpoints::default(),
+            rollbacks: 0,
+            redundant: true,
+        }
+    }
+
+    /// Marks the job as over, and whatever was still live in it as stopped.
+    pub fn end(&mut self, state: State, reason: Option<String>) {
+        (self.state, self.reason) = (state, reason);
+        let parts = self
+            .nodes
+            .iter_mut()
+            .map(|node| &mut node.state)
+            .chain(self.ranks.iter_mut().map(|rank| &mut rank.state));
+        for part in parts.filter(|part| part.is_live()) {
+            *part = if state == State::Finished { state } else { State::Stopped };
+        }
+    }
+
+    pub fn save(&self, folder: &Path) -> Result<()> {
+        let draft = folder.join(format!("{FILE_NAME}.new"));
+        std::fs::write(&draft, serde_json::to_vec(self)?)?;
+        Ok(std::fs::rename(draft, folder.join(FILE_NAME))?)
+    }
+
+    fn load(folder: &Path) -> Result<Self> {
+        let read = || match std::fs::read(folder.join(FILE_NAME)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                bail!(
+                    "no job has run in {folder:?}. Give the folder that the job was given with --dir"
+                )
+            }
+            bytes => Self::parse(&bytes?)
+                .with_context(|| format!("cannot read the status in {folder:?}")),
+        };
+        // Asked on both sides of the read, since a job may start or end in between.
+        let was_in_use = JobFolder::is_in_use(folder);
+        let mut status = read()?;
+        if status.state.is_live() && !was_in_use && !JobFolder::is_in_use(folder) {
+            status.end(State::Stopped, Some("the launcher was killed".to_owned()));
+        }
+        Ok(status)
+    }
+
+    fn parse(bytes: &[u8]) -> Result<Self> {
+        let value: serde_json::Value = serde_json::from_slice(bytes)?;
+        let is_newer =
+            value["format_version"].as_u64().is_some_and(|version| version > FORMAT_VERSION.into());
+        ensure!(!is_newer, "it was written by a newer pagemesh. Upgrade this one");
+        Ok(serde_json::from_value(value)?)
+    }
+
+    fn as_table(&self) -> Result<String> {
+        let mut text = format!("{} after {:.1} s", self.state.name(), self.elapsed_seconds);
+        if let Some(reason) = &self.reason {
+            write!(text, ": {reason}")?;
+        }
+        writeln!(text, "\n\nnode      pid  state       faults       sent   received   stalled")?;
+        for NodeStatus { id, pid, state, counters } in &self.nodes {
+            let faults = counters.read_faults + counters.write_faults;
+            let [sent, received] = [counters.bytes_sent, counters.bytes_received]
+                .map(|bytes| ByteSize(bytes as u64).to_string());
+            let (state, stalled) = (state.name(), counters.stalled_seconds);
+            writeln!(
+                text,
+                "{id:>4} {pid:>8}  {state:<8} {faults:>9} {sent:>10} {received:>10} {stalled:>7.2} s"
+            )?;
+        }
+        writeln!(text, "\nrank      pid  state         node")?;
+        for RankStatus { rank, pid, node, state } in &self.ranks {
+            writeln!(text, "{rank:>4} {pid:>8}  {:<8} {node:>9}", state.name())?;
+        }
+        Ok(text)
+    }
+}
+
+pub fn show(folder: &Path, as_json: bool) -> Result<()> {
+    let status = Status::load(folder)?;
+    crate::print(&if as_json {
+        serde_json::to_string(&status)? + "\n"
+    } else {
+        status.as_table()?
+    })
+}

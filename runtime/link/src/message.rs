@@ -1,0 +1,71 @@
+//! What a rank and its node say to each other.
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+/// Programs link the library statically, so they meet nodes of later releases. A node must go on
+/// serving every version that has been released: add variants at the end, and change none.
+pub const VERSION: u32 = 1;
+
+pub const MAX_RANKS: usize = 4096;
+
+/// The most that all ranks together bring to one collective call. Longer data takes several.
+pub const MAX_EXCHANGE_BYTES: usize = 64 << 10;
+
+/// The variables that a node sets for its ranks.
+pub mod environment {
+    pub const NODE_SOCKET: &str = "PAGEMESH_NODE_SOCKET";
+    pub const RANK: &str = "PAGEMESH_RANK";
+    pub const SIZE: &str = "PAGEMESH_SIZE";
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub rank: usize,
+    /// The kernel's id of the calling thread, as it also appears in faults.
+    pub thread: u32,
+    pub operation: Operation,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Operation {
+    /// Answered by `Welcome`, which brings the node's memory as a file descriptor.
+    Join { version: u32 },
+    /// Brings the rank's userfaultfd. Answered by `Done`.
+    Attach,
+    /// Answered by `Exchanged`, `Array` or `Refused`.
+    Collective { label: String, effect: Effect, payload: ByteBuf },
+    /// Answered by `Done`.
+    Lock(u64),
+    /// Not answered.
+    Unlock(u64),
+    /// Not answered. The offset counts from the start of the shared space.
+    Prefetch { offset: usize, bytes: usize, for_writing: bool },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Effect {
+    Exchange,
+    Open { name: String, bytes: usize },
+    Free { name: String },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Answer {
+    Refused(String),
+    Welcome(JobInfo),
+    Done,
+    /// The payloads that were not empty, in rank order.
+    Exchanged(Vec<ByteBuf>),
+    Array {
+        offset: usize,
+    },
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct JobInfo {
+    pub ranks: usize,
+    pub space_address: usize,
+    pub space_bytes: usize,
+    pub node_memory_bytes: usize,
+}

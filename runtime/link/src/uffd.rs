@@ -1,0 +1,169 @@
+//! userfaultfd. The methods follow those of the `userfaultfd` crate, which can take over once it
+//! builds without libclang, works for ordinary users and can map a page write-protected.
+
+#![allow(unsafe_code)]
+
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+
+use linux_raw_sys::{general as sys, ioctl as request};
+use nix::errno::Errno;
+
+use crate::Obstacle;
+
+// The kernel defines these with casts that the generated bindings leave out.
+const WRITEPROTECT_MODE_WP: u64 = 1;
+const CONTINUE_MODE_WP: u64 = 2;
+
+const MESSAGE_BYTES: usize = size_of::<sys::uffd_msg>();
+const MESSAGES_PER_READ: usize = 64;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Fault {
+    pub address: usize,
+    pub thread: u32,
+    pub is_write: bool,
+    /// The page is mapped, but read-only.
+    pub is_protected: bool,
+}
+
+/// All addresses are those of the process that created the descriptor, whoever holds it now.
+pub struct Uffd(OwnedFd);
+
+fn range(addresses: Range<usize>) -> sys::uffdio_range {
+    sys::uffdio_range { start: addresses.start as u64, len: addresses.len() as u64 }
+}
+
+impl Uffd {
+    /// Also tells whether faults inside system calls are caught, which takes privileges.
+    pub(crate) fn create() -> Result<(Self, bool), Obstacle> {
+        let (uffd, catches_kernel_faults) = match Self::open(0) {
+            Ok(uffd) => (uffd, true),
+            Err(_) => (Self::open(sys::UFFD_USER_MODE_ONLY).map_err(diagnose)?, false),
+        };
+        let features = sys::UFFD_FEATURE_THREAD_ID
+            | sys::UFFD_FEATURE_MISSING_SHMEM
+            | sys::UFFD_FEATURE_MINOR_SHMEM
+            | sys::UFFD_FEATURE_PAGEFAULT_FLAG_WP
+            | sys::UFFD_FEATURE_WP_HUGETLBFS_SHMEM;
+        let mut api =
+            sys::uffdio_api { api: sys::UFFD_API.into(), features: features.into(), ioctls: 0 };
+        // SAFETY: `uffdio_api` is this request's argument.
+        unsafe { uffd.ioctl(request::UFFDIO_API, &mut api) }
+            .map_err(|_| Obstacle::MissingFeature("write-protect shared memory"))?;
+        Ok((uffd, catches_kernel_faults))
+    }
+
+    fn open(mode: u32) -> nix::Result<Self> {
+        let flags = libc::O_CLOEXEC | libc::O_NONBLOCK | mode.cast_signed();
+        // SAFETY: the call takes one integer and touches no memory.
+        let result = Errno::result(unsafe { libc::syscall(libc::SYS_userfaultfd, flags) })?;
+        let descriptor = RawFd::try_from(result).map_err(|_| Errno::EBADF)?;
+        // SAFETY: the kernel has just made this descriptor, so nothing else owns it.
+        Ok(Self(unsafe { OwnedFd::from_raw_fd(descriptor) }))
+    }
+
+    /// # Safety
+    /// `T` must be the argument type that the kernel defines for `request`.
+    unsafe fn ioctl<T>(&self, request: u32, argument: &mut T) -> nix::Result<()> {
+        // SAFETY: by this function's contract, the kernel stays within `argument`.
+        Errno::result(unsafe { libc::ioctl(self.0.as_raw_fd(), request as _, &raw mut *argument) })
+            .map(drop)
+    }
+
+    /// Without the minor mode, a page that one rank has would be open to all on its node.
+    pub(crate) fn register(&self, addresses: Range<usize>) -> nix::Result<()> {
+        let mode = sys::UFFDIO_REGISTER_MODE_MISSING
+            | sys::UFFDIO_REGISTER_MODE_MINOR
+            | sys::UFFDIO_REGISTER_MODE_WP;
+        let mut register =
+            sys::uffdio_register { range: range(addresses), mode: mode.into(), ioctls: 0 };
+        // SAFETY: `uffdio_register` is this request's argument.
+        unsafe { self.ioctl(request::UFFDIO_REGISTER, &mut register) }
+    }
+
+    /// Maps pages that the file already holds, and wakes whoever waits for them. Returns how many
+    /// bytes it mapped, which is fewer than asked if it meets a page that is mapped already.
+    pub fn r#continue(&self, addresses: Range<usize>, write_protect: bool) -> nix::Result<usize> {
+        let mode = if write_protect { CONTINUE_MODE_WP } else { 0 };
+        let mut argument = sys::uffdio_continue { range: range(addresses), mode, mapped: 0 };
+        // SAFETY: `uffdio_continue` is this request's argument.
+        match unsafe { self.ioctl(request::UFFDIO_CONTINUE, &mut argument) } {
+            // When nothing was mapped, the count holds a negative errno.
+            Ok(()) | Err(Errno::EAGAIN) => Ok(usize::try_from(argument.mapped).unwrap_or(0)),
+            Err(errno) => Err(errno),
+        }
+    }
+
+    pub fn write_protect(&self, addresses: Range<usize>) -> nix::Result<()> {
+        self.set_protection(addresses, WRITEPROTECT_MODE_WP)
+    }
+
+    /// Also wakes whoever waits for these pages.
+    pub fn remove_write_protection(&self, addresses: Range<usize>) -> nix::Result<()> {
+        self.set_protection(addresses, 0)
+    }
+
+    fn set_protection(&self, addresses: Range<usize>, mode: u64) -> nix::Result<()> {
+        let mut argument = sys::uffdio_writeprotect { range: range(addresses), mode };
+        // SAFETY: `uffdio_writeprotect` is this request's argument.
+        unsafe { self.ioctl(request::UFFDIO_WRITEPROTECT, &mut argument) }
+    }
+
+    pub fn wake(&self, addresses: Range<usize>) -> nix::Result<()> {
+        // SAFETY: `uffdio_range` is this request's argument.
+        unsafe { self.ioctl(request::UFFDIO_WAKE, &mut range(addresses)) }
+    }
+
+    /// Appends the faults that are waiting, without blocking.
+    pub fn read_events(&self, faults: &mut Vec<Fault>) -> nix::Result<()> {
+        let mut bytes = [0; MESSAGE_BYTES * MESSAGES_PER_READ];
+        let length = match nix::unistd::read(&self.0, &mut bytes) {
+            Err(Errno::EAGAIN) => 0,
+            result => result?,
+        };
+        for message in bytes[..length].chunks_exact(MESSAGE_BYTES) {
+            // SAFETY: the chunk is one message long, and a message is integers alone, for which any
+            // bytes are valid. No event but the page fault was asked for.
+            let (fault, thread) = unsafe {
+                let fault = message.as_ptr().cast::<sys::uffd_msg>().read_unaligned().arg.pagefault;
+                (fault, fault.feat.ptid)
+            };
+            let has = |flag: u32| fault.flags & u64::from(flag) != 0;
+            faults.push(Fault {
+                address: usize::try_from(fault.address).map_err(|_| Errno::EOVERFLOW)?,
+                thread,
+                is_write: has(sys::UFFD_PAGEFAULT_FLAG_WRITE),
+                is_protected: has(sys::UFFD_PAGEFAULT_FLAG_WP),
+            });
+        }
+        Ok(())
+    }
+}
+
+fn diagnose(errno: Errno) -> Obstacle {
+    let is_filtered = || {
+        let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+        status.lines().any(|line| line == "Seccomp:\t2")
+    };
+    match errno {
+        Errno::EPERM | Errno::EACCES if is_filtered() => Obstacle::Blocked(errno),
+        // Podman's default profile answers as if the call did not exist.
+        Errno::ENOSYS if is_filtered() => Obstacle::Blocked(errno),
+        Errno::ENOSYS => Obstacle::NoUserfaultfd,
+        Errno::EPERM | Errno::EINVAL => Obstacle::MissingFeature("serve ordinary users"),
+        _ => Obstacle::of("userfaultfd")(errno),
+    }
+}
+
+impl From<OwnedFd> for Uffd {
+    fn from(descriptor: OwnedFd) -> Self {
+        Self(descriptor)
+    }
+}
+
+impl AsFd for Uffd {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

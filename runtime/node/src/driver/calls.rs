@@ -1,0 +1,91 @@
+//! The calls that ranks make.
+
+use std::os::fd::OwnedFd;
+use std::time::Instant;
+
+use anyhow::Result;
+use pagemesh_link::{Answer, JobInfo, Operation, Request, Uffd, VERSION};
+use pagemesh_protocol::{Access, Call, Effect, Event, Rank, Thread};
+
+use super::Driver;
+use crate::poller::Source;
+
+impl Driver<'_> {
+    /// Serves one request, and returns whether there was one.
+    pub(super) fn on_call(&mut self, key: usize) -> Result<bool> {
+        let Some((Request { rank, thread, operation }, file)) = self.sockets.receive(key) else {
+            return Ok(false);
+        };
+        let thread = Thread { rank: Rank(rank), id: thread };
+        match operation {
+            Operation::Join { version } => self.join(key, thread.rank, version),
+            _ if !self.ranks.is_member(thread.rank) => self.sockets.close(key),
+            Operation::Attach => self.attach(key, thread.rank, file)?,
+            Operation::Collective { label, effect, payload } => {
+                let call = Call { label, effect: translate(effect) };
+                self.handle_blocking(
+                    key,
+                    thread,
+                    Event::Collective { thread, call, payload: payload.into_vec() },
+                )?;
+            }
+            Operation::Lock(lock) => {
+                self.handle_blocking(key, thread, Event::Lock { thread, lock })?
+            }
+            Operation::Unlock(lock) => self.handle(Event::Unlock { thread, lock })?,
+            Operation::Prefetch { offset, bytes, for_writing } => {
+                let page_bytes = self.setup.config.page_bytes;
+                let pages = offset / page_bytes..offset.saturating_add(bytes).div_ceil(page_bytes);
+                let access = if for_writing { Access::Write } else { Access::Read };
+                self.handle(Event::Prefetch { rank: thread.rank, pages, access })?;
+            }
+        }
+        Ok(true)
+    }
+
+    fn handle_blocking(&mut self, key: usize, thread: Thread, event: Event) -> Result<()> {
+        self.sockets.answer_later(thread, key);
+        self.threads.on_call(thread, Instant::now());
+        self.handle(event)
+    }
+
+    fn join(&mut self, key: usize, rank: Rank, version: u32) {
+        let admission = if version == VERSION {
+            self.ranks.admit(rank)
+        } else {
+            Err("this program was built with a newer pagemesh library than the pagemesh command. Upgrade the command".to_owned())
+        };
+        let config = &self.setup.config;
+        let info = JobInfo {
+            ranks: config.ranks,
+            space_address: self.setup.space_address,
+            space_bytes: config.space_pages * config.page_bytes,
+            node_memory_bytes: config.budget_pages * config.page_bytes,
+        };
+        match admission {
+            Ok(()) => self.sockets.answer(key, &Answer::Welcome(info), Some(self.memory.file())),
+            Err(reason) => self.sockets.answer(key, &Answer::Refused(reason), None),
+        }
+    }
+
+    fn attach(&mut self, key: usize, rank: Rank, file: Option<OwnedFd>) -> Result<()> {
+        let Some(uffd) = file.map(Uffd::from) else {
+            self.sockets.close(key);
+            return Ok(());
+        };
+        self.poller.add(&uffd, Source::Faults(rank.0))?;
+        self.memory.attach(rank, uffd);
+        self.sockets.answer(key, &Answer::Done, None);
+        self.sockets.keep_as_lifeline(rank, key);
+        Ok(())
+    }
+}
+
+/// The link's types are fixed for released programs; the protocol's are free to change.
+fn translate(effect: pagemesh_link::Effect) -> Effect {
+    match effect {
+        pagemesh_link::Effect::Exchange => Effect::Exchange,
+        pagemesh_link::Effect::Open { name, bytes } => Effect::Open { name, bytes },
+        pagemesh_link::Effect::Free { name } => Effect::Free { name },
+    }
+}

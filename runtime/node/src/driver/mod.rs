@@ -1,0 +1,212 @@
+//! The node's life: set up, serve until told to stop, leave nothing running.
+
+mod actions;
+mod calls;
+mod peers;
+mod supervision;
+
+use std::ops::ControlFlow;
+use std::os::fd::{AsFd, RawFd};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use pagemesh_protocol::{Access, Action, Event, Node, Rank, Thread};
+
+use self::peers::Cargo;
+use crate::control::{Channel, Command, HEARTBEAT, Notice, Problem, Setup};
+use crate::memory::Memory;
+use crate::net::Network;
+use crate::poller::{Poller, Source};
+use crate::process::{Supervisor, inherit_channel};
+use crate::rank_sockets::RankSockets;
+use crate::ranks::Ranks;
+use crate::threads::Threads;
+use crate::{Counters, scheduling};
+
+/// Waking an idle core takes longer than a round trip, so a node whose ranks all wait polls for
+/// this long before it sleeps.
+const SPIN: Duration = Duration::from_micros(500);
+
+/// Runs a node on the channel that the launcher left open as `descriptor`.
+pub fn run(descriptor: RawFd) -> Result<()> {
+    let stream =
+        inherit_channel(descriptor).context("a node is started by `pagemesh run`, not by hand")?;
+    let mut launcher = Channel::new(stream)?;
+    let supervisor = Supervisor::new()?;
+    let Some(Command::Setup(setup)) = next_command(&mut launcher) else { return Ok(()) };
+
+    // The driver lives until the ranks are dead: they would kill themselves if its sockets closed,
+    // and the launcher must hear of the cause before it hears of that.
+    let mut driver = Driver::new(*setup, &mut launcher, &supervisor);
+    let (result, counters) = match &mut driver {
+        Ok(driver) => (driver.serve(), driver.counters.clone()),
+        Err(error) => (Err(anyhow::anyhow!("{error:#}")), Counters::default()),
+    };
+    let kept_open = driver.map(|driver| (driver.sockets, driver.network));
+    if let Err(error) = result {
+        launcher.send(&Notice::Failed(
+            error.downcast().unwrap_or_else(|error| Problem::Other(format!("{error:#}"))),
+        ));
+        while !matches!(next_command(&mut launcher), None | Some(Command::Stop)) {}
+    }
+    supervisor.kill_descendants();
+    launcher.send(&Notice::Counters(counters));
+    drop(kept_open);
+    Ok(())
+}
+
+/// Blocks. `None` once the launcher has gone.
+fn next_command(launcher: &mut Channel) -> Option<Command> {
+    loop {
+        launcher.flush();
+        if let Some(command) = launcher.receive().ok()? {
+            return Some(command);
+        }
+        let timeout = PollTimeout::try_from(HEARTBEAT).expect("a short time");
+        let _ = poll(&mut [PollFd::new(launcher.as_fd(), PollFlags::POLLIN)], timeout);
+    }
+}
+
+struct Driver<'a> {
+    setup: Setup,
+    launcher: &'a mut Channel,
+    supervisor: &'a Supervisor,
+    poller: Poller,
+    protocol: Node,
+    actions: Vec<Action>,
+    memory: Memory,
+    network: Network,
+    is_connecting: bool,
+    ranks: Ranks,
+    sockets: RankSockets,
+    threads: Threads,
+    /// The pages that will travel with the next message.
+    captured: Vec<u8>,
+    counters: Counters,
+    next_heartbeat: Instant,
+}
+
+impl<'a> Driver<'a> {
+    fn new(setup: Setup, launcher: &'a mut Channel, supervisor: &'a Supervisor) -> Result<Self> {
+        let config = &setup.config;
+        if config.page_bytes != pagemesh_link::page_bytes() {
+            bail!("node {} has another page size than the launcher", config.id);
+        }
+        // Both only affect speed.
+        if let Err(errno) =
+            scheduling::pin(&setup.cores).and_then(|()| scheduling::prefer_short_turns())
+        {
+            tracing::debug!("cannot tune the node's scheduling: {errno}");
+        }
+        let poller = Poller::new()?;
+        poller.add(&*launcher, Source::Launcher)?;
+        poller.add(&supervisor.signals, Source::Signals)?;
+        let network =
+            Network::listen(setup.transport, config.id, config.nodes, &setup.secret, &poller)?;
+        launcher.send(&Notice::Listening(network.address()?));
+        Ok(Self {
+            protocol: Node::new(config.clone()),
+            actions: Vec::new(),
+            memory: Memory::new(config, setup.space_address)?,
+            network,
+            is_connecting: false,
+            ranks: Ranks::default(),
+            sockets: RankSockets::listen(&poller)?,
+            threads: Threads::default(),
+            captured: vec![0; config.striping.stripe_pages() * config.page_bytes],
+            counters: Counters::default(),
+            next_heartbeat: Instant::now() + HEARTBEAT,
+            setup,
+            launcher,
+            supervisor,
+            poller,
+        })
+    }
+
+    fn serve(&mut self) -> Result<()> {
+        // A command that was read along with the set-up would not show in the poller.
+        let mut ready = vec![Source::Launcher];
+        let mut last_busy = Instant::now();
+        loop {
+            let is_busy = !ready.is_empty();
+            for source in ready.drain(..) {
+                if self.on_ready(source)?.is_break() {
+                    return Ok(());
+                }
+            }
+            let now = Instant::now();
+            if is_busy {
+                last_busy = now;
+            }
+            self.on_time(now)?;
+            self.network.flush(&self.poller)?;
+            let timeout = self.time_to_sleep(now, last_busy);
+            self.poller.wait(timeout, &mut ready)?;
+        }
+    }
+
+    fn on_ready(&mut self, source: Source) -> Result<ControlFlow<()>> {
+        match source {
+            Source::Launcher => return self.on_commands(),
+            Source::Signals => self.on_signals()?,
+            Source::RankListener => drop(self.sockets.accept(&self.poller)?),
+            Source::RankSocket(key) => drop(self.on_call(key)?),
+            Source::Faults(rank) => self.on_faults(Rank(rank))?,
+            Source::Network(key) => self.on_network(key)?,
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    fn on_faults(&mut self, rank: Rank) -> Result<()> {
+        for (page, fault) in self.memory.read_faults(rank)? {
+            let thread = Thread { rank, id: fault.thread };
+            let (access, count) = if fault.is_write {
+                (Access::Write, &mut self.counters.write_faults)
+            } else {
+                (Access::Read, &mut self.counters.read_faults)
+            };
+            *count += 1;
+            self.threads.on_fault(thread, Instant::now());
+            self.handle(Event::Fault { thread, page, access })?;
+        }
+        Ok(())
+    }
+
+    fn on_time(&mut self, now: Instant) -> Result<()> {
+        let mut have_run = self.threads.take_those_that_ran(now);
+        if now >= self.next_heartbeat {
+            self.next_heartbeat = now + HEARTBEAT;
+            self.launcher.send(&Notice::Counters(self.counters.clone()));
+            have_run.extend(self.threads.take_quiet(now));
+        }
+        have_run.into_iter().try_for_each(|thread| self.handle(Event::ThreadRan(thread)))?;
+        if self.protocol.has_background_work() {
+            self.handle(Event::Idle)?;
+        }
+        if self.is_connecting && self.network.is_connected() {
+            self.is_connecting = false;
+            self.launcher.send(&Notice::Connected);
+        }
+        Ok(())
+    }
+
+    fn time_to_sleep(&mut self, now: Instant, last_busy: Instant) -> Duration {
+        let are_ranks_waiting = self.threads.waiting() >= self.ranks.count().max(1);
+        if self.protocol.has_background_work()
+            || self.setup.may_spin && are_ranks_waiting && now - last_busy < SPIN
+        {
+            return Duration::ZERO;
+        }
+        let deadlines = [self.network.deadline(), self.threads.next_look(now)];
+        deadlines
+            .into_iter()
+            .flatten()
+            .fold(self.next_heartbeat, Instant::min)
+            .saturating_duration_since(now)
+    }
+
+    fn handle(&mut self, event: Event) -> Result<()> {
+        self.handle_with_cargo(event, Cargo::default())
+    }
+}

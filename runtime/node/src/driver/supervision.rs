@@ -1,0 +1,74 @@
+//! The launcher's commands, signals, and the start and end of ranks.
+
+use std::ops::ControlFlow;
+
+use anyhow::{Result, bail};
+use nix::sys::signal::Signal;
+use pagemesh_protocol::{Event, Rank};
+
+use super::Driver;
+use crate::control::{Command, Ending, Notice};
+
+impl Driver<'_> {
+    pub(super) fn on_commands(&mut self) -> Result<ControlFlow<()>> {
+        loop {
+            match self.launcher.receive() {
+                Ok(None) => return Ok(ControlFlow::Continue(())),
+                Ok(Some(Command::Stop)) | Err(_) => return Ok(ControlFlow::Break(())),
+                Ok(Some(Command::Setup(_))) => bail!("the node was set up twice"),
+                Ok(Some(Command::Connect(addresses))) => {
+                    self.network.connect(&addresses, &self.poller)?;
+                    self.is_connecting = true;
+                }
+                Ok(Some(Command::StartRanks)) => self.start_ranks()?,
+                Ok(Some(Command::Signal(signal))) => self.ranks.signal(signal.try_into()?),
+            }
+        }
+    }
+
+    fn start_ranks(&mut self) -> Result<()> {
+        self.handle(Event::Idle)?;
+        let size = self.setup.config.ranks;
+        for rank in self.setup.config.local_ranks() {
+            let pid = self.ranks.start(
+                self.supervisor,
+                &self.setup.program,
+                Rank(rank),
+                size,
+                &self.sockets.name,
+            )?;
+            self.launcher.send(&Notice::RankStarted { rank, pid });
+        }
+        Ok(())
+    }
+
+    /// What a terminal sends to the whole job also reaches the launcher, which decides.
+    pub(super) fn on_signals(&mut self) -> Result<()> {
+        while let Some(info) = self.supervisor.signals.read_signal()? {
+            if Signal::try_from(info.ssi_signo.cast_signed()) == Ok(Signal::SIGTERM) {
+                self.launcher.send(&Notice::Terminated);
+            }
+        }
+        while let Some((pid, ending)) = self.supervisor.reap() {
+            if let Some(rank) = self.ranks.with_pid(pid) {
+                self.on_rank_ended(rank, ending)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn on_rank_ended(&mut self, rank: Rank, ending: Ending) -> Result<()> {
+        self.launcher.send(&Notice::RankEnded { rank: rank.0, ending });
+        // Its last unlock may still be on a socket.
+        while self.sockets.accept(&self.poller)? {}
+        for key in self.sockets.keys() {
+            while self.on_call(key)? {}
+        }
+        self.ranks.remove(rank);
+        self.threads.forget(|thread| thread.rank == rank);
+        // If the process that ended was a wrapper, this kills the program that it left running.
+        // That program's pages go on being protected until it has died.
+        self.sockets.cut_lifeline(rank);
+        if ending == Ending::Exited(0) { self.handle(Event::RankExited(rank)) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,23 @@
+//! Internal to pagemesh, with no stable interface: the node process.
+//!
+//! A node drives the protocol with real faults, sockets and child processes. One thread does it
+//! all, so a fault wakes nobody but that thread on its way to the network.
+
+mod buffer;
+pub mod control;
+mod counters;
+mod driver;
+mod memory;
+mod net;
+mod poller;
+pub mod process;
+mod rank_sockets;
+mod ranks;
+mod scheduling;
+mod threads;
+
+pub use counters::Counters;
+pub use driver::run;
+pub use net::{Secret, TransportKind};
+pub use pagemesh_pfs::{NodeId, Striping};
+pub use pagemesh_protocol::Config;

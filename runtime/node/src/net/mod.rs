@@ -1,0 +1,173 @@
+//! An ordered, authenticated byte stream to each other node, over QUIC or TCP.
+
+mod quic;
+mod secret;
+mod tcp;
+mod tls;
+
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use pagemesh_pfs::NodeId;
+use serde::{Deserialize, Serialize};
+
+pub use self::secret::Secret;
+pub(crate) use self::secret::random_bytes;
+use crate::buffer::Buffer;
+use crate::control::Problem;
+use crate::poller::Poller;
+
+/// A peer limits the pages that it asks for, so a queue this long is a fault somewhere.
+const MAX_UNSENT_BYTES: usize = 1 << 30;
+/// Callers that have yet to prove who they are. When there are more, the oldest is dropped.
+const MAX_STRANGERS: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum TransportKind {
+    Quic,
+    Tcp,
+}
+
+#[derive(Default)]
+pub(crate) struct Link {
+    pub inbox: Buffer,
+    outbox: Buffer,
+    is_up: bool,
+}
+
+/// What a transport fills and drains.
+pub(crate) struct Links {
+    own_id: NodeId,
+    links: Vec<Link>,
+    /// The peers with bytes in their inbox that have not been looked at.
+    heard: Vec<NodeId>,
+    /// The peers with bytes in their outbox.
+    unsent: Vec<NodeId>,
+}
+
+impl Links {
+    fn get(&mut self, peer: NodeId) -> &mut Link {
+        &mut self.links[peer.0]
+    }
+
+    /// Of any two nodes, the one with the higher number dials.
+    fn expects_call_from(&self, peer: NodeId) -> bool {
+        peer > self.own_id && self.links.get(peer.0).is_some_and(|link| !link.is_up)
+    }
+
+    fn lost(&self, peer: NodeId, reason: impl fmt::Display) -> anyhow::Error {
+        Problem::LinkLost { node: self.own_id.0, peer: peer.0, reason: reason.to_string() }.into()
+    }
+}
+
+trait Transport {
+    fn address(&self) -> Result<SocketAddr>;
+    fn dial(
+        &mut self,
+        peer: NodeId,
+        address: SocketAddr,
+        links: &mut Links,
+        poller: &Poller,
+    ) -> Result<()>;
+    /// Takes in what has arrived on the descriptor that the transport registered with `key`.
+    fn on_ready(&mut self, key: usize, links: &mut Links, poller: &Poller) -> Result<()>;
+    /// Sends what it can without blocking, and serves the timers that are due.
+    fn flush(&mut self, links: &mut Links, poller: &Poller) -> Result<()>;
+    /// When `flush` must next be called even if nothing happens.
+    fn deadline(&mut self) -> Option<Instant>;
+}
+
+pub(crate) struct Network {
+    transport: Box<dyn Transport>,
+    links: Links,
+}
+
+impl Network {
+    pub fn listen(
+        kind: TransportKind,
+        own_id: NodeId,
+        nodes: usize,
+        secret: &Secret,
+        poller: &Poller,
+    ) -> Result<Self> {
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+        let transport = match kind {
+            TransportKind::Quic => quic::Quic::listen(address, secret, poller)
+                .map(|quic| Box::new(quic) as Box<dyn Transport>),
+            TransportKind::Tcp => {
+                tcp::Tcp::listen(address, secret, poller).map(|tcp| Box::new(tcp) as _)
+            }
+        };
+        let transport = transport.context("cannot listen on the loopback interface. Is it up?")?;
+        let links =
+            (0..nodes).map(|node| Link { is_up: node == own_id.0, ..Link::default() }).collect();
+        Ok(Self {
+            transport,
+            links: Links { own_id, links, heard: Vec::new(), unsent: Vec::new() },
+        })
+    }
+
+    pub fn address(&self) -> Result<SocketAddr> {
+        self.transport.address()
+    }
+
+    pub fn connect(&mut self, addresses: &[SocketAddr], poller: &Poller) -> Result<()> {
+        let mut lower = addresses.iter().enumerate().take(self.links.own_id.0);
+        lower.try_for_each(|(peer, &address)| {
+            self.transport.dial(NodeId(peer), address, &mut self.links, poller)
+        })
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.links.links.iter().all(|link| link.is_up)
+    }
+
+    /// Queues a frame, and returns its length.
+    pub fn send<'a>(
+        &mut self,
+        peer: NodeId,
+        header: &impl Serialize,
+        cargo: impl Iterator<Item = &'a [u8]> + Clone,
+    ) -> Result<usize> {
+        let outbox = &mut self.links.links[peer.0].outbox;
+        let before = outbox.len();
+        ensure!(before < MAX_UNSENT_BYTES, "node {peer} has stopped reading what is sent to it");
+        if before == 0 {
+            self.links.unsent.push(peer);
+        }
+        outbox.push_frame(header, cargo);
+        Ok(outbox.len() - before)
+    }
+
+    pub fn on_ready(&mut self, key: usize, poller: &Poller) -> Result<()> {
+        self.transport.on_ready(key, &mut self.links, poller)
+    }
+
+    pub fn next_heard(&mut self) -> Option<NodeId> {
+        self.links.heard.pop()
+    }
+
+    pub fn inbox(&mut self, peer: NodeId) -> &mut Buffer {
+        &mut self.links.get(peer).inbox
+    }
+
+    pub fn lost(&self, peer: NodeId, reason: impl fmt::Display) -> anyhow::Error {
+        self.links.lost(peer, reason)
+    }
+
+    pub fn flush(&mut self, poller: &Poller) -> Result<()> {
+        self.transport.flush(&mut self.links, poller)?;
+        let Links { links, unsent, .. } = &mut self.links;
+        unsent.retain(|peer| !links[peer.0].outbox.is_empty());
+        Ok(())
+    }
+
+    pub fn deadline(&mut self) -> Option<Instant> {
+        self.transport.deadline()
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,350 @@
+//! QUIC, by quinn's core on the node's own thread: an async runtime would add a hop to each fault.
+//!
+//! A link is one bidirectional stream, which the caller opens with its node number.
+
+use std::collections::BTreeMap;
+use std::io::{ErrorKind, IoSliceMut};
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use bytes::BytesMut;
+use pagemesh_pfs::NodeId;
+use quinn_proto::congestion::CubicConfig;
+use quinn_proto::{
+    ClientConfig, ConnectionHandle, DatagramEvent, Dir, Endpoint, EndpointConfig, Event, ReadError,
+    ServerConfig, StreamId, TransportConfig, WriteError,
+};
+use quinn_udp::{RecvMeta, UdpSocketState};
+
+use super::{Links, MAX_STRANGERS, Secret, Transport, tls};
+use crate::buffer::Buffer;
+use crate::poller::{Poller, Source};
+
+/// As with jumbo frames. Larger packets gain little.
+const LOOPBACK_MTU: u16 = 8900;
+/// quinn's default is less than two such packets, and a connection then stalls for good.
+const INITIAL_CONGESTION_WINDOW_BYTES: u64 = 1 << 20;
+/// Covers all the pages that a peer may have asked for.
+const WINDOW_BYTES: u32 = 8 << 20;
+/// quinn's default of 333 ms suits the internet, and would make each early loss cost a second.
+const INITIAL_RTT: Duration = Duration::from_millis(2);
+/// The most that one system call sends or receives, with segmentation offload.
+const BATCH_BYTES: usize = 64_000;
+const RECEIVE_BUFFER_BYTES: usize = 1 << 16;
+const BATCHES_PER_READ: usize = 8;
+
+struct Connection {
+    quic: quinn_proto::Connection,
+    /// Known from the start if this node called, and otherwise from the stream's first bytes.
+    peer: Option<NodeId>,
+    stream: Option<StreamId>,
+    introduction: Buffer,
+    since: Instant,
+    /// Something has happened that may give quinn something to send.
+    is_due: bool,
+}
+
+struct Socket {
+    udp: UdpSocket,
+    state: UdpSocketState,
+}
+
+pub(super) struct Quic {
+    socket: Socket,
+    endpoint: Endpoint,
+    client: ClientConfig,
+    connections: BTreeMap<ConnectionHandle, Connection>,
+    received: Vec<u8>,
+    packets: Vec<u8>,
+}
+
+fn transport_config() -> Arc<TransportConfig> {
+    let mut congestion = CubicConfig::default();
+    congestion.initial_window(INITIAL_CONGESTION_WINDOW_BYTES);
+    let mut config = TransportConfig::default();
+    config
+        .congestion_controller_factory(Arc::new(congestion))
+        .max_concurrent_bidi_streams(1u8.into())
+        .max_concurrent_uni_streams(0u8.into())
+        .datagram_receive_buffer_size(None)
+        .stream_receive_window(WINDOW_BYTES.into())
+        .send_window(WINDOW_BYTES.into())
+        .initial_rtt(INITIAL_RTT)
+        .initial_mtu(LOOPBACK_MTU)
+        .min_mtu(LOOPBACK_MTU)
+        .mtu_discovery_config(None)
+        // The launcher notices a silent node. A time-out here would end a job stopped by Ctrl-Z.
+        .max_idle_timeout(None);
+    Arc::new(config)
+}
+
+impl Quic {
+    pub fn listen(address: SocketAddr, secret: &Secret, poller: &Poller) -> Result<Self> {
+        let udp = UdpSocket::bind(address)?;
+        let state = UdpSocketState::new((&udp).into())?;
+        // The kernel silently caps these at its own limits.
+        state.set_recv_buffer_size((&udp).into(), WINDOW_BYTES as usize)?;
+        state.set_send_buffer_size((&udp).into(), WINDOW_BYTES as usize)?;
+        poller.add(&udp, Source::Network(0))?;
+
+        let (client, server) = tls::configs(secret)?;
+        let mut client = ClientConfig::new(Arc::new(client));
+        client.transport_config(transport_config());
+        let mut server = ServerConfig::with_crypto(Arc::new(server));
+        server.transport_config(transport_config()).migration(false);
+        let mut config = EndpointConfig::default();
+        config.max_udp_payload_size(LOOPBACK_MTU)?;
+        Ok(Self {
+            socket: Socket { udp, state },
+            endpoint: Endpoint::new(Arc::new(config), Some(Arc::new(server)), false, None),
+            client,
+            connections: BTreeMap::new(),
+            received: vec![0; BATCHES_PER_READ * RECEIVE_BUFFER_BYTES],
+            packets: Vec::new(),
+        })
+    }
+
+    fn add(
+        &mut self,
+        (handle, quic): (ConnectionHandle, quinn_proto::Connection),
+        peer: Option<NodeId>,
+    ) {
+        let (introduction, since) = (Buffer::default(), Instant::now());
+        self.connections.insert(
+            handle,
+            Connection { quic, peer, stream: None, introduction, since, is_due: true },
+        );
+        let strangers = self.connections.iter().filter(|(_, connection)| connection.peer.is_none());
+        if strangers.clone().count() > MAX_STRANGERS
+            && let Some((&oldest, _)) = strangers.min_by_key(|(_, connection)| connection.since)
+        {
+            self.remove(oldest);
+        }
+    }
+
+    fn remove(&mut self, handle: ConnectionHandle) {
+        if self.connections.remove(&handle).is_some() {
+            self.endpoint.handle_event(handle, quinn_proto::EndpointEvent::drained());
+        }
+    }
+
+    fn on_datagram(&mut self, now: Instant, meta: &RecvMeta, datagram: BytesMut) {
+        self.packets.clear();
+        match self.endpoint.handle(now, meta.addr, meta.dst_ip, None, datagram, &mut self.packets) {
+            Some(DatagramEvent::ConnectionEvent(handle, event)) => {
+                if let Some(connection) = self.connections.get_mut(&handle) {
+                    connection.quic.handle_event(event);
+                    connection.is_due = true;
+                }
+            }
+            Some(DatagramEvent::NewConnection(incoming)) => {
+                if let Ok(accepted) = self.endpoint.accept(incoming, now, &mut self.packets, None) {
+                    self.add(accepted, None);
+                }
+            }
+            Some(DatagramEvent::Response(_)) | None => {}
+        }
+    }
+
+    /// Takes `step` on each connection that is due. A failure ends the job if the connection is a
+    /// peer's, and otherwise only the connection.
+    fn each_due(
+        &mut self,
+        links: &mut Links,
+        mut step: impl FnMut(&mut Connection, &mut Links) -> Result<()>,
+    ) -> Result<()> {
+        let mut refused = Vec::new();
+        for (&handle, connection) in
+            self.connections.iter_mut().filter(|(_, connection)| connection.is_due)
+        {
+            while let Some(event) =
+                connection.quic.poll_endpoint_events().filter(|event| !event.is_drained())
+            {
+                if let Some(event) = self.endpoint.handle_event(handle, event) {
+                    connection.quic.handle_event(event);
+                }
+            }
+            match (step(connection, links), connection.peer) {
+                (Ok(()), _) => {}
+                (Err(error), Some(peer)) => return Err(links.lost(peer, error)),
+                (Err(error), None) => {
+                    tracing::debug!("refused a caller: {error}");
+                    self.socket.send_all(&mut connection.quic, &mut self.packets);
+                    refused.push(handle);
+                }
+            }
+        }
+        refused.into_iter().for_each(|handle| self.remove(handle));
+        Ok(())
+    }
+}
+
+impl Socket {
+    /// A packet that the kernel will not take counts as lost, and quinn sends its data again.
+    fn send_all(&self, quic: &mut quinn_proto::Connection, packets: &mut Vec<u8>) {
+        let segments =
+            self.state.max_gso_segments().min(BATCH_BYTES / usize::from(quic.current_mtu()));
+        loop {
+            packets.clear();
+            let Some(transmit) = quic.poll_transmit(Instant::now(), segments, packets) else {
+                return;
+            };
+            let datagrams = quinn_udp::Transmit {
+                destination: transmit.destination,
+                ecn: None,
+                contents: &packets[..transmit.size],
+                segment_size: transmit.segment_size,
+                src_ip: transmit.src_ip,
+            };
+            if self.state.try_send((&self.udp).into(), &datagrams).is_err() {
+                return;
+            }
+        }
+    }
+}
+
+impl Connection {
+    fn take_in(&mut self, links: &mut Links) -> Result<()> {
+        while let Some(event) = self.quic.poll() {
+            match (event, self.peer) {
+                (Event::ConnectionLost { reason }, _) => return Err(reason.into()),
+                (Event::Connected, Some(peer)) => {
+                    let Some(stream) = self.quic.streams().open(Dir::Bi) else {
+                        bail!("it allows no stream")
+                    };
+                    self.quic.send_stream(stream).write(&links.own_id.0.to_le_bytes())?;
+                    self.stream = Some(stream);
+                    links.get(peer).is_up = true;
+                }
+                _ => {}
+            }
+        }
+        // Until the handshake is over, the caller has not proved itself.
+        if self.stream.is_none() && !self.quic.is_handshaking() {
+            self.stream = self.quic.streams().accept(Dir::Bi);
+        }
+        let Some(stream) = self.stream else { return Ok(()) };
+        match self.peer {
+            Some(peer) => read_stream(&mut self.quic, stream, &mut links.get(peer).inbox)?,
+            None => {
+                read_stream(&mut self.quic, stream, &mut self.introduction)?;
+                self.learn_peer(links)?;
+            }
+        }
+        links.heard.extend(self.peer);
+        Ok(())
+    }
+
+    fn learn_peer(&mut self, links: &mut Links) -> Result<()> {
+        let Some((number, rest)) = self.introduction.bytes().split_first_chunk() else {
+            return Ok(());
+        };
+        let peer = NodeId(usize::from_le_bytes(*number));
+        if !links.expects_call_from(peer) {
+            bail!("it is not a node that was expected");
+        }
+        links.get(peer).inbox.extend(rest);
+        links.get(peer).is_up = true;
+        self.peer = Some(peer);
+        Ok(())
+    }
+
+    fn give_out(&mut self, links: &mut Links) -> Result<()> {
+        let (Some(peer), Some(stream)) = (self.peer, self.stream) else { return Ok(()) };
+        let outbox = &mut links.get(peer).outbox;
+        if !outbox.is_empty() {
+            match self.quic.send_stream(stream).write(outbox.bytes()) {
+                Ok(length) => outbox.consume(length),
+                Err(WriteError::Blocked) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(())
+    }
+}
+
+fn read_stream(
+    quic: &mut quinn_proto::Connection,
+    stream: StreamId,
+    inbox: &mut Buffer,
+) -> Result<()> {
+    let mut stream = quic.recv_stream(stream);
+    let mut chunks = stream.read(true)?;
+    let result = loop {
+        match chunks.next(usize::MAX) {
+            Ok(Some(chunk)) => inbox.extend(&chunk.bytes),
+            Ok(None) => break Err(anyhow::anyhow!("the connection was closed")),
+            Err(ReadError::Blocked) => break Ok(()),
+            Err(error) => break Err(error.into()),
+        }
+    };
+    // The connection is already due, so any new credit for the sender goes out.
+    let _ = chunks.finalize();
+    result
+}
+
+impl Transport for Quic {
+    fn address(&self) -> Result<SocketAddr> {
+        Ok(self.socket.udp.local_addr()?)
+    }
+
+    fn dial(&mut self, peer: NodeId, address: SocketAddr, _: &mut Links, _: &Poller) -> Result<()> {
+        let connection =
+            self.endpoint.connect(Instant::now(), self.client.clone(), address, "pagemesh")?;
+        self.add(connection, Some(peer));
+        Ok(())
+    }
+
+    fn on_ready(&mut self, _: usize, links: &mut Links, _: &Poller) -> Result<()> {
+        let mut received = std::mem::take(&mut self.received);
+        let mut metas = [RecvMeta::default(); BATCHES_PER_READ];
+        let mut buffers: Vec<_> =
+            received.chunks_mut(RECEIVE_BUFFER_BYTES).map(IoSliceMut::new).collect();
+        let count =
+            match self.socket.state.recv((&self.socket.udp).into(), &mut buffers, &mut metas) {
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        ErrorKind::WouldBlock | ErrorKind::ConnectionRefused
+                    ) =>
+                {
+                    0
+                }
+                result => result?,
+            };
+        let now = Instant::now();
+        for (meta, buffer) in metas.iter().zip(&buffers).take(count) {
+            let mut batch = BytesMut::from(&buffer[..meta.len]);
+            while !batch.is_empty() {
+                self.on_datagram(now, meta, batch.split_to(meta.stride.clamp(1, batch.len())));
+            }
+        }
+        self.received = received;
+        self.each_due(links, Connection::take_in)
+    }
+
+    fn flush(&mut self, links: &mut Links, _: &Poller) -> Result<()> {
+        let now = Instant::now();
+        for connection in self.connections.values_mut() {
+            if connection.quic.poll_timeout().is_some_and(|timeout| timeout <= now) {
+                connection.quic.handle_timeout(now);
+                connection.is_due = true;
+            }
+            connection.is_due |=
+                connection.peer.is_some_and(|peer| !links.get(peer).outbox.is_empty());
+        }
+        self.each_due(links, Connection::give_out)?;
+        for connection in self.connections.values_mut() {
+            if std::mem::take(&mut connection.is_due) {
+                self.socket.send_all(&mut connection.quic, &mut self.packets);
+            }
+        }
+        Ok(())
+    }
+
+    fn deadline(&mut self) -> Option<Instant> {
+        self.connections.values_mut().filter_map(|connection| connection.quic.poll_timeout()).min()
+    }
+}

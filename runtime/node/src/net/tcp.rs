@@ -1,0 +1,203 @@
+//! Plain TCP. Each end proves that it knows the secret when the connection is made; what follows
+//! is neither encrypted nor protected against tampering.
+//!
+//! Both ends send a greeting, of their node number and a nonce. Each then sends an HMAC of its own
+//! greeting followed by the other's, so no proof can be replayed or reflected.
+
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use aws_lc_rs::hmac;
+use pagemesh_pfs::NodeId;
+
+use super::{Links, MAX_STRANGERS, Secret, Transport, random_bytes};
+use crate::buffer::Buffer;
+use crate::poller::{Poller, Source};
+
+const LISTENER_KEY: usize = 0;
+const GREETING_BYTES: usize = 8 + 24;
+const PROOF_BYTES: usize = 32;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+struct Handshake {
+    stream: TcpStream,
+    /// Whom this node called, if it was the caller.
+    dialled: Option<NodeId>,
+    greeting: Vec<u8>,
+    received: Buffer,
+    has_sent_proof: bool,
+}
+
+struct Connection {
+    stream: TcpStream,
+    key: usize,
+    is_watching_writes: bool,
+}
+
+pub(super) struct Tcp {
+    listener: TcpListener,
+    proof_key: hmac::Key,
+    next_key: usize,
+    handshakes: BTreeMap<usize, Handshake>,
+    peers: BTreeMap<usize, NodeId>,
+    connections: BTreeMap<NodeId, Connection>,
+}
+
+impl Tcp {
+    pub fn listen(address: SocketAddr, secret: &Secret, poller: &Poller) -> Result<Self> {
+        let listener = TcpListener::bind(address)?;
+        listener.set_nonblocking(true)?;
+        poller.add(&listener, Source::Network(LISTENER_KEY))?;
+        Ok(Self {
+            listener,
+            proof_key: hmac::Key::new(hmac::HMAC_SHA256, secret.derive("pagemesh tcp 1").as_ref()),
+            next_key: LISTENER_KEY + 1,
+            handshakes: BTreeMap::new(),
+            peers: BTreeMap::new(),
+            connections: BTreeMap::new(),
+        })
+    }
+
+    fn greet(
+        &mut self,
+        mut stream: TcpStream,
+        dialled: Option<NodeId>,
+        own_id: NodeId,
+        poller: &Poller,
+    ) -> Result<()> {
+        stream.set_nodelay(true)?;
+        stream.set_nonblocking(true)?;
+        let greeting =
+            [&own_id.0.to_le_bytes()[..], &random_bytes::<{ GREETING_BYTES - 8 }>()?].concat();
+        // A new socket has room for the whole handshake.
+        stream.write_all(&greeting)?;
+        poller.add(&stream, Source::Network(self.next_key))?;
+        let handshake = Handshake {
+            stream,
+            dialled,
+            greeting,
+            received: Buffer::default(),
+            has_sent_proof: false,
+        };
+        self.handshakes.insert(self.next_key, handshake);
+        self.next_key += 1;
+        Ok(())
+    }
+
+    fn accept(&mut self, links: &Links, poller: &Poller) {
+        let Ok((stream, _)) = self.listener.accept() else { return };
+        let strangers = self.handshakes.iter().filter(|(_, handshake)| handshake.dialled.is_none());
+        if let Some((&oldest, _)) = strangers.rev().nth(MAX_STRANGERS - 1) {
+            self.handshakes.remove(&oldest);
+        }
+        // A caller that has already hung up is no concern of the job's.
+        let _ = self.greet(stream, None, links.own_id, poller);
+    }
+
+    fn continue_handshake(
+        &mut self,
+        key: usize,
+        mut handshake: Handshake,
+        links: &mut Links,
+    ) -> Result<()> {
+        match (handshake.advance(&self.proof_key, links), handshake.dialled) {
+            (Ok(None), _) => drop(self.handshakes.insert(key, handshake)),
+            (Ok(Some(peer)), _) => {
+                let link = links.get(peer);
+                link.inbox.extend(&handshake.received.bytes()[GREETING_BYTES + PROOF_BYTES..]);
+                link.is_up = true;
+                links.heard.push(peer);
+                self.peers.insert(key, peer);
+                self.connections.insert(
+                    peer,
+                    Connection { stream: handshake.stream, key, is_watching_writes: false },
+                );
+            }
+            (Err(error), Some(peer)) => return Err(links.lost(peer, error)),
+            (Err(error), None) => tracing::debug!("refused a caller: {error}"),
+        }
+        Ok(())
+    }
+}
+
+impl Handshake {
+    /// The peer, once it has proved itself.
+    fn advance(&mut self, key: &hmac::Key, links: &Links) -> io::Result<Option<NodeId>> {
+        self.received.fill_from(&self.stream)?;
+        let Some((theirs, rest)) = self.received.bytes().split_first_chunk::<GREETING_BYTES>()
+        else {
+            return Ok(None);
+        };
+        let peer =
+            NodeId(usize::from_le_bytes(*theirs.first_chunk().expect("a greeting is longer")));
+        if !self.dialled.map_or_else(|| links.expects_call_from(peer), |dialled| dialled == peer) {
+            return Err(io::Error::other("it is not the node that was expected"));
+        }
+        if !std::mem::replace(&mut self.has_sent_proof, true) {
+            self.stream
+                .write_all(hmac::sign(key, &[&self.greeting, &theirs[..]].concat()).as_ref())?;
+        }
+        let Some(proof) = rest.get(..PROOF_BYTES) else { return Ok(None) };
+        match hmac::verify(key, &[&theirs[..], &self.greeting].concat(), proof) {
+            Ok(()) => Ok(Some(peer)),
+            Err(_) => Err(io::Error::other("it does not know the job's secret")),
+        }
+    }
+}
+
+impl Transport for Tcp {
+    fn address(&self) -> Result<SocketAddr> {
+        Ok(self.listener.local_addr()?)
+    }
+
+    fn dial(
+        &mut self,
+        peer: NodeId,
+        address: SocketAddr,
+        links: &mut Links,
+        poller: &Poller,
+    ) -> Result<()> {
+        let stream = TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)
+            .map_err(|error| links.lost(peer, error))?;
+        self.greet(stream, Some(peer), links.own_id, poller)
+            .map_err(|error| links.lost(peer, error))
+    }
+
+    fn on_ready(&mut self, key: usize, links: &mut Links, poller: &Poller) -> Result<()> {
+        if let Some(&peer) = self.peers.get(&key) {
+            let received = links.get(peer).inbox.fill_from(&self.connections[&peer].stream);
+            received.map_err(|error| links.lost(peer, error))?;
+            links.heard.push(peer);
+        } else if let Some(handshake) = self.handshakes.remove(&key) {
+            self.continue_handshake(key, handshake, links)?;
+        } else if key == LISTENER_KEY {
+            self.accept(links, poller);
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self, links: &mut Links, poller: &Poller) -> Result<()> {
+        for index in 0..links.unsent.len() {
+            let peer = links.unsent[index];
+            let Some(connection) = self.connections.get_mut(&peer) else { continue };
+            let sent = links.get(peer).outbox.drain_into(&connection.stream);
+            sent.map_err(|error| links.lost(peer, error))?;
+            let is_full = !links.get(peer).outbox.is_empty();
+            if std::mem::replace(&mut connection.is_watching_writes, is_full) != is_full {
+                poller.watch_writes(
+                    &connection.stream,
+                    Source::Network(connection.key),
+                    is_full,
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    fn deadline(&mut self) -> Option<Instant> {
+        None
+    }
+}

@@ -1,0 +1,126 @@
+//! Both transports on real loopback sockets, with all ends driven by the test's thread.
+
+use std::io::Write;
+use std::net::{TcpStream, UdpSocket};
+use std::time::Duration;
+
+use super::*;
+use crate::poller::Source;
+
+const KINDS: [TransportKind; 2] = [TransportKind::Quic, TransportKind::Tcp];
+
+struct End {
+    network: Network,
+    poller: Poller,
+}
+
+impl End {
+    fn new(kind: TransportKind, id: usize, secret: &Secret) -> Self {
+        let poller = Poller::new().unwrap();
+        Self { network: Network::listen(kind, NodeId(id), 2, secret, &poller).unwrap(), poller }
+    }
+
+    fn calling(kind: TransportKind, secret: &Secret, callee: &Self) -> Self {
+        let mut end = Self::new(kind, 1, secret);
+        end.network.connect(&[callee.network.address().unwrap()], &end.poller).unwrap();
+        end
+    }
+
+    fn turn(&mut self) -> Result<()> {
+        let mut ready = Vec::new();
+        self.poller.wait(Duration::from_micros(100), &mut ready)?;
+        for source in ready {
+            let Source::Network(key) = source else { unreachable!() };
+            self.network.on_ready(key, &self.poller)?;
+        }
+        self.network.flush(&self.poller)
+    }
+}
+
+/// The callee must never fail, whatever the caller does.
+fn drive(
+    callee: &mut End,
+    caller: &mut End,
+    mut is_done: impl FnMut(&mut End) -> bool,
+) -> Result<()> {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !is_done(callee) {
+        assert!(Instant::now() < deadline, "neither end gets anywhere");
+        callee.turn().unwrap();
+        caller.turn()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn more_data_than_any_window_arrives_whole_and_in_order() {
+    for kind in KINDS {
+        let secret = Secret::generate().unwrap();
+        let mut callee = End::new(kind, 0, &secret);
+        let mut caller = End::calling(kind, &secret, &callee);
+        for number in 0..100u8 {
+            caller
+                .network
+                .send(NodeId(0), &number, [&vec![number; 250_000][..]].into_iter())
+                .unwrap();
+        }
+        let mut expected = 0;
+        let take_frames = |callee: &mut End| {
+            let inbox = callee.network.inbox(NodeId(1));
+            while let Some(frame) = inbox.peek_frame::<u8>().unwrap() {
+                assert!(
+                    frame.header == expected && frame.cargo == vec![expected; 250_000],
+                    "{kind:?}"
+                );
+                inbox.consume(frame.length);
+                expected += 1;
+            }
+            expected == 100
+        };
+        drive(&mut callee, &mut caller, take_frames).unwrap();
+    }
+}
+
+#[test]
+fn a_caller_with_another_secret_is_refused_and_the_true_one_then_gets_in() {
+    for kind in KINDS {
+        let secret = Secret::generate().unwrap();
+        let mut callee = End::new(kind, 0, &secret);
+        let mut stranger = End::calling(kind, &Secret::generate().unwrap(), &callee);
+        let error =
+            drive(&mut callee, &mut stranger, |callee| callee.network.is_connected()).unwrap_err();
+        assert!(matches!(error.downcast_ref(), Some(Problem::LinkLost { peer: 0, .. })), "{error}");
+        (0..10).for_each(|_| callee.turn().unwrap());
+        assert!(!callee.network.is_connected() && !stranger.network.is_connected());
+
+        let mut member = End::calling(kind, &secret, &callee);
+        drive(&mut callee, &mut member, |callee| callee.network.is_connected()).unwrap();
+    }
+}
+
+#[test]
+fn noise_and_idle_callers_do_not_keep_a_member_out() {
+    for kind in KINDS {
+        let secret = Secret::generate().unwrap();
+        let mut callee = End::new(kind, 0, &secret);
+        let address = callee.network.address().unwrap();
+        let mut idle = Vec::new();
+        for index in 0..MAX_STRANGERS + 40 {
+            let noise = random_bytes::<1300>().unwrap();
+            if kind == TransportKind::Quic {
+                UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))
+                    .unwrap()
+                    .send_to(&noise, address)
+                    .unwrap();
+            } else {
+                let mut stream = TcpStream::connect(address).unwrap();
+                stream.write_all(&noise[..if index % 10 == 0 { 100 } else { 3 }]).unwrap();
+                idle.push(stream);
+            }
+            callee.turn().unwrap();
+        }
+        assert!(!callee.network.is_connected());
+        let mut member = End::calling(kind, &secret, &callee);
+        drive(&mut callee, &mut member, |callee| callee.network.is_connected()).unwrap();
+    }
+}

@@ -1,0 +1,157 @@
+//! Starting child processes and leaving none behind, for the launcher and the node alike.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, RawFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+use nix::sys::prctl;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{self, SigHandler, SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::unistd::{Pid, getpid, getppid};
+
+use crate::control::Ending;
+
+/// A killed process that is stuck in the kernel is not waited for any longer.
+const KILL_PATIENCE: Duration = Duration::from_secs(30);
+
+/// This process as a parent. Orphans among its descendants become its children.
+pub struct Supervisor {
+    pub signals: SignalFd,
+    open_files_limit: (u64, u64),
+}
+
+impl Supervisor {
+    /// From now on, the signals that concern a job arrive through [`signals`](Self::signals).
+    #[allow(unsafe_code)]
+    pub fn new() -> nix::Result<Self> {
+        use Signal::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+        prctl::set_child_subreaper(true)?;
+        // SAFETY: no handler is installed. If SIGCHLD were ignored, exit codes would be lost.
+        unsafe { signal::signal(SIGCHLD, SigHandler::SigDfl) }?;
+        let mut handled = SigSet::from_iter([SIGCHLD, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2]);
+        // SAFETY: neither call installs a handler, as this program never had one for SIGHUP.
+        let hangup = unsafe {
+            let hangup = signal::signal(SIGHUP, SigHandler::SigIgn)?;
+            signal::signal(SIGHUP, hangup)?;
+            hangup
+        };
+        // A blocked signal is queued even if it is ignored, which would defeat `nohup`.
+        if !matches!(hangup, SigHandler::SigIgn) {
+            handled.add(SIGHUP);
+        }
+        handled.thread_block()?;
+        let signals =
+            SignalFd::with_flags(&handled, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+
+        let open_files_limit = getrlimit(Resource::RLIMIT_NOFILE)?;
+        setrlimit(Resource::RLIMIT_NOFILE, open_files_limit.1, open_files_limit.1)?;
+        Ok(Self { signals, open_files_limit })
+    }
+
+    /// Starts a node, which inherits `channel`. It keeps this process's blocked signals, so that
+    /// an early Ctrl-C cannot kill it before it is ready.
+    #[allow(unsafe_code)]
+    pub fn spawn_node(&self, command: &mut Command, channel: BorrowedFd) -> io::Result<u32> {
+        let channel = channel.as_raw_fd();
+        // SAFETY: between fork and exec the closure makes one system call, on a descriptor that the
+        // caller keeps open until this returns.
+        unsafe {
+            command.pre_exec(move || {
+                fcntl(BorrowedFd::borrow_raw(channel), FcntlArg::F_SETFD(FdFlag::empty()))?;
+                Ok(())
+            });
+        }
+        self.spawn(command)
+    }
+
+    /// Starts a rank, which the kernel kills if this process dies.
+    #[allow(unsafe_code)]
+    pub(crate) fn spawn_rank(&self, command: &mut Command) -> io::Result<u32> {
+        let parent = getpid();
+        // SAFETY: between fork and exec the closure makes only system calls.
+        unsafe {
+            command.pre_exec(move || {
+                prctl::set_pdeathsig(Signal::SIGKILL)?;
+                SigSet::empty().thread_set_mask()?;
+                if getppid() == parent { Ok(()) } else { Err(Errno::ESRCH.into()) }
+            });
+        }
+        self.spawn(command)
+    }
+
+    #[allow(unsafe_code)]
+    fn spawn(&self, command: &mut Command) -> io::Result<u32> {
+        let (soft, hard) = self.open_files_limit;
+        // SAFETY: between fork and exec the closure makes one system call.
+        unsafe { command.pre_exec(move || Ok(setrlimit(Resource::RLIMIT_NOFILE, soft, hard)?)) };
+        Ok(command.spawn()?.id())
+    }
+
+    /// A child that has ended, if there is one.
+    pub fn reap(&self) -> Option<(u32, Ending)> {
+        wait_any().ok().flatten()
+    }
+
+    /// Kills and reaps every descendant.
+    pub fn kill_descendants(&self) {
+        let deadline = Instant::now() + KILL_PATIENCE;
+        while Instant::now() < deadline {
+            match wait_any() {
+                Ok(Some(_)) => {}
+                Ok(None) => {
+                    children().for_each(|child| send_signal(child, Signal::SIGKILL));
+                    std::thread::sleep(Duration::from_millis(1));
+                }
+                Err(_) => return,
+            }
+        }
+    }
+}
+
+/// `pid` must be a child that has not been reaped, or it could by now name another process.
+pub fn send_signal(pid: u32, signal: Signal) {
+    let _ = signal::kill(Pid::from_raw(pid.cast_signed()), signal);
+}
+
+/// Fails when there are no children. `nix` cannot report a death by a real-time signal.
+#[allow(unsafe_code)]
+fn wait_any() -> nix::Result<Option<(u32, Ending)>> {
+    let mut status = 0;
+    // SAFETY: `status` is a valid place for the result.
+    let pid = Errno::result(unsafe { libc::waitpid(-1, &raw mut status, libc::WNOHANG) })?;
+    let ending = if libc::WIFSIGNALED(status) {
+        Ending::Killed(libc::WTERMSIG(status))
+    } else {
+        Ending::Exited(libc::WEXITSTATUS(status))
+    };
+    Ok((pid != 0).then_some((pid.cast_unsigned(), ending)))
+}
+
+fn children() -> impl Iterator<Item = u32> {
+    let own_pid = std::process::id().to_string();
+    std::fs::read_dir("/proc").into_iter().flatten().filter_map(move |entry| {
+        let entry = entry.ok()?;
+        let pid = entry.file_name().to_str()?.parse().ok()?;
+        let stat = std::fs::read(entry.path().join("stat")).ok()?;
+        let stat = String::from_utf8_lossy(&stat);
+        (stat.rsplit_once(") ")?.1.split(' ').nth(1)? == own_pid).then_some(pid)
+    })
+}
+
+/// Takes over the descriptor that [`Supervisor::spawn_node`] left open. Call it once, before the
+/// process opens anything.
+#[allow(unsafe_code)]
+pub(crate) fn inherit_channel(descriptor: RawFd) -> io::Result<UnixStream> {
+    // SAFETY: `fcntl` on a number that is no descriptor merely fails.
+    if descriptor <= 2 || unsafe { libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) } < 0 {
+        return Err(Errno::EBADF.into());
+    }
+    // SAFETY: it is open, and was inherited, so nothing in this process owns it.
+    Ok(unsafe { UnixStream::from_raw_fd(descriptor) })
+}

@@ -1,0 +1,95 @@
+//! The node's ends of the sockets that its ranks call on.
+
+use std::collections::HashMap;
+use std::io::ErrorKind;
+use std::os::fd::{BorrowedFd, OwnedFd};
+
+use anyhow::{Context, Result};
+use pagemesh_link::{Answer, Listener, Request, Socket};
+use pagemesh_protocol::{Rank, Thread};
+
+use crate::poller::{Poller, Source};
+
+pub(crate) struct RankSockets {
+    pub name: String,
+    listener: Listener,
+    /// One for each thread that has been in a call at the same time as others.
+    sockets: HashMap<usize, Socket>,
+    next_key: usize,
+    callers: HashMap<Thread, usize>,
+    /// A rank kills itself when the socket that it joined on closes.
+    lifelines: HashMap<Rank, usize>,
+}
+
+impl RankSockets {
+    pub fn listen(poller: &Poller) -> Result<Self> {
+        let name = format!("pagemesh-{:032x}", u128::from_le_bytes(crate::net::random_bytes()?));
+        let listener = Listener::bind(&name).context("cannot open a socket for the ranks")?;
+        poller.add(&listener, Source::RankListener)?;
+        Ok(Self {
+            name,
+            listener,
+            sockets: HashMap::new(),
+            next_key: 0,
+            callers: HashMap::new(),
+            lifelines: HashMap::new(),
+        })
+    }
+
+    /// Returns whether a rank was waiting to connect.
+    pub fn accept(&mut self, poller: &Poller) -> Result<bool> {
+        let accepted = self.listener.accept();
+        let accepted = accepted.context(
+            "cannot accept another thread's calls. Raise `ulimit -n`, or use fewer threads",
+        )?;
+        let Some(socket) = accepted else { return Ok(false) };
+        poller.add(&socket, Source::RankSocket(self.next_key))?;
+        self.sockets.insert(self.next_key, socket);
+        self.next_key += 1;
+        Ok(true)
+    }
+
+    pub fn keys(&self) -> Vec<usize> {
+        self.sockets.keys().copied().collect()
+    }
+
+    /// A socket that is closed, or that carries nonsense, is dropped.
+    pub fn receive(&mut self, key: usize) -> Option<(Request, Option<OwnedFd>)> {
+        let received = self.sockets.get_mut(&key)?.receive();
+        if received.as_ref().is_err_and(|error| error.kind() != ErrorKind::WouldBlock) {
+            self.sockets.remove(&key);
+        }
+        received.ok()
+    }
+
+    /// The caller waits for this one message, so there is room for it unless the caller has died.
+    pub fn answer(&mut self, key: usize, answer: &Answer, file: Option<BorrowedFd>) {
+        if self.sockets.get_mut(&key).is_some_and(|socket| socket.send(answer, file).is_err()) {
+            self.sockets.remove(&key);
+        }
+    }
+
+    pub fn answer_later(&mut self, thread: Thread, key: usize) {
+        self.callers.insert(thread, key);
+    }
+
+    pub fn answer_thread(&mut self, thread: Thread, answer: &Answer) {
+        if let Some(key) = self.callers.remove(&thread) {
+            self.answer(key, answer, None);
+        }
+    }
+
+    pub fn keep_as_lifeline(&mut self, rank: Rank, key: usize) {
+        self.lifelines.insert(rank, key);
+    }
+
+    pub fn cut_lifeline(&mut self, rank: Rank) {
+        if let Some(key) = self.lifelines.remove(&rank) {
+            self.close(key);
+        }
+    }
+
+    pub fn close(&mut self, key: usize) {
+        self.sockets.remove(&key);
+    }
+}

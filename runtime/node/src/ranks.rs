@@ -1,0 +1,95 @@
+//! The rank processes of this node.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::io::ErrorKind;
+use std::process::{Command, Stdio};
+
+use nix::sys::signal::Signal;
+use pagemesh_link::environment;
+use pagemesh_protocol::Rank;
+
+use crate::control::Problem;
+use crate::process::{Supervisor, send_signal};
+
+struct Running {
+    pid: u32,
+    has_joined: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Ranks {
+    running: BTreeMap<Rank, Running>,
+}
+
+impl Ranks {
+    /// Ranks write straight to the job's standard output and error. Rank 0 also gets its input.
+    pub fn start(
+        &mut self,
+        supervisor: &Supervisor,
+        program: &[OsString],
+        rank: Rank,
+        size: usize,
+        socket_name: &str,
+    ) -> Result<u32, Problem> {
+        let mut command = Command::new(&program[0]);
+        command
+            .args(&program[1..])
+            .env(environment::NODE_SOCKET, socket_name)
+            .env(environment::RANK, rank.to_string())
+            .env(environment::SIZE, size.to_string())
+            .stdin(if rank == Rank(0) { Stdio::inherit() } else { Stdio::null() });
+        let pid = supervisor.spawn_rank(&mut command).map_err(|error| {
+            // The codes are those that a shell gives.
+            let (remedy, exit_code) = match error.kind() {
+                ErrorKind::NotFound => {
+                    ("Check the path; a program in this folder needs ./ before its name", 127)
+                }
+                ErrorKind::WouldBlock => {
+                    ("Raise the limit on processes with `ulimit -u`, or use fewer ranks", 126)
+                }
+                _ => ("Check that it is a program, and executable", 126),
+            };
+            Problem::CannotStart {
+                message: format!("cannot start {:?}: {error}. {remedy}", program[0]),
+                exit_code,
+            }
+        })?;
+        self.running.insert(rank, Running { pid, has_joined: false });
+        Ok(pid)
+    }
+
+    /// Lets one process act as the rank, once.
+    pub fn admit(&mut self, rank: Rank) -> Result<(), String> {
+        match self.running.get_mut(&rank) {
+            Some(running) if !running.has_joined => {
+                running.has_joined = true;
+                Ok(())
+            }
+            Some(_) => Err(format!(
+                "another process has already joined the job as rank {rank}. Give each program its own `pagemesh run`"
+            )),
+            None => Err(format!("rank {rank} is not running on this node")),
+        }
+    }
+
+    pub fn is_member(&self, rank: Rank) -> bool {
+        self.running.get(&rank).is_some_and(|running| running.has_joined)
+    }
+
+    pub fn with_pid(&self, pid: u32) -> Option<Rank> {
+        self.running.iter().find(|(_, running)| running.pid == pid).map(|(&rank, _)| rank)
+    }
+
+    pub fn remove(&mut self, rank: Rank) {
+        self.running.remove(&rank);
+    }
+
+    pub fn count(&self) -> usize {
+        self.running.len()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        self.running.values().for_each(|running| send_signal(running.pid, signal));
+    }
+}

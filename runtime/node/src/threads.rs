@@ -1,0 +1,171 @@
+//! The ranks' threads: which are waiting, for how long, and whether a woken one has run yet.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
+
+use pagemesh_protocol::Thread;
+
+/// Getting a processor is not yet retiring the instruction. This also lets rivals for a page each
+/// do some work for the price of moving it.
+const MIN_HOLD: Duration = Duration::from_micros(50);
+/// A thread that cannot be observed is given this long.
+const BLIND_HOLD: Duration = Duration::from_micros(500);
+/// No page is held longer, whatever its thread does.
+const MAX_HOLD: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy)]
+enum State {
+    Faulted(Instant),
+    Calling(Instant),
+    Woken(Instant),
+}
+
+struct Tracked {
+    state: State,
+    /// Opened once another node has wanted a page of this thread's.
+    probe: Option<Probe>,
+}
+
+#[derive(Default)]
+pub(crate) struct Threads {
+    tracked: HashMap<Thread, Tracked>,
+    /// With the time at which each watch began.
+    watched: HashMap<Thread, Instant>,
+    waiting: usize,
+}
+
+impl Threads {
+    pub fn on_fault(&mut self, thread: Thread, now: Instant) {
+        if let Some(probe) = &mut self.enter(thread, State::Faulted(now)).probe {
+            probe.baseline = probe.schedule();
+        }
+    }
+
+    pub fn on_call(&mut self, thread: Thread, now: Instant) {
+        self.watched.remove(&thread);
+        self.enter(thread, State::Calling(now));
+    }
+
+    /// Returns how long the thread waited.
+    pub fn on_wake(&mut self, thread: Thread, now: Instant) -> Duration {
+        let state = self.tracked.get(&thread).map(|tracked| tracked.state);
+        self.enter(thread, State::Woken(now));
+        match state {
+            Some(State::Faulted(since) | State::Calling(since)) => now - since,
+            _ => Duration::ZERO,
+        }
+    }
+
+    fn enter(&mut self, thread: Thread, state: State) -> &mut Tracked {
+        let tracked = self
+            .tracked
+            .entry(thread)
+            .or_insert(Tracked { state: State::Woken(state.since()), probe: None });
+        self.waiting = self.waiting + usize::from(state.is_waiting())
+            - usize::from(tracked.state.is_waiting());
+        tracked.state = state;
+        tracked
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.waiting
+    }
+
+    pub fn watch(&mut self, thread: Thread, now: Instant) {
+        self.watched.entry(thread).or_insert(now);
+    }
+
+    pub fn next_look(&self, now: Instant) -> Option<Instant> {
+        (!self.watched.is_empty()).then(|| now + MIN_HOLD)
+    }
+
+    /// Ends the watches of the threads that have had their chance, and returns those.
+    pub fn take_those_that_ran(&mut self, now: Instant) -> Vec<Thread> {
+        let is_over = |thread: &Thread, since: &mut Instant| {
+            now - *since >= MAX_HOLD
+                || self.tracked.get_mut(thread).is_none_or(|tracked| tracked.has_run(*thread, now))
+        };
+        self.watched.extract_if(is_over).map(|(thread, _)| thread).collect()
+    }
+
+    /// Forgets the threads that have been quiet for a while, since they may have ended.
+    pub fn take_quiet(&mut self, now: Instant) -> Vec<Thread> {
+        let is_quiet = |_: &Thread, tracked: &mut Tracked| matches!(tracked.state, State::Woken(at) if now - at >= MAX_HOLD);
+        self.tracked.extract_if(is_quiet).map(|(thread, _)| thread).collect()
+    }
+
+    pub fn forget(&mut self, is_meant: impl Fn(&Thread) -> bool) {
+        self.watched.retain(|thread, _| !is_meant(thread));
+        self.tracked.retain(|thread, _| !is_meant(thread));
+        self.waiting = self.tracked.values().filter(|tracked| tracked.state.is_waiting()).count();
+    }
+}
+
+impl State {
+    fn is_waiting(self) -> bool {
+        !matches!(self, Self::Woken(_))
+    }
+
+    fn since(self) -> Instant {
+        let (Self::Faulted(at) | Self::Calling(at) | Self::Woken(at)) = self;
+        at
+    }
+}
+
+impl Tracked {
+    fn has_run(&mut self, thread: Thread, now: Instant) -> bool {
+        let age = match self.state {
+            State::Faulted(_) => return false,
+            State::Calling(_) => return true,
+            State::Woken(at) => now - at,
+        };
+        if !(MIN_HOLD..MAX_HOLD).contains(&age) {
+            return age >= MAX_HOLD;
+        }
+        if self.probe.is_none() {
+            self.probe = Probe::open(thread);
+        }
+        match &self.probe {
+            Some(probe) => probe.schedule() != probe.baseline || !probe.is_runnable(),
+            None => age >= BLIND_HOLD,
+        }
+    }
+}
+
+/// The kernel's view of one thread.
+struct Probe {
+    schedstat: File,
+    stat: File,
+    baseline: Option<(u64, u64)>,
+}
+
+fn read_text(file: &File) -> Option<String> {
+    let mut bytes = [0; 128];
+    let length = file.read_at(&mut bytes, 0).ok()?;
+    Some(String::from_utf8_lossy(&bytes[..length]).into_owned())
+}
+
+impl Probe {
+    fn open(thread: Thread) -> Option<Self> {
+        let open = |name| File::open(format!("/proc/{0}/task/{0}/{name}", thread.id)).ok();
+        let mut probe = Self { schedstat: open("schedstat")?, stat: open("stat")?, baseline: None };
+        probe.baseline = probe.schedule();
+        Some(probe)
+    }
+
+    /// The time that the thread has run, and how often it has been given a processor.
+    fn schedule(&self) -> Option<(u64, u64)> {
+        let text = read_text(&self.schedstat)?;
+        let mut fields = text.split_whitespace().map(str::parse);
+        Some((fields.next()?.ok()?, fields.nth(1)?.ok()?))
+    }
+
+    /// A woken thread that is asleep again, or stopped, has had its turn.
+    fn is_runnable(&self) -> bool {
+        read_text(&self.stat).is_some_and(|text| {
+            text.rsplit_once(") ").is_some_and(|(_, rest)| rest.starts_with('R'))
+        })
+    }
+}

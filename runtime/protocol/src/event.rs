@@ -1,0 +1,56 @@
+//! What a driver tells the protocol.
+
+use std::ops::Range;
+
+use pagemesh_pfs::NodeId;
+use serde::{Deserialize, Serialize};
+
+use crate::{Call, Envelope, Rank, Thread};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Event {
+    /// The thread is stopped until [`Action::Resume`](crate::Action::Resume).
+    Fault {
+        thread: Thread,
+        page: usize,
+        access: Access,
+    },
+    /// The thread has had its chance to use the pages that were fetched for it.
+    ThreadRan(Thread),
+    /// A hint that the rank will soon use these pages.
+    Prefetch {
+        rank: Rank,
+        pages: Range<usize>,
+        access: Access,
+    },
+    /// A turn for the work that [`Node::has_background_work`](crate::Node::has_background_work)
+    /// announced.
+    Idle,
+    /// The thread waits until [`Action::Complete`](crate::Action::Complete).
+    Collective {
+        thread: Thread,
+        call: Call,
+        payload: Vec<u8>,
+    },
+    /// The thread waits until [`Action::Locked`](crate::Action::Locked).
+    Lock {
+        thread: Thread,
+        lock: u64,
+    },
+    Unlock {
+        thread: Thread,
+        lock: u64,
+    },
+    /// The rank's process ended successfully.
+    RankExited(Rank),
+    Message {
+        from: NodeId,
+        envelope: Envelope,
+    },
+}

@@ -1,0 +1,117 @@
+//! What nodes say to each other.
+
+use pagemesh_pfs::{NodeId, PageMask, Pages};
+use serde::{Deserialize, Serialize};
+
+use crate::collective::Gathered;
+use crate::{Access, Rank, Thread};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Envelope {
+    /// The sender's recovery epoch. A message from another epoch is dropped.
+    pub epoch: u64,
+    pub message: Message,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Message {
+    /// Requester to manager.
+    Request(Request),
+    /// Manager to each node that must send or give up pages.
+    Order(Order),
+    /// Each ordered node to the requester, with the bytes of `carried`.
+    Reply {
+        transfer: Transfer,
+        carried: PageMask,
+    },
+    /// Requester to manager: the transfer that asked for these pages is over.
+    Done(Pages),
+
+    /// What the ranks on the sender's side of the tree brought to a collective call.
+    Gather {
+        round: u64,
+        gathered: Gathered,
+    },
+    /// The rank has ended, and so will take part in no call from `round` on.
+    Departure {
+        round: u64,
+        rank: Rank,
+    },
+
+    Acquire {
+        lock: u64,
+        thread: Thread,
+    },
+    Acquired {
+        lock: u64,
+        thread: Thread,
+    },
+    Release {
+        lock: u64,
+    },
+    /// The lock's holder has ended without releasing it.
+    Abandon {
+        lock: u64,
+        rank: Rank,
+    },
+}
+
+impl Message {
+    /// The pages whose bytes travel with this message.
+    pub fn cargo(&self) -> Option<Pages> {
+        match self {
+            Self::Reply { transfer, carried } => Some(transfer.asked.with(*carried)),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Request {
+    /// A node asks for a page at most once at a time, so this also identifies the request.
+    pub asked: Pages,
+    /// The one page that a thread waits for, if any. The manager may refuse all the others.
+    pub needed: PageMask,
+    pub access: Access,
+    pub lenders: Lenders,
+}
+
+/// Whose pages a request may take without needing them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Lenders {
+    OwnerOfNeededPage,
+    Only(Option<NodeId>),
+    Anyone,
+}
+
+/// The manager's answer to a request. It travels in every order and reply, so that the requester
+/// learns it from whichever reply comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Transfer {
+    pub requester: NodeId,
+    pub asked: Pages,
+    /// Pages of which the requester gets a read copy.
+    pub shared: PageMask,
+    /// Pages of which the requester becomes the owner and only holder.
+    pub exclusive: PageMask,
+    /// The part of `exclusive` that nobody has touched, and for which no bytes are sent.
+    pub untouched: PageMask,
+    /// Who owned the needed page.
+    pub lender: Option<NodeId>,
+    /// How many replies the requester must wait for.
+    pub replies: usize,
+}
+
+impl Transfer {
+    pub fn granted(&self) -> Pages {
+        self.asked.with(self.shared | self.exclusive)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Order {
+    pub transfer: Transfer,
+    /// Pages to send to the requester, and to stop writing.
+    pub send: PageMask,
+    pub invalidate: PageMask,
+}

@@ -1,0 +1,41 @@
+//! Collects what the handling of one event gives rise to.
+
+use std::collections::VecDeque;
+
+use pagemesh_pfs::NodeId;
+
+use crate::{Action, Config, Envelope, Failure, Message};
+
+pub(crate) struct Outbox<'a> {
+    pub config: &'a Config,
+    epoch: u64,
+    actions: &'a mut Vec<Action>,
+    /// A node often plays several roles in one exchange; such messages never reach the driver.
+    to_self: VecDeque<Message>,
+}
+
+impl<'a> Outbox<'a> {
+    pub fn new(config: &'a Config, epoch: u64, actions: &'a mut Vec<Action>) -> Self {
+        Self { config, epoch, actions, to_self: VecDeque::new() }
+    }
+
+    pub fn act(&mut self, action: Action) {
+        self.actions.push(action);
+    }
+
+    pub fn fail(&mut self, failure: Failure) {
+        self.act(Action::Fail(failure));
+    }
+
+    pub fn send(&mut self, to: NodeId, message: Message) {
+        if to == self.config.id {
+            self.to_self.push_back(message);
+        } else {
+            self.act(Action::Send { to, envelope: Envelope { epoch: self.epoch, message } });
+        }
+    }
+
+    pub fn next_to_self(&mut self) -> Option<Message> {
+        self.to_self.pop_front()
+    }
+}

@@ -1,0 +1,52 @@
+//! Faults planted between the protocol and the simulated machine, to test the simulator itself.
+
+use pagemesh_pfs::PageMask;
+use pagemesh_protocol::{Action, Envelope, Message};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Bug {
+    /// Holders of read copies acknowledge an invalidation but keep the copy.
+    SkipInvalidation,
+    /// An owner goes on writing a page of which it has sent a copy.
+    SkipProtection,
+    /// An owner copies a page first and protects it afterwards.
+    ProtectLate,
+    /// Managers never hear that a transfer has ended.
+    LoseDone,
+    /// A page is given up before the thread that waited for it has run.
+    IgnoreHolds,
+}
+
+impl Bug {
+    pub(crate) fn plant(self, actions: &mut Vec<Action>) {
+        match self {
+            Self::SkipInvalidation => {
+                for action in actions {
+                    if let Action::Send {
+                        envelope: Envelope { message: Message::Order(order), .. },
+                        ..
+                    } = action
+                        && order.send.is_empty()
+                    {
+                        order.invalidate = PageMask::EMPTY;
+                    }
+                }
+            }
+            Self::SkipProtection => actions.retain(|action| !matches!(action, Action::Protect(_))),
+            Self::ProtectLate => {
+                if let Some(index) =
+                    actions.iter().position(|action| matches!(action, Action::Protect(_)))
+                {
+                    actions.swap(index, index + 1);
+                }
+            }
+            Self::LoseDone => actions.retain(|action| {
+                !matches!(
+                    action,
+                    Action::Send { envelope: Envelope { message: Message::Done(_), .. }, .. }
+                )
+            }),
+            Self::IgnoreHolds => {}
+        }
+    }
+}

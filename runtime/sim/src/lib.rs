@@ -1,0 +1,19 @@
+//! Internal to pagemesh, with no stable interface: runs the real protocol against simulated
+//! memory, threads and links.
+//!
+//! A [`World`] lists the [`Step`]s that could happen next and checks the invariants at each one.
+//! [`seeded`] walks large worlds at random, [`exhaustive`] visits every state of small ones, and
+//! a [`Bug`] shows that either would notice a broken protocol.
+
+mod bug;
+pub mod exhaustive;
+mod machine;
+mod program;
+pub mod seeded;
+mod violation;
+mod world;
+
+pub use bug::Bug;
+pub use program::Op;
+pub use violation::Violation;
+pub use world::{Shape, Step, Tally, World};

@@ -1,0 +1,69 @@
+//! One simulated machine: the protocol, the node's memory and its ranks' page tables.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use pagemesh_protocol::{Access, Action, Node, Rank};
+
+use crate::Violation;
+
+/// A page's contents are the number of writes that it has seen.
+pub(crate) type Version = u32;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Machine {
+    /// Shared between the states of an exhaustive search until one of them changes it.
+    pub protocol: Arc<Node>,
+    /// Asked for but not yet carried out. The node handles no event until this is empty.
+    pub actions: VecDeque<Action>,
+    pub frames: BTreeMap<usize, Version>,
+    pub mappings: BTreeMap<(usize, Rank), Access>,
+    pub captured: Vec<Version>,
+    pub received: Vec<Version>,
+    pub is_finished: bool,
+}
+
+impl Machine {
+    pub fn new(protocol: Node) -> Self {
+        Self {
+            protocol: Arc::new(protocol),
+            actions: VecDeque::new(),
+            frames: BTreeMap::new(),
+            mappings: BTreeMap::new(),
+            captured: Vec::new(),
+            received: Vec::new(),
+            is_finished: false,
+        }
+    }
+
+    pub fn frame(&self, page: usize) -> Result<Version, Violation> {
+        self.frames.get(&page).copied().ok_or(Violation::ImpossibleAction("the page is absent"))
+    }
+
+    pub fn fill(&mut self, page: usize, version: Version) -> Result<(), Violation> {
+        match self.frames.insert(page, version) {
+            Some(_) => Err(Violation::ImpossibleAction("the page is already present")),
+            None => Ok(()),
+        }
+    }
+
+    pub fn protect(&mut self, page: usize) {
+        for (_, access) in self.mappings.range_mut((page, Rank(0))..(page + 1, Rank(0))) {
+            *access = Access::Read;
+        }
+    }
+
+    pub fn discard(&mut self, page: usize) {
+        self.frames.remove(&page);
+        self.mappings.retain(|&(mapped, _), _| mapped != page);
+    }
+
+    pub fn allows(&self, rank: Rank, page: usize, access: Access) -> bool {
+        self.mappings.get(&(page, rank)).is_some_and(|&allowed| allowed >= access)
+    }
+
+    /// The most that any rank here may do with the page.
+    pub fn strongest_mapping(&self, page: usize) -> Option<Access> {
+        self.mappings.range((page, Rank(0))..(page + 1, Rank(0))).map(|(_, &access)| access).max()
+    }
+}

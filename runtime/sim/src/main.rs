@@ -1,0 +1,63 @@
+//! Runs the simulator for longer than the tests do, and replays a seed step by step.
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use pagemesh_sim::exhaustive::Search;
+use pagemesh_sim::{Shape, Tally, seeded};
+
+/// Runs pagemesh's protocol against simulated memory, threads and links.
+#[derive(Parser)]
+enum Command {
+    /// Run random jobs under random schedules
+    Seeds {
+        count: u64,
+        #[arg(long, default_value_t = 0)]
+        first: u64,
+    },
+    /// Print every step of one seed
+    Replay { seed: u64 },
+    /// Visit every state of a small job
+    Exhaust {
+        /// The number of accesses on each node
+        #[arg(required = true)]
+        accesses: Vec<usize>,
+        #[arg(long, default_value_t = 2)]
+        pages: usize,
+        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=64))]
+        stripe_pages: u8,
+    },
+}
+
+fn main() -> ExitCode {
+    let mut tally = Tally::default();
+    let failure = match Command::parse() {
+        Command::Seeds { count, first } => {
+            let failure = (first..first.saturating_add(count)).find_map(|seed| {
+                let violation = seeded::run(seed, None, &mut tally, drop).err()?;
+                Some(format!("seed {seed}: {violation}"))
+            });
+            println!("{tally:#?}");
+            failure
+        }
+        Command::Replay { seed } => {
+            let result = seeded::run(seed, None, &mut tally, |step| println!("{step:?}"));
+            result.err().map(|violation| violation.to_string())
+        }
+        Command::Exhaust { accesses, pages, stripe_pages } => {
+            let shape = Shape {
+                nodes: accesses.len(),
+                pages,
+                stripe_pages: stripe_pages.into(),
+                bug: None,
+            };
+            let findings = Search { shape, accesses }.run();
+            println!("{} states; cases not met: {:?}", findings.states, findings.cases_missed);
+            findings.violation.map(|(violation, steps)| format!("{violation}, after {steps:#?}"))
+        }
+    };
+    failure.map_or(ExitCode::SUCCESS, |failure| {
+        eprintln!("{failure}");
+        ExitCode::FAILURE
+    })
+}

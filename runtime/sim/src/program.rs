@@ -1,0 +1,76 @@
+//! What a simulated thread does, and where it stands.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use pagemesh_protocol::{Access, Thread};
+
+/// There is one array at a time, and it starts at page zero.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Op {
+    /// One instruction, which needs all these pages at once. A write also reads.
+    Touch(Vec<(usize, Access)>),
+    /// A read or write of any one page, chosen by [`Step::Choose`](crate::Step::Choose).
+    AnyTouch,
+    Prefetch(Range<usize>, Access),
+    Lock(u64),
+    Unlock(u64),
+    /// A barrier that carries the rank's number to all.
+    Exchange,
+    Open,
+    Free,
+    /// Waits until the rank's other threads have come as far.
+    Meet,
+    Exit,
+}
+
+impl Op {
+    pub fn read(page: usize) -> Self {
+        Self::Touch(vec![(page, Access::Read)])
+    }
+
+    pub fn write(page: usize) -> Self {
+        Self::Touch(vec![(page, Access::Write)])
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum State {
+    Ready,
+    /// Woken from a fault, and yet to run.
+    Woken,
+    /// `is_known` once the node has read the fault.
+    Faulted {
+        page: usize,
+        access: Access,
+        is_known: bool,
+    },
+    /// Has made the call of its current operation, which the node has yet to read.
+    Calling,
+    AwaitingAnswer,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct SimThread {
+    pub name: Thread,
+    pub node: usize,
+    pub ops: VecDeque<Op>,
+    pub state: State,
+    /// The node has asked to be told when this thread has run.
+    pub is_watched: bool,
+    pub meetings: u32,
+    pub collectives: u32,
+    pub faults_in_op: u32,
+}
+
+impl SimThread {
+    pub fn retire(&mut self) {
+        self.meetings += u32::from(self.ops.pop_front() == Some(Op::Meet));
+        self.state = State::Ready;
+        self.faults_in_op = 0;
+    }
+
+    pub fn meetings_reached(&self) -> u32 {
+        self.meetings + u32::from(self.ops.front() == Some(&Op::Meet))
+    }
+}

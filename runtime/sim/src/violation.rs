@@ -1,0 +1,23 @@
+//! The promises that the simulator checks.
+
+use pagemesh_protocol::{Failure, Thread};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+pub enum Violation {
+    #[error("page {0} is writable on one node and mapped on another")]
+    TwoWriters(usize),
+    #[error("{thread:?} saw version {seen} of page {page}, but {latest} is the latest")]
+    StaleRead { thread: Thread, page: usize, seen: u32, latest: u32 },
+    #[error("the driver cannot carry out an action: {0}")]
+    ImpossibleAction(&'static str),
+    #[error("two threads hold lock {0}")]
+    LockShared(u64),
+    #[error("{0:?} left a collective call early, or with the wrong result")]
+    BadCollective(Thread),
+    #[error("nothing can happen, but the job has not finished")]
+    Deadlock,
+    #[error("threads keep faulting without getting anywhere")]
+    Livelock,
+    #[error("the job failed: {0}")]
+    Failed(Failure),
+}

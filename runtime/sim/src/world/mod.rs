@@ -1,0 +1,213 @@
+//! A whole simulated job, and the steps by which it moves.
+
+mod driver;
+mod threads;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use pagemesh_pfs::{NodeId, Striping};
+use pagemesh_protocol::{Access, Config, Envelope, Event, Node, Rank, Thread};
+
+use crate::machine::{Machine, Version};
+use crate::program::{SimThread, State};
+use crate::{Bug, Op, Violation};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Shape {
+    pub nodes: usize,
+    pub pages: usize,
+    pub stripe_pages: usize,
+    pub bug: Option<Bug>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Step {
+    /// A thread tries its next operation.
+    Run(usize),
+    Choose {
+        thread: usize,
+        page: usize,
+        access: Access,
+    },
+    /// The node reads a thread's fault or call.
+    Hear(usize),
+    /// The node sees that a watched thread has run.
+    Notice(usize),
+    /// The node gives up on a watched thread. Possible only when nothing else is.
+    TimeOut(usize),
+    Deliver {
+        from: usize,
+        to: usize,
+    },
+    /// The node carries out one action.
+    Act(usize),
+    Idle(usize),
+}
+
+/// What happened in a run, so that a test can tell whether it reached the cases it is meant for.
+#[derive(Clone, Debug, Default)]
+pub struct Tally {
+    pub retired: u64,
+    pub faults: u64,
+    pub messages: u64,
+    pub pages_sent: u64,
+    pub transfers_with_several_replies: u64,
+    pub refused_guesses: u64,
+    pub upgrades: u64,
+    pub deferred_orders: u64,
+    pub time_outs: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Packet {
+    envelope: Envelope,
+    cargo: Vec<Version>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct World {
+    shape: Shape,
+    ranks: usize,
+    machines: Vec<Machine>,
+    threads: Vec<SimThread>,
+    /// Each link keeps its order; nothing orders one link against another.
+    links: BTreeMap<(usize, usize), VecDeque<Packet>>,
+    latest: BTreeMap<usize, Version>,
+    locked: BTreeSet<u64>,
+}
+
+impl World {
+    /// `programs` has a list of threads for each rank. A rank's first thread makes its
+    /// collective calls.
+    pub fn new(shape: Shape, programs: Vec<Vec<Vec<Op>>>) -> Self {
+        let ranks = programs.len();
+        let config = |id| Config {
+            id: NodeId(id),
+            nodes: shape.nodes,
+            ranks,
+            striping: Striping::new(shape.stripe_pages),
+            page_bytes: 1,
+            space_pages: 1 << 32,
+            budget_pages: 1 << 32,
+        };
+        let mut threads = Vec::new();
+        for (rank, program) in programs.into_iter().enumerate() {
+            let node = (0..shape.nodes).find(|&id| config(id).local_ranks().contains(&rank));
+            threads.extend(program.into_iter().zip(0..).map(|(ops, id)| SimThread {
+                name: Thread { rank: Rank(rank), id },
+                node: node.expect("every rank has a node"),
+                ops: ops.into(),
+                state: State::Ready,
+                is_watched: false,
+                meetings: 0,
+                collectives: 0,
+                faults_in_op: 0,
+            }));
+        }
+        let mut world = Self {
+            shape,
+            ranks,
+            machines: (0..shape.nodes).map(|id| Machine::new(Node::new(config(id)))).collect(),
+            threads,
+            links: BTreeMap::new(),
+            latest: BTreeMap::new(),
+            locked: BTreeSet::new(),
+        };
+        (0..shape.nodes).for_each(|node| world.handle(node, Event::Idle));
+        world
+    }
+
+    /// Appends every step that could happen next.
+    pub fn steps(&self, steps: &mut Vec<Step>) {
+        let is_free = |node: usize| self.machines[node].actions.is_empty();
+        for (node, machine) in self.machines.iter().enumerate() {
+            if !is_free(node) {
+                steps.push(Step::Act(node));
+            } else if machine.protocol.has_background_work() {
+                steps.push(Step::Idle(node));
+            }
+        }
+        let deliverable = self.links.keys().filter(|&&(_, to)| is_free(to));
+        steps.extend(deliverable.map(|&(from, to)| Step::Deliver { from, to }));
+        for (index, thread) in self.threads.iter().enumerate() {
+            self.thread_steps(index, steps);
+            let has_run = match thread.state {
+                State::Woken => self.shape.bug == Some(Bug::IgnoreHolds),
+                State::Faulted { .. } => false,
+                State::Ready | State::Calling | State::AwaitingAnswer => true,
+            };
+            if thread.is_watched && has_run && is_free(thread.node) {
+                steps.push(Step::Notice(index));
+            }
+        }
+        if steps.is_empty() {
+            steps.extend(
+                self.threads.iter().position(|thread| thread.is_watched).map(Step::TimeOut),
+            );
+        }
+    }
+
+    pub fn step(&mut self, step: Step, tally: &mut Tally) -> Result<(), Violation> {
+        match step {
+            Step::Run(thread) => self.run(thread, tally)?,
+            Step::Choose { thread, page, access } => {
+                self.threads[thread].ops[0] = Op::Touch(vec![(page, access)]);
+                self.run(thread, tally)?;
+            }
+            Step::Hear(thread) => self.hear(thread, tally),
+            Step::Notice(index) | Step::TimeOut(index) => {
+                tally.time_outs += u64::from(matches!(step, Step::TimeOut(_)));
+                let thread = &mut self.threads[index];
+                thread.is_watched = false;
+                let (node, name) = (thread.node, thread.name);
+                self.handle(node, Event::ThreadRan(name));
+            }
+            Step::Deliver { from, to } => self.deliver(from, to),
+            Step::Act(node) => self.act(node, tally)?,
+            Step::Idle(node) => self.handle(node, Event::Idle),
+        }
+        Ok(())
+    }
+
+    /// Takes the first wanted step that is possible, again and again, until there is none.
+    pub fn settle(
+        &mut self,
+        tally: &mut Tally,
+        is_wanted: impl Fn(&Self, Step) -> bool,
+    ) -> Result<(), Violation> {
+        let mut steps = Vec::new();
+        loop {
+            steps.clear();
+            self.steps(&mut steps);
+            match steps.iter().find(|&&step| is_wanted(self, step)) {
+                Some(&step) => self.step(step, tally)?,
+                None => return Ok(()),
+            }
+        }
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.machines.iter().all(|machine| machine.is_finished)
+    }
+
+    pub fn has_ops_left(&self) -> bool {
+        self.threads.iter().any(|thread| !thread.ops.is_empty())
+    }
+
+    pub fn thread_count(&self) -> usize {
+        self.threads.len()
+    }
+
+    /// The most faults that any one unfinished operation has taken.
+    pub fn most_faults_in_op(&self) -> u32 {
+        self.threads.iter().map(|thread| thread.faults_in_op).max().unwrap_or(0)
+    }
+
+    pub fn nodes_holding(&self, page: usize) -> usize {
+        self.machines.iter().filter(|machine| machine.frames.contains_key(&page)).count()
+    }
+
+    pub fn has_watched_thread(&self) -> bool {
+        self.threads.iter().any(|thread| thread.is_watched)
+    }
+}

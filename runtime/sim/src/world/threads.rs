@@ -1,0 +1,129 @@
+//! The ranks' side: threads that touch pages, fault and make calls.
+
+use pagemesh_protocol::{Access, Call, Effect, Event};
+
+use super::{Step, Tally, World};
+use crate::program::State;
+use crate::{Op, Violation};
+
+impl World {
+    pub(super) fn thread_steps(&self, index: usize, steps: &mut Vec<Step>) {
+        let thread = &self.threads[index];
+        match (thread.state, thread.ops.front()) {
+            (State::Faulted { is_known: false, .. } | State::Calling, _) => {
+                if self.machines[thread.node].actions.is_empty() {
+                    steps.push(Step::Hear(index));
+                }
+            }
+            (State::Faulted { .. } | State::AwaitingAnswer, _) | (_, None) => {}
+            (_, Some(Op::AnyTouch)) => {
+                for page in 0..self.shape.pages {
+                    let choose = |access| Step::Choose { thread: index, page, access };
+                    steps.extend([Access::Read, Access::Write].map(choose));
+                }
+            }
+            (_, Some(Op::Meet)) => {
+                let mut siblings =
+                    self.threads.iter().filter(|other| other.name.rank == thread.name.rank);
+                if siblings.all(|sibling| sibling.meetings_reached() > thread.meetings) {
+                    steps.push(Step::Run(index));
+                }
+            }
+            (_, Some(_)) => steps.push(Step::Run(index)),
+        }
+    }
+
+    /// Whether the step would complete a load or a store.
+    pub fn would_touch(&self, step: Step) -> bool {
+        let Step::Run(index) = step else { return false };
+        matches!(self.threads[index].ops[0], Op::Touch(_)) && self.first_fault(index).is_none()
+    }
+
+    fn first_fault(&self, index: usize) -> Option<(usize, Access)> {
+        let thread = &self.threads[index];
+        let Op::Touch(pages) = &thread.ops[0] else { return None };
+        let machine = &self.machines[thread.node];
+        pages
+            .iter()
+            .copied()
+            .find(|&(page, access)| !machine.allows(thread.name.rank, page, access))
+    }
+
+    pub(super) fn run(&mut self, index: usize, tally: &mut Tally) -> Result<(), Violation> {
+        let fault = self.first_fault(index);
+        let thread = &mut self.threads[index];
+        if let Some((page, access)) = fault {
+            thread.state = State::Faulted { page, access, is_known: false };
+            thread.faults_in_op += 1;
+            tally.faults += 1;
+            return Ok(());
+        }
+        match &thread.ops[0] {
+            Op::Touch(pages) => {
+                let machine = &mut self.machines[thread.node];
+                for &(page, access) in pages {
+                    let (seen, latest) =
+                        (machine.frame(page)?, self.latest.get(&page).copied().unwrap_or(0));
+                    if seen != latest {
+                        return Err(Violation::StaleRead {
+                            thread: thread.name,
+                            page,
+                            seen,
+                            latest,
+                        });
+                    }
+                    if access == Access::Write {
+                        machine.frames.insert(page, latest + 1);
+                        self.latest.insert(page, latest + 1);
+                    }
+                }
+            }
+            Op::Meet => {}
+            op => {
+                if let Op::Unlock(lock) = op {
+                    self.locked.remove(lock);
+                }
+                thread.collectives += u32::from(matches!(op, Op::Exchange | Op::Open | Op::Free));
+                thread.state = State::Calling;
+                return Ok(());
+            }
+        }
+        thread.retire();
+        tally.retired += 1;
+        Ok(())
+    }
+
+    pub(super) fn hear(&mut self, index: usize, tally: &mut Tally) {
+        let sim_thread = &mut self.threads[index];
+        let (thread, node) = (sim_thread.name, sim_thread.node);
+        if let State::Faulted { page, access, is_known } = &mut sim_thread.state {
+            *is_known = true;
+            let event = Event::Fault { thread, page: *page, access: *access };
+            return self.handle(node, event);
+        }
+        let op = sim_thread.ops[0].clone();
+        let collective = |effect, payload| Event::Collective {
+            thread,
+            call: Call { label: format!("{op:?}"), effect },
+            payload,
+        };
+        let name = "array".to_owned();
+        let event = match op.clone() {
+            Op::Prefetch(pages, access) => Event::Prefetch { rank: thread.rank, pages, access },
+            Op::Lock(lock) => Event::Lock { thread, lock },
+            Op::Unlock(lock) => Event::Unlock { thread, lock },
+            Op::Exchange => collective(Effect::Exchange, thread.rank.0.to_le_bytes().to_vec()),
+            Op::Open => collective(Effect::Open { name, bytes: self.shape.pages }, Vec::new()),
+            Op::Free => collective(Effect::Free { name }, Vec::new()),
+            Op::Exit => Event::RankExited(thread.rank),
+            Op::Touch(_) | Op::AnyTouch | Op::Meet => unreachable!("{op:?} is not a call"),
+        };
+        if matches!(event, Event::Lock { .. } | Event::Collective { .. }) {
+            sim_thread.state = State::AwaitingAnswer;
+        } else {
+            sim_thread.retire();
+            tally.retired += 1;
+        }
+        self.handle(node, event);
+    }
+}

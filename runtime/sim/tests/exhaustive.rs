@@ -1,0 +1,32 @@
+//! Three nodes and two pages, in every order.
+
+use pagemesh_sim::exhaustive::{Findings, Search};
+use pagemesh_sim::{Bug, Shape, Violation};
+
+fn search(stripe_pages: usize, accesses: [usize; 3], bug: Option<Bug>) -> Findings {
+    Search { shape: Shape { nodes: 3, pages: 2, stripe_pages, bug }, accesses: accesses.into() }
+        .run()
+}
+
+fn assert_sound(findings: Findings) {
+    assert_eq!(findings.violation, None);
+    assert!(findings.cases_missed.is_empty(), "{findings:?}");
+}
+
+#[test]
+fn pages_with_different_managers() {
+    assert_sound(search(1, [2, 2, 2], None));
+}
+
+#[test]
+fn pages_in_one_stripe() {
+    assert_sound(search(2, [2, 2, 2], None));
+}
+
+#[test]
+fn the_search_finds_planted_bugs() {
+    let violation = |bug| search(1, [1, 1, 1], Some(bug)).violation.map(|(violation, _)| violation);
+    assert!(matches!(violation(Bug::SkipInvalidation), Some(Violation::TwoWriters(_))));
+    assert_eq!(violation(Bug::LoseDone), Some(Violation::Deadlock));
+    assert_eq!(violation(Bug::IgnoreHolds), Some(Violation::Livelock));
+}

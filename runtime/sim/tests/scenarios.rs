@@ -1,0 +1,152 @@
+//! What the protocol spends on the access patterns that it is built for.
+
+use std::ops::Range;
+
+use fastrand::Rng;
+use pagemesh_protocol::{Access, Failure};
+use pagemesh_sim::{Op, Shape, Tally, Violation, World, seeded};
+
+/// One rank a node. `phases` has, for each stretch between barriers, what each rank does.
+fn world(pages: usize, phases: &[Vec<Vec<Op>>]) -> World {
+    let nodes = phases[0].len();
+    let program = |rank: usize| {
+        let work =
+            phases.iter().flat_map(|phase| phase[rank].iter().cloned().chain([Op::Exchange]));
+        vec![[Op::Open].into_iter().chain(work).chain([Op::Exit]).collect()]
+    };
+    World::new(
+        Shape { nodes, pages, stripe_pages: 64, bug: None },
+        (0..nodes).map(program).collect(),
+    )
+}
+
+fn cost(pages: usize, phases: &[Vec<Vec<Op>>]) -> Tally {
+    let (mut world, mut tally) = (world(pages, phases), Tally::default());
+    world.settle(&mut tally, |_, _| true).unwrap();
+    assert!(world.is_finished());
+    tally
+}
+
+/// The faults and the pages sent in the last `count` phases.
+fn cost_of_last(count: usize, pages: usize, phases: &[Vec<Vec<Op>>]) -> (u64, u64) {
+    let (before, after) = (cost(pages, &phases[..phases.len() - count]), cost(pages, phases));
+    (after.faults - before.faults, after.pages_sent - before.pages_sent)
+}
+
+fn reads(pages: Range<usize>) -> Vec<Op> {
+    pages.map(Op::read).collect()
+}
+
+fn writes(pages: Range<usize>) -> Vec<Op> {
+    pages.map(Op::write).collect()
+}
+
+#[test]
+fn untouched_pages_travel_without_bytes() {
+    assert_eq!(cost(640, &[vec![vec![], reads(0..640), vec![]]]).pages_sent, 0);
+}
+
+#[test]
+fn a_reader_that_becomes_the_writer_is_not_sent_the_page_again() {
+    let phases =
+        [vec![writes(0..1), vec![]], vec![vec![], reads(0..1)], vec![vec![], writes(0..1)]];
+    assert_eq!(cost_of_last(1, 1, &phases), (1, 0));
+}
+
+#[test]
+fn a_long_scan_takes_few_faults() {
+    let phases = [vec![writes(0..4096), vec![]], vec![vec![], reads(0..4096)]];
+    let (faults, pages_sent) = cost_of_last(1, 4096, &phases);
+    assert_eq!(pages_sent, 4096);
+    assert!(faults < 4096 / 32, "{faults} faults");
+}
+
+#[test]
+fn scattered_reads_fetch_nothing_else() {
+    let scattered = (0..40).map(|index| Op::read(index * 37 % 1000)).collect();
+    let phases = [vec![writes(0..1000), vec![]], vec![vec![], scattered]];
+    assert_eq!(cost_of_last(1, 1000, &phases), (40, 40));
+}
+
+#[test]
+fn read_ahead_stops_where_another_nodes_share_begins() {
+    let phases = [
+        vec![vec![], writes(100..300), vec![]],
+        vec![writes(0..100), vec![], vec![]],
+        vec![vec![], vec![], reads(0..100)],
+    ];
+    assert_eq!(cost_of_last(1, 300, &phases).1, 100);
+}
+
+#[test]
+fn a_stencil_learns_to_fetch_only_its_halo() {
+    const HALO: usize = 9;
+    let sweep = [
+        vec![writes(0..200), writes(200..400)],
+        vec![reads(200..200 + HALO), reads(200 - HALO..200)],
+    ];
+    let phases: Vec<_> = sweep.iter().cycle().take(16).cloned().collect();
+    assert_eq!(cost_of_last(2, 400, &phases).1, 2 * HALO as u64);
+}
+
+#[test]
+fn writers_of_alternate_rows_stop_taking_each_others_pages() {
+    for row_pages in 1..=9 {
+        let pages = 200 * row_pages;
+        let rows_of =
+            |rank| (0..pages).filter(|page| page / row_pages % 2 == rank).map(Op::write).collect();
+        let phases = vec![vec![rows_of(0), rows_of(1)]; 5];
+        assert_eq!(cost_of_last(1, pages, &phases), (0, 0), "rows of {row_pages} pages");
+    }
+}
+
+#[test]
+fn stores_that_span_two_pages_all_complete() {
+    for (low, high) in [(0, 1), (63, 64)] {
+        let store = |first, second| {
+            vec![Op::Touch(vec![(first, Access::Write), (second, Access::Write)]); 5]
+        };
+        let world = world(65, &[vec![store(low, high), store(high, low), store(low, high)]]);
+        for seed in 0..100 {
+            let result = seeded::drive(
+                world.clone(),
+                &mut Rng::with_seed(seed),
+                &mut Tally::default(),
+                drop,
+            );
+            assert_eq!(result, Ok(()), "seed {seed}");
+        }
+    }
+}
+
+/// Runs ranks that misbehave under many schedules; each run must end in a failure, not a hang.
+fn failures(programs: [Vec<Op>; 3]) -> impl Iterator<Item = Failure> {
+    let shape = Shape { nodes: 3, pages: 1, stripe_pages: 1, bug: None };
+    let world = World::new(shape, programs.map(|ops| vec![ops]).into());
+    (0..200).map(move |seed| {
+        match seeded::drive(world.clone(), &mut Rng::with_seed(seed), &mut Tally::default(), drop) {
+            Err(Violation::Failed(failure)) => failure,
+            other => panic!("seed {seed}: {other:?}"),
+        }
+    })
+}
+
+#[test]
+fn a_rank_that_leaves_early_is_reported_though_a_third_never_arrives() {
+    let mut failures = failures([vec![], vec![Op::Exchange], vec![Op::Exit]]);
+    assert!(failures.all(|failure| matches!(failure, Failure::ExitedEarly { .. })));
+}
+
+#[test]
+fn ranks_that_make_different_calls_are_reported() {
+    let mut failures = failures([vec![Op::Exchange], vec![Op::Exchange], vec![Op::Open]]);
+    assert!(failures.all(|failure| matches!(failure, Failure::Disagreement { .. })));
+}
+
+#[test]
+fn a_wait_for_the_lock_of_a_departed_rank_is_reported() {
+    let holder = vec![Op::Lock(0), Op::Exchange, Op::Exit];
+    let mut failures =
+        failures([vec![Op::Exchange, Op::Exit], holder, vec![Op::Exchange, Op::Lock(0)]]);
+    assert!(failures.all(|failure| matches!(failure, Failure::AbandonedLock { .. })));
+}

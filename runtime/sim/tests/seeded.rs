@@ -1,0 +1,63 @@
+//! Random jobs keep every invariant, and planted bugs do not go unnoticed.
+
+use pagemesh_sim::{Bug, Tally, Violation, seeded};
+
+#[test]
+fn random_jobs_stay_coherent_and_finish() {
+    let mut tally = Tally::default();
+    for seed in 0..5_000 {
+        assert_eq!(seeded::run(seed, None, &mut tally, drop), Ok(()), "seed {seed}");
+    }
+    let cases = [
+        tally.transfers_with_several_replies,
+        tally.refused_guesses,
+        tally.upgrades,
+        tally.deferred_orders,
+    ];
+    assert!(cases.iter().all(|&count| count > 1_000), "a case was barely reached: {tally:?}");
+}
+
+#[test]
+fn a_seed_replays_step_for_step() {
+    let steps = |seed| {
+        let mut steps = Vec::new();
+        seeded::run(seed, None, &mut Tally::default(), |step| steps.push(step)).unwrap();
+        steps
+    };
+    assert_eq!(steps(7), steps(7));
+    assert_ne!(steps(7), steps(8));
+}
+
+fn first_violation(bug: Bug) -> Violation {
+    let mut failures = (0..2_000)
+        .filter_map(|seed| seeded::run(seed, Some(bug), &mut Tally::default(), drop).err());
+    failures.next().expect("the bug went unnoticed")
+}
+
+#[test]
+fn a_skipped_invalidation_is_caught() {
+    assert!(matches!(first_violation(Bug::SkipInvalidation), Violation::TwoWriters(_)));
+}
+
+#[test]
+fn a_skipped_protection_is_caught() {
+    assert!(matches!(
+        first_violation(Bug::SkipProtection),
+        Violation::TwoWriters(_) | Violation::StaleRead { .. }
+    ));
+}
+
+#[test]
+fn a_store_lost_between_copying_and_protecting_is_caught() {
+    assert!(matches!(first_violation(Bug::ProtectLate), Violation::StaleRead { .. }));
+}
+
+#[test]
+fn a_lost_message_is_caught() {
+    assert_eq!(first_violation(Bug::LoseDone), Violation::Deadlock);
+}
+
+#[test]
+fn giving_pages_up_too_soon_is_caught() {
+    assert_eq!(first_violation(Bug::IgnoreHolds), Violation::Livelock);
+}
