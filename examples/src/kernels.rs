@@ -6,22 +6,18 @@ use pulp::{Arch, Simd};
 /// result has the same bits on every processor.
 const LANES: usize = 32;
 
-// Each kernel is inlined into one copy of its caller for each instruction set.
+// Each kernel is compiled once for each instruction set.
 #[pulp::with_simd(dot = Arch::new())]
 #[inline(always)]
-pub fn dot_with<S: Simd>(_simd: S, left: &[f64], right: &[f64]) -> f64 {
-    dot_in_lanes(left, right)
-}
-
-#[inline(always)]
-fn dot_in_lanes(left: &[f64], right: &[f64]) -> f64 {
+pub fn dot_with<S: Simd>(simd: S, left: &[f64], right: &[f64]) -> f64 {
     assert_eq!(left.len(), right.len());
     let ((left, left_rest), (right, right_rest)) =
         (left.as_chunks::<LANES>(), right.as_chunks::<LANES>());
     let mut sums = [0.0; LANES];
     for (left, right) in left.iter().zip(right) {
-        for lane in 0..LANES {
-            sums[lane] += left[lane] * right[lane];
+        let vectors = S::as_simd_f64s(left).0.iter().zip(S::as_simd_f64s(right).0);
+        for (sum, (&left, &right)) in S::as_mut_simd_f64s(&mut sums).0.iter_mut().zip(vectors) {
+            *sum = simd.add_f64s(*sum, simd.mul_f64s(left, right));
         }
     }
     let mut width = LANES;
@@ -37,8 +33,8 @@ fn dot_in_lanes(left: &[f64], right: &[f64]) -> f64 {
 /// Makes `row` orthogonal to the unit vector `direction`.
 #[pulp::with_simd(remove_component = Arch::new())]
 #[inline(always)]
-pub fn remove_component_with<S: Simd>(_simd: S, row: &mut [f64], direction: &[f64]) {
-    let component = dot_in_lanes(row, direction);
+pub fn remove_component_with<S: Simd>(simd: S, row: &mut [f64], direction: &[f64]) {
+    let component = dot_with(simd, row, direction);
     for (value, direction) in row.iter_mut().zip(direction) {
         *value -= component * direction;
     }

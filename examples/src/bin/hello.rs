@@ -1,6 +1,6 @@
-//! Each rank fills its share of an array, and then every rank reads all of it.
-//!
-//! Run it with `pagemesh run -n 4 -- target/release/hello`.
+// Each rank fills its share of an array, and then every rank reads all of it.
+//
+// Run it with `pagemesh run -n 4 -- target/release/hello`.
 
 use pagemesh::Split;
 

@@ -45,3 +45,7 @@ pub use error::{Error, ErrorKind, Result};
 pub use job::{Job, init};
 pub use lock::LockGuard;
 pub use split::Split;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/programming.md")]
+struct ProgrammingGuide;

@@ -96,7 +96,7 @@ pub struct JobOptions {
     #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u32).range(2..))]
     pub node_timeout: u32,
 
-    /// Leave it to the kernel which cores each node and its ranks run on
+    /// Leave scheduling to the kernel: tie no process to a core, and change no priority
     #[arg(long)]
     pub no_pin: bool,
 }

@@ -25,11 +25,17 @@ pub struct Setup {
     pub space_address: usize,
     pub transport: TransportKind,
     pub secret: Secret,
-    /// The processors for the node and its ranks; empty to leave that to the kernel.
+    /// `None` leaves scheduling to the kernel.
+    pub placement: Option<Placement>,
+    pub program: Vec<OsString>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Placement {
+    /// The processors for the node and its ranks; empty if there are too few to go round.
     pub cores: Vec<usize>,
     /// Whether the node may poll for a moment before it sleeps.
     pub may_spin: bool,
-    pub program: Vec<OsString>,
 }
 
 #[derive(Serialize, Deserialize)]

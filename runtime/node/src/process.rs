@@ -72,13 +72,16 @@ impl Supervisor {
 
     /// Starts a rank, which the kernel kills if this process dies.
     #[allow(unsafe_code)]
-    pub(crate) fn spawn_rank(&self, command: &mut Command) -> io::Result<u32> {
+    pub(crate) fn spawn_rank(&self, command: &mut Command, gives_way: bool) -> io::Result<u32> {
         let parent = getpid();
         // SAFETY: between fork and exec the closure makes only system calls.
         unsafe {
             command.pre_exec(move || {
                 prctl::set_pdeathsig(Signal::SIGKILL)?;
                 SigSet::empty().thread_set_mask()?;
+                if gives_way {
+                    let _ = crate::scheduling::give_way_to_node();
+                }
                 if getppid() == parent { Ok(()) } else { Err(Errno::ESRCH.into()) }
             });
         }

@@ -1,7 +1,6 @@
 //! The rank processes of this node.
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::process::{Command, Stdio};
 
@@ -9,7 +8,7 @@ use nix::sys::signal::Signal;
 use pagemesh_link::environment;
 use pagemesh_protocol::Rank;
 
-use crate::control::Problem;
+use crate::control::{Problem, Setup};
 use crate::process::{Supervisor, send_signal};
 
 struct Running {
@@ -27,34 +26,35 @@ impl Ranks {
     pub fn start(
         &mut self,
         supervisor: &Supervisor,
-        program: &[OsString],
+        setup: &Setup,
         rank: Rank,
-        size: usize,
         socket_name: &str,
     ) -> Result<u32, Problem> {
+        let program = &setup.program;
         let mut command = Command::new(&program[0]);
         command
             .args(&program[1..])
             .env(environment::NODE_SOCKET, socket_name)
             .env(environment::RANK, rank.to_string())
-            .env(environment::SIZE, size.to_string())
+            .env(environment::SIZE, setup.config.ranks.to_string())
             .stdin(if rank == Rank(0) { Stdio::inherit() } else { Stdio::null() });
-        let pid = supervisor.spawn_rank(&mut command).map_err(|error| {
-            // The codes are those that a shell gives.
-            let (remedy, exit_code) = match error.kind() {
-                ErrorKind::NotFound => {
-                    ("Check the path; a program in this folder needs ./ before its name", 127)
+        let pid =
+            supervisor.spawn_rank(&mut command, setup.placement.is_some()).map_err(|error| {
+                // The codes are those that a shell gives.
+                let (remedy, exit_code) = match error.kind() {
+                    ErrorKind::NotFound => {
+                        ("Check the path; a program in this folder needs ./ before its name", 127)
+                    }
+                    ErrorKind::WouldBlock => {
+                        ("Raise the limit on processes with `ulimit -u`, or use fewer ranks", 126)
+                    }
+                    _ => ("Check that it is a program, and executable", 126),
+                };
+                Problem::CannotStart {
+                    message: format!("cannot start {:?}: {error}. {remedy}", program[0]),
+                    exit_code,
                 }
-                ErrorKind::WouldBlock => {
-                    ("Raise the limit on processes with `ulimit -u`, or use fewer ranks", 126)
-                }
-                _ => ("Check that it is a program, and executable", 126),
-            };
-            Problem::CannotStart {
-                message: format!("cannot start {:?}: {error}. {remedy}", program[0]),
-                exit_code,
-            }
-        })?;
+            })?;
         self.running.insert(rank, Running { pid, has_joined: false });
         Ok(pid)
     }

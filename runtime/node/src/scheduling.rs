@@ -5,6 +5,8 @@ use nix::unistd::Pid;
 
 /// The shortest slice that the kernel grants.
 const SLICE_NANOSECONDS: u64 = 100_000;
+/// Gives the node three times a rank's weight.
+const RANK_NICENESS: i32 = 5;
 
 /// A fault served on the rank's own core costs a fraction of one that wakes another core. Ranks
 /// inherit the setting.
@@ -15,25 +17,33 @@ pub(crate) fn pin(cores: &[usize]) -> nix::Result<()> {
 }
 
 /// From Linux 6.12, a task with a short slice preempts one with a long slice when it wakes. So a
-/// peer's request is served at once, not when the rank's turn ends. It takes no privilege, and
-/// earlier kernels ignore it.
-#[allow(unsafe_code)]
+/// peer's request is served at once, not when the rank's turn ends. Earlier kernels ignore it.
 pub(crate) fn prefer_short_turns() -> nix::Result<()> {
+    set_attributes(libc::SCHED_OTHER, 0, SLICE_NANOSECONDS)
+}
+
+/// For a new rank. The kernel lets a waking node in only while the node has had no more than its
+/// share of the core. Without this, requests often wait a whole tick: MGS stalls four times as long.
+pub(crate) fn give_way_to_node() -> nix::Result<()> {
+    set_attributes(libc::SCHED_BATCH, RANK_NICENESS, 0)
+}
+
+/// None of this takes a privilege. It makes only system calls, so it may run between fork and exec.
+#[allow(unsafe_code)]
+fn set_attributes(policy: i32, added_niceness: i32, slice_nanoseconds: u64) -> nix::Result<()> {
     // SAFETY: the call takes integers and touches no memory.
     let nice = unsafe { libc::getpriority(libc::PRIO_PROCESS, 0) };
     let attributes = libc::sched_attr {
         size: size_of::<libc::sched_attr>().try_into().expect("a few words"),
-        sched_policy: libc::SCHED_OTHER.cast_unsigned(),
-        sched_flags: libc::SCHED_FLAG_RESET_ON_FORK.cast_unsigned().into(),
-        sched_nice: nice,
+        sched_policy: policy.cast_unsigned(),
+        sched_flags: 0,
+        sched_nice: nice + added_niceness,
         sched_priority: 0,
-        sched_runtime: SLICE_NANOSECONDS,
+        sched_runtime: slice_nanoseconds,
         sched_deadline: 0,
         sched_period: 0,
     };
     // SAFETY: the kernel reads `attributes`, whose size is its first field.
-    nix::errno::Errno::result(unsafe {
-        libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0)
-    })
-    .map(drop)
+    let result = unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0) };
+    nix::errno::Errno::result(result).map(drop)
 }

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::net::UnixStream;
 
 use anyhow::{Context, Result};
-use pagemesh_node::control::{Channel, Command, Setup};
+use pagemesh_node::control::{Channel, Command, Placement, Setup};
 use pagemesh_node::process::Supervisor;
 use pagemesh_node::{Config, NodeId, Secret, Striping, TransportKind};
 
@@ -57,8 +57,10 @@ impl<'a> Plan<'a> {
                 Transport::Tcp => TransportKind::Tcp,
             },
             secret: self.secret.clone(),
-            cores: if self.options.no_pin { Vec::new() } else { self.cores.of_node(&config) },
-            may_spin: !self.options.no_pin && !self.cores.is_oversubscribed(&config),
+            placement: (!self.options.no_pin).then(|| Placement {
+                cores: self.cores.of_node(&config),
+                may_spin: !self.cores.is_oversubscribed(&config),
+            }),
             program: self.program.to_vec(),
             config,
         }

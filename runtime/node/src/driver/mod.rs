@@ -94,8 +94,9 @@ impl<'a> Driver<'a> {
             bail!("node {} has another page size than the launcher", config.id);
         }
         // Both only affect speed.
-        if let Err(errno) =
-            scheduling::pin(&setup.cores).and_then(|()| scheduling::prefer_short_turns())
+        if let Some(placement) = &setup.placement
+            && let Err(errno) =
+                scheduling::pin(&placement.cores).and_then(|()| scheduling::prefer_short_turns())
         {
             tracing::debug!("cannot tune the node's scheduling: {errno}");
         }
@@ -192,9 +193,10 @@ impl<'a> Driver<'a> {
     }
 
     fn time_to_sleep(&mut self, now: Instant, last_busy: Instant) -> Duration {
+        let may_spin = self.setup.placement.as_ref().is_some_and(|placement| placement.may_spin);
         let are_ranks_waiting = self.threads.waiting() >= self.ranks.count().max(1);
         if self.protocol.has_background_work()
-            || self.setup.may_spin && are_ranks_waiting && now - last_busy < SPIN
+            || may_spin && are_ranks_waiting && now - last_busy < SPIN
         {
             return Duration::ZERO;
         }

@@ -28,15 +28,9 @@ impl Driver<'_> {
 
     fn start_ranks(&mut self) -> Result<()> {
         self.handle(Event::Idle)?;
-        let size = self.setup.config.ranks;
         for rank in self.setup.config.local_ranks() {
-            let pid = self.ranks.start(
-                self.supervisor,
-                &self.setup.program,
-                Rank(rank),
-                size,
-                &self.sockets.name,
-            )?;
+            let pid =
+                self.ranks.start(self.supervisor, &self.setup, Rank(rank), &self.sockets.name)?;
             self.launcher.send(&Notice::RankStarted { rank, pid });
         }
         Ok(())

@@ -1,0 +1,64 @@
+//! Broadcast, all-reduce and locks.
+
+use pagemesh::{ErrorKind, Reduce};
+
+use crate::harness::{Sandbox, as_rank};
+
+#[test]
+fn broadcast_carries_any_length_from_any_rank() {
+    as_rank(|job| {
+        for (root, length) in (0..job.size()).cycle().zip([0, 1, 8192, 8193, 100_000]) {
+            let of_rank = |rank| (0..length).map(|index| index * 10 + rank).collect::<Vec<usize>>();
+            let mut values = of_rank(job.rank());
+            job.broadcast(root, &mut values)?;
+            assert_eq!(values, of_rank(root));
+        }
+        assert_eq!(job.broadcast(job.size(), &mut [0]).unwrap_err().kind(), ErrorKind::InvalidUse);
+        Ok(())
+    });
+    Sandbox::new().run_job("-n 3 --ranks 4").succeeded();
+}
+
+#[test]
+fn all_reduce_gives_the_same_bits_on_any_number_of_nodes() {
+    as_rank(|job| {
+        let rank = i32::try_from(job.rank())?;
+        let reduced = [Reduce::Sum, Reduce::Product, Reduce::Min, Reduce::Max]
+            .map(|how| job.all_reduce(rank + 1, how).unwrap());
+        assert_eq!(reduced, [78, 479_001_600, 1, 12]);
+        assert!(job.all_reduce(if rank == 5 { f64::NAN } else { 0.0 }, Reduce::Max)?.is_nan());
+
+        let mut values: Vec<i32> = (0..30_000).map(|index| index + rank).collect();
+        job.all_reduce_in_place(&mut values, Reduce::Sum)?;
+        assert!(values.into_iter().eq((0..30_000).map(|index| 12 * index + 66)));
+
+        println!("sum {:x}", job.all_reduce((-7.3f64).powi(rank * 5 % 12), Reduce::Sum)?.to_bits());
+        Ok(())
+    });
+    let outputs = ["-n 1", "-n 5", "-n 12"]
+        .map(|nodes| Sandbox::new().run_job(&format!("{nodes} --ranks 12")).succeeded().stdout);
+    let sums: Vec<_> = outputs
+        .iter()
+        .flat_map(|output| output.lines())
+        .filter(|line| line.starts_with("sum"))
+        .collect();
+    assert_eq!(sums, [sums[0]; 36]);
+}
+
+#[test]
+fn taking_a_lock_twice_is_an_error_and_not_a_hang() {
+    as_rank(|job| {
+        let guard = job.lock(1)?;
+        assert_eq!(job.lock(1).unwrap_err().kind(), ErrorKind::InvalidUse);
+        drop(guard);
+        drop(job.lock(1)?);
+        Ok(())
+    });
+    Sandbox::new().run_job("-n 3").succeeded();
+}
+
+#[test]
+fn outside_a_job_init_says_how_to_start_one() {
+    let error = pagemesh::init().unwrap_err();
+    assert!(error.kind() == ErrorKind::NotInJob && error.to_string().contains("pagemesh run"));
+}

@@ -1,0 +1,262 @@
+//! Runs the command, with this test program as its ranks.
+//!
+//! A test that needs ranks begins with [`as_rank`]. Its job starts this program again, with only
+//! that test selected, and there `as_rank` does the rank's work and exits.
+
+use std::ffi::OsStr;
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::RwLock;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, geteuid};
+use serde_json::Value;
+use tempfile::TempDir;
+
+/// Only a hang takes this long.
+const PATIENCE: Duration = Duration::from_secs(180);
+const NOBODY: u32 = 65534;
+/// Marks every process that descends from one sandbox.
+const MARK: &str = "PAGEMESH_TEST_SANDBOX";
+
+/// A child that is forked while a program is being copied keeps the copy open for writing, and
+/// the copy then cannot be run.
+static FORKING: RwLock<()> = RwLock::new(());
+
+pub fn is_rank() -> bool {
+    std::env::var_os("PAGEMESH_RANK").is_some()
+}
+
+pub fn as_rank(work: impl FnOnce(pagemesh::Job) -> anyhow::Result<()>) {
+    if is_rank() {
+        work(pagemesh::init().unwrap()).unwrap();
+        std::process::exit(0);
+    }
+}
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = attempt() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+pub fn signal(pid: u64, signal: Signal) {
+    kill(Pid::from_raw(pid.try_into().unwrap()), signal).unwrap();
+}
+
+/// A folder that commands run in. Dropping it kills what they left, and removes it.
+pub struct Sandbox {
+    folder: TempDir,
+    pagemesh: PathBuf,
+    tests: PathBuf,
+    user: Option<u32>,
+}
+
+impl Sandbox {
+    pub fn new() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        fs::create_dir(folder.path().join("tmp")).unwrap();
+        Self {
+            folder,
+            pagemesh: env!("CARGO_BIN_EXE_pagemesh").into(),
+            tests: std::env::current_exe().unwrap(),
+            user: None,
+        }
+    }
+
+    /// Runs commands as an ordinary user, even when the tests run as root.
+    pub fn unprivileged() -> Self {
+        let mut sandbox = Self::new();
+        if geteuid().is_root() {
+            let _no_forks = FORKING.write().unwrap();
+            for folder in [sandbox.path(""), sandbox.path("tmp")] {
+                fs::set_permissions(folder, Permissions::from_mode(0o777)).unwrap();
+            }
+            // The build folder may be closed to other users.
+            for (name, program) in
+                [("pagemesh", &mut sandbox.pagemesh), ("tests", &mut sandbox.tests)]
+            {
+                let copy = sandbox.folder.path().join(name);
+                fs::copy(&program, &copy).unwrap();
+                *program = copy;
+            }
+            sandbox.user = Some(NOBODY);
+        }
+        sandbox
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn program(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new(program);
+        command.current_dir(self.path("")).env("TMPDIR", self.path("tmp")).env(MARK, self.path(""));
+        command
+            .env("PAGEMESH", &self.pagemesh)
+            .env("RUST_BACKTRACE", "0")
+            .stdin(Stdio::null())
+            .process_group(0);
+        if let Some(user) = self.user {
+            command.uid(user).gid(user);
+        }
+        command
+    }
+
+    pub fn command(&self, words: &str) -> Command {
+        let mut command = self.program(&self.pagemesh);
+        command.args(words.split_whitespace());
+        command
+    }
+
+    /// A job whose ranks run the current test. `words` may end with `--` and a wrapper.
+    pub fn job(&self, words: &str) -> Command {
+        let mut command = self.command(&format!("run {words}"));
+        let test = std::thread::current().name().unwrap().to_owned();
+        command.arg(&self.tests).args([
+            &test,
+            "--exact",
+            "--nocapture",
+            "--quiet",
+            "--test-threads=1",
+        ]);
+        command
+    }
+
+    pub fn start(&self, command: &mut Command) -> Running {
+        let capture =
+            || tempfile::Builder::new().tempfile_in(self.path("")).unwrap().keep().unwrap();
+        let ((stdout_file, stdout), (stderr_file, stderr)): ((File, _), (File, _)) =
+            (capture(), capture());
+        let _may_fork = FORKING.read().unwrap();
+        Running {
+            child: command.stdout(stdout_file).stderr(stderr_file).spawn().unwrap(),
+            stdout,
+            stderr,
+        }
+    }
+
+    /// Runs a command to its end, and checks that no process outlives it.
+    pub fn finish(&self, command: &mut Command) -> Ended {
+        let ended = self.start(command).wait();
+        assert_eq!(self.processes(), [0; 0], "{ended:?}");
+        ended
+    }
+
+    pub fn run(&self, words: &str) -> Ended {
+        self.finish(&mut self.command(words))
+    }
+
+    pub fn run_job(&self, words: &str) -> Ended {
+        self.finish(&mut self.job(words))
+    }
+
+    pub fn json(&self, name: &str) -> Value {
+        serde_json::from_slice(&fs::read(self.path(name)).unwrap()).unwrap()
+    }
+
+    /// The status of the job in the folder `store`, once all its ranks have started.
+    pub fn running_status(&self) -> Value {
+        wait_for("the job to run", || {
+            let ended = self.start(&mut self.command("status --dir store --json")).wait();
+            serde_json::from_str::<Value>(&ended.stdout)
+                .ok()
+                .filter(|status| status["state"] == "running")
+        })
+    }
+
+    pub fn processes(&self) -> Vec<u64> {
+        let mark = format!("{MARK}={}", self.path("").display());
+        let is_ours = |pid: &u64| {
+            let environment = fs::read(format!("/proc/{pid}/environ")).unwrap_or_default();
+            environment.split(|&byte| byte == 0).any(|variable| variable == mark.as_bytes())
+        };
+        let pids = fs::read_dir("/proc")
+            .unwrap()
+            .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+        pids.filter(is_ours).collect()
+    }
+
+    pub fn wait_until_empty(&self) {
+        wait_for("all processes to end", || self.processes().is_empty().then_some(()));
+    }
+}
+
+impl Drop for Sandbox {
+    fn drop(&mut self) {
+        for pid in self.processes() {
+            let _ = kill(Pid::from_raw(pid.try_into().unwrap()), Signal::SIGKILL);
+        }
+    }
+}
+
+pub struct Running {
+    child: Child,
+    stdout: PathBuf,
+    stderr: PathBuf,
+}
+
+fn text(path: &Path) -> String {
+    String::from_utf8_lossy(&fs::read(path).unwrap()).into_owned()
+}
+
+impl Running {
+    pub fn pid(&self) -> u64 {
+        self.child.id().into()
+    }
+
+    pub fn wait_for_output(&mut self, wanted: &str, times: usize) {
+        wait_for(wanted, || {
+            let has_ended = self.child.try_wait().unwrap().is_some();
+            let is_there = text(&self.stdout).matches(wanted).count() >= times;
+            assert!(is_there || !has_ended, "ended early: {}", text(&self.stderr));
+            is_there.then_some(())
+        });
+    }
+
+    pub fn wait(mut self) -> Ended {
+        let status = wait_for("the command to end", || self.child.try_wait().unwrap());
+        Ended { code: status.code(), stdout: text(&self.stdout), stderr: text(&self.stderr) }
+    }
+}
+
+#[derive(Debug)]
+pub struct Ended {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Ended {
+    #[track_caller]
+    pub fn succeeded(self) -> Self {
+        assert_eq!(self.code, Some(0), "{}{}", self.stdout, self.stderr);
+        self
+    }
+
+    #[track_caller]
+    pub fn failed(self, code: i32, message: &str) -> Self {
+        assert!(self.code == Some(code) && self.stderr.contains(message), "{self:#?}");
+        self
+    }
+}
+
+/// The sum of one counter over a report's nodes.
+pub fn total(report: &Value, counter: &str) -> u64 {
+    report["nodes"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|node| node["counters"][counter].as_u64().unwrap())
+        .sum()
+}
