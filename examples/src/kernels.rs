@@ -2,6 +2,8 @@
 
 use pulp::{Arch, Simd};
 
+use crate::Rows;
+
 /// The sums that a dot product keeps apart. Fixed, and with no fused multiply-add, so that the
 /// result has the same bits on every processor.
 const LANES: usize = 32;
@@ -75,7 +77,7 @@ fn assert_fits(values: &[f64], rows: usize, columns: usize, stride: usize) {
 }
 
 impl<'a> View<'a> {
-    pub fn new(values: &'a [f64], rows: usize, columns: usize, stride: usize) -> Self {
+    pub fn new(Rows { values, rows, columns, stride }: Rows<'a>) -> Self {
         assert_fits(values, rows, columns, stride);
         Self { values, rows, columns, row_step: stride, column_step: 1 }
     }

@@ -11,4 +11,5 @@ pub mod matmul;
 mod matrix;
 pub mod mgs;
 
-pub use matrix::Matrix;
+pub use formats::Output;
+pub use matrix::{Matrix, Rows};

@@ -1,5 +1,7 @@
 //! A matrix in shared memory.
 
+use std::ops::Range;
+
 use pagemesh::{Array, Job, Result, Split};
 
 /// Stored by rows. Each row takes `stride` elements, of which the first `columns` count.
@@ -27,8 +29,41 @@ impl Matrix {
         columns.max(1).checked_next_multiple_of(alignment).unwrap_or(usize::MAX)
     }
 
+    /// Collective.
+    pub fn read(&mut self) -> Result<Rows<'_>> {
+        Ok(Rows {
+            values: self.values.read()?,
+            rows: self.rows,
+            columns: self.columns,
+            stride: self.stride,
+        })
+    }
+
     /// Makes `split` deal out this matrix's rows.
     pub fn by_rows(&self, split: Split) -> Split {
         split.row_len(self.stride)
+    }
+}
+
+/// A [`Matrix`] that all ranks may read.
+#[derive(Clone, Copy)]
+pub struct Rows<'a> {
+    pub values: &'a [f64],
+    pub rows: usize,
+    pub columns: usize,
+    pub stride: usize,
+}
+
+impl<'a> Rows<'a> {
+    pub fn row(self, index: usize) -> &'a [f64] {
+        &self.values[index * self.stride..][..self.columns]
+    }
+
+    pub fn range(self, rows: Range<usize>) -> Self {
+        Self {
+            values: &self.values[rows.start * self.stride..rows.end * self.stride],
+            rows: rows.len(),
+            ..self
+        }
     }
 }

@@ -56,17 +56,15 @@ fn normalise(index: usize, row: &mut [f64]) -> Result<()> {
 /// The largest element of |Q·Qᵀ − I|.
 pub fn loss_of_orthogonality(job: Job, q: &mut Matrix) -> Result<f64> {
     const PANEL_ROWS: usize = 256;
-    let Matrix { rows, columns, stride, .. } = *q;
-    let values = q.values.read()?;
+    let q = q.read()?;
     let mut loss: f64 = 0.0;
-    for first in job.cyclic(rows.div_ceil(PANEL_ROWS)).map(|panel| panel * PANEL_ROWS) {
+    for first in job.cyclic(q.rows.div_ceil(PANEL_ROWS)).map(|panel| panel * PANEL_ROWS) {
         // The product is symmetric, so the columns up to the diagonal are enough.
-        let end = rows.min(first + PANEL_ROWS);
-        let panel = View::new(&values[first * stride..], end - first, columns, stride);
+        let end = q.rows.min(first + PANEL_ROWS);
         let mut product = vec![0.0; (end - first) * end];
         kernels::multiply(
-            panel,
-            View::new(values, end, columns, stride).transposed(),
+            View::new(q.range(first..end)),
+            View::new(q.range(0..end)).transposed(),
             &mut product,
             end,
         );

@@ -1,7 +1,33 @@
-//! Internal to pagemesh, with no stable interface: how pages are named and where they are placed.
+//! Internal to pagemesh, with no stable interface: the parallel file store.
+//!
+//! A [`Folder`] is one node's checksummed pages and its copy of the [`Catalogue`]. During a job,
+//! each node runs [`Task`]s on its own. A [`Store`] is all the folders together, while no job runs.
+//! Both reach the disk only through [`Disk`], so the simulator can cut the power at any call.
+//! `docs/storage.md` has the byte layout.
 
+mod cargo;
+mod catalogue;
+mod disk;
+mod error;
+mod folder;
+mod index;
+mod local_disk;
+mod names;
+mod page_file;
 mod pages;
 pub mod placement;
+mod record;
+mod slots;
+mod store;
+mod task;
 
+pub use cargo::Cargo;
+pub use catalogue::{Catalogue, FileEntry, FileId, check_name};
+pub use disk::{Disk, Disks};
+pub use error::{Error, Result};
+pub use folder::{Area, Folder};
+pub use local_disk::{LocalDisk, LocalDisks};
 pub use pages::{PageMask, Pages, Striping};
 pub use placement::NodeId;
+pub use store::{Findings, Scrutiny, Store};
+pub use task::Task;

@@ -17,6 +17,23 @@ impl PageMask {
         Self(1 << position)
     }
 
+    pub(crate) fn from_bits(bits: u64) -> Self {
+        Self(bits)
+    }
+
+    pub(crate) fn bits(self) -> u64 {
+        self.0
+    }
+
+    pub fn contains(self, position: usize) -> bool {
+        self.intersects(Self::single(position))
+    }
+
+    /// The `count` lowest members.
+    pub fn lowest(self, count: usize) -> Self {
+        self.positions().nth(count).map_or(self, |end| self & Self::below(end))
+    }
+
     /// Every position less than `end`.
     pub fn below(end: usize) -> Self {
         Self(if end >= Self::CAPACITY { u64::MAX } else { (1 << end) - 1 })

@@ -1,101 +1,182 @@
 //! Brings an input matrix into shared memory, each row to the rank that will work on it.
 
-use std::path::Path;
+use std::io;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
-use bytesize::ByteSize;
-use pagemesh::{Job, Split};
+use anyhow::Result;
+use pagemesh::{Array, Job, Split};
 
-use super::on_first_rank;
-use crate::formats::{MatrixFile, Shape};
+use super::{on_first_rank, said_once, stored_name};
+use crate::formats::{MatrixFile, Shape, check_finite, explain};
 use crate::{Matrix, kernels};
 
-pub enum Input {
+pub struct Input {
+    pub shape: Shape,
+    path: PathBuf,
+    source: Source,
+}
+
+enum Source {
     Random {
-        size: usize,
         seed: u64,
     },
     /// Only rank 0 has the file open.
-    File {
-        shape: Shape,
-        file: Option<MatrixFile>,
-    },
+    Local(Option<MatrixFile<'static>>),
+    /// A file in the store that must be parsed.
+    Stored(Array<u8>),
+    /// A file in the store whose numbers can be used as they are.
+    Native(Array<f64>),
 }
 
 impl Input {
-    /// Collective.
-    pub fn open(job: Job, path: &Path) -> Result<Self> {
-        let file = on_first_rank(job, || MatrixFile::open(path))?;
-        let mut numbers = file.as_ref().map_or([0; 3], |file| {
-            [file.shape.rows, file.shape.columns, file.shape.is_vector.into()]
-        });
-        job.broadcast(0, &mut numbers)?;
-        let [rows, columns, is_vector] = numbers;
-        Ok(Self::File { shape: Shape { rows, columns, is_vector: is_vector != 0 }, file })
+    pub fn random(size: usize, seed: u64) -> Self {
+        Self {
+            shape: Shape { rows: size, columns: size, is_vector: false },
+            path: PathBuf::new(),
+            source: Source::Random { seed },
+        }
     }
 
-    pub fn shape(&self) -> Shape {
-        match *self {
-            Self::Random { size, .. } => Shape { rows: size, columns: size, is_vector: false },
-            Self::File { shape, .. } => shape,
+    /// Collective.
+    pub fn open(job: Job, path: &Path) -> Result<Self> {
+        let Some(name) = stored_name(path) else {
+            let file = on_first_rank(job, || MatrixFile::open(path))?;
+            let (shape, _) = share_header(job, file.as_ref())?;
+            return Ok(Self { shape, path: path.to_owned(), source: Source::Local(file) });
+        };
+        let mut stored = said_once(job, job.map::<u8>(name))?;
+        let bytes = stored.read()?;
+        let file = on_first_rank(job, || {
+            let file = MatrixFile::from_reader(path, bytes)?;
+            let room = file
+                .native_offset()
+                .map_or(usize::MAX, |offset| (bytes.len() - offset) / size_of::<f64>());
+            match file.shape.rows.saturating_mul(file.shape.columns) {
+                count if count > room => {
+                    Err(explain(path, io::Error::from(io::ErrorKind::UnexpectedEof).into()))
+                }
+                _ => Ok(file),
+            }
+        })?;
+        let (shape, native_offset) = share_header(job, file.as_ref())?;
+        drop(file);
+        let source = match native_offset.filter(|_| shape.columns > 0) {
+            Some(offset) => Source::Native(stored.into_part(offset, shape.rows * shape.columns)?),
+            None => Source::Stored(stored),
+        };
+        Ok(Self { shape, path: path.to_owned(), source })
+    }
+
+    pub fn is_native(&self) -> bool {
+        matches!(self.source, Source::Native(_))
+    }
+
+    /// The input as a matrix of `rows` by `columns`, with each rank's block of rows on its node. A
+    /// native file is used where it lies. Collective.
+    pub fn into_blocks(self, job: Job, name: &str, rows: usize, columns: usize) -> Result<Matrix> {
+        let Source::Native(mut values) = self.source else {
+            let mut matrix = Matrix::new(job, name, rows, columns, 1)?;
+            return self.copy_into(job, &mut matrix, Split::block()).map(|()| matrix);
+        };
+        let (all, own_rows) = (values.read()?, job.block(rows));
+        for (row, values) in own_rows.clone().zip(all[own_rows.start * columns..].chunks(columns)) {
+            check_row(&self.path, row, values)?;
         }
+        Ok(Matrix { values, rows, columns, stride: columns })
     }
 
     /// Fills `matrix`, and leaves its rows where `split` puts them. Collective.
-    pub fn load(self, job: Job, matrix: &mut Matrix, split: Split) -> Result<()> {
-        let Matrix { columns, stride, .. } = *matrix;
-        let (split, shape) = (matrix.by_rows(split), self.shape());
-        match self {
-            Self::Random { seed, .. } => {
-                let mut share = matrix.values.write(split)?;
-                share.blocks_mut().for_each(|(_, block)| job.prefetch_mut(block));
-                for (row, values) in share.rows_mut() {
-                    for (column, value) in values[..columns].iter_mut().enumerate() {
-                        *value = kernels::noise(seed, row, column);
-                    }
-                }
+    pub fn copy_into(self, job: Job, matrix: &mut Matrix, split: Split) -> Result<()> {
+        let (split, columns) = (matrix.by_rows(split), matrix.columns);
+        match self.source {
+            Source::Random { seed } => fill_rows(job, matrix, split, |row, values| {
+                values
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(column, value)| *value = kernels::noise(seed, row, column));
+                Ok(())
+            }),
+            Source::Native(mut stored) => {
+                let all = stored.read()?;
+                fill_rows(job, matrix, split, |row, values| {
+                    let source = &all[row * columns..][..columns];
+                    job.prefetch(source);
+                    values.copy_from_slice(source);
+                    check_row(&self.path, row, values)
+                })?;
+                Ok(stored.free()?)
             }
-            Self::File { file, .. } => {
-                let mut share = matrix.values.write(Split::only(0))?;
-                if let Some(file) = file {
-                    let values =
-                        share.blocks_mut().next().map_or(&mut [][..], |(_, values)| values);
-                    job.prefetch_mut(values);
-                    // A vector that serves as a column is still one row to its file.
-                    file.read_into(
-                        values,
-                        if shape.columns == columns { stride } else { shape.columns },
-                    )?;
-                }
-                for (_, block) in matrix.values.write(split)?.blocks_mut() {
-                    take(job, block);
-                }
+            Source::Local(file) => parse_into(job, file, matrix, split),
+            Source::Stored(mut stored) => {
+                let bytes = stored.read()?;
+                parse_into(
+                    job,
+                    on_first_rank(job, || MatrixFile::from_reader(&self.path, bytes))?,
+                    matrix,
+                    split,
+                )?;
+                Ok(stored.free()?)
             }
         }
+    }
+}
+
+/// Tells all ranks what rank 0 has read: the shape, and where native numbers begin.
+fn share_header(job: Job, file: Option<&MatrixFile>) -> Result<(Shape, Option<usize>)> {
+    let mut numbers = file.map_or([0; 4], |file| {
+        [
+            file.shape.rows,
+            file.shape.columns,
+            file.shape.is_vector.into(),
+            file.native_offset().unwrap_or(0),
+        ]
+    });
+    job.broadcast(0, &mut numbers)?;
+    let [rows, columns, is_vector, offset] = numbers;
+    Ok((Shape { rows, columns, is_vector: is_vector != 0 }, (offset != 0).then_some(offset)))
+}
+
+fn check_row(path: &Path, row: usize, values: &[f64]) -> Result<()> {
+    let checked =
+        values.iter().enumerate().try_for_each(|(column, &value)| check_finite(row, column, value));
+    checked.map_err(|error| explain(path, error))
+}
+
+fn fill_rows(
+    job: Job,
+    matrix: &mut Matrix,
+    split: Split,
+    mut fill: impl FnMut(usize, &mut [f64]) -> Result<()>,
+) -> Result<()> {
+    let columns = matrix.columns;
+    let mut share = matrix.values.write(split)?;
+    // Pages fetched far ahead of their use would only be evicted again.
+    let mut allowance = job.node_memory() / 2;
+    for (_, block) in share.blocks_mut() {
+        let Some(left) = allowance.checked_sub(size_of_val(block)) else { break };
+        allowance = left;
+        job.prefetch_mut(block);
+    }
+    share.rows_mut().try_for_each(|(row, values)| fill(row, &mut values[..columns]))
+}
+
+fn parse_into(job: Job, file: Option<MatrixFile>, matrix: &mut Matrix, split: Split) -> Result<()> {
+    let Matrix { columns, stride, .. } = *matrix;
+    let mut share = matrix.values.write(Split::only(0))?;
+    if let Some(file) = file {
+        let values = share.blocks_mut().next().map_or(&mut [][..], |(_, values)| values);
+        job.prefetch_mut(values);
+        // A vector that serves as a column is still one row to its file.
+        let stride = if file.shape.columns == columns { stride } else { file.shape.columns };
+        file.read_into(values, stride)?;
+    }
+    // Writes to each page, so that the pages have arrived before the clock starts.
+    let page_elements = job.page_size() / size_of::<f64>();
+    fill_rows(job, matrix, split, |_, values| {
+        values
+            .iter_mut()
+            .step_by(page_elements)
+            .for_each(|value| *value = std::hint::black_box(*value));
         Ok(())
-    }
-}
-
-/// Writes to each page, so that the pages have arrived before the clock starts.
-fn take(job: Job, values: &mut [f64]) {
-    job.prefetch_mut(values);
-    for value in values.iter_mut().step_by(job.page_size() / size_of::<f64>()) {
-        *value = std::hint::black_box(*value);
-    }
-}
-
-/// Each node may come to hold all of every matrix. `shapes` gives their rows and strides.
-pub fn check_fit(job: Job, shapes: &[(usize, usize)]) -> Result<()> {
-    let bytes = |&(rows, stride): &(usize, usize)| {
-        rows.saturating_mul(stride).saturating_mul(size_of::<f64>())
-    };
-    let needed = shapes.iter().map(bytes).fold(0, usize::saturating_add);
-    ensure!(
-        needed <= job.node_memory(),
-        "the matrix is too large for this job: each node needs {} of memory and has {}. Raise \
-         --memory, or run fewer nodes on this machine",
-        ByteSize(needed as u64),
-        ByteSize(job.node_memory() as u64)
-    );
-    Ok(())
+    })
 }

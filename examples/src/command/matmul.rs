@@ -3,10 +3,12 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
-use pagemesh::Split;
 
-use super::input::{Input, check_fit};
-use super::{Outcome, ResultOptions, on_first_rank, progress, timed};
+use super::input::Input;
+use super::progress::Progress;
+use super::result::{Outcome, ResultOptions};
+use super::{check_fit, on_first_rank, stored_name, timed};
+use crate::matrix::Rows;
 use crate::{Matrix, matmul};
 
 #[derive(clap::Args, Debug)]
@@ -16,7 +18,7 @@ pub struct MatmulOptions {
     #[arg(long, value_name = "N")]
     size: Option<usize>,
 
-    /// Read a matrix from a .npy or Matrix Market file, which may be gzipped; give A, then B
+    /// Read a matrix from a .npy or Matrix Market file, which may be gzipped or be store:NAME; give A, then B
     #[arg(long, value_name = "FILE")]
     input: Vec<PathBuf>,
 
@@ -30,19 +32,31 @@ impl MatmulOptions {
         if self.size.is_none() && self.input.len() != 2 {
             bail!("matmul takes two matrices, not {}: give --input A --input B", self.input.len());
         }
+        let output = self.result.stored_name();
+        ensure!(
+            output.is_none() || self.input.iter().all(|input| stored_name(input) != output),
+            "the product cannot replace a stored file that it is computed from. Give --output another name"
+        );
         Ok(())
     }
 
     /// The work of one rank.
     pub fn run(&self) -> Result<()> {
         let job = pagemesh::init()?;
+        let progress = Progress::new(job);
         let output = self.result.prepare(job)?;
-        let [a_input, b_input] = match &self.input[..] {
-            [a, b] => [Input::open(job, a)?, Input::open(job, b)?],
-            _ => [1, 2].map(|seed| Input::Random { size: self.size.unwrap_or(0), seed }),
+        let (a_input, b_input) = match &self.input[..] {
+            // A file can be mapped only once, so a square in the store is a case of its own.
+            [a, b] if a == b && stored_name(a).is_some() => (Input::open(job, a)?, None),
+            [a, b] => (Input::open(job, a)?, Some(Input::open(job, b)?)),
+            _ => (
+                Input::random(self.size.unwrap_or(0), 1),
+                Some(Input::random(self.size.unwrap_or(0), 2)),
+            ),
         };
         // As in NumPy, a vector is a row on the left and a column on the right.
-        let (left, right) = (a_input.shape(), b_input.shape());
+        let right_input = b_input.as_ref().unwrap_or(&a_input);
+        let (left, right) = (a_input.shape, right_input.shape);
         let (rows, inner) = (left.rows, left.columns);
         let (b_rows, columns) =
             if right.is_vector { (right.columns, 1) } else { (right.rows, right.columns) };
@@ -52,21 +66,46 @@ impl MatmulOptions {
                 "the shapes do not match: A is {rows} × {inner} and B is {b_rows} × {columns}, but A \
                  must have as many columns as B has rows. Swap or transpose the inputs"
             );
-            let shapes = [(rows, inner), (inner, columns), (rows, columns)];
-            check_fit(job, &shapes.map(|(rows, columns)| (rows, Matrix::stride_for(columns, 1))))
+            let shape = |is_native, rows, columns| {
+                (if is_native { 0 } else { rows }, Matrix::stride_for(columns, 1))
+            };
+            check_fit(
+                job,
+                &[
+                    shape(a_input.is_native(), rows, inner),
+                    shape(right_input.is_native(), inner, columns),
+                    shape(false, rows, columns),
+                ],
+            )
         })?;
 
-        let mut a = Matrix::new(job, "A", rows, inner, 1)?;
-        let mut b = Matrix::new(job, "B", inner, columns, 1)?;
-        let mut c = Matrix::new(job, "C", rows, columns, 1)?;
-        a_input.load(job, &mut a, Split::block())?;
-        b_input.load(job, &mut b, Split::block())?;
-        let seconds = timed(job, || {
-            let bar = progress(job, "matmul", job.block(rows).len())?;
-            matmul::multiply(job, &mut a, &mut b, &mut c, |done| bar.set_position(done as u64))
-        })?;
+        let dimensions: Vec<_> =
+            [(!left.is_vector).then_some(rows), (!right.is_vector).then_some(columns)]
+                .into_iter()
+                .flatten()
+                .collect();
+        let mut a = a_input.into_blocks(job, "A", rows, inner)?;
+        let mut b = b_input.map(|input| input.into_blocks(job, "B", inner, columns)).transpose()?;
+        let mut c = match self.result.create_stored(job, rows, columns, &dimensions)? {
+            Some(stored) => stored,
+            None => Matrix::new(job, "C", rows, columns, 1)?,
+        };
+        let a = a.read()?;
+        let b = match &mut b {
+            Some(b) => b.read()?,
+            None => Rows {
+                values: a.values,
+                rows: inner,
+                columns,
+                stride: Matrix::stride_for(columns, 1),
+            },
+        };
+        progress.begin("computing", Some(job.block(rows).len()));
+        let seconds =
+            timed(job, || matmul::multiply(job, a, b, &mut c, |done| progress.set(done)))?;
 
-        let error = matmul::residual(job, &mut a, &mut b, &mut c)?;
+        progress.begin("checking", None);
+        let error = matmul::residual(job, a, b, c.read()?)?;
         // The worst that rounding can do to the product and to the check together.
         let tolerance = 4.0 * (inner + columns + 2) as f64 * f64::EPSILON;
         let objection = match error {
@@ -76,20 +115,13 @@ impl MatmulOptions {
             )),
             _ => Some("the product overflows to infinity. Scale the inputs down".to_owned()),
         };
-        let dimensions = [(!left.is_vector).then_some(rows), (!right.is_vector).then_some(columns)]
-            .into_iter()
-            .flatten()
-            .collect();
-        let error_name = "relative residual";
         let outcome = Outcome {
             program: "matmul",
-            result: &mut c,
-            dimensions,
             seconds,
             error,
-            error_name,
+            error_name: "relative residual",
             objection,
         };
-        self.result.deliver(job, output, outcome)
+        self.result.deliver(job, output, &mut c, &dimensions, outcome, progress)
     }
 }

@@ -5,8 +5,10 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use pagemesh::Split;
 
-use super::input::{Input, check_fit};
-use super::{Outcome, ResultOptions, on_first_rank, progress, timed};
+use super::input::Input;
+use super::progress::Progress;
+use super::result::{Outcome, ResultOptions};
+use super::{check_fit, on_first_rank, timed};
 use crate::formats::Shape;
 use crate::{Matrix, mgs};
 
@@ -20,7 +22,7 @@ pub struct MgsOptions {
     #[arg(long, value_name = "N")]
     size: Option<usize>,
 
-    /// Read the matrix from a .npy or Matrix Market file, which may be gzipped
+    /// Read the matrix from a .npy or Matrix Market file, which may be gzipped or be store:NAME
     #[arg(long, value_name = "FILE")]
     input: Option<PathBuf>,
 
@@ -32,12 +34,13 @@ impl MgsOptions {
     /// The work of one rank.
     pub fn run(&self) -> Result<()> {
         let job = pagemesh::init()?;
+        let progress = Progress::new(job);
         let output = self.result.prepare(job)?;
         let input = match &self.input {
             Some(path) => Input::open(job, path)?,
-            None => Input::Random { size: self.size.unwrap_or(0), seed: 1 },
+            None => Input::random(self.size.unwrap_or(0), 1),
         };
-        let Shape { rows, columns, is_vector } = input.shape();
+        let Shape { rows, columns, is_vector } = input.shape;
         let page_elements = job.page_size() / size_of::<f64>();
         on_first_rank(job, || {
             ensure!(
@@ -49,15 +52,16 @@ impl MgsOptions {
         })?;
 
         let mut q = Matrix::new(job, "Q", rows, columns, page_elements)?;
-        input.load(job, &mut q, Split::cyclic())?;
+        input.copy_into(job, &mut q, Split::cyclic())?;
+        // The work left falls with the square of the rows left.
+        progress.begin("computing", Some(rows.pow(2)));
         let seconds = timed(job, || {
-            let bar = progress(job, "mgs", rows.pow(2))?;
-            // The work left falls with the square of the rows left.
             mgs::orthonormalise(job, &mut q, |done| {
-                bar.set_position((rows.pow(2) - (rows - done).pow(2)) as u64)
+                progress.set(rows.pow(2) - (rows - done).pow(2))
             })
         })?;
 
+        progress.begin("checking", None);
         let error = mgs::loss_of_orthogonality(job, &mut q)?;
         let objection = (error > MAX_LOSS || error.is_nan()).then(|| {
             format!(
@@ -66,16 +70,18 @@ impl MgsOptions {
             )
         });
         let dimensions = if is_vector { vec![columns] } else { vec![rows, columns] };
-        let error_name = "max |Q·Qᵀ − I|";
-        let outcome = Outcome {
-            program: "mgs",
-            result: &mut q,
-            dimensions,
-            seconds,
-            error,
-            error_name,
-            objection,
-        };
-        self.result.deliver(job, output, outcome)
+        // A .npy file has no room for the padding that keeps ranks off each other's pages.
+        if let Some(mut stored) = self.result.create_stored(job, rows, columns, &dimensions)? {
+            progress.begin("writing", None);
+            let (stride, values) = (q.stride, q.values.read()?);
+            for (row, copy) in stored.values.write(stored.by_rows(Split::block()))?.rows_mut() {
+                copy.copy_from_slice(&values[row * stride..][..copy.len()]);
+            }
+        }
+        let outcome =
+            Outcome {
+                program: "mgs", seconds, error, error_name: "max |Q·Qᵀ − I|", objection
+            };
+        self.result.deliver(job, output, &mut q, &dimensions, outcome, progress)
     }
 }

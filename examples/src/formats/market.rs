@@ -23,22 +23,22 @@ enum Symmetry {
     Skew,
 }
 
-pub struct Body {
-    lines: Lines,
+pub struct Body<'a> {
+    lines: Lines<'a>,
     field: Field,
     symmetry: Symmetry,
     /// How many entries a coordinate file has; `None` for the array form.
     entries: Option<usize>,
 }
 
-struct Lines {
-    source: Source,
+struct Lines<'a> {
+    source: Source<'a>,
     bytes: Vec<u8>,
     text: String,
     number: usize,
 }
 
-impl Lines {
+impl Lines<'_> {
     /// Moves to the next line that is not blank, if there is one.
     fn advance(&mut self) -> Result<bool> {
         loop {
@@ -82,11 +82,16 @@ impl Lines {
     }
 
     fn place(&self) -> String {
-        format!("line {}", self.number)
+        let is_cut = self.bytes.last() != Some(&b'\n');
+        format!(
+            "line {}{}",
+            self.number,
+            if is_cut { ", where the file ends as if truncated" } else { "" }
+        )
     }
 }
 
-pub fn open(source: Source) -> Result<(Shape, Body)> {
+pub fn open(source: Source<'_>) -> Result<(Shape, Body<'_>)> {
     let decoded = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(source);
     let mut lines = Lines {
         source: Box::new(BufReader::new(decoded)),
@@ -175,7 +180,7 @@ fn fortran_number(text: &str) -> Option<f64> {
     format!("{mantissa}e{exponent}").parse().ok()
 }
 
-impl Body {
+impl Body<'_> {
     pub(super) fn read(mut self, shape: Shape, mut target: Target) -> Result<()> {
         match self.entries {
             Some(entries) => self.read_coordinates(entries, shape, &mut target)?,

@@ -11,9 +11,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use flate2::bufread::MultiGzDecoder;
 
+pub use self::npy::header as npy_header;
 pub use self::output::Output;
 
-type Source = Box<dyn BufRead>;
+type Source<'a> = Box<dyn BufRead + 'a>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shape {
@@ -23,16 +24,16 @@ pub struct Shape {
     pub is_vector: bool,
 }
 
-enum Body {
-    Npy(npy::Body),
-    Market(market::Body),
+enum Body<'a> {
+    Npy(npy::Body<'a>),
+    Market(market::Body<'a>),
 }
 
 /// A file whose header has been read.
-pub struct MatrixFile {
+pub struct MatrixFile<'a> {
     path: PathBuf,
     pub shape: Shape,
-    body: Body,
+    body: Body<'a>,
 }
 
 /// Where a file's numbers go.
@@ -47,20 +48,25 @@ impl Target<'_> {
     }
 
     fn set(&mut self, row: usize, column: usize, value: f64) -> Result<()> {
-        ensure!(
-            value.is_finite(),
-            "row {}, column {} (counting from 1) is {}. Replace it with a finite number",
-            row + 1,
-            column + 1,
-            if value.is_nan() { "NaN" } else { "infinite" }
-        );
+        check_finite(row, column, value)?;
         self.values[row * self.stride + column] = value;
         Ok(())
     }
 }
 
+pub fn check_finite(row: usize, column: usize, value: f64) -> Result<()> {
+    ensure!(
+        value.is_finite(),
+        "row {}, column {} (counting from 1) is {}. Replace it with a finite number",
+        row + 1,
+        column + 1,
+        if value.is_nan() { "NaN" } else { "infinite" }
+    );
+    Ok(())
+}
+
 /// The first bytes of a source, and the source with those bytes still to come.
-fn peek(mut source: impl Read + 'static) -> io::Result<(Vec<u8>, Source)> {
+fn peek<'a>(mut source: impl Read + 'a) -> io::Result<(Vec<u8>, Source<'a>)> {
     let mut start = Vec::new();
     source.by_ref().take(6).read_to_end(&mut start)?;
     Ok((
@@ -69,7 +75,7 @@ fn peek(mut source: impl Read + 'static) -> io::Result<(Vec<u8>, Source)> {
     ))
 }
 
-fn explain(path: &Path, error: anyhow::Error) -> anyhow::Error {
+pub fn explain(path: &Path, error: anyhow::Error) -> anyhow::Error {
     let is_cut_short = error
         .downcast_ref::<io::Error>()
         .is_some_and(|error| error.kind() == io::ErrorKind::UnexpectedEof);
@@ -81,20 +87,37 @@ fn explain(path: &Path, error: anyhow::Error) -> anyhow::Error {
     error.context(format!("cannot read {path:?}"))
 }
 
-impl MatrixFile {
+impl<'a> MatrixFile<'a> {
     pub fn open(path: &Path) -> Result<Self> {
-        let (shape, body) = Self::read_header(path).map_err(|error| explain(path, error))?;
+        Self::from_reader(path, File::open(path).map_err(|error| explain(path, error.into()))?)
+    }
+
+    /// `path` is for messages.
+    pub fn from_reader(path: &Path, reader: impl Read + 'a) -> Result<Self> {
+        let (shape, body) = Self::read_header(reader).map_err(|error| explain(path, error))?;
         Ok(Self { path: path.to_owned(), shape, body })
     }
 
-    fn read_header(path: &Path) -> Result<(Shape, Body)> {
-        let (mut start, mut source) = peek(File::open(path)?)?;
-        if start.starts_with(&[0x1f, 0x8b]) {
+    /// Where the numbers begin, if the file can be used as it is.
+    pub fn native_offset(&self) -> Option<usize> {
+        match &self.body {
+            Body::Npy(body) => body.native_offset,
+            Body::Market(_) => None,
+        }
+    }
+
+    fn read_header(reader: impl Read + 'a) -> Result<(Shape, Body<'a>)> {
+        let (mut start, mut source) = peek(reader)?;
+        let is_gzipped = start.starts_with(&[0x1f, 0x8b]);
+        if is_gzipped {
             (start, source) = peek(MultiGzDecoder::new(source))?;
         }
         match &start[..] {
             [] => bail!("the file is empty"),
-            [0x93, ..] => npy::open(source).map(|(shape, body)| (shape, Body::Npy(body))),
+            [0x93, ..] => npy::open(source).map(|(shape, mut body)| {
+                body.native_offset.take_if(|_| is_gzipped);
+                (shape, Body::Npy(body))
+            }),
             [b'P', b'K', 3, 4, ..] => {
                 bail!("it is a zip or .npz archive. Unpack it, and give one of its files")
             }

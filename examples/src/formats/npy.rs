@@ -1,9 +1,9 @@
 //! NumPy's `.npy` format.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 
 use anyhow::{Context, Result, bail, ensure};
-use npyz::{DType, Endianness, NpyHeader, Order, TypeChar, WriterBuilder};
+use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 
 use super::{Shape, Source, Target, dimension};
 
@@ -14,16 +14,18 @@ const ELEMENTS_PER_READ: usize = 8192;
 /// Takes an element's bytes, least significant first, padded with zeros.
 type Convert = fn([u8; 8]) -> f64;
 
-pub struct Body {
-    source: Source,
+pub struct Body<'a> {
+    source: Source<'a>,
+    /// Where the numbers begin, if they are this machine's `f64` in C order.
+    pub native_offset: Option<usize>,
     element_bytes: usize,
     is_big_endian: bool,
     convert: Convert,
     order: Order,
 }
 
-pub fn open(mut source: Source) -> Result<(Shape, Body)> {
-    let header = read_header(&mut source)?;
+pub fn open(mut source: Source<'_>) -> Result<(Shape, Body<'_>)> {
+    let (header, offset) = read_header(&mut source)?;
     let shape = match *header.shape() {
         [] => Shape { rows: 1, columns: 1, is_vector: true },
         [length] => Shape { rows: 1, columns: dimension(length)?, is_vector: true },
@@ -61,11 +63,25 @@ pub fn open(mut source: Source) -> Result<(Shape, Body)> {
     };
     let (element_bytes, is_big_endian) =
         (dimension(element.size_field())?, element.endianness() == Endianness::Big);
-    Ok((shape, Body { source, element_bytes, is_big_endian, convert, order: header.order() }))
+    let is_native = (element.type_char(), element_bytes, element.endianness())
+        == (TypeChar::Float, 8, Endianness::of_machine());
+    let native_offset =
+        (is_native && header.order() == Order::C && offset % 8 == 0).then_some(offset);
+    Ok((
+        shape,
+        Body {
+            source,
+            native_offset,
+            element_bytes,
+            is_big_endian,
+            convert,
+            order: header.order(),
+        },
+    ))
 }
 
-/// Checks the header's length before the parser allocates that much.
-fn read_header(source: &mut Source) -> Result<NpyHeader> {
+/// Checks the header's length before the parser allocates that much. Also returns where it ends.
+fn read_header(source: &mut Source) -> Result<(NpyHeader, usize)> {
     let mut start = [0; 12];
     source.read_exact(&mut start)?;
     let length = match start {
@@ -82,10 +98,12 @@ fn read_header(source: &mut Source) -> Result<NpyHeader> {
         u64::from(length) <= MAX_HEADER_BYTES,
         "its .npy header is damaged, or describes records rather than numbers"
     );
-    NpyHeader::from_reader(start.chain(source)).context("its .npy header is damaged")
+    let header =
+        NpyHeader::from_reader(start.chain(source)).context("its .npy header is damaged")?;
+    Ok((header, length as usize + if start[6] == 1 { 10 } else { 12 }))
 }
 
-impl Body {
+impl Body<'_> {
     pub(super) fn read(mut self, shape: Shape, mut target: Target) -> Result<()> {
         let (outer, inner) = match self.order {
             Order::C => (shape.rows, shape.columns),
@@ -115,15 +133,15 @@ impl Body {
     }
 }
 
-/// Each value passes through a register, so shared memory never reaches a system call.
-pub fn write(
-    writer: impl Write,
-    shape: &[usize],
-    values: impl Iterator<Item = f64>,
-) -> io::Result<()> {
-    let shape: Vec<u64> = shape.iter().map(|&length| length as u64).collect();
-    let mut writer =
-        npyz::WriteOptions::new().default_dtype().shape(&shape).writer(writer).begin_nd()?;
-    writer.extend(values)?;
-    writer.finish()
+/// The start of a file of this machine's `f64`, padded to a multiple of `alignment` bytes.
+pub fn header(shape: &[usize], alignment: usize) -> Vec<u8> {
+    const PREFIX: &[u8] = b"\x93NUMPY\x01\x00";
+    let shape: String = shape.iter().map(|length| format!("{length}, ")).collect();
+    let text = format!(
+        "{{'descr': '{}f8', 'fortran_order': False, 'shape': ({shape}), }}",
+        Endianness::of_machine().to_str()
+    );
+    let length = (PREFIX.len() + 2 + text.len() + 1).next_multiple_of(alignment) - PREFIX.len() - 2;
+    let encoded = u16::try_from(length).expect("the alignment is at most 4096").to_le_bytes();
+    [PREFIX, &encoded, format!("{text:0$}\n", length - 1).as_bytes()].concat()
 }

@@ -1,14 +1,11 @@
 //! Writes a result so that an existing file is replaced whole, or not at all.
 
-use std::fs::{self, File, Permissions};
-use std::io::{self, BufWriter};
-use std::os::unix::fs::PermissionsExt;
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use tempfile::NamedTempFile;
-
-use super::npy;
+use atomic_write_file::AtomicWriteFile;
 
 pub struct Output {
     /// With links followed, so that the file is replaced and not the link to it.
@@ -30,49 +27,33 @@ impl Output {
             } else if path.as_os_str().as_encoded_bytes().ends_with(b"/") {
                 return Err(io::ErrorKind::IsADirectory.into());
             }
-            output.draft().map(drop)
+            AtomicWriteFile::open(&output.path).map(drop)
         };
         if !is_stream {
             check().with_context(|| {
-                format!(
-                    "cannot write {path:?}; give --output a file in a folder that you can write to"
-                )
+                format!("cannot write {path:?}; name a file in a folder that you can write to")
             })?;
         }
         Ok(output)
     }
 
-    fn draft(&self) -> io::Result<NamedTempFile> {
-        let folder = self
-            .path
-            .parent()
-            .filter(|folder| !folder.as_os_str().is_empty())
-            .unwrap_or(Path::new("."));
-        fs::metadata(folder)?;
-        tempfile::Builder::new()
-            .prefix(".pagemesh-")
-            .permissions(Permissions::from_mode(0o666))
-            .tempfile_in(folder)
-    }
-
-    pub fn write(&self, shape: &[usize], values: impl Iterator<Item = f64>) -> Result<()> {
+    /// If `fill` fails, or the process is killed, nothing is left behind.
+    pub fn write(&self, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
+        let cannot_write = || format!("cannot write {:?}", self.path);
         let write_to = |file: &File| {
-            let mut writer = BufWriter::with_capacity(1 << 20, file);
-            npy::write(&mut writer, shape, values)?;
-            writer.into_inner().map(drop).map_err(io::IntoInnerError::into_error)
+            let mut writer = BufWriter::with_capacity(1 << 18, file);
+            fill(&mut writer).map_err(|error| {
+                if error.is::<io::Error>() { error.context(cannot_write()) } else { error }
+            })?;
+            writer.flush().with_context(cannot_write)
         };
-        let replace = || {
-            if self.is_stream {
-                return write_to(&File::options().write(true).open(&self.path)?);
-            }
-            let draft = self.draft()?;
-            write_to(draft.as_file())?;
-            if let Ok(old) = fs::metadata(&self.path) {
-                draft.as_file().set_permissions(old.permissions())?;
-            }
-            draft.as_file().sync_all()?;
-            draft.persist(&self.path).map(drop).map_err(|error| error.error)
-        };
-        replace().with_context(|| format!("cannot write {:?}", self.path))
+        if self.is_stream {
+            return write_to(
+                &File::options().write(true).open(&self.path).with_context(cannot_write)?,
+            );
+        }
+        let draft = AtomicWriteFile::open(&self.path).with_context(cannot_write)?;
+        write_to(draft.as_file())?;
+        draft.commit().with_context(cannot_write)
     }
 }

@@ -81,6 +81,7 @@ fn bad_market_files_are_refused_by_cause() {
     let cases = [
         ("coordinate complex general", "1 1 1\n1 1 1 0\n", "complex"),
         ("coordinate real general", "2 2 2\n1 1 1\n", "truncated"),
+        ("coordinate real general", "2 2 2\n1 1 1\n2", "truncated"),
         ("array real general", "% nothing more\n", "truncated"),
         ("coordinate real general", "2 2 1\n1 1 1\n2 2 1\n", "line 4: there are more entries"),
         ("coordinate real general", "2 2 1\n0 1 1\n", "line 3: row 0 is outside"),
@@ -161,7 +162,11 @@ fn what_is_written_reads_back_and_keeps_links_and_modes() {
     std::fs::set_permissions(&file, std::fs::Permissions::from_mode(0o640)).unwrap();
     std::os::unix::fs::symlink(&file, &link).unwrap();
 
-    Output::prepare(&link).unwrap().write(&[2, 1], [1.0, 2.0].into_iter()).unwrap();
+    let output = Output::prepare(&link).unwrap();
+    output.write(|_| bail!("no result")).unwrap_err();
+    assert_eq!(std::fs::read(&file).unwrap(), b"old");
+    let bytes = [&npy_header(&[2, 1], 64), bytemuck::cast_slice(&[1.0, 2.0])].concat();
+    output.write(|writer| Ok(writer.write_all(&bytes)?)).unwrap();
     assert_eq!(read(&std::fs::read(&file).unwrap()).unwrap(), [[1.0], [2.0]]);
     assert_eq!(std::fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o640);
     assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 2);

@@ -3,6 +3,7 @@
 use bytemuck::Pod;
 use pagemesh_link::MAX_EXCHANGE_BYTES;
 
+use crate::session::describe;
 use crate::{Error, Job, Result};
 
 /// How [`Job::all_reduce`] combines the ranks' values.
@@ -24,7 +25,6 @@ pub trait Number: Pod + sealed::Combine {}
 
 mod sealed {
     pub trait Combine {
-        const NAME: &str;
         fn combine(self, other: Self, how: super::Reduce) -> Self;
     }
 }
@@ -33,7 +33,6 @@ macro_rules! numbers {
     ($($type:ty),* => |$a:ident, $b:ident| $sum:expr, $product:expr, $is_nan:expr) => {$(
         impl Number for $type {}
         impl sealed::Combine for $type {
-            const NAME: &str = stringify!($type);
             fn combine(self, $b: Self, how: Reduce) -> Self {
                 let $a = self;
                 match how {
@@ -72,9 +71,9 @@ impl Job {
                 self.size() - 1
             )));
         }
+        let label = format!("broadcast({} {} from rank {root})", values.len(), describe::<T>());
         let bytes: &mut [u8] =
             if size_of::<T>() == 0 { &mut [] } else { bytemuck::cast_slice_mut(values) };
-        let label = format!("broadcast({} bytes from rank {root})", bytes.len());
         for piece in pieces(bytes, MAX_EXCHANGE_BYTES) {
             let payload = if self.rank() == root { &*piece } else { &[] };
             let received = self.session.exchange(label.clone(), payload)?;
@@ -97,7 +96,7 @@ impl Job {
 
     /// [`all_reduce`](Self::all_reduce) for each element of a slice. *Collective.*
     pub fn all_reduce_in_place<T: Number>(&self, values: &mut [T], how: Reduce) -> Result<()> {
-        let label = format!("all_reduce({how:?} of {} {})", values.len(), T::NAME);
+        let label = format!("all_reduce({how:?} of {} {})", values.len(), describe::<T>());
         for piece in pieces(values, MAX_EXCHANGE_BYTES / self.size() / size_of::<T>()) {
             let payloads = self.session.exchange(label.clone(), bytemuck::cast_slice(piece))?;
             for (rank, payload) in payloads.iter().enumerate() {

@@ -42,9 +42,16 @@ impl Job {
         pagemesh_link::page_bytes()
     }
 
-    /// How many bytes of shared pages this rank's node may hold in memory.
+    /// How many bytes of shared pages this rank's node may hold in memory. Further pages go to
+    /// other nodes, or to disk.
     pub fn node_memory(&self) -> usize {
         self.session.info.node_memory_bytes
+    }
+
+    /// Roughly how many bytes of arrays and new files the job has room for: its nodes' memory, and
+    /// what was free on their disks when it started.
+    pub fn capacity(&self) -> usize {
+        self.session.info.capacity_bytes
     }
 
     /// This rank's part of `0..count`, cut in consecutive blocks as [`Split::block`] cuts it.

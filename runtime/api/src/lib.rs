@@ -2,7 +2,8 @@
 //!
 //! A job is a number of processes, its *ranks*, started by `pagemesh run`. They share named
 //! [`Array`]s. A rank uses an array as an ordinary slice, and the pages that it touches come to
-//! its machine as it needs them.
+//! its machine as it needs them. Files of the job's store are [mapped](Job::map) and used the
+//! same way, and both may be larger than memory.
 //!
 //! ```no_run
 //! use pagemesh::Split;

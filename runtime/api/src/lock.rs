@@ -1,6 +1,7 @@
 //! Locks across the whole job.
 
 use std::marker::PhantomData;
+use std::os::unix::fs::MetadataExt;
 
 use pagemesh_link::{Answer, Operation};
 
@@ -27,6 +28,12 @@ impl Job {
     }
 }
 
+/// If so, the node can tell when waiting is a deadlock. The folder has a link for each thread, one
+/// of which is the library's own, and two more.
+fn is_only_thread() -> bool {
+    std::fs::metadata("/proc/self/task").is_ok_and(|folder| folder.nlink() == 4)
+}
+
 impl LockGuard {
     pub(crate) fn acquire(job: Job, lock: u64) -> Result<Self> {
         let thread = thread_id();
@@ -35,7 +42,7 @@ impl LockGuard {
                 "this thread already holds the lock, and would wait for itself for ever. Drop the first guard",
             ));
         }
-        match job.session.call(Operation::Lock(lock))? {
+        match job.session.call(Operation::Lock { lock, is_only_thread: is_only_thread() })? {
             Answer::Done => job.session.held_locks.lock().insert(lock, thread),
             other => return Err(unexpected(other)),
         };

@@ -17,7 +17,8 @@ pub(crate) struct Session {
     pub rank: usize,
     pub info: JobInfo,
     pub space: Space,
-    /// The arrays that have a handle in this process. A second handle would alias the first.
+    /// The arrays and files that this process has opened and not freed. A second handle on one
+    /// would alias the first.
     pub open_arrays: Mutex<HashSet<String>>,
     /// Which thread holds each lock that this process holds.
     pub held_locks: Mutex<HashMap<u64, u32>>,
@@ -33,7 +34,22 @@ pub(crate) fn thread_id() -> u32 {
 }
 
 fn disconnected(error: io::Error) -> Error {
+    if error.raw_os_error() == Some(nix::libc::EMFILE) {
+        let message = "too many files are open: each thread that waits in a call needs a socket. Raise `ulimit -n`, or use fewer threads";
+        return Error::new(ErrorKind::Unsupported, message);
+    }
     Error::new(ErrorKind::Disconnected, format!("cannot talk to this rank's node: {error}"))
+}
+
+/// How a type appears in the label of a collective call. A name with a path is left out, since
+/// ranks that are different programs may spell it differently.
+pub(crate) fn describe<T>() -> String {
+    match std::any::type_name::<T>() {
+        name if name.contains("::") || name.len() > 100 => {
+            format!("elements of {} bytes", size_of::<T>())
+        }
+        name => name.to_owned(),
+    }
 }
 
 pub(crate) fn unexpected(answer: Answer) -> Error {

@@ -10,6 +10,8 @@ use pagemesh_examples::command::{MatmulOptions, MgsOptions};
 use pagemesh_link::MAX_RANKS;
 use serde::{Deserialize, Serialize};
 
+use crate::fs::FsCommand;
+
 /// Every node connects to every other, and on one machine they all share its cores.
 const MAX_NODES: u64 = 128;
 const MIN_MEMORY: ByteSize = ByteSize::mib(1);
@@ -55,11 +57,14 @@ pub enum Command {
         json: bool,
     },
 
+    /// Work on the files of a store, with no job running
+    Fs(FsCommand),
+
     /// Check that this machine can run a job, and say what to do if not
     Doctor,
 
     #[command(hide = true)]
-    Node { channel: i32 },
+    Node { channel: i32, store_lock: i32 },
 
     #[command(hide = true)]
     Rank { arguments: Vec<OsString> },
@@ -68,21 +73,25 @@ pub enum Command {
 #[derive(Args, Debug)]
 #[command(next_help_heading = "Job options")]
 pub struct JobOptions {
-    /// The number of nodes
-    #[arg(short, long, value_name = "N", default_value_t = 1, value_parser = count_up_to(MAX_NODES))]
-    pub nodes: usize,
+    /// The number of nodes [default: the store's, or 1]
+    #[arg(short, long, value_name = "N", value_parser = node_count())]
+    pub nodes: Option<usize>,
 
     /// The number of ranks in all [default: one a node]
     #[arg(long, value_name = "R", value_parser = count_up_to(MAX_RANKS as u64))]
     pub ranks: Option<usize>,
 
-    /// The job's folder [default: a temporary one, removed on success]
+    /// The store's folder [default: a temporary one, removed on success]
     #[arg(long)]
     pub dir: Option<PathBuf>,
 
     /// Each node's memory for shared pages, such as 64MiB [default: its part of what is available]
     #[arg(long, value_name = "SIZE", value_parser = memory_size)]
     pub memory: Option<usize>,
+
+    /// Evict pages straight to disk, never to another node's memory
+    #[arg(long)]
+    pub no_injection: bool,
 
     /// How nodes talk to each other
     #[arg(long, value_enum, default_value_t = Transport::Quic)]
@@ -110,10 +119,8 @@ pub enum Transport {
     Tcp,
 }
 
-impl JobOptions {
-    pub fn ranks(&self) -> usize {
-        self.ranks.unwrap_or(self.nodes)
-    }
+pub fn node_count() -> RangedU64ValueParser<usize> {
+    count_up_to(MAX_NODES)
 }
 
 fn count_up_to(limit: u64) -> RangedU64ValueParser<usize> {

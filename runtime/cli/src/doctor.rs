@@ -71,7 +71,7 @@ fn open_files() -> Result<Finding> {
         (_, hard) if hard < WANTED_OPEN_FILES => Finding::Note(format!(
             "at most {hard}, and a node needs one for each peer and up to three for each thread. Ask for a higher `ulimit -Hn`"
         )),
-        (_, hard) => Finding::Good(format!("up to {hard} a node")),
+        (soft, hard) => Finding::Good(format!("up to {hard} a node and {soft} a rank")),
     })
 }
 

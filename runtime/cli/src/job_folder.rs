@@ -1,20 +1,24 @@
 //! The folder that a job runs in, which one job at a time may have.
 
 use std::fs::{self, DirBuilder, File, Permissions};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 
-/// Empty. The kernel drops its lock however the launcher ends.
+/// Empty. The kernel drops its lock once the launcher and all nodes have ended, however they do.
 const LOCK_FILE: &str = "lock";
+/// The nodes of a killed launcher take a moment to end.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct JobFolder {
     pub path: PathBuf,
     is_temporary: bool,
-    _lock: File,
+    lock: File,
 }
 
 fn whole_file_lock() -> libc::flock {
@@ -43,17 +47,29 @@ impl JobFolder {
         let lock = File::options().create(true).append(true).open(path.join(LOCK_FILE));
         let lock =
             lock.with_context(|| format!("cannot write in {path:?}; give --dir another folder"))?;
-        match fcntl(&lock, FcntlArg::F_OFD_SETLK(&whole_file_lock())) {
-            Ok(_) => Ok(Self { path, is_temporary: wanted.is_none(), _lock: lock }),
-            Err(Errno::EAGAIN | Errno::EACCES) => {
-                bail!(
-                    "another job is running in {path:?}. Wait for it to end, or give --dir another folder"
-                )
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            match fcntl(&lock, FcntlArg::F_OFD_SETLK(&whole_file_lock())) {
+                Ok(_) => return Ok(Self { path, is_temporary: wanted.is_none(), lock }),
+                Err(Errno::EAGAIN | Errno::EACCES) if Instant::now() < deadline => {
+                    std::thread::sleep(PATIENCE / 100)
+                }
+                Err(Errno::EAGAIN | Errno::EACCES) => bail!("{}", Self::busy(&path)),
+                Err(errno) => bail!(
+                    "cannot lock {path:?} ({errno}). Give --dir a folder on a file system with locks"
+                ),
             }
-            Err(errno) => bail!(
-                "cannot lock {path:?} ({errno}). Give --dir a folder on a file system with locks"
-            ),
         }
+    }
+
+    pub fn busy(path: &Path) -> String {
+        format!(
+            "the store in {path:?} is in use by another job or command. Wait for it to end, or give --dir another folder"
+        )
+    }
+
+    pub fn lock(&self) -> BorrowedFd<'_> {
+        self.lock.as_fd()
     }
 
     /// Asks without taking the lock, so that a job which starts just then is not turned away.

@@ -2,11 +2,13 @@
 
 mod arguments;
 mod doctor;
+mod fs;
 mod job_folder;
 mod launch;
 mod machine;
 mod report;
 mod status;
+mod store;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -53,7 +55,8 @@ fn run(command: Command) -> Result<ExitCode> {
         }
         Command::Doctor => return doctor::run(),
         Command::Status { dir, json } => status::show(&dir, json)?,
-        Command::Node { channel } => pagemesh_node::run(channel)?,
+        Command::Fs(command) => command.run()?,
+        Command::Node { channel, store_lock } => pagemesh_node::run(channel, store_lock)?,
         Command::Rank { arguments } => {
             match Command::parse_from([OsString::from("pagemesh")].into_iter().chain(arguments)) {
                 Command::Mgs { options, .. } => options.run()?,

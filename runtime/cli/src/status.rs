@@ -76,7 +76,7 @@ pub struct Status {
 }
 
 impl Status {
-    pub fn starting(transport: Transport) -> Self {
+    pub fn starting(transport: Transport, redundant: bool) -> Self {
         Self {
             format_version: FORMAT_VERSION,
             state: State::Starting,
@@ -88,7 +88,7 @@ impl Status {
             ranks: Vec::new(),
             checkpoints: Checkpoints::default(),
             rollbacks: 0,
-            redundant: true,
+            redundant,
         }
     }
 

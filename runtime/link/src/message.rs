@@ -36,7 +36,7 @@ pub enum Operation {
     /// Answered by `Exchanged`, `Array` or `Refused`.
     Collective { label: String, effect: Effect, payload: ByteBuf },
     /// Answered by `Done`.
-    Lock(u64),
+    Lock { lock: u64, is_only_thread: bool },
     /// Not answered.
     Unlock(u64),
     /// Not answered. The offset counts from the start of the shared space.
@@ -46,8 +46,26 @@ pub enum Operation {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Effect {
     Exchange,
-    Open { name: String, bytes: usize },
-    Free { name: String },
+    Open {
+        name: String,
+        bytes: usize,
+    },
+    Free {
+        name: String,
+    },
+    CreateFile {
+        name: String,
+        bytes: usize,
+    },
+    /// The file's length must be a multiple of `unit_bytes`.
+    MapFile {
+        name: String,
+        is_writable: bool,
+        unit_bytes: usize,
+    },
+    UnmapFile {
+        name: String,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -59,6 +77,7 @@ pub enum Answer {
     Exchanged(Vec<ByteBuf>),
     Array {
         offset: usize,
+        bytes: usize,
     },
 }
 
@@ -68,4 +87,5 @@ pub struct JobInfo {
     pub space_address: usize,
     pub space_bytes: usize,
     pub node_memory_bytes: usize,
+    pub capacity_bytes: usize,
 }

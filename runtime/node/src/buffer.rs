@@ -88,18 +88,14 @@ impl Buffer {
         Ok(())
     }
 
-    pub fn push_frame<'a>(
-        &mut self,
-        header: &impl Serialize,
-        cargo: impl Iterator<Item = &'a [u8]> + Clone,
-    ) {
+    pub fn push_frame(&mut self, header: &impl Serialize, cargo: &[u8]) {
         let mut encoded = Vec::with_capacity(128);
         codec::encode(header, &mut encoded);
-        for length in [encoded.len(), cargo.clone().map(<[u8]>::len).sum()] {
+        for length in [encoded.len(), cargo.len()] {
             self.extend(&u32::try_from(length).expect("frames are far shorter").to_le_bytes());
         }
         self.extend(&encoded);
-        cargo.for_each(|bytes| self.extend(bytes));
+        self.extend(cargo);
     }
 
     /// The first frame, if all of it is here. [`consume`](Self::consume) its `length` afterwards.
@@ -137,8 +133,8 @@ mod tests {
     #[test]
     fn frames_survive_being_cut_at_every_byte() {
         let mut sent = Buffer::default();
-        sent.push_frame(&"first", [&[1, 2][..], &[3]].into_iter());
-        sent.push_frame(&"second", std::iter::empty());
+        sent.push_frame(&"first", &[1, 2, 3]);
+        sent.push_frame(&"second", &[]);
         let (mut received, mut frames) = (Buffer::default(), Vec::new());
         for byte in sent.bytes() {
             received.fill_from(&[*byte][..]).unwrap();

@@ -7,6 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use pagemesh_pfs::Catalogue;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -23,6 +24,12 @@ const MAX_UNSENT_BYTES: usize = 16 << 20;
 pub struct Setup {
     pub config: Config,
     pub space_address: usize,
+    pub capacity_bytes: usize,
+    /// The folder that holds this node's own.
+    pub store: OsString,
+    pub catalogue: Catalogue,
+    /// The number of the commit that the job will make.
+    pub next_commit: u64,
     pub transport: TransportKind,
     pub secret: Secret,
     /// `None` leaves scheduling to the kernel.
@@ -106,7 +113,7 @@ impl Channel {
     /// Failure shows as the end of the stream when reading, so it is not reported here.
     pub fn send(&mut self, message: &impl Serialize) {
         if self.outbox.len() < MAX_UNSENT_BYTES {
-            self.outbox.push_frame(message, std::iter::empty());
+            self.outbox.push_frame(message, &[]);
         } else {
             let _ = self.stream.shutdown(std::net::Shutdown::Both);
         }

@@ -1,8 +1,10 @@
 //! What a node counts. The field names appear in `status --json` and in the report.
 
+use pagemesh_protocol::Note;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Counters {
     pub read_faults: usize,
     pub write_faults: usize,
@@ -13,6 +15,21 @@ pub struct Counters {
     pub pages_zeroed: usize,
     pub pages_invalidated: usize,
     pub peak_resident_pages: usize,
+    /// Pages of files that this node's ranks had loaded, by the disk that they came from.
+    pub local_primary_reads: usize,
+    pub local_mirror_reads: usize,
+    pub remote_reads: usize,
+    /// Evicted pages, by where they went.
+    pub pages_dropped: usize,
+    pub pages_injected: usize,
+    pub pages_swapped_out: usize,
+    pub pages_written_back: usize,
+    pub pages_swapped_in: usize,
+    pub pages_refused_injection: usize,
+    pub pages_repaired: usize,
+    /// Pages' bytes only, without indexes and catalogues.
+    pub disk_bytes_read: usize,
+    pub disk_bytes_written: usize,
     pub messages_sent: usize,
     pub messages_received: usize,
     /// Before the transport adds its own headers.
@@ -22,4 +39,22 @@ pub struct Counters {
     pub stalled_seconds: f64,
     pub collective_seconds: f64,
     pub lock_seconds: f64,
+}
+
+impl Counters {
+    pub(crate) fn note(&mut self, note: Note, pages: usize) {
+        *match note {
+            Note::ReadLocalPrimary => &mut self.local_primary_reads,
+            Note::ReadLocalMirror => &mut self.local_mirror_reads,
+            Note::ReadRemoteFile => &mut self.remote_reads,
+            Note::SwappedIn => &mut self.pages_swapped_in,
+            Note::Invalidated => &mut self.pages_invalidated,
+            Note::Dropped => &mut self.pages_dropped,
+            Note::Injected => &mut self.pages_injected,
+            Note::InjectionRefused => &mut self.pages_refused_injection,
+            Note::SwappedOut => &mut self.pages_swapped_out,
+            Note::WrittenBack => &mut self.pages_written_back,
+            Note::Repaired => &mut self.pages_repaired,
+        } += pages;
+    }
 }

@@ -6,6 +6,7 @@
 mod buffer;
 pub mod control;
 mod counters;
+mod disk;
 mod driver;
 mod memory;
 mod net;
@@ -18,6 +19,5 @@ mod threads;
 
 pub use counters::Counters;
 pub use driver::run;
-pub use net::{Secret, TransportKind};
-pub use pagemesh_pfs::{NodeId, Striping};
+pub use net::{Secret, TransportKind, random_bytes};
 pub use pagemesh_protocol::Config;

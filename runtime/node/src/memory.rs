@@ -9,11 +9,11 @@ use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
 use pagemesh_link::{Fault, Uffd};
-use pagemesh_pfs::{PageMask, Pages, Striping};
+use pagemesh_pfs::{Cargo, PageMask, Pages, Striping};
 use pagemesh_protocol::{Access, Config, Rank};
 
 /// What is known of one rank's page table for one stripe.
@@ -166,35 +166,33 @@ impl Memory {
             .context("cannot free pages")
     }
 
-    /// Reads the pages, one after the other, into the start of `buffer`.
-    pub fn read(&self, pages: Pages, mut buffer: &mut [u8]) -> Result<()> {
+    /// `buffer` must hold a stripe.
+    pub fn capture<'a>(&self, pages: Pages, buffer: &'a mut [u8]) -> Result<Cargo<&'a [u8]>> {
+        let mut rest = &mut *buffer;
         for run in self.geometry.offsets(pages) {
-            let bytes = buffer.split_off_mut(..run.len()).expect("the buffer holds a stripe");
+            let bytes = rest.split_off_mut(..run.len()).expect("the buffer holds a stripe");
             self.file.read_exact_at(bytes, run.start as u64).context("cannot read pages")?;
         }
-        Ok(())
+        Ok(Cargo::pack(pages.mask, buffer, self.geometry.page_bytes))
     }
 
-    pub fn write(&self, pages: Pages, mut bytes: &[u8]) -> Result<()> {
-        ensure!(
-            bytes.len() == pages.mask.len() * self.geometry.page_bytes,
-            "pages came with the wrong number of bytes"
-        );
+    pub fn store(&self, stripe: usize, cargo: Cargo<&[u8]>) -> Result<()> {
+        self.zero(Pages { stripe, mask: cargo.blank })?;
+        self.write(Pages { stripe, mask: cargo.filled() }, cargo.bytes)
+    }
+
+    fn write(&self, pages: Pages, mut bytes: &[u8]) -> Result<()> {
         for run in self.geometry.offsets(pages) {
-            let piece = bytes.split_off(..run.len()).expect("the length was checked");
+            let piece = bytes.split_off(..run.len()).expect("a cargo has all its pages");
             self.file
                 .write_all_at(piece, run.start as u64)
-                .context("the machine has no memory left for shared pages. Use more machines, or smaller arrays")?;
+                .context("the machine has no memory left for shared pages. Lower --memory")?;
         }
         Ok(())
     }
 
     pub fn zero(&self, pages: Pages) -> Result<()> {
         self.write(pages, &self.zeros[..pages.mask.len() * self.geometry.page_bytes])
-    }
-
-    pub fn is_blank(&self, page: &[u8]) -> bool {
-        page == &self.zeros[..page.len()]
     }
 }
 

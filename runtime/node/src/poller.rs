@@ -18,6 +18,7 @@ pub(crate) enum Source {
     RankSocket(usize),
     Faults(usize),
     Network(usize),
+    Disk,
 }
 
 impl Source {
@@ -31,6 +32,7 @@ impl Source {
             Self::RankSocket(number) => (3, number),
             Self::Faults(number) => (4, number),
             Self::Network(number) => (5, number),
+            Self::Disk => (6, 0),
         };
         (number as u64) << Self::KIND_BITS | kind
     }
@@ -43,7 +45,8 @@ impl Source {
             2 => Self::RankListener,
             3 => Self::RankSocket(number),
             4 => Self::Faults(number),
-            _ => Self::Network(number),
+            5 => Self::Network(number),
+            _ => Self::Disk,
         }
     }
 }

@@ -1,8 +1,7 @@
 //! Starting child processes and leaving none behind, for the launcher and the node alike.
 
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, RawFd};
-use std::os::unix::net::UnixStream;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -46,6 +45,7 @@ impl Supervisor {
             handled.add(SIGHUP);
         }
         handled.thread_block()?;
+        survive_size_limit()?;
         let signals =
             SignalFd::with_flags(&handled, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
 
@@ -54,16 +54,22 @@ impl Supervisor {
         Ok(Self { signals, open_files_limit })
     }
 
-    /// Starts a node, which inherits `channel`. It keeps this process's blocked signals, so that
+    /// Starts a node, which inherits `descriptors`. It keeps this process's blocked signals, so that
     /// an early Ctrl-C cannot kill it before it is ready.
     #[allow(unsafe_code)]
-    pub fn spawn_node(&self, command: &mut Command, channel: BorrowedFd) -> io::Result<u32> {
-        let channel = channel.as_raw_fd();
-        // SAFETY: between fork and exec the closure makes one system call, on a descriptor that the
+    pub fn spawn_node(
+        &self,
+        command: &mut Command,
+        descriptors: [BorrowedFd; 2],
+    ) -> io::Result<u32> {
+        let descriptors = descriptors.map(|descriptor| descriptor.as_raw_fd());
+        // SAFETY: between fork and exec the closure makes only system calls, on descriptors that the
         // caller keeps open until this returns.
         unsafe {
             command.pre_exec(move || {
-                fcntl(BorrowedFd::borrow_raw(channel), FcntlArg::F_SETFD(FdFlag::empty()))?;
+                for descriptor in descriptors {
+                    fcntl(BorrowedFd::borrow_raw(descriptor), FcntlArg::F_SETFD(FdFlag::empty()))?;
+                }
                 Ok(())
             });
         }
@@ -117,6 +123,11 @@ impl Supervisor {
     }
 }
 
+/// Makes a write past `ulimit -f` an error that can be reported, instead of a fatal signal.
+pub fn survive_size_limit() -> nix::Result<()> {
+    SigSet::from(Signal::SIGXFSZ).thread_block()
+}
+
 /// `pid` must be a child that has not been reaped, or it could by now name another process.
 pub fn send_signal(pid: u32, signal: Signal) {
     let _ = signal::kill(Pid::from_raw(pid.cast_signed()), signal);
@@ -147,14 +158,14 @@ fn children() -> impl Iterator<Item = u32> {
     })
 }
 
-/// Takes over the descriptor that [`Supervisor::spawn_node`] left open. Call it once, before the
+/// Takes over a descriptor that [`Supervisor::spawn_node`] left open. Call it once for each, before the
 /// process opens anything.
 #[allow(unsafe_code)]
-pub(crate) fn inherit_channel(descriptor: RawFd) -> io::Result<UnixStream> {
+pub(crate) fn inherit(descriptor: RawFd) -> io::Result<OwnedFd> {
     // SAFETY: `fcntl` on a number that is no descriptor merely fails.
     if descriptor <= 2 || unsafe { libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) } < 0 {
         return Err(Errno::EBADF.into());
     }
     // SAFETY: it is open, and was inherited, so nothing in this process owns it.
-    Ok(unsafe { UnixStream::from_raw_fd(descriptor) })
+    Ok(unsafe { OwnedFd::from_raw_fd(descriptor) })
 }

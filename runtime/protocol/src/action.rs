@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use pagemesh_pfs::{NodeId, Pages};
+use pagemesh_pfs::{NodeId, Pages, Task};
 
 use crate::{Access, Envelope, Failure, Outcome, Rank, Thread};
 
@@ -11,13 +11,17 @@ use crate::{Access, Envelope, Failure, Outcome, Rank, Thread};
 pub enum Action {
     /// Stop every rank from writing these pages.
     Protect(Pages),
-    /// Copy the pages' bytes, to travel with the next `Send`.
+    /// Take a copy of the pages in hand.
     Capture(Pages),
+    /// The message's cargo, if it has any, is in hand.
     Send {
         to: NodeId,
         envelope: Envelope,
     },
-    /// Keep the bytes that came with the message being handled. No rank sees them before `Map`.
+    /// Queue a task, whose cargo is in hand, and answer with
+    /// [`Event::DiskDone`](crate::Event::DiskDone).
+    Disk(Task),
+    /// Keep the pages that are in hand. No rank sees them before `Map`.
     Store(Pages),
     /// Like `Store`, for pages that nobody has touched yet.
     Zero(Pages),
@@ -42,8 +46,26 @@ pub enum Action {
         outcome: Outcome,
     },
     Locked(Thread),
-    /// Every rank of the job has ended well.
+    /// Count something that happened to this many pages.
+    Note(Note, usize),
+    /// Every rank of the job has ended well, and its files are committed.
     Finished,
     /// The job cannot go on.
     Fail(Failure),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Note {
+    ReadLocalPrimary,
+    ReadLocalMirror,
+    ReadRemoteFile,
+    SwappedIn,
+    Invalidated,
+    /// Evicted with no need to keep it: it was clean, or another node has a copy.
+    Dropped,
+    Injected,
+    InjectionRefused,
+    SwappedOut,
+    WrittenBack,
+    Repaired,
 }

@@ -1,8 +1,4 @@
 //! Collective calls: barriers, and everything that rides on one.
-//!
-//! The nodes form a tree. A node speaks to a neighbour once it has heard from its own ranks and
-//! from all its other neighbours, and the round is over for it once it has heard from everyone.
-//! So each edge carries one message each way, and two nodes need a single crossing.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,10 +6,8 @@ use pagemesh_pfs::NodeId;
 use serde::{Deserialize, Serialize};
 
 use crate::outbox::Outbox;
-use crate::{Config, Failure, Message, Rank, Thread};
-
-/// Children of a node in the tree. Up to nine nodes are at most two crossings apart.
-const FAN_OUT: usize = 8;
+use crate::tree::{Merge, Tree, neighbours};
+use crate::{Failure, Message, Name, Opening, Rank, Thread};
 
 /// A collective call. All ranks must make equal ones.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -28,11 +22,11 @@ pub enum Effect {
     /// Give every rank the payloads of all.
     Exchange,
     Open {
-        name: String,
-        bytes: usize,
+        name: Name,
+        opening: Opening,
     },
     Free {
-        name: String,
+        name: Name,
     },
     /// A rank's end is its last collective call.
     Exit,
@@ -51,6 +45,7 @@ pub enum Outcome {
     Exchanged(Vec<Contribution>),
     Array {
         first_page: usize,
+        bytes: usize,
     },
     /// The call changed nothing, on any node, for this reason.
     Refused(String),
@@ -64,7 +59,7 @@ pub struct Gathered {
     contributions: Vec<Contribution>,
 }
 
-impl Gathered {
+impl Merge for Gathered {
     fn merge(&mut self, other: &Self) -> Result<(), Failure> {
         match (&self.call, &other.call) {
             (Some(ours), Some(theirs)) if ours.1 != theirs.1 => return Err(conflict(ours, theirs)),
@@ -98,13 +93,10 @@ pub(crate) struct Completion {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Collectives {
-    round: u64,
+    tree: Tree<Gathered>,
     /// This node's ranks that have entered the round, each with its waiting thread.
     arrived: BTreeMap<Rank, Option<Thread>>,
     local: Gathered,
-    /// By round and neighbour. A neighbour is at most one round ahead.
-    heard: BTreeMap<(u64, NodeId), Gathered>,
-    told: BTreeSet<NodeId>,
     exited: BTreeSet<Rank>,
     /// The earliest round that some rank of the job is known to miss.
     departure: Option<(u64, Rank)>,
@@ -121,6 +113,10 @@ impl Collectives {
         self.local.merge(&Gathered { call: Some((thread.rank, call)), contributions })
     }
 
+    pub fn round(&self) -> u64 {
+        self.tree.round()
+    }
+
     pub fn on_exit(&mut self, rank: Rank) {
         self.exited.insert(rank);
     }
@@ -131,11 +127,7 @@ impl Collectives {
         round: u64,
         gathered: Gathered,
     ) -> Result<(), Failure> {
-        let is_timely = round == self.round || round == self.round + 1;
-        if !is_timely || self.heard.insert((round, from), gathered).is_some() {
-            return Err(Failure::Violation { from, what: "a collective call out of turn" });
-        }
-        Ok(())
+        self.tree.hear(from, round, gathered)
     }
 
     /// Spreads the news at once, so that a rank which waits for the departed one is told without
@@ -149,23 +141,17 @@ impl Collectives {
         }
     }
 
-    /// The effect of the round, once all of this node's ranks have entered it.
-    pub fn local_effect(&self, config: &Config) -> Option<&Effect> {
-        let (_, call) = self.local.call.as_ref()?;
-        (self.arrived.len() == config.local_ranks().len()).then_some(&call.effect)
-    }
-
     /// Lets the ranks that have ended enter the round, and checks that nobody waits for one.
     pub fn count_exits(&mut self, out: &mut Outbox) -> Result<(), Failure> {
         while let Some(&rank) = self.exited.iter().find(|rank| !self.arrived.contains_key(rank)) {
             self.arrived.insert(rank, None);
             let call = Call { label: "exit".to_owned(), effect: Effect::Exit };
             self.local.merge(&Gathered { call: Some((rank, call)), contributions: Vec::new() })?;
-            self.on_departure(out.config.id, self.round, rank, out);
+            self.on_departure(out.config.id, self.tree.round(), rank, out);
         }
         match (self.departure, &self.local.call) {
             (Some((round, exited)), Some((waiting, call)))
-                if round <= self.round && call.effect != Effect::Exit =>
+                if round <= self.tree.round() && call.effect != Effect::Exit =>
             {
                 Err(Failure::ExitedEarly { exited, waiting: *waiting, call: call.label.clone() })
             }
@@ -173,58 +159,26 @@ impl Collectives {
         }
     }
 
-    /// Speaks to every neighbour that can be spoken to, and ends the round if it is over.
+    /// Passes the round on as far as it can go, and ends it if it is over.
     pub fn advance(&mut self, out: &mut Outbox) -> Result<Option<Completion>, Failure> {
-        let config = out.config;
-        if self.arrived.len() < config.local_ranks().len() {
+        if self.arrived.len() < out.config.local_ranks().len() {
             return Ok(None);
         }
-        let round = self.round;
-        let mut silent =
-            neighbours(config).filter(|&node| !self.heard.contains_key(&(round, node)));
-        let (first_silent, second_silent) = (silent.next(), silent.next());
-        drop(silent);
-        if second_silent.is_some() {
+        let message = |round, gathered| Message::Gather { round, gathered };
+        let Some(Gathered { call, mut contributions }) =
+            self.tree.advance(&self.local, message, out)?
+        else {
             return Ok(None);
-        }
-        for to in neighbours(config).filter(|&node| first_silent.is_none_or(|only| only == node)) {
-            if self.told.insert(to) {
-                out.send(to, Message::Gather { round, gathered: self.gathered_except(to)? });
-            }
-        }
-        if first_silent.is_some() {
-            return Ok(None);
-        }
-        let Gathered { call, mut contributions } = self.gathered_except(config.id)?;
+        };
         let Some((_, call)) = call else {
             return Err(Failure::Violation {
-                from: config.id,
+                from: out.config.id,
                 what: "a collective call by no rank",
             });
         };
         contributions.sort_by_key(|contribution| contribution.rank);
         let threads = std::mem::take(&mut self.arrived).into_values().flatten().collect();
-        self.heard.retain(|&(heard_in, _), _| heard_in > round);
         self.local = Gathered::default();
-        self.told.clear();
-        self.round += 1;
         Ok(Some(Completion { effect: call.effect, threads, contributions }))
     }
-
-    fn gathered_except(&self, excluded: NodeId) -> Result<Gathered, Failure> {
-        let mut gathered = self.local.clone();
-        for (&(round, node), heard) in &self.heard {
-            if round == self.round && node != excluded {
-                gathered.merge(heard)?;
-            }
-        }
-        Ok(gathered)
-    }
-}
-
-fn neighbours(config: &Config) -> impl Iterator<Item = NodeId> + use<> {
-    let NodeId(id) = config.id;
-    let parent = id.checked_sub(1).map(|before| before / FAN_OUT);
-    let children = id * FAN_OUT + 1..config.nodes.min((id + 1) * FAN_OUT + 1);
-    parent.into_iter().chain(children).map(NodeId)
 }

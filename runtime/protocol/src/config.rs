@@ -33,6 +33,8 @@ pub struct Config {
     pub space_pages: usize,
     /// The most pages that this node may hold.
     pub budget_pages: usize,
+    /// Whether the last copy of a page goes to another node's memory rather than straight to disk.
+    pub injects: bool,
 }
 
 impl Config {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use pagemesh_pfs::NodeId;
+use pagemesh_pfs::{NodeId, PageMask};
 use serde::{Deserialize, Serialize};
 
 use crate::{Call, Envelope, Rank, Thread};
@@ -39,9 +39,11 @@ pub enum Event {
         payload: Vec<u8>,
     },
     /// The thread waits until [`Action::Locked`](crate::Action::Locked).
+    /// `is_alone` if its rank has no other thread that could make a collective call.
     Lock {
         thread: Thread,
         lock: u64,
+        is_alone: bool,
     },
     Unlock {
         thread: Thread,
@@ -49,6 +51,10 @@ pub enum Event {
     },
     /// The rank's process ended successfully.
     RankExited(Rank),
+    /// The oldest disk task is done. `intact` is what a read brought; its bytes are in hand.
+    DiskDone {
+        intact: PageMask,
+    },
     Message {
         from: NodeId,
         envelope: Envelope,

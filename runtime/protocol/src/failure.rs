@@ -2,7 +2,7 @@
 
 use pagemesh_pfs::NodeId;
 
-use crate::Rank;
+use crate::{Name, Rank};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, thiserror::Error)]
 pub enum Failure {
@@ -31,21 +31,34 @@ pub enum Failure {
     )]
     AbandonedLock { exited: Rank, waiting: Rank },
 
+    #[error(
+        "deadlock: rank {holder} makes a collective call while it holds a lock that rank {waiting} \
+         waits for. Drop the lock's guard before the call"
+    )]
+    LockedInCollective { holder: Rank, waiting: Rank },
+
     #[error("rank {rank} released lock {lock}, which it does not hold")]
     NotLocked { rank: Rank, lock: u64 },
 
     #[error(
         "rank {rank} touched shared memory outside every array{}. Look for an index out of bounds \
          or a pointer into a freed array",
-        after.as_ref().map_or(String::new(), |name| format!(", just past the end of {name:?}"))
+        after.as_ref().map_or(String::new(), |name| format!(", just past the end of {name}"))
     )]
-    StrayAccess { rank: Rank, after: Option<String> },
+    StrayAccess { rank: Rank, after: Option<Name> },
 
     #[error(
-        "node {node} needs more than its {budget_bytes} bytes of memory. Raise --memory, use more \
-         machines, or free arrays that are done with"
+        "rank {rank} wrote to the {name}, which is mapped read-only. Map it with map_mut instead"
     )]
-    OutOfMemory { node: NodeId, budget_bytes: usize },
+    ReadOnly { rank: Rank, name: Name },
+
+    #[error("{}", pagemesh_pfs::Error::Lost { name: name.clone(), offset: *offset })]
+    FileDamaged { name: String, offset: usize },
+
+    #[error(
+        "pages that node {0} swapped out came back damaged. Check its disk, and run the job again"
+    )]
+    SwapDamaged(NodeId),
 
     #[error("node {from} broke the protocol ({what}). This is a bug in pagemesh; please report it")]
     Violation { from: NodeId, what: &'static str },

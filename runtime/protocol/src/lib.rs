@@ -2,7 +2,9 @@
 //!
 //! Nothing here opens a socket or a file, reads a clock or starts a thread. A driver gives each
 //! [`Event`] to [`Node::handle`] and carries out the resulting [`Action`]s in order. The protocol
-//! names pages; the driver moves their bytes. Messages between two nodes must arrive in order.
+//! names pages; the driver moves their bytes. It has one batch of pages *in hand*: those that came
+//! with the event, until [`Action::Capture`] picks up others. Messages between two nodes must arrive
+//! in order, and disk tasks must be done in order.
 
 mod action;
 mod arrays;
@@ -15,11 +17,14 @@ mod locks;
 mod message;
 mod node;
 mod outbox;
+mod procedure;
+mod tree;
 
-pub use action::Action;
+pub use action::{Action, Note};
+pub use arrays::{Name, Opening};
 pub use collective::{Call, Contribution, Effect, Outcome};
 pub use config::{Config, Rank, Thread};
 pub use event::{Access, Event};
 pub use failure::Failure;
-pub use message::{Envelope, Message, Order, Transfer};
+pub use message::{Envelope, Message, Order, Reply, Transfer};
 pub use node::Node;

@@ -7,18 +7,26 @@ use pagemesh_pfs::NodeId;
 use crate::outbox::Outbox;
 use crate::{Action, Failure, Message, Rank, Thread};
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Waiter {
+    node: NodeId,
+    thread: Thread,
+    blocks: Option<u64>,
+}
+
 /// The manager's record of a lock that is held.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct Taken {
     /// A thread waits for one lock at a time, which bounds this.
-    waiting: VecDeque<(NodeId, Thread)>,
+    waiting: VecDeque<Waiter>,
+    parked: Option<(Rank, u64)>,
     abandoned_by: Option<Rank>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Locks {
     managed: BTreeMap<u64, Taken>,
-    held_here: BTreeMap<u64, Rank>,
+    held_here: BTreeMap<u64, Thread>,
     exited: BTreeSet<Rank>,
 }
 
@@ -28,12 +36,18 @@ fn tell_manager(lock: u64, message: Message, out: &mut Outbox) {
 }
 
 impl Locks {
-    pub fn lock(&self, thread: Thread, lock: u64, out: &mut Outbox) {
-        tell_manager(lock, Message::Acquire { lock, thread }, out);
+    pub fn lock(&self, thread: Thread, lock: u64, blocks: Option<u64>, out: &mut Outbox) {
+        tell_manager(lock, Message::Acquire { lock, thread, blocks }, out);
+    }
+
+    pub fn on_collective(&self, thread: Thread, round: u64, out: &mut Outbox) {
+        for (&lock, _) in self.held_here.iter().filter(|&(_, &holder)| holder == thread) {
+            tell_manager(lock, Message::Park { lock, rank: thread.rank, round }, out);
+        }
     }
 
     pub fn unlock(&mut self, rank: Rank, lock: u64, out: &mut Outbox) {
-        if self.held_here.get(&lock) != Some(&rank) {
+        if self.held_here.get(&lock).is_none_or(|holder| holder.rank != rank) {
             return out.fail(Failure::NotLocked { rank, lock });
         }
         self.held_here.remove(&lock);
@@ -42,7 +56,7 @@ impl Locks {
 
     pub fn on_exit(&mut self, rank: Rank, out: &mut Outbox) {
         self.exited.insert(rank);
-        for (&lock, _) in self.held_here.iter().filter(|&(_, &holder)| holder == rank) {
+        for (&lock, _) in self.held_here.iter().filter(|(_, holder)| holder.rank == rank) {
             tell_manager(lock, Message::Abandon { lock, rank }, out);
         }
     }
@@ -51,25 +65,40 @@ impl Locks {
         if self.exited.contains(&thread.rank) {
             tell_manager(lock, Message::Release { lock }, out);
         } else {
-            self.held_here.insert(lock, thread.rank);
+            self.held_here.insert(lock, thread);
             out.act(Action::Locked(thread));
         }
     }
 
-    pub fn on_acquire(&mut self, from: NodeId, lock: u64, thread: Thread, out: &mut Outbox) {
+    pub fn on_acquire(
+        &mut self,
+        node: NodeId,
+        lock: u64,
+        thread: Thread,
+        blocks: Option<u64>,
+        out: &mut Outbox,
+    ) {
         if let Some(taken) = self.managed.get_mut(&lock) {
-            taken.waiting.push_back((from, thread));
+            taken.waiting.push_back(Waiter { node, thread, blocks });
             taken.refuse_hopeless_waits(out);
         } else {
             self.managed.insert(lock, Taken::default());
-            out.send(from, Message::Acquired { lock, thread });
+            out.send(node, Message::Acquired { lock, thread });
         }
     }
 
     pub fn on_release(&mut self, lock: u64, out: &mut Outbox) {
-        match self.managed.get_mut(&lock).and_then(|taken| taken.waiting.pop_front()) {
-            Some((node, thread)) => out.send(node, Message::Acquired { lock, thread }),
-            None => drop(self.managed.remove(&lock)),
+        let Some(mut taken) = self.managed.remove(&lock) else { return };
+        if let Some(Waiter { node, thread, .. }) = taken.waiting.pop_front() {
+            out.send(node, Message::Acquired { lock, thread });
+            self.managed.insert(lock, Taken { parked: None, ..taken });
+        }
+    }
+
+    pub fn on_park(&mut self, lock: u64, rank: Rank, round: u64, out: &mut Outbox) {
+        if let Some(taken) = self.managed.get_mut(&lock) {
+            taken.parked = Some((rank, round));
+            taken.refuse_hopeless_waits(out);
         }
     }
 
@@ -83,9 +112,18 @@ impl Locks {
 
 impl Taken {
     fn refuse_hopeless_waits(&self, out: &mut Outbox) {
-        let Some(exited) = self.abandoned_by else { return };
-        if let Some((_, thread)) = self.waiting.iter().find(|(_, thread)| thread.rank != exited) {
-            out.fail(Failure::AbandonedLock { exited, waiting: thread.rank });
+        if self.abandoned_by.is_none() && self.parked.is_none() {
+            return;
+        }
+        for &Waiter { thread: Thread { rank: waiting, .. }, blocks, .. } in &self.waiting {
+            if let Some(exited) = self.abandoned_by.filter(|&exited| exited != waiting) {
+                return out.fail(Failure::AbandonedLock { exited, waiting });
+            }
+            if let Some((holder, _)) =
+                self.parked.filter(|&(_, round)| blocks.is_some_and(|blocked| blocked <= round))
+            {
+                return out.fail(Failure::LockedInCollective { holder, waiting });
+            }
         }
     }
 }

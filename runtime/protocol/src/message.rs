@@ -19,18 +19,55 @@ pub enum Message {
     Request(Request),
     /// Manager to each node that must send or give up pages.
     Order(Order),
-    /// Each ordered node to the requester, with the bytes of `carried`.
-    Reply {
-        transfer: Transfer,
-        carried: PageMask,
-    },
+    /// Each ordered node to the requester.
+    Reply(Reply),
     /// Requester to manager: the transfer that asked for these pages is over.
     Done(Pages),
+
+    /// Holder to manager: it wants to be rid of these pages or, if it `keeps` them, to have them
+    /// clean.
+    Evict {
+        asked: Pages,
+        keeps: bool,
+    },
+    /// The manager's answer. `save` has the pages that would otherwise be lost.
+    Verdict {
+        asked: Pages,
+        drop: PageMask,
+        save: PageMask,
+    },
+    /// Holder to manager: the pages to save are now with `heir`, or else on disk.
+    Evicted {
+        asked: Pages,
+        heir: Option<NodeId>,
+    },
+    /// Offers the last copy of these pages, with their bytes.
+    Inject(Pages),
+    Injected {
+        pages: Pages,
+        is_accepted: bool,
+    },
+    /// The sender has refused an injection, but would take one now.
+    HasRoom,
+    /// To the primary and to the mirror of mapped pages, with their bytes.
+    WriteBack(Pages),
+    WrittenBack(Pages),
+    /// The sender's disk copy of these pages is bad; it asks the node that has the other.
+    Recover(Pages),
+    /// With the bytes of `intact`.
+    Recovered {
+        asked: Pages,
+        intact: PageMask,
+    },
 
     /// What the ranks on the sender's side of the tree brought to a collective call.
     Gather {
         round: u64,
         gathered: Gathered,
+    },
+    /// The nodes on the sender's side of the tree have ended a stage of a procedure.
+    StageDone {
+        round: u64,
     },
     /// The rank has ended, and so will take part in no call from `round` on.
     Departure {
@@ -38,9 +75,11 @@ pub enum Message {
         rank: Rank,
     },
 
+    /// The collective round `blocks`, if given, cannot end until the thread has the lock.
     Acquire {
         lock: u64,
         thread: Thread,
+        blocks: Option<u64>,
     },
     Acquired {
         lock: u64,
@@ -48,6 +87,12 @@ pub enum Message {
     },
     Release {
         lock: u64,
+    },
+    /// The lock's holder cannot release it until this collective round has ended.
+    Park {
+        lock: u64,
+        rank: Rank,
+        round: u64,
     },
     /// The lock's holder has ended without releasing it.
     Abandon {
@@ -60,7 +105,9 @@ impl Message {
     /// The pages whose bytes travel with this message.
     pub fn cargo(&self) -> Option<Pages> {
         match self {
-            Self::Reply { transfer, carried } => Some(transfer.asked.with(*carried)),
+            Self::Reply(reply) => Some(reply.transfer.asked.with(reply.carried)),
+            Self::Inject(pages) | Self::WriteBack(pages) => Some(*pages),
+            Self::Recovered { asked, intact } => Some(asked.with(*intact)),
             _ => None,
         }
     }
@@ -114,4 +161,16 @@ pub struct Order {
     /// Pages to send to the requester, and to stop writing.
     pub send: PageMask,
     pub invalidate: PageMask,
+    /// Pages to send from the disk. An order that has these has nothing else.
+    pub load: PageMask,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Reply {
+    pub transfer: Transfer,
+    /// The pages whose bytes come with it.
+    pub carried: PageMask,
+    pub is_from_disk: bool,
+    /// False if the rest of the pages follow, once a bad disk copy has been recovered.
+    pub is_final: bool,
 }

@@ -1,15 +1,15 @@
 //! One node: routes each event to the part of the protocol that it concerns.
 
-use std::ops::Range;
+use std::sync::Arc;
 
-use pagemesh_pfs::NodeId;
+use pagemesh_pfs::{Catalogue, NodeId, Task};
 
-use crate::arrays::Arrays;
 use crate::coherence::Coherence;
 use crate::collective::{Collectives, Completion};
 use crate::locks::Locks;
 use crate::outbox::Outbox;
-use crate::{Action, Config, Effect, Event, Failure, Message, Outcome};
+use crate::procedure::{Ending, Procedures, Stage};
+use crate::{Action, Config, Effect, Event, Failure, Message, Name, Outcome};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Node {
@@ -18,20 +18,31 @@ pub struct Node {
     parts: Parts,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Parts {
-    arrays: Arrays,
     coherence: Coherence,
     collectives: Collectives,
+    procedures: Procedures,
     locks: Locks,
-    /// An array that this node's ranks have let go of, while other nodes may still use it.
-    freeing: Option<Range<usize>>,
-    is_finished: bool,
+    /// What the job commits if it ends well.
+    draft: Arc<Catalogue>,
+    has_mapped_a_file: bool,
+    have_all_exited: bool,
 }
 
 impl Node {
-    pub fn new(config: Config) -> Self {
-        Self { config, epoch: 0, parts: Parts::default() }
+    /// `draft` is the store's catalogue, numbered for its next commit.
+    pub fn new(config: Config, draft: Catalogue) -> Self {
+        let parts = Parts {
+            coherence: Coherence::default(),
+            collectives: Collectives::default(),
+            procedures: Procedures::default(),
+            locks: Locks::default(),
+            draft: Arc::new(draft),
+            has_mapped_a_file: false,
+            have_all_exited: false,
+        };
+        Self { config, epoch: 0, parts }
     }
 
     /// Appends to `actions` what the driver must now do. The first event must be [`Event::Idle`].
@@ -47,7 +58,7 @@ impl Node {
 
     /// Whether [`Event::Idle`] would do anything.
     pub fn has_background_work(&self) -> bool {
-        self.parts.coherence.can_prefetch()
+        self.parts.coherence.can_prefetch(&self.config)
     }
 
     /// How many pages this node holds.
@@ -63,9 +74,8 @@ impl Parts {
             while let Some(message) = out.next_to_self() {
                 self.on_message(out.config.id, message, out)?;
             }
-            match self.advance_collective(out)? {
-                Some(completion) => self.complete(completion, out),
-                None => return Ok(()),
+            if !self.coherence.manage_room(out) && !self.advance_collective(out)? {
+                return Ok(());
             }
         }
     }
@@ -73,27 +83,21 @@ impl Parts {
     fn on_event(&mut self, event: Event, out: &mut Outbox) -> Result<(), Failure> {
         match event {
             Event::Fault { thread, page, access } => {
-                let array = self.arrays.around(page).ok_or_else(|| Failure::StrayAccess {
-                    rank: thread.rank,
-                    after: self.arrays.ending_at(page),
-                })?;
-                self.coherence.on_fault(thread, page, access, array.end, out);
+                self.coherence.on_fault(thread, page, access, out)?
             }
             Event::ThreadRan(thread) => self.coherence.on_thread_ran(thread, out),
             Event::Prefetch { rank, pages, access } => {
-                if let Some(array) = self.arrays.around(pages.start) {
-                    let pages = pages.start..pages.end.min(array.end);
-                    self.coherence.on_hint(rank, pages, access, out);
-                }
+                self.coherence.on_hint(rank, pages, access, out)
             }
             Event::Idle => self.coherence.prefetch(out),
             Event::Collective { thread, call, payload } => {
                 self.coherence.on_thread_ran(thread, out);
+                self.locks.on_collective(thread, self.collectives.round(), out);
                 self.collectives.enter(thread, call, payload)?;
             }
-            Event::Lock { thread, lock } => {
+            Event::Lock { thread, lock, is_alone } => {
                 self.coherence.on_thread_ran(thread, out);
-                self.locks.lock(thread, lock, out);
+                self.locks.lock(thread, lock, is_alone.then(|| self.collectives.round()), out);
             }
             Event::Unlock { thread, lock } => {
                 self.coherence.on_thread_ran(thread, out);
@@ -104,6 +108,7 @@ impl Parts {
                 self.locks.on_exit(rank, out);
                 self.collectives.on_exit(rank);
             }
+            Event::DiskDone { intact } => self.coherence.on_disk_done(intact, out)?,
             Event::Message { from, envelope } => self.on_message(from, envelope.message, out)?,
         }
         Ok(())
@@ -115,66 +120,123 @@ impl Parts {
         message: Message,
         out: &mut Outbox,
     ) -> Result<(), Failure> {
+        let Self { coherence, collectives, procedures, locks, .. } = self;
         match message {
-            Message::Request(request) => self.coherence.on_request(from, request, out),
-            Message::Order(order) => self.coherence.on_order(from, order, out)?,
-            Message::Reply { transfer, carried } => {
-                self.coherence.on_reply(from, transfer, carried, out)?;
+            Message::Request(request) => coherence.on_request(from, request, out),
+            Message::Order(order) => coherence.on_order(from, order, out)?,
+            Message::Reply(reply) => coherence.on_reply(from, reply, out)?,
+            Message::Done(asked) => coherence.on_done(from, asked, None, out),
+            Message::Evict { asked, keeps } => coherence.on_evict(from, asked, keeps, out),
+            Message::Verdict { asked, drop, save } => {
+                coherence.on_verdict(from, asked, drop, save, out)?
             }
-            Message::Done(asked) => self.coherence.on_done(from, asked, out),
-            Message::Gather { round, gathered } => {
-                self.collectives.on_gather(from, round, gathered)?
+            Message::Evicted { asked, heir } => coherence.on_done(from, asked, heir, out),
+            Message::Inject(pages) => coherence.on_inject(from, pages, out),
+            Message::Injected { pages, is_accepted } => {
+                coherence.on_injected(from, pages, is_accepted, out)?
             }
-            Message::Departure { round, rank } => {
-                self.collectives.on_departure(from, round, rank, out)
+            Message::HasRoom => coherence.on_has_room(from),
+            Message::WriteBack(pages) => coherence.on_write_back(from, pages, out),
+            Message::WrittenBack(pages) => coherence.on_saved(from, pages, out)?,
+            Message::Recover(pages) => coherence.on_recover(from, pages, out),
+            Message::Recovered { asked, intact } => {
+                coherence.on_recovered(from, asked, intact, out)?
             }
-            Message::Acquire { lock, thread } => self.locks.on_acquire(from, lock, thread, out),
-            Message::Acquired { lock, thread } => self.locks.on_acquired(lock, thread, out),
-            Message::Release { lock } => self.locks.on_release(lock, out),
-            Message::Abandon { lock, rank } => self.locks.on_abandon(lock, rank, out),
+            Message::Gather { round, gathered } => collectives.on_gather(from, round, gathered)?,
+            Message::StageDone { round } => procedures.on_stage_done(from, round)?,
+            Message::Departure { round, rank } => collectives.on_departure(from, round, rank, out),
+            Message::Acquire { lock, thread, blocks } => {
+                locks.on_acquire(from, lock, thread, blocks, out)
+            }
+            Message::Park { lock, rank, round } => locks.on_park(lock, rank, round, out),
+            Message::Acquired { lock, thread } => locks.on_acquired(lock, thread, out),
+            Message::Release { lock } => locks.on_release(lock, out),
+            Message::Abandon { lock, rank } => locks.on_abandon(lock, rank, out),
         }
         Ok(())
     }
 
-    fn advance_collective(&mut self, out: &mut Outbox) -> Result<Option<Completion>, Failure> {
-        if self.is_finished {
-            return Ok(None);
+    /// Returns whether anything moved.
+    fn advance_collective(&mut self, out: &mut Outbox) -> Result<bool, Failure> {
+        if self.procedures.is_under_way() || self.have_all_exited {
+            return self.procedures.advance(&mut self.coherence, out);
         }
         self.collectives.count_exits(out)?;
-        if let Some(Effect::Free { name }) = self.collectives.local_effect(out.config)
-            && let Some(pages) = self.arrays.remove(name)
-        {
-            self.coherence.cancel_hints(&pages);
-            self.freeing = Some(pages);
-        }
-        // No node agrees to a free while it has a transfer under way, so none outlives the array.
-        if self.freeing.as_ref().is_some_and(|pages| self.coherence.is_fetching(pages, out.config))
-        {
-            return Ok(None);
-        }
-        self.collectives.advance(out)
+        let Some(completion) = self.collectives.advance(out)? else { return Ok(false) };
+        self.coherence.on_new_phase();
+        let (stages, ending) = self.plan(completion, out)?;
+        self.procedures.begin(stages, ending);
+        Ok(true)
     }
 
-    fn complete(&mut self, completion: Completion, out: &mut Outbox) {
+    /// What a collective call leaves to be done, now that all ranks have made it.
+    fn plan(
+        &mut self,
+        completion: Completion,
+        out: &mut Outbox,
+    ) -> Result<(Vec<Stage>, Ending), Failure> {
         let Completion { effect, threads, contributions } = completion;
-        self.coherence.on_new_phase();
+        let (mut stages, mut forget) = (Vec::new(), None);
         let outcome = match effect {
             Effect::Exchange => Outcome::Exchanged(contributions),
-            Effect::Open { name, bytes } => self.arrays.open(out.config, &name, bytes),
-            Effect::Free { name } => {
-                match self.freeing.take().or_else(|| self.arrays.remove(&name)) {
-                    Some(pages) => {
-                        self.coherence.forget(pages, out);
-                        Outcome::Exchanged(contributions)
+            Effect::Open { name, opening } => {
+                if matches!(name, Name::File(_)) {
+                    // Any node may be asked for the file's pages, so all must know of it first.
+                    stages.push(Stage::Meet);
+                    self.has_mapped_a_file = true;
+                }
+                match self.coherence.arrays.open(
+                    out.config,
+                    Arc::make_mut(&mut self.draft),
+                    &name,
+                    opening,
+                ) {
+                    Ok(array) => {
+                        Outcome::Array { first_page: array.pages.start, bytes: array.bytes }
                     }
-                    None => Outcome::Refused(format!("there is no array named {name:?} to free")),
+                    Err(reason) => Outcome::Refused(reason),
                 }
             }
+            Effect::Free { name } => match self.coherence.arrays.named(&name) {
+                Some(array) => {
+                    let pages = array.extent();
+                    stages.push(Stage::Drain(pages.clone()));
+                    stages.extend(array.is_writable_file().then(|| Stage::Flush(pages.clone())));
+                    self.coherence.close(pages.clone(), out.config)?;
+                    forget = Some(pages);
+                    Outcome::Exchanged(contributions)
+                }
+                None => Outcome::Refused(format!("there is no {name} to free")),
+            },
             Effect::Exit => {
-                self.is_finished = true;
-                return out.act(Action::Finished);
+                self.have_all_exited = true;
+                self.coherence.close(0..out.config.space_pages, out.config)?;
+                return Ok((
+                    self.final_stages(out.config),
+                    Ending { forget, action: Action::Finished },
+                ));
             }
         };
-        out.act(Action::Complete { threads, outcome });
+        Ok((stages, Ending { forget, action: Action::Complete { threads, outcome } }))
+    }
+
+    /// The commit, if the job may have changed a file.
+    fn final_stages(&self, config: &Config) -> Vec<Stage> {
+        let (everything, draft) = (0..config.space_pages, &*self.draft);
+        if draft.changed().next().is_some() {
+            let tasks = [
+                Task::Prepare(draft.clone()),
+                Task::Commit(draft.commit),
+                Task::Clean(draft.clone()),
+            ];
+            [Stage::Drain(everything.clone()), Stage::Flush(everything)]
+                .into_iter()
+                .chain(tasks.map(Stage::Disk))
+                .collect()
+        } else if self.has_mapped_a_file {
+            vec![Stage::Drain(everything), Stage::Disk(Task::SaveRepairs)]
+        } else {
+            Vec::new()
+        }
     }
 }

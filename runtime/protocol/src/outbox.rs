@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 
-use pagemesh_pfs::NodeId;
+use pagemesh_pfs::{NodeId, PageMask};
 
-use crate::{Action, Config, Envelope, Failure, Message};
+use crate::{Action, Config, Envelope, Failure, Message, Note};
 
 pub(crate) struct Outbox<'a> {
     pub config: &'a Config,
@@ -23,12 +23,20 @@ impl<'a> Outbox<'a> {
         self.actions.push(action);
     }
 
+    pub fn note(&mut self, note: Note, pages: PageMask) {
+        if !pages.is_empty() {
+            self.act(Action::Note(note, pages.len()));
+        }
+    }
+
     pub fn fail(&mut self, failure: Failure) {
         self.act(Action::Fail(failure));
     }
 
     pub fn send(&mut self, to: NodeId, message: Message) {
         if to == self.config.id {
+            // By the time it was handled, other pages could be in hand.
+            debug_assert!(message.cargo().is_none_or(|pages| pages.mask.is_empty()));
             self.to_self.push_back(message);
         } else {
             self.act(Action::Send { to, envelope: Envelope { epoch: self.epoch, message } });

@@ -15,6 +15,10 @@ pub enum Bug {
     LoseDone,
     /// A page is given up before the thread that waited for it has run.
     IgnoreHolds,
+    /// A node decides the commit without waiting for the others to prepare it.
+    CommitEarly,
+    /// Disks say that they have synced, but have not.
+    SkipSync,
 }
 
 impl Bug {
@@ -46,7 +50,7 @@ impl Bug {
                     Action::Send { envelope: Envelope { message: Message::Done(_), .. }, .. }
                 )
             }),
-            Self::IgnoreHolds => {}
+            Self::IgnoreHolds | Self::CommitEarly | Self::SkipSync => {}
         }
     }
 }

@@ -1,10 +1,11 @@
 //! Every state of a small job: one thread a node, each making any reads and writes it likes.
 //!
-//! A node's actions for one event are taken as one step here; the seeded runs interleave them.
+//! A node's actions for one event, and the disk tasks among them, are taken as one step here; the
+//! seeded runs interleave them.
 
 use stateright::{Checker, Model, Property};
 
-use crate::{Op, Shape, Step, Tally, Violation, World};
+use crate::{Kind, Op, Shape, Step, Tally, Violation, World};
 
 /// With one thread a node, the hold on a fetched page means that no access faults a second time,
 /// except for a write that first wakes to a read copy.
@@ -24,6 +25,7 @@ type Condition = fn(&Search, &State) -> bool;
 
 pub struct Search {
     pub shape: Shape,
+    pub kind: Kind,
     /// How many accesses each node's thread makes.
     pub accesses: Vec<usize>,
 }
@@ -65,7 +67,8 @@ impl Model for Search {
     type Action = Step;
 
     fn init_states(&self) -> Vec<State> {
-        let program = |&accesses| vec![[vec![Op::Open], vec![Op::AnyTouch; accesses]].concat()];
+        let program =
+            |&accesses| vec![[vec![Op::Open(self.kind)], vec![Op::AnyTouch; accesses]].concat()];
         let mut world = World::new(self.shape, self.accesses.iter().map(program).collect());
         let opened =
             world.settle(&mut Tally::default(), |_, step| !matches!(step, Step::Choose { .. }));
@@ -91,7 +94,7 @@ impl Model for Search {
 fn advance(mut world: World, step: Step) -> State {
     let tally = &mut Tally::default();
     world.step(step, tally)?;
-    world.settle(tally, |_, step| matches!(step, Step::Act(_)))?;
+    world.settle(tally, |_, step| matches!(step, Step::Act(_) | Step::Spin(_)))?;
     if world.most_faults_in_op() > MAX_FAULTS_IN_OP {
         return Err(Violation::Livelock);
     }

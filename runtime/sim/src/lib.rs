@@ -1,19 +1,21 @@
 //! Internal to pagemesh, with no stable interface: runs the real protocol against simulated
-//! memory, threads and links.
+//! memory, threads, links and disks.
 //!
 //! A [`World`] lists the [`Step`]s that could happen next and checks the invariants at each one.
 //! [`seeded`] walks large worlds at random, [`exhaustive`] visits every state of small ones, and
 //! a [`Bug`] shows that either would notice a broken protocol.
 
 mod bug;
+pub mod disk;
 pub mod exhaustive;
 mod machine;
 mod program;
 pub mod seeded;
+pub mod shelf;
 mod violation;
 mod world;
 
 pub use bug::Bug;
-pub use program::Op;
+pub use program::{Kind, Op};
 pub use violation::Violation;
 pub use world::{Shape, Step, Tally, World};

@@ -1,14 +1,17 @@
-//! One simulated machine: the protocol, the node's memory and its ranks' page tables.
+//! One simulated machine: the protocol, the node's memory and disk, and its ranks' page tables.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use pagemesh_pfs::{Cargo, Folder, Task};
 use pagemesh_protocol::{Access, Action, Node, Rank};
 
 use crate::Violation;
+use crate::disk::SimDisk;
 
 /// A page's contents are the number of writes that it has seen.
 pub(crate) type Version = u32;
+pub(crate) const PAGE_BYTES: usize = size_of::<Version>();
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Machine {
@@ -18,20 +21,25 @@ pub(crate) struct Machine {
     pub actions: VecDeque<Action>,
     pub frames: BTreeMap<usize, Version>,
     pub mappings: BTreeMap<(usize, Rank), Access>,
-    pub captured: Vec<Version>,
-    pub received: Vec<Version>,
+    pub in_hand: Cargo,
+    pub folder: Arc<Folder<SimDisk>>,
+    pub tasks: VecDeque<(Task, Cargo)>,
+    /// What finished tasks have read, until the node looks.
+    pub results: VecDeque<Cargo>,
     pub is_finished: bool,
 }
 
 impl Machine {
-    pub fn new(protocol: Node) -> Self {
+    pub fn new(protocol: Node, folder: Folder<SimDisk>) -> Self {
         Self {
             protocol: Arc::new(protocol),
             actions: VecDeque::new(),
             frames: BTreeMap::new(),
             mappings: BTreeMap::new(),
-            captured: Vec::new(),
-            received: Vec::new(),
+            in_hand: Cargo::default(),
+            folder: Arc::new(folder),
+            tasks: VecDeque::new(),
+            results: VecDeque::new(),
             is_finished: false,
         }
     }

@@ -1,10 +1,11 @@
 //! Runs the simulator for longer than the tests do, and replays a seed step by step.
 
+use std::num::NonZeroUsize;
 use std::process::ExitCode;
 
 use clap::Parser;
 use pagemesh_sim::exhaustive::Search;
-use pagemesh_sim::{Shape, Tally, seeded};
+use pagemesh_sim::{Kind, Shape, Tally, seeded};
 
 /// Runs pagemesh's protocol against simulated memory, threads and links.
 #[derive(Parser)]
@@ -26,6 +27,12 @@ enum Command {
         pages: usize,
         #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=64))]
         stripe_pages: u8,
+        /// Each node's memory [default: ample]
+        #[arg(long)]
+        budget_pages: Option<NonZeroUsize>,
+        /// Use a mapped file instead of an array
+        #[arg(long)]
+        file: bool,
     },
 }
 
@@ -44,14 +51,11 @@ fn main() -> ExitCode {
             let result = seeded::run(seed, None, &mut tally, |step| println!("{step:?}"));
             result.err().map(|violation| violation.to_string())
         }
-        Command::Exhaust { accesses, pages, stripe_pages } => {
-            let shape = Shape {
-                nodes: accesses.len(),
-                pages,
-                stripe_pages: stripe_pages.into(),
-                bug: None,
-            };
-            let findings = Search { shape, accesses }.run();
+        Command::Exhaust { accesses, pages, stripe_pages, budget_pages, file } => {
+            let mut shape = Shape::new(accesses.len(), pages, stripe_pages.into());
+            shape.budget_pages = budget_pages.map_or(shape.budget_pages, NonZeroUsize::get);
+            let kind = if file { Kind::WritableFile } else { Kind::Array };
+            let findings = Search { shape, kind, accesses }.run();
             println!("{} states; cases not met: {:?}", findings.states, findings.cases_missed);
             findings.violation.map(|(violation, steps)| format!("{violation}, after {steps:#?}"))
         }

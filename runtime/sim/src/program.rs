@@ -5,6 +5,15 @@ use std::ops::Range;
 
 use pagemesh_protocol::{Access, Thread};
 
+/// What is opened. The store has one file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    Array,
+    NewFile,
+    WritableFile,
+    ReadOnlyFile,
+}
+
 /// There is one array at a time, and it starts at page zero.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Op {
@@ -17,7 +26,7 @@ pub enum Op {
     Unlock(u64),
     /// A barrier that carries the rank's number to all.
     Exchange,
-    Open,
+    Open(Kind),
     Free,
     /// Waits until the rank's other threads have come as far.
     Meet,

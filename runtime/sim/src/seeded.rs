@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use pagemesh_protocol::Access;
 
-use crate::{Bug, Op, Shape, Step, Tally, Violation, World};
+use crate::{Bug, Kind, Op, Shape, Step, Tally, Violation, World};
 
 /// So many faults a thread with no operation completed anywhere count as a livelock.
 const FAULTS_WITHOUT_PROGRESS: u64 = 30;
@@ -13,11 +13,30 @@ pub fn run(
     seed: u64,
     bug: Option<Bug>,
     tally: &mut Tally,
-    observe: impl FnMut(Step),
+    mut observe: impl FnMut(Step),
 ) -> Result<(), Violation> {
     let mut rng = Rng::with_seed(seed);
-    let world = random_world(&mut rng, bug);
-    drive(world, &mut rng, tally, observe)
+    let mut world = random_world(&mut rng, bug);
+    if rng.u32(..3) == 0 {
+        world.damage_one_disk(&mut rng);
+    }
+    let ended = drive(world, &mut rng, tally, |_, step| {
+        observe(step);
+        Ok(())
+    })?;
+    ended.check_committed(&mut rng)
+}
+
+/// Like [`run`], but also cuts the power before every call that a disk gets, and checks the store
+/// after each cut. Returns how often the file was then the old one, and how often the new.
+pub fn run_with_power_cuts(seed: u64, bug: Option<Bug>) -> Result<[usize; 2], Violation> {
+    let mut rng = Rng::with_seed(seed);
+    let (world, mut cuts, mut outcomes) = (random_world(&mut rng, bug), rng.fork(), [0; 2]);
+    let ended = drive(world, &mut rng, &mut Tally::default(), |world, step| match step {
+        Step::Spin(node) => world.check_every_cut(node, &mut cuts, &mut outcomes),
+        _ => Ok(()),
+    })?;
+    ended.check_committed(&mut rng).map(|()| outcomes)
 }
 
 /// Runs a given job to its end, under a schedule drawn from `rng`.
@@ -25,8 +44,8 @@ pub fn drive(
     mut world: World,
     rng: &mut Rng,
     tally: &mut Tally,
-    mut observe: impl FnMut(Step),
-) -> Result<(), Violation> {
+    mut observe: impl FnMut(&World, Step) -> Result<(), Violation>,
+) -> Result<World, Violation> {
     let mut schedule = Schedule::new(rng);
     let mut steps = Vec::new();
     let (mut retired, mut faults_at_progress) = (tally.retired, tally.faults);
@@ -34,13 +53,13 @@ pub fn drive(
         steps.clear();
         world.steps(&mut steps);
         if steps.is_empty() {
-            return if world.is_finished() { Ok(()) } else { Err(Violation::Deadlock) };
+            return if world.is_finished() { Ok(world) } else { Err(Violation::Deadlock) };
         }
         if rng.u32(..500) == 0 {
             schedule.salt = rng.u64(..);
         }
         let step = schedule.pick(&world, &mut steps, rng);
-        observe(step);
+        observe(&world, step)?;
         world.step(step, tally)?;
 
         if tally.retired != retired {
@@ -81,6 +100,7 @@ impl Schedule {
         let actor = match step {
             Step::Deliver { from, to } => 1000 + from * 100 + to,
             Step::Act(node) => 500 + node,
+            Step::Spin(node) => 600 + node,
             Step::Run(thread) => thread,
             _ => return false,
         };
@@ -92,51 +112,68 @@ fn random_world(rng: &mut Rng, bug: Option<Bug>) -> World {
     // More than nine nodes give the tree of the collective calls a third level.
     let nodes = if rng.u32(..20) == 0 { rng.usize(10..=12) } else { rng.usize(1..=5) };
     let pages = [1, 2, 3, 8, 24, 150][rng.usize(..6)];
-    let shape = Shape { nodes, pages, stripe_pages: [1, 2, 4, 64][rng.usize(..4)], bug };
-    let (arrays, phases) = (rng.usize(1..=2), rng.usize(1..=3));
+    let shape = Shape {
+        // One instruction needs two pages.
+        budget_pages: [1 << 32, 2, 4, 9, 40][rng.usize(..5)],
+        injects: rng.u32(..5) != 0,
+        bug,
+        ..Shape::new(nodes, pages, [1, 2, 4, 64][rng.usize(..4)])
+    };
+    let kinds = [Kind::Array, Kind::Array, Kind::NewFile, Kind::WritableFile, Kind::ReadOnlyFile];
+    let kinds = (0..rng.usize(1..=3)).map(|_| kinds[rng.usize(..kinds.len())]).collect();
+    let plot = Plot { pages, kinds, phases: rng.usize(1..=3), frees_last: rng.bool() };
     let programs = (0..rng.usize(1..=nodes + 2)).map(|_| {
         let threads = 0..rng.usize(1..=3);
-        threads.map(|thread| random_program(rng, pages, thread == 0, arrays, phases)).collect()
+        threads.map(|thread| plot.random_program(rng, thread == 0)).collect()
     });
     World::new(shape, programs.collect())
 }
 
-fn random_program(
-    rng: &mut Rng,
+/// What all of a job's threads have in common.
+struct Plot {
     pages: usize,
-    is_main: bool,
-    arrays: usize,
+    kinds: Vec<Kind>,
     phases: usize,
-) -> Vec<Op> {
-    let collective = |op| is_main.then_some(op);
-    let mut ops = Vec::new();
-    for _ in 0..arrays {
-        ops.extend(collective(Op::Open));
-        ops.push(Op::Meet);
-        for _ in 0..phases {
-            ops.extend(collective(Op::Exchange));
-            (0..rng.usize(..6)).for_each(|_| random_work(rng, pages, &mut ops));
-        }
-        ops.push(Op::Meet);
-        ops.extend(collective(Op::Free));
-    }
-    ops.extend(collective(Op::Exit));
-    ops
+    frees_last: bool,
 }
 
-fn random_work(rng: &mut Rng, pages: usize, ops: &mut Vec<Op>) {
-    let touch =
-        |rng: &mut Rng| (rng.usize(..pages), if rng.bool() { Access::Read } else { Access::Write });
-    let (page, access) = touch(rng);
-    let range = page..pages.min(page + rng.usize(1..=80));
-    match rng.u32(..10) {
-        0 | 1 => ops.extend(range.map(|page| Op::Touch(vec![(page, access)]))),
-        2 => ops.push(Op::Prefetch(range, access)),
-        3 | 4 => ops.push(Op::Touch(vec![(page, access), touch(rng)])),
-        5 => {
-            let lock = rng.u64(..3);
-            ops.extend([Op::Lock(lock), Op::write(page), Op::Unlock(lock)]);
+impl Plot {
+    fn random_program(&self, rng: &mut Rng, is_main: bool) -> Vec<Op> {
+        let collective = |op| is_main.then_some(op);
+        let mut ops = Vec::new();
+        for (count, &kind) in (1..).zip(&self.kinds) {
+            ops.extend(collective(Op::Open(kind)));
+            ops.push(Op::Meet);
+            for _ in 0..self.phases {
+                ops.extend(collective(Op::Exchange));
+                (0..rng.usize(..6)).for_each(|_| self.random_work(rng, kind, &mut ops));
+            }
+            ops.push(Op::Meet);
+            ops.extend(
+                collective(Op::Free).filter(|_| self.frees_last || count < self.kinds.len()),
+            );
         }
-        _ => ops.push(Op::Touch(vec![(page, access)])),
+        ops.extend(collective(Op::Exit));
+        ops
+    }
+
+    fn random_work(&self, rng: &mut Rng, kind: Kind, ops: &mut Vec<Op>) {
+        let touch = |rng: &mut Rng| {
+            let access =
+                if rng.bool() || kind == Kind::ReadOnlyFile { Access::Read } else { Access::Write };
+            (rng.usize(..self.pages), access)
+        };
+        let (page, access) = touch(rng);
+        let range = page..self.pages.min(page + rng.usize(1..=80));
+        match rng.u32(..10) {
+            0 | 1 => ops.extend(range.map(|page| Op::Touch(vec![(page, access)]))),
+            2 => ops.push(Op::Prefetch(range, access)),
+            3 | 4 => ops.push(Op::Touch(vec![(page, access), touch(rng)])),
+            5 => {
+                let lock = rng.u64(..3);
+                ops.extend([Op::Lock(lock), Op::Touch(vec![(page, access)]), Op::Unlock(lock)]);
+            }
+            _ => ops.push(Op::Touch(vec![(page, access)])),
+        }
     }
 }

@@ -18,6 +18,13 @@ pub enum Violation {
     Deadlock,
     #[error("threads keep faulting without getting anywhere")]
     Livelock,
+    #[error("node {0} holds more pages than its budget")]
+    OverBudget(usize),
+    #[error("the store is wrong: {0}")]
+    BadStore(String),
+    /// Not a fault of the protocol: a disk's fuse has blown.
+    #[error("the power was cut")]
+    PowerCut,
     #[error("the job failed: {0}")]
     Failed(Failure),
 }

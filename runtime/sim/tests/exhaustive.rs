@@ -1,11 +1,15 @@
 //! Three nodes and two pages, in every order.
 
 use pagemesh_sim::exhaustive::{Findings, Search};
-use pagemesh_sim::{Bug, Shape, Violation};
+use pagemesh_sim::{Bug, Kind, Shape, Violation};
 
 fn search(stripe_pages: usize, accesses: [usize; 3], bug: Option<Bug>) -> Findings {
-    Search { shape: Shape { nodes: 3, pages: 2, stripe_pages, bug }, accesses: accesses.into() }
-        .run()
+    Search {
+        shape: Shape { bug, ..Shape::new(3, 2, stripe_pages) },
+        kind: Kind::Array,
+        accesses: accesses.into(),
+    }
+    .run()
 }
 
 fn assert_sound(findings: Findings) {
@@ -21,6 +25,14 @@ fn pages_with_different_managers() {
 #[test]
 fn pages_in_one_stripe() {
     assert_sound(search(2, [2, 2, 2], None));
+}
+
+#[test]
+fn nodes_with_room_for_one_page() {
+    for kind in [Kind::Array, Kind::WritableFile] {
+        let shape = Shape { budget_pages: 1, ..Shape::new(3, 2, 1) };
+        assert_sound(Search { shape, kind, accesses: vec![2, 1, 1] }.run());
+    }
 }
 
 #[test]

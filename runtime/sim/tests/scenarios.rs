@@ -3,25 +3,29 @@
 use std::ops::Range;
 
 use fastrand::Rng;
-use pagemesh_protocol::{Access, Failure};
-use pagemesh_sim::{Op, Shape, Tally, Violation, World, seeded};
+use pagemesh_protocol::{Access, Failure, Note};
+use pagemesh_sim::{Kind, Op, Shape, Tally, Violation, World, seeded};
 
 /// One rank a node. `phases` has, for each stretch between barriers, what each rank does.
 fn world(pages: usize, phases: &[Vec<Vec<Op>>]) -> World {
-    let nodes = phases[0].len();
+    world_of(Shape::new(phases[0].len(), pages, 64), phases)
+}
+
+fn world_of(shape: Shape, phases: &[Vec<Vec<Op>>]) -> World {
     let program = |rank: usize| {
         let work =
             phases.iter().flat_map(|phase| phase[rank].iter().cloned().chain([Op::Exchange]));
-        vec![[Op::Open].into_iter().chain(work).chain([Op::Exit]).collect()]
+        vec![[Op::Open(Kind::Array)].into_iter().chain(work).chain([Op::Exit]).collect()]
     };
-    World::new(
-        Shape { nodes, pages, stripe_pages: 64, bug: None },
-        (0..nodes).map(program).collect(),
-    )
+    World::new(shape, (0..shape.nodes).map(program).collect())
 }
 
 fn cost(pages: usize, phases: &[Vec<Vec<Op>>]) -> Tally {
-    let (mut world, mut tally) = (world(pages, phases), Tally::default());
+    cost_of(world(pages, phases))
+}
+
+fn cost_of(mut world: World) -> Tally {
+    let mut tally = Tally::default();
     world.settle(&mut tally, |_, _| true).unwrap();
     assert!(world.is_finished());
     tally
@@ -112,19 +116,63 @@ fn stores_that_span_two_pages_all_complete() {
                 world.clone(),
                 &mut Rng::with_seed(seed),
                 &mut Tally::default(),
-                drop,
-            );
+                |_, _| Ok(()),
+            )
+            .map(drop);
             assert_eq!(result, Ok(()), "seed {seed}");
         }
     }
 }
 
+fn with_budget(
+    budget_pages: usize,
+    pages: usize,
+    phases: &[Vec<Vec<Op>>],
+) -> impl Fn(Note) -> usize + use<> {
+    let tally =
+        cost_of(world_of(Shape { budget_pages, ..Shape::new(phases[0].len(), pages, 64) }, phases));
+    move |note| tally.notes.get(&note).copied().unwrap_or(0)
+}
+
+#[test]
+fn nothing_goes_to_disk_while_a_peer_has_room() {
+    let pages = with_budget(1024, 2000, &vec![vec![writes(0..2000), vec![], vec![], vec![]]; 3]);
+    assert!(pages(Note::Injected) > 2000);
+    assert_eq!(pages(Note::SwappedOut), 0);
+}
+
+#[test]
+fn pages_do_not_bounce_between_full_nodes() {
+    let share = |rank: usize| writes(rank * 2000..(rank + 1) * 2000);
+    let sweeps = |count| with_budget(512, 6000, &vec![(0..3).map(share).collect(); count]);
+    let (few, many) = (sweeps(2), sweeps(6));
+    assert!(many(Note::SwappedOut) > few(Note::SwappedOut) + 4 * 4000);
+    for note in [Note::Injected, Note::InjectionRefused] {
+        assert_eq!(many(note), few(note));
+    }
+}
+
+#[test]
+fn spare_copies_are_evicted_before_last_ones() {
+    let phases = [vec![writes(0..300), writes(320..1200)], vec![reads(320..1200), vec![]]];
+    let pages = with_budget(1100, 1200, &phases);
+    assert!(pages(Note::Dropped) > 0);
+    assert_eq!(pages(Note::Injected) + pages(Note::SwappedOut), 0);
+}
+
 /// Runs ranks that misbehave under many schedules; each run must end in a failure, not a hang.
 fn failures(programs: [Vec<Op>; 3]) -> impl Iterator<Item = Failure> {
-    let shape = Shape { nodes: 3, pages: 1, stripe_pages: 1, bug: None };
+    let shape = Shape::new(3, 1, 1);
     let world = World::new(shape, programs.map(|ops| vec![ops]).into());
     (0..200).map(move |seed| {
-        match seeded::drive(world.clone(), &mut Rng::with_seed(seed), &mut Tally::default(), drop) {
+        match seeded::drive(
+            world.clone(),
+            &mut Rng::with_seed(seed),
+            &mut Tally::default(),
+            |_, _| Ok(()),
+        )
+        .map(drop)
+        {
             Err(Violation::Failed(failure)) => failure,
             other => panic!("seed {seed}: {other:?}"),
         }
@@ -139,7 +187,8 @@ fn a_rank_that_leaves_early_is_reported_though_a_third_never_arrives() {
 
 #[test]
 fn ranks_that_make_different_calls_are_reported() {
-    let mut failures = failures([vec![Op::Exchange], vec![Op::Exchange], vec![Op::Open]]);
+    let mut failures =
+        failures([vec![Op::Exchange], vec![Op::Exchange], vec![Op::Open(Kind::Array)]]);
     assert!(failures.all(|failure| matches!(failure, Failure::Disagreement { .. })));
 }
 
@@ -149,4 +198,11 @@ fn a_wait_for_the_lock_of_a_departed_rank_is_reported() {
     let mut failures =
         failures([vec![Op::Exchange, Op::Exit], holder, vec![Op::Exchange, Op::Lock(0)]]);
     assert!(failures.all(|failure| matches!(failure, Failure::AbandonedLock { .. })));
+}
+
+#[test]
+fn a_lock_held_across_a_barrier_is_reported() {
+    let locker = || vec![Op::Lock(0), Op::Exchange];
+    let mut failures = failures([locker(), locker(), vec![Op::Exchange]]);
+    assert!(failures.all(|failure| matches!(failure, Failure::LockedInCollective { .. })));
 }

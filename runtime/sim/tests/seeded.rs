@@ -1,5 +1,6 @@
 //! Random jobs keep every invariant, and planted bugs do not go unnoticed.
 
+use pagemesh_protocol::Note;
 use pagemesh_sim::{Bug, Tally, Violation, seeded};
 
 #[test]
@@ -15,6 +16,42 @@ fn random_jobs_stay_coherent_and_finish() {
         tally.deferred_orders,
     ];
     assert!(cases.iter().all(|&count| count > 1_000), "a case was barely reached: {tally:?}");
+    let notes = [
+        Note::ReadLocalPrimary,
+        Note::ReadLocalMirror,
+        Note::ReadRemoteFile,
+        Note::SwappedIn,
+        Note::Dropped,
+        Note::Injected,
+        Note::InjectionRefused,
+        Note::SwappedOut,
+        Note::WrittenBack,
+        Note::Repaired,
+    ];
+    assert!(
+        notes.iter().all(|note| tally.notes.get(note) > Some(&1_000)),
+        "a case was barely reached: {tally:?}"
+    );
+}
+
+#[test]
+fn a_power_cut_at_any_call_to_any_disk_leaves_the_old_file_or_the_new() {
+    let mut outcomes = [0; 2];
+    for seed in 0..150 {
+        let [old, new] = seeded::run_with_power_cuts(seed, None)
+            .unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
+        outcomes = [outcomes[0] + old, outcomes[1] + new];
+    }
+    assert!(outcomes.iter().all(|&count| count > 1_000), "{outcomes:?}");
+}
+
+#[test]
+fn a_hasty_commit_and_a_lying_disk_are_caught() {
+    for bug in [Bug::CommitEarly, Bug::SkipSync] {
+        let violation =
+            (0..100).find_map(|seed| seeded::run_with_power_cuts(seed, Some(bug)).err());
+        assert!(matches!(violation, Some(Violation::BadStore(_))), "{bug:?}: {violation:?}");
+    }
 }
 
 #[test]

@@ -34,8 +34,9 @@ impl<T: HasAtomic> Array<T> {
     ///
     /// They are the processor's own atomic instructions, and are atomic across the whole job.
     pub fn atomics(&mut self) -> Result<&[T::Atomic]> {
+        self.claim.check_writable()?;
         self.agree_on("atomics", "")?;
-        // SAFETY: an atomic has the size of its integer, and the array starts on a page boundary.
+        // SAFETY: on 64-bit Linux an atomic has the size and the alignment of its integer.
         // All views in the job are now atomic ones, and all ranks agreed on the element size.
         Ok(unsafe { std::slice::from_raw_parts(self.start.as_ptr().cast(), self.len) })
     }

@@ -25,6 +25,7 @@ pub struct GuardedSlice<'a, T> {
 impl<T: Pod> Array<T> {
     /// Waits for all ranks, then lets them take turns at the whole array. *Collective.*
     pub fn guarded(&mut self) -> Result<Guarded<'_, T>> {
+        self.claim.check_writable()?;
         self.agree_on("guarded", "")?;
         Ok(Guarded { array: self })
     }
@@ -33,7 +34,7 @@ impl<T: Pod> Array<T> {
 impl<T: Pod> Guarded<'_, T> {
     /// Waits until no other thread of any rank is using the array.
     pub fn lock(&self) -> Result<GuardedSlice<'_, T>> {
-        let job = self.array.name.job;
+        let job = self.array.claim.job;
         // No two arrays start on one page, and the ids of `Job::lock` end at 2³².
         let lock = (1 << 32) + (self.array.start.addr().get() / job.page_size()) as u64;
         Ok(GuardedSlice {

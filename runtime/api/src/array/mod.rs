@@ -12,23 +12,22 @@
 
 mod atomic;
 mod guarded;
+mod open;
 mod share;
 
 use std::fmt;
 use std::ptr::NonNull;
 
 use bytemuck::Pod;
-use pagemesh_link::{Answer, Effect};
 
 pub use self::atomic::HasAtomic;
 pub use self::guarded::{Guarded, GuardedSlice};
+use self::open::Claim;
 pub use self::share::Share;
-use crate::session::unexpected;
-use crate::{Error, Job, Result, Split};
+use crate::session::describe;
+use crate::{Error, Result, Split};
 
-const MAX_NAME_BYTES: usize = 255;
-
-/// A named array that all ranks share, at the same address in each.
+/// A named array, or a mapped file, that all ranks share, at the same address in each.
 ///
 /// Use it through a view, and take a new view whenever the use changes:
 ///
@@ -43,7 +42,7 @@ const MAX_NAME_BYTES: usize = 255;
 /// faults. Dropping the handle leaves the array in place until it is [freed](Self::free) or the
 /// job ends.
 pub struct Array<T> {
-    name: OpenName,
+    claim: Claim,
     start: NonNull<T>,
     len: usize,
 }
@@ -53,70 +52,10 @@ unsafe impl<T: Send + Sync> Send for Array<T> {}
 // SAFETY: as for `Send`.
 unsafe impl<T: Send + Sync> Sync for Array<T> {}
 
-/// The claim to be this process's only handle on an array.
-struct OpenName {
-    job: Job,
-    text: String,
-}
-
-impl OpenName {
-    fn claim(job: Job, name: &str) -> Result<Self> {
-        if name.is_empty() || name.len() > MAX_NAME_BYTES {
-            return Err(Error::invalid_use(format!(
-                "an array's name must have 1 to {MAX_NAME_BYTES} bytes, not {}",
-                name.len()
-            )));
-        }
-        if !job.session.open_arrays.lock().insert(name.to_owned()) {
-            return Err(Error::invalid_use(format!(
-                "the array {name:?} is already open in this rank. Use that handle, or choose another name"
-            )));
-        }
-        Ok(Self { job, text: name.to_owned() })
-    }
-}
-
-impl Drop for OpenName {
-    fn drop(&mut self) {
-        self.job.session.open_arrays.lock().remove(&self.text);
-    }
-}
-
-impl Job {
-    /// Makes an array of `len` zeros, or opens the one that has this name and size. *Collective.*
-    ///
-    /// The array starts on a page boundary, and only the pages that are touched take up memory.
-    pub fn array<T: Pod>(&self, name: &str, len: usize) -> Result<Array<T>> {
-        let element_bytes = size_of::<T>();
-        if element_bytes == 0 || align_of::<T>() > self.page_size() {
-            return Err(Error::invalid_use(
-                "an array's elements must have a size, and need no more than page alignment",
-            ));
-        }
-        let bytes = len.checked_mul(element_bytes).ok_or_else(|| {
-            Error::invalid_use(format!(
-                "the array {name:?} of {len} elements is larger than any address space"
-            ))
-        })?;
-        let open_name = OpenName::claim(*self, name)?;
-        let label = format!("array({name:?}, {len} elements of {element_bytes} bytes)");
-        match self.session.collective(label, Effect::Open { name: name.to_owned(), bytes }, &[])? {
-            Answer::Array { offset }
-                if offset.saturating_add(bytes) <= self.session.info.space_bytes =>
-            {
-                // SAFETY: the guard above keeps the offset inside the mapping.
-                let start = unsafe { self.session.space.start().add(offset) }.cast();
-                Ok(Array { name: open_name, start, len })
-            }
-            other => Err(unexpected(other)),
-        }
-    }
-}
-
 impl<T: Pod> Array<T> {
     /// The name that the array was opened by.
     pub fn name(&self) -> &str {
-        &self.name.text
+        &self.claim.name
     }
 
     /// The number of elements.
@@ -139,7 +78,8 @@ impl<T: Pod> Array<T> {
 
     /// Waits for all ranks, then lets each change its own share. *Collective.*
     pub fn write(&mut self, split: Split) -> Result<Share<'_, T>> {
-        let job = self.name.job;
+        let job = self.claim.job;
+        self.claim.check_writable()?;
         let layout = split.layout(self.len, job.size())?;
         self.agree_on("write", &layout)?;
         Ok(Share::new(self, layout, job.rank()))
@@ -154,22 +94,39 @@ impl<T: Pod> Array<T> {
         self.start.as_ptr()
     }
 
-    /// Gives back the array's memory on every node, and its name. *Collective.*
-    pub fn free(self) -> Result<()> {
-        let OpenName { job, text } = &self.name;
-        match job.session.collective(
-            format!("free({text:?})"),
-            Effect::Free { name: text.clone() },
-            &[],
-        )? {
-            Answer::Exchanged(_) => Ok(()),
-            other => Err(unexpected(other)),
+    /// Makes this a handle on `len` elements of type `U`, from `byte_offset` on: the numbers behind
+    /// a file's header, for instance. Freeing it frees the whole array. *Collective.*
+    pub fn into_part<U: Pod>(mut self, byte_offset: usize, len: usize) -> Result<Array<U>> {
+        let bytes = self.len * size_of::<T>();
+        let end =
+            len.checked_mul(size_of::<U>()).and_then(|length| length.checked_add(byte_offset));
+        let is_aligned =
+            self.start.addr().get().wrapping_add(byte_offset).is_multiple_of(align_of::<U>());
+        if size_of::<U>() == 0 || !is_aligned || end.is_none_or(|end| end > bytes) {
+            return Err(Error::invalid_use(format!(
+                "{} has {bytes} bytes, and no aligned place for {len} {} at offset {byte_offset}",
+                self.claim.label,
+                describe::<U>()
+            )));
         }
+        self.agree_on(
+            "into_part",
+            format_args!("{len} {} at offset {byte_offset}", describe::<U>()),
+        )?;
+        // SAFETY: the offset was checked to lie within the array.
+        let start = unsafe { self.start.byte_add(byte_offset) }.cast();
+        Ok(Array { start, len, claim: self.claim })
+    }
+
+    /// Gives back the array's memory on every node, and its name. A file is unmapped, and keeps
+    /// what was written to it. *Collective.*
+    pub fn free(self) -> Result<()> {
+        self.claim.free()
     }
 
     fn agree_on(&mut self, view: &str, detail: impl fmt::Display) -> Result<()> {
-        let OpenName { job, text } = &self.name;
-        job.session.exchange(format!("{text:?}.{view}({detail})"), &[]).map(drop)
+        let Claim { job, label, .. } = &self.claim;
+        job.session.exchange(format!("{label}.{view}({detail})"), &[]).map(drop)
     }
 }
 
@@ -177,7 +134,7 @@ impl<T> fmt::Debug for Array<T> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter
             .debug_struct("Array")
-            .field("name", &self.name.text)
+            .field("name", &self.claim.name)
             .field("len", &self.len)
             .finish()
     }

@@ -13,8 +13,6 @@ use pagemesh_node::process::{Supervisor, send_signal};
 
 use super::nodes::Plan;
 use super::verdict::Verdict;
-use crate::arguments::JobOptions;
-use crate::job_folder::JobFolder;
 use crate::status::{NodeStatus, RankStatus, State, Status};
 
 /// When one rank fails, the others get this long to print what they have to say.
@@ -44,9 +42,8 @@ enum Phase {
 }
 
 pub struct Watch<'a> {
-    options: &'a JobOptions,
+    plan: &'a Plan<'a>,
     supervisor: &'a Supervisor,
-    folder: &'a JobFolder,
     nodes: Vec<Node>,
     status: Status,
     is_status_stale: bool,
@@ -59,14 +56,13 @@ pub struct Watch<'a> {
 }
 
 impl<'a> Watch<'a> {
-    pub fn new(options: &'a JobOptions, supervisor: &'a Supervisor, folder: &'a JobFolder) -> Self {
+    pub fn new(plan: &'a Plan, supervisor: &'a Supervisor) -> Self {
         let start = Instant::now();
         Self {
-            options,
+            plan,
             supervisor,
-            folder,
             nodes: Vec::new(),
-            status: Status::starting(options.transport),
+            status: Status::starting(plan.options.transport, plan.is_redundant),
             is_status_stale: true,
             phase: Phase::Running,
             verdict: None,
@@ -76,8 +72,8 @@ impl<'a> Watch<'a> {
         }
     }
 
-    pub fn run(mut self, plan: &Plan) -> (Status, Verdict) {
-        if let Err(error) = self.start_nodes(plan).and_then(|()| self.follow()) {
+    pub fn run(mut self) -> (Status, Verdict) {
+        if let Err(error) = self.start_nodes().and_then(|()| self.follow()) {
             self.conclude(Verdict::Problem(Problem::Other(format!("{error:#}"))), Duration::ZERO);
         }
         self.supervisor.kill_descendants();
@@ -87,9 +83,9 @@ impl<'a> Watch<'a> {
         (self.status, verdict)
     }
 
-    fn start_nodes(&mut self, plan: &Plan) -> Result<()> {
-        for id in 0..self.options.nodes {
-            let (pid, channel) = plan.start_node(id, self.supervisor)?;
+    fn start_nodes(&mut self) -> Result<()> {
+        for id in 0..self.plan.nodes {
+            let (pid, channel) = self.plan.start_node(id, self.supervisor)?;
             self.status.nodes.push(NodeStatus {
                 id,
                 pid,
@@ -206,7 +202,7 @@ impl<'a> Watch<'a> {
                 let ranks = &mut self.status.ranks;
                 let place = ranks.partition_point(|earlier| earlier.rank < rank);
                 ranks.insert(place, RankStatus { rank, pid, node: id, state: State::Running });
-                if ranks.len() == self.options.ranks() {
+                if ranks.len() == self.plan.ranks {
                     (self.status.state, self.is_status_stale) = (State::Running, true);
                 }
             }
@@ -275,7 +271,7 @@ impl<'a> Watch<'a> {
     }
 
     fn count_silence(&mut self) {
-        let seconds = self.options.node_timeout;
+        let seconds = self.plan.options.node_timeout;
         let limit = Duration::from_secs(seconds.into());
         self.nodes
             .iter_mut()
@@ -313,6 +309,6 @@ impl<'a> Watch<'a> {
     fn save_status(&mut self) {
         self.is_status_stale = false;
         self.status.elapsed_seconds = self.start.elapsed().as_secs_f64();
-        let _ = self.status.save(&self.folder.path);
+        let _ = self.status.save(&self.plan.folder.path);
     }
 }

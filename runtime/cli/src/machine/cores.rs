@@ -3,7 +3,8 @@
 use anyhow::Result;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
-use pagemesh_node::{Config, NodeId};
+use pagemesh_node::Config;
+use pagemesh_pfs::NodeId;
 
 pub struct Cores {
     /// In an order that keeps the threads of a core, and the cores of a socket, together.

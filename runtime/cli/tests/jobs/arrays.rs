@@ -117,7 +117,7 @@ fn freeing_returns_the_memory_and_the_name() {
 }
 
 #[test]
-fn an_array_has_one_address_and_outlives_its_handle() {
+fn an_array_has_one_address_and_keeps_its_name_until_it_is_freed() {
     as_rank(|job| {
         let mut array = job.array::<usize>("../odd \"name\"\n", job.size())?;
         let address = array.as_ptr().addr();
@@ -127,9 +127,9 @@ fn an_array_has_one_address_and_outlives_its_handle() {
             job.array::<usize>(&name, job.size()).unwrap_err().kind(),
             ErrorKind::InvalidUse
         );
+        assert_eq!(array.read()?, [address; 3]);
         drop(array);
-        assert_eq!(job.array::<usize>(&name, 99).unwrap_err().kind(), ErrorKind::Refused);
-        assert_eq!(job.array::<usize>(&name, job.size())?.read()?, [address; 3]);
+        assert!(job.array::<usize>(&name, job.size()).unwrap_err().to_string().contains("free()"));
 
         assert!(job.array::<u8>("empty", 0)?.read()?.is_empty());
         assert!(job.array::<u8>("huge", usize::MAX).unwrap_err().to_string().contains("no room"));

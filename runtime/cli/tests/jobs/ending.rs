@@ -102,19 +102,19 @@ fn running_off_the_end_of_an_array_is_reported() {
         unsafe { array.as_ptr().wrapping_add(array.len()).write_volatile(1) };
         Ok(())
     });
-    Sandbox::new().run_job("-n 1").failed(1, "just past the end of \"short\"");
+    Sandbox::new().run_job("-n 1").failed(1, "just past the end of array \"short\"");
 }
 
 #[test]
-fn outgrowing_the_memory_budget_is_reported() {
+fn ranks_that_disagree_on_a_type_are_named() {
     as_rank(|job| {
-        job.array::<u8>("big", 8 << 20)?
-            .write(Split::block())?
-            .blocks_mut()
-            .for_each(|(_, bytes)| bytes.fill(1));
-        Ok(())
+        Ok(if job.rank() == 0 {
+            job.array::<f64>("a", 4).map(drop)
+        } else {
+            job.array::<i64>("a", 4).map(drop)
+        }?)
     });
-    Sandbox::new().run_job("-n 2 --memory 2MiB").failed(1, "Raise --memory");
+    Sandbox::new().run_job("-n 2").failed(1, "4 f64), but rank 1 called array(\"a\", 4 i64)");
 }
 
 /// Keeps a page moving between all nodes until the file `enough` appears.
@@ -157,7 +157,13 @@ fn an_interrupt_leaves_no_process() {
         } else {
             signal(running.pid(), Signal::SIGTERM)
         }
-        running.wait().failed(if to_whole_group { 130 } else { 143 }, "the job was stopped by SIG");
+        // After Ctrl-C the launcher dies of the signal, which is what stops a shell's loop.
+        let ended = running.wait();
+        assert!(
+            ended.code == (!to_whole_group).then_some(143)
+                && ended.stderr.contains("the job was stopped by SIG"),
+            "{ended:?}"
+        );
         assert_eq!(sandbox.processes(), [0; 0]);
     }
 }
@@ -235,7 +241,7 @@ fn two_jobs_run_side_by_side_but_not_in_one_folder() {
         sandbox
             .start(&mut sandbox.command("run --dir store -- true"))
             .wait()
-            .failed(1, "another job is running");
+            .failed(1, "in use by another job");
         std::fs::write(sandbox.path("enough"), "").unwrap();
         running.wait().succeeded();
     }

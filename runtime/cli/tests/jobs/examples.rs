@@ -78,6 +78,74 @@ fn mgs_matches_serial_code_with_the_same_bits_on_any_nodes() {
 }
 
 #[test]
+fn inputs_and_outputs_in_the_store_give_the_same_bits_as_local_ones() {
+    let sandbox = Sandbox::new();
+    save(
+        &sandbox,
+        "a.mtx",
+        &sample(300, 300)
+            .into_iter()
+            .enumerate()
+            .map(|(index, mut row)| {
+                row[index] += 30.0;
+                row
+            })
+            .collect(),
+    );
+    for words in [
+        "mgs --input a.mtx --output q.npy",
+        "matmul -n 3 --input q.npy --input a.mtx --output c.npy",
+        "matmul -n 3 --input q.npy --input q.npy --output square.npy",
+        "fs import a.mtx text --dir store -n 3",
+        "fs import q.npy native --dir store",
+        "mgs --dir store --input store:text --output store:q",
+        "matmul --dir store --input store:q --input store:text --output store:c",
+        "matmul --dir store --input store:native --input store:native --output store:square",
+    ] {
+        sandbox.run(words).succeeded();
+    }
+    for name in ["q", "c", "square"] {
+        sandbox.run(&format!("fs export {name} exported.npy --dir store")).succeeded();
+        assert!(load(&sandbox, "exported.npy") == load(&sandbox, &format!("{name}.npy")), "{name}");
+    }
+
+    let mut bytes = std::fs::read(sandbox.path("q.npy")).unwrap();
+    *bytes.last_chunk_mut().unwrap() = f64::NAN.to_le_bytes();
+    for (bytes, cause) in [(&bytes[..], "row 300, column 300"), (&bytes[..5000], "truncated")] {
+        std::fs::write(sandbox.path("bad.npy"), bytes).unwrap();
+        sandbox.run("fs import bad.npy bad --dir store").succeeded();
+        sandbox.run("mgs --dir store --input store:bad --output store:q").failed(1, cause);
+        sandbox.run("matmul --dir store --input store:bad --input store:q").failed(1, cause);
+    }
+}
+
+#[test]
+fn the_bits_are_the_same_with_four_times_more_data_than_memory() {
+    let sandbox = Sandbox::new();
+    // Few but long rows keep MGS's passes over the disk few.
+    let header = "%%MatrixMarket matrix coordinate real general\n32 65536 4000\n";
+    let entries: String = (0..4000u32)
+        .map(|index| {
+            format!(
+                "{} {} {}\n",
+                index % 32 + 1,
+                index * 131 % 65521 % 997 * 65 + 1,
+                f64::from(index).cos()
+            )
+        })
+        .collect();
+    std::fs::write(sandbox.path("wide.mtx"), header.to_owned() + &entries).unwrap();
+    for program in ["mgs --input wide.mtx", "matmul --size 840"] {
+        sandbox.run(&format!("{program} -n 4 --output ample.npy")).succeeded();
+        sandbox
+            .run(&format!("{program} -n 4 --memory 1MiB --output tight.npy --report report.json"))
+            .succeeded();
+        assert!(load(&sandbox, "ample.npy") == load(&sandbox, "tight.npy"), "{program}");
+        assert!(crate::harness::total(&sandbox.json("report.json"), "pages_swapped_in") > 3000);
+    }
+}
+
+#[test]
 fn a_random_matrix_does_not_depend_on_the_job() {
     let sandbox = Sandbox::new();
     sandbox.run("mgs -n 1 --size 150 --output one.npy").succeeded();
@@ -131,7 +199,8 @@ fn bad_input_is_named_and_leaves_the_output_untouched() {
         ("mgs --input nan.mtx", "is NaN"),
         ("mgs --input cut.mtx", "truncated"),
         ("mgs --input vast.mtx", "too large for this job"),
-        ("mgs --size 2000 --memory 8MiB", "too large for this job"),
+        ("matmul --size 3000000", "too large for this job"),
+        ("mgs --input store:absent", "no file named \"absent\""),
         ("mgs --input absent.mtx", "No such file"),
         ("matmul --input tall.mtx --input tall.mtx", "A is 3 × 2 and B is 3 × 2"),
         ("matmul --input big.mtx --input big.mtx", "overflows"),

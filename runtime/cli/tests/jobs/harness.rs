@@ -161,6 +161,36 @@ impl Sandbox {
         self.finish(&mut self.job(words))
     }
 
+    /// Puts a file in the store in the folder `store`.
+    pub fn import(&self, name: &str, bytes: &[u8], nodes: usize) {
+        fs::write(self.path("imported"), bytes).unwrap();
+        self.finish(
+            self.command(&format!("fs import --dir store -n {nodes} -- imported")).arg(name),
+        )
+        .succeeded();
+    }
+
+    #[track_caller]
+    pub fn export(&self, name: &str) -> Vec<u8> {
+        self.finish(self.command("fs export --dir store --").args([name, "exported"])).succeeded();
+        fs::read(self.path("exported")).unwrap()
+    }
+
+    /// The files of one node of that store whose names end in `suffix`.
+    pub fn node_files(&self, node: usize, suffix: &str) -> Vec<PathBuf> {
+        let paths = fs::read_dir(self.path(format!("store/node-{node}")))
+            .unwrap()
+            .map(|entry| entry.unwrap().path());
+        paths.filter(|path| path.to_str().unwrap().ends_with(suffix)).collect()
+    }
+
+    pub fn store_bytes(&self, nodes: usize) -> u64 {
+        (0..nodes)
+            .flat_map(|node| self.node_files(node, ""))
+            .map(|path| path.metadata().unwrap().len())
+            .sum()
+    }
+
     pub fn json(&self, name: &str) -> Value {
         serde_json::from_slice(&fs::read(self.path(name)).unwrap()).unwrap()
     }
@@ -259,4 +289,17 @@ pub fn total(report: &Value, counter: &str) -> u64 {
         .iter()
         .map(|node| node["counters"][counter].as_u64().unwrap())
         .sum()
+}
+
+/// Bytes that differ from page to page and from seed to seed.
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+pub fn alter(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = fs::read(path).unwrap();
+    change(&mut bytes);
+    fs::write(path, bytes).unwrap();
 }

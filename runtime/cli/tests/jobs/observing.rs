@@ -26,7 +26,7 @@ fn status_and_report_describe_the_job() {
     let node = format!("/proc/{}", status["nodes"][1]["pid"]);
     let command_line = std::fs::read_to_string(format!("{node}/cmdline")).unwrap();
     assert!(
-        matches!(command_line.split('\0').collect::<Vec<_>>()[..], [_, "node", descriptor, ""] if descriptor.len() < 4)
+        matches!(command_line.split('\0').collect::<Vec<_>>()[..], [_, "node", channel, lock, ""] if channel.len() + lock.len() < 7)
     );
 
     std::fs::write(sandbox.path("enough"), "").unwrap();

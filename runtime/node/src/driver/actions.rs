@@ -2,42 +2,66 @@
 
 use std::time::Instant;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use pagemesh_link::Answer;
+use pagemesh_pfs::{Cargo, Pages};
 use pagemesh_protocol::{Action, Event, Outcome, Thread};
 
 use super::Driver;
-use super::peers::Cargo;
 use crate::control::Notice;
 
 impl Driver<'_> {
-    pub(super) fn handle_with_cargo(&mut self, event: Event, cargo: Cargo) -> Result<()> {
-        let mut actions = std::mem::take(&mut self.actions);
+    pub(super) fn handle_with_cargo(&mut self, event: Event, cargo: Cargo<&[u8]>) -> Result<()> {
+        let (mut actions, mut captured) =
+            (std::mem::take(&mut self.actions), std::mem::take(&mut self.captured));
         self.protocol.handle(event, &mut actions);
+        let mut in_hand = cargo;
         for action in actions.drain(..) {
-            self.carry_out(action, cargo)?;
+            match action {
+                Action::Capture(pages) => in_hand = self.memory.capture(pages, &mut captured)?,
+                action => self.carry_out(action, in_hand)?,
+            }
         }
-        self.actions = actions;
+        (self.actions, self.captured) = (actions, captured);
         let peak = &mut self.counters.peak_resident_pages;
         *peak = self.protocol.resident_pages().max(*peak);
         Ok(())
     }
 
-    fn carry_out(&mut self, action: Action, cargo: Cargo) -> Result<()> {
+    fn carry_out(&mut self, action: Action, in_hand: Cargo<&[u8]>) -> Result<()> {
+        let cargo_for = |pages: Option<Pages>| match pages.filter(|pages| !pages.mask.is_empty()) {
+            Some(pages) => {
+                ensure!(
+                    pages.mask == in_hand.mask,
+                    "the wrong pages are in hand. This is a bug in pagemesh"
+                );
+                Ok(in_hand)
+            }
+            None => Ok(Cargo::default()),
+        };
         match action {
             Action::Protect(pages) => self.memory.protect(pages)?,
-            Action::Capture(pages) => self.memory.read(pages, &mut self.captured)?,
-            Action::Send { to, envelope } => self.send(to, envelope)?,
-            Action::Store(pages) => self.store(pages, cargo)?,
+            Action::Capture(_) => unreachable!("the caller owns what is in hand"),
+            Action::Send { to, envelope } => {
+                let cargo = cargo_for(envelope.message.cargo())?;
+                self.send(to, envelope, cargo)?;
+            }
+            Action::Disk(task) => {
+                let cargo = cargo_for(task.cargo())?.owned();
+                self.counters.disk_bytes_written += cargo.bytes.len();
+                self.disk.submit(task, cargo)?;
+            }
+            Action::Store(pages) => {
+                self.counters.pages_zeroed += in_hand.blank.len();
+                self.memory.store(pages.stripe, cargo_for(Some(pages))?)?;
+            }
+            Action::Note(note, pages) => self.counters.note(note, pages),
             Action::Zero(pages) => {
                 self.counters.pages_zeroed += pages.mask.len();
                 self.memory.zero(pages)?;
             }
             Action::Map { rank, pages, access } => self.memory.map(rank, pages, access)?,
-            Action::Discard(pages) => {
-                self.counters.pages_invalidated += pages.mask.len();
-                self.memory.discard(pages)?;
-            }
+            Action::Discard(pages) => self.memory.discard(pages)?,
             Action::DiscardRange(pages) => self.memory.discard_range(pages)?,
             Action::Resume(thread) => self.counters.stalled_seconds += self.seconds_waited(thread),
             Action::Watch(thread) => self.threads.watch(thread, Instant::now()),
@@ -69,8 +93,8 @@ impl Driver<'_> {
             Outcome::Exchanged(all) => Answer::Exchanged(
                 all.into_iter().map(|contribution| contribution.payload.into()).collect(),
             ),
-            Outcome::Array { first_page } => {
-                Answer::Array { offset: first_page * self.setup.config.page_bytes }
+            Outcome::Array { first_page, bytes } => {
+                Answer::Array { offset: first_page * self.setup.config.page_bytes, bytes }
             }
             Outcome::Refused(reason) => Answer::Refused(reason),
         }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use pagemesh_link::{Answer, JobInfo, Operation, Request, Uffd, VERSION};
-use pagemesh_protocol::{Access, Call, Effect, Event, Rank, Thread};
+use pagemesh_protocol::{Access, Call, Effect, Event, Name, Opening, Rank, Thread};
 
 use super::Driver;
 use crate::poller::Source;
@@ -29,9 +29,11 @@ impl Driver<'_> {
                     Event::Collective { thread, call, payload: payload.into_vec() },
                 )?;
             }
-            Operation::Lock(lock) => {
-                self.handle_blocking(key, thread, Event::Lock { thread, lock })?
-            }
+            Operation::Lock { lock, is_only_thread } => self.handle_blocking(
+                key,
+                thread,
+                Event::Lock { thread, lock, is_alone: is_only_thread },
+            )?,
             Operation::Unlock(lock) => self.handle(Event::Unlock { thread, lock })?,
             Operation::Prefetch { offset, bytes, for_writing } => {
                 let page_bytes = self.setup.config.page_bytes;
@@ -58,6 +60,7 @@ impl Driver<'_> {
         let config = &self.setup.config;
         let info = JobInfo {
             ranks: config.ranks,
+            capacity_bytes: self.setup.capacity_bytes,
             space_address: self.setup.space_address,
             space_bytes: config.space_pages * config.page_bytes,
             node_memory_bytes: config.budget_pages * config.page_bytes,
@@ -83,9 +86,20 @@ impl Driver<'_> {
 
 /// The link's types are fixed for released programs; the protocol's are free to change.
 fn translate(effect: pagemesh_link::Effect) -> Effect {
+    use pagemesh_link::Effect as Asked;
     match effect {
-        pagemesh_link::Effect::Exchange => Effect::Exchange,
-        pagemesh_link::Effect::Open { name, bytes } => Effect::Open { name, bytes },
-        pagemesh_link::Effect::Free { name } => Effect::Free { name },
+        Asked::Exchange => Effect::Exchange,
+        Asked::Open { name, bytes } => {
+            Effect::Open { name: Name::Array(name), opening: Opening::New { bytes } }
+        }
+        Asked::Free { name } => Effect::Free { name: Name::Array(name) },
+        Asked::CreateFile { name, bytes } => {
+            Effect::Open { name: Name::File(name), opening: Opening::New { bytes } }
+        }
+        Asked::MapFile { name, is_writable, unit_bytes } => Effect::Open {
+            name: Name::File(name),
+            opening: Opening::Existing { is_writable, unit_bytes },
+        },
+        Asked::UnmapFile { name } => Effect::Free { name: Name::File(name) },
     }
 }

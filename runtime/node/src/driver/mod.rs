@@ -9,16 +9,17 @@ use std::ops::ControlFlow;
 use std::os::fd::{AsFd, RawFd};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use pagemesh_pfs::{Cargo, Folder, LocalDisk};
 use pagemesh_protocol::{Access, Action, Event, Node, Rank, Thread};
 
-use self::peers::Cargo;
 use crate::control::{Channel, Command, HEARTBEAT, Notice, Problem, Setup};
+use crate::disk::DiskThread;
 use crate::memory::Memory;
 use crate::net::Network;
 use crate::poller::{Poller, Source};
-use crate::process::{Supervisor, inherit_channel};
+use crate::process::{Supervisor, inherit};
 use crate::rank_sockets::RankSockets;
 use crate::ranks::Ranks;
 use crate::threads::Threads;
@@ -28,11 +29,14 @@ use crate::{Counters, scheduling};
 /// this long before it sleeps.
 const SPIN: Duration = Duration::from_micros(500);
 
-/// Runs a node on the channel that the launcher left open as `descriptor`.
-pub fn run(descriptor: RawFd) -> Result<()> {
-    let stream =
-        inherit_channel(descriptor).context("a node is started by `pagemesh run`, not by hand")?;
-    let mut launcher = Channel::new(stream)?;
+/// Runs a node on the descriptors that the launcher left open for it.
+pub fn run(channel: RawFd, store_lock: RawFd) -> Result<()> {
+    const BY_HAND: &str = "a node is started by `pagemesh run`, not by hand";
+    ensure!(channel != store_lock, BY_HAND);
+    // Kept until the process ends, so that the store stays locked while this node may write to it,
+    // even if the launcher is killed.
+    std::mem::forget(inherit(store_lock).context(BY_HAND)?);
+    let mut launcher = Channel::new(inherit(channel).context(BY_HAND)?.into())?;
     let supervisor = Supervisor::new()?;
     let Some(Command::Setup(setup)) = next_command(&mut launcher) else { return Ok(()) };
 
@@ -76,12 +80,13 @@ struct Driver<'a> {
     protocol: Node,
     actions: Vec<Action>,
     memory: Memory,
+    disk: DiskThread,
     network: Network,
     is_connecting: bool,
     ranks: Ranks,
     sockets: RankSockets,
     threads: Threads,
-    /// The pages that will travel with the next message.
+    /// Room for the pages that are captured from memory.
     captured: Vec<u8>,
     counters: Counters,
     next_heartbeat: Instant,
@@ -106,8 +111,14 @@ impl<'a> Driver<'a> {
         let network =
             Network::listen(setup.transport, config.id, config.nodes, &setup.secret, &poller)?;
         launcher.send(&Notice::Listening(network.address()?));
+        let folder = Folder::new(
+            LocalDisk::new(setup.store.as_ref(), config.id),
+            config.id,
+            &setup.catalogue,
+        );
         Ok(Self {
-            protocol: Node::new(config.clone()),
+            protocol: Node::new(config.clone(), setup.catalogue.numbered(setup.next_commit)),
+            disk: DiskThread::start(folder, &poller)?,
             actions: Vec::new(),
             memory: Memory::new(config, setup.space_address)?,
             network,
@@ -154,6 +165,7 @@ impl<'a> Driver<'a> {
             Source::RankListener => drop(self.sockets.accept(&self.poller)?),
             Source::RankSocket(key) => drop(self.on_call(key)?),
             Source::Faults(rank) => self.on_faults(Rank(rank))?,
+            Source::Disk => self.on_disk()?,
             Source::Network(key) => self.on_network(key)?,
         }
         Ok(ControlFlow::Continue(()))
@@ -170,6 +182,15 @@ impl<'a> Driver<'a> {
             *count += 1;
             self.threads.on_fault(thread, Instant::now());
             self.handle(Event::Fault { thread, page, access })?;
+        }
+        Ok(())
+    }
+
+    fn on_disk(&mut self) -> Result<()> {
+        for _ in 0..self.disk.count_finished() {
+            let cargo = self.disk.take()?;
+            self.counters.disk_bytes_read += cargo.bytes.len();
+            self.handle_with_cargo(Event::DiskDone { intact: cargo.mask }, cargo.borrowed())?;
         }
         Ok(())
     }
@@ -194,7 +215,9 @@ impl<'a> Driver<'a> {
 
     fn time_to_sleep(&mut self, now: Instant, last_busy: Instant) -> Duration {
         let may_spin = self.setup.placement.as_ref().is_some_and(|placement| placement.may_spin);
-        let are_ranks_waiting = self.threads.waiting() >= self.ranks.count().max(1);
+        // The disk's thread needs the core that spinning would take.
+        let are_ranks_waiting =
+            self.threads.waiting() >= self.ranks.count().max(1) && self.disk.is_idle();
         if self.protocol.has_background_work()
             || may_spin && are_ranks_waiting && now - last_busy < SPIN
         {

@@ -1,7 +1,7 @@
 //! Messages to and from other nodes, with the bytes of their pages.
 
-use anyhow::Result;
-use pagemesh_pfs::{NodeId, PageMask, Pages};
+use anyhow::{Result, ensure};
+use pagemesh_pfs::{Cargo, NodeId, PageMask};
 use pagemesh_protocol::{Envelope, Event};
 use serde::{Deserialize, Serialize};
 
@@ -17,36 +17,19 @@ struct Header {
     blank: PageMask,
 }
 
-#[derive(Clone, Copy, Default)]
-pub(super) struct Cargo<'a> {
-    bytes: &'a [u8],
-    blank: PageMask,
-}
-
 impl Driver<'_> {
-    pub(super) fn send(&mut self, to: NodeId, envelope: Envelope) -> Result<()> {
-        let carried = envelope.message.cargo().map_or(PageMask::EMPTY, |pages| pages.mask);
-        let pages = carried
-            .positions()
-            .map(PageMask::single)
-            .zip(self.captured.chunks(self.setup.config.page_bytes));
-        let (blank, filled): (Vec<_>, Vec<_>) =
-            pages.partition(|(_, bytes)| self.memory.is_blank(bytes));
-        let header = Header { envelope, blank: blank.into_iter().map(|(page, _)| page).collect() };
-        let length = self.network.send(to, &header, filled.iter().map(|&(_, bytes)| bytes))?;
-
+    pub(super) fn send(
+        &mut self,
+        to: NodeId,
+        envelope: Envelope,
+        cargo: Cargo<&[u8]>,
+    ) -> Result<()> {
+        let length =
+            self.network.send(to, &Header { envelope, blank: cargo.blank }, cargo.bytes)?;
         self.counters.messages_sent += 1;
         self.counters.bytes_sent += length;
-        self.counters.pages_sent += filled.len();
+        self.counters.pages_sent += cargo.filled().len();
         if length >= EAGER_BYTES { self.network.flush(&self.poller) } else { Ok(()) }
-    }
-
-    pub(super) fn store(&mut self, pages: Pages, cargo: Cargo) -> Result<()> {
-        let (blank, filled) = (pages.mask & cargo.blank, pages.mask - cargo.blank);
-        self.counters.pages_zeroed += blank.len();
-        self.counters.pages_received += filled.len();
-        self.memory.zero(pages.with(blank))?;
-        self.memory.write(pages.with(filled), cargo.bytes)
     }
 
     pub(super) fn on_network(&mut self, key: usize) -> Result<()> {
@@ -59,10 +42,14 @@ impl Driver<'_> {
                 let (Header { envelope, blank }, length) = (frame.header, frame.length);
                 self.counters.messages_received += 1;
                 self.counters.bytes_received += length;
-                self.handle_with_cargo(
-                    Event::Message { from, envelope },
-                    Cargo { bytes: frame.cargo, blank },
-                )?;
+                let mask = envelope.message.cargo().map_or(PageMask::EMPTY, |pages| pages.mask);
+                let cargo = Cargo { mask, blank: blank & mask, bytes: frame.cargo };
+                ensure!(
+                    cargo.bytes.len() == cargo.filled().len() * self.setup.config.page_bytes,
+                    "pages came from node {from} with the wrong number of bytes"
+                );
+                self.counters.pages_received += cargo.filled().len();
+                self.handle_with_cargo(Event::Message { from, envelope }, cargo)?;
                 inbox.consume(length);
             }
             *self.network.inbox(from) = inbox;

@@ -17,7 +17,7 @@ impl Driver<'_> {
                 Ok(Some(Command::Stop)) | Err(_) => return Ok(ControlFlow::Break(())),
                 Ok(Some(Command::Setup(_))) => bail!("the node was set up twice"),
                 Ok(Some(Command::Connect(addresses))) => {
-                    self.network.connect(&addresses, &self.poller)?;
+                    self.network.connect(&addresses);
                     self.is_connecting = true;
                 }
                 Ok(Some(Command::StartRanks)) => self.start_ranks()?,

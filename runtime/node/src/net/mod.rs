@@ -13,8 +13,7 @@ use anyhow::{Context, Result, ensure};
 use pagemesh_pfs::NodeId;
 use serde::{Deserialize, Serialize};
 
-pub use self::secret::Secret;
-pub(crate) use self::secret::random_bytes;
+pub use self::secret::{Secret, random_bytes};
 use crate::buffer::Buffer;
 use crate::control::Problem;
 use crate::poller::Poller;
@@ -82,6 +81,8 @@ trait Transport {
 pub(crate) struct Network {
     transport: Box<dyn Transport>,
     links: Links,
+    /// The addresses of the lower nodes that have yet to be called.
+    undialled: Vec<SocketAddr>,
 }
 
 impl Network {
@@ -106,6 +107,7 @@ impl Network {
         Ok(Self {
             transport,
             links: Links { own_id, links, heard: Vec::new(), unsent: Vec::new() },
+            undialled: Vec::new(),
         })
     }
 
@@ -113,11 +115,19 @@ impl Network {
         self.transport.address()
     }
 
-    pub fn connect(&mut self, addresses: &[SocketAddr], poller: &Poller) -> Result<()> {
-        let mut lower = addresses.iter().enumerate().take(self.links.own_id.0);
-        lower.try_for_each(|(peer, &address)| {
-            self.transport.dial(NodeId(peer), address, &mut self.links, poller)
-        })
+    pub fn connect(&mut self, addresses: &[SocketAddr]) {
+        self.undialled = addresses.iter().copied().take(self.links.own_id.0).collect();
+    }
+
+    /// Calls one peer at a time, the nearest first, so each node has about one caller at a time.
+    /// Handshakes from all at once would overflow a default socket buffer, and back off for seconds.
+    fn dial_next(&mut self, poller: &Poller) -> Result<()> {
+        if self.links.links[self.undialled.len()].is_up
+            && let Some(address) = self.undialled.pop()
+        {
+            self.transport.dial(NodeId(self.undialled.len()), address, &mut self.links, poller)?;
+        }
+        Ok(())
     }
 
     pub fn is_connected(&self) -> bool {
@@ -125,12 +135,7 @@ impl Network {
     }
 
     /// Queues a frame, and returns its length.
-    pub fn send<'a>(
-        &mut self,
-        peer: NodeId,
-        header: &impl Serialize,
-        cargo: impl Iterator<Item = &'a [u8]> + Clone,
-    ) -> Result<usize> {
+    pub fn send(&mut self, peer: NodeId, header: &impl Serialize, cargo: &[u8]) -> Result<usize> {
         let outbox = &mut self.links.links[peer.0].outbox;
         let before = outbox.len();
         ensure!(before < MAX_UNSENT_BYTES, "node {peer} has stopped reading what is sent to it");
@@ -158,6 +163,7 @@ impl Network {
     }
 
     pub fn flush(&mut self, poller: &Poller) -> Result<()> {
+        self.dial_next(poller)?;
         self.transport.flush(&mut self.links, poller)?;
         let Links { links, unsent, .. } = &mut self.links;
         unsent.retain(|peer| !links[peer.0].outbox.is_empty());

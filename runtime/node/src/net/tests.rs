@@ -22,7 +22,7 @@ impl End {
 
     fn calling(kind: TransportKind, secret: &Secret, callee: &Self) -> Self {
         let mut end = Self::new(kind, 1, secret);
-        end.network.connect(&[callee.network.address().unwrap()], &end.poller).unwrap();
+        end.network.connect(&[callee.network.address().unwrap()]);
         end
     }
 
@@ -59,10 +59,7 @@ fn more_data_than_any_window_arrives_whole_and_in_order() {
         let mut callee = End::new(kind, 0, &secret);
         let mut caller = End::calling(kind, &secret, &callee);
         for number in 0..100u8 {
-            caller
-                .network
-                .send(NodeId(0), &number, [&vec![number; 250_000][..]].into_iter())
-                .unwrap();
+            caller.network.send(NodeId(0), &number, &vec![number; 250_000]).unwrap();
         }
         let mut expected = 0;
         let take_frames = |callee: &mut End| {

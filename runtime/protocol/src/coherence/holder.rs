@@ -1,11 +1,11 @@
 //! The holder's role: sends pages and gives them up, as a manager orders.
 
-use pagemesh_pfs::NodeId;
+use pagemesh_pfs::{NodeId, Pages};
 
 use super::Coherence;
-use crate::message::Order;
+use crate::message::{Order, Reply, Transfer};
 use crate::outbox::Outbox;
-use crate::{Access, Action, Failure, Message};
+use crate::{Access, Action, Failure, Message, Note};
 
 impl Coherence {
     pub fn on_order(
@@ -18,7 +18,11 @@ impl Coherence {
         if !self.cache.allows(pages, Access::Read) {
             return Err(Failure::Violation { from, what: "an order for pages that are not here" });
         }
-        self.obey_or_defer(order, out);
+        if order.load.is_empty() {
+            self.obey_or_defer(order, out);
+        } else {
+            self.load(order.transfer, order.load, out);
+        }
         Ok(())
     }
 
@@ -41,31 +45,48 @@ impl Coherence {
         }
     }
 
-    fn obey(&mut self, Order { transfer, send, invalidate }: Order, out: &mut Outbox) {
+    fn obey(&mut self, Order { transfer, send, invalidate, .. }: Order, out: &mut Outbox) {
         let asked = transfer.asked;
-        let being_written = self.cache.get(asked.stripe).writable & send;
         // Protect before copying, or a store could be lost. Discard before replying, or a rank
         // here could read the old value after the requester has written a new one.
-        if !being_written.is_empty() {
-            out.act(Action::Protect(asked.with(being_written)));
-        }
         if !send.is_empty() {
+            self.protect(asked.with(send), out);
             out.act(Action::Capture(asked.with(send)));
         }
         if !invalidate.is_empty() {
-            out.act(Action::Discard(asked.with(invalidate)));
+            out.note(Note::Invalidated, invalidate);
+            self.discard(asked.with(invalidate), out);
             self.read_ahead.on_invalidated(asked.with(invalidate));
         }
-        self.cache.update(asked.stripe, |held| {
-            held.writable -= send | invalidate;
-            held.readable -= invalidate;
-        });
-        out.send(transfer.requester, Message::Reply { transfer, carried: send });
+        let reply = Reply { transfer, carried: send, is_from_disk: false, is_final: true };
+        out.send(transfer.requester, Message::Reply(reply));
+        self.after_reply(&transfer, out);
+    }
 
-        // When the manager gives the only reply, whatever it orders next reaches the requester
-        // after that reply. So the transfer can end here, with one message fewer.
-        if transfer.replies == 1 && out.config.manager(asked.stripe) == out.config.id {
-            self.directory.close(transfer.requester, asked, out);
+    /// When the manager gives the only reply, whatever it orders next reaches the requester after
+    /// that reply. So the transfer can end here, with one message fewer.
+    pub(super) fn after_reply(&mut self, transfer: &Transfer, out: &mut Outbox) {
+        if transfer.replies == 1 && out.config.manager(transfer.asked.stripe) == out.config.id {
+            self.on_done(transfer.requester, transfer.asked, None, out);
+        }
+    }
+
+    /// For pages that are about to be copied elsewhere.
+    pub(super) fn protect(&mut self, pages: Pages, out: &mut Outbox) {
+        let being_written = self.cache.get(pages.stripe).writable & pages.mask;
+        if !being_written.is_empty() {
+            out.act(Action::Protect(pages.with(being_written)));
+        }
+        self.cache.update(pages.stripe, |held| {
+            held.writable -= pages.mask;
+            held.costly -= pages.mask;
+        });
+    }
+
+    pub(super) fn discard(&mut self, pages: Pages, out: &mut Outbox) {
+        if !pages.mask.is_empty() {
+            out.act(Action::Discard(pages));
+            self.cache.update(pages.stripe, |held| held.readable -= pages.mask);
         }
     }
 }

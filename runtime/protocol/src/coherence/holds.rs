@@ -7,7 +7,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use pagemesh_pfs::Striping;
+use pagemesh_pfs::{PageMask, Striping};
 
 use crate::message::Order;
 use crate::{Access, Thread};
@@ -49,6 +49,22 @@ impl Holds {
 
     pub fn release(&mut self, is_meant: impl Fn(Thread) -> bool) {
         self.attempts.retain(|&thread, _| !is_meant(thread));
+    }
+
+    pub fn holding(&self) -> impl Iterator<Item = Thread> {
+        self.attempts
+            .iter()
+            .filter(|(_, attempt)| !attempt.held.is_empty())
+            .map(|(&thread, _)| thread)
+    }
+
+    pub fn held_in(&self, stripe: usize, striping: Striping) -> PageMask {
+        let pages = self
+            .attempts
+            .values()
+            .flat_map(|attempt| attempt.held.keys())
+            .map(|&page| striping.locate(page));
+        pages.filter(|page| page.stripe == stripe).map(|page| page.mask).collect()
     }
 
     /// The threads that `order` must wait for.

@@ -1,42 +1,60 @@
-//! Shared virtual memory: write-invalidate, with one writer or many readers a page.
+//! The single-level store: write-invalidate shared memory, with disks behind it.
 //!
 //! A node plays three roles in a transfer. As **requester** it asks a stripe's manager for pages.
 //! As **manager** it puts requests in order and tells the holders what to do. As **holder** it
-//! sends and invalidates pages, and replies straight to the requester, which then tells the
-//! manager that it is done.
+//! sends pages from its memory or its disk, invalidates its copies, and replies straight to the
+//! requester, which then tells the manager that it is done. An eviction goes through the manager
+//! too, so it never overlaps a transfer of the same page.
 
 mod cache;
 mod directory;
+mod eviction;
 mod holder;
 mod holds;
+mod injection;
 mod prefetch;
 mod read_ahead;
 mod requester;
+mod storage;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
-use pagemesh_pfs::{NodeId, Pages};
+use pagemesh_pfs::{NodeId, Pages, Task};
 
 use self::cache::Cache;
-use self::directory::Directory;
+use self::directory::{Directory, Petition};
+use self::eviction::Eviction;
 use self::holds::Holds;
+use self::injection::Neighbourhood;
 use self::prefetch::Hint;
 use self::read_ahead::ReadAhead;
 use self::requester::{Fetch, Wait};
+use self::storage::Storage;
+use crate::arrays::{Arrays, Backing};
 use crate::message::{Order, Request};
 use crate::outbox::Outbox;
-use crate::{Action, Rank, Thread};
+use crate::{Action, Config, Failure, Rank, Thread};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Coherence {
+    pub arrays: Arrays,
     cache: Cache,
     directory: Directory,
     holds: Holds,
     read_ahead: ReadAhead,
+    storage: Storage,
+    neighbourhood: Neighbourhood,
     /// This node's requests that are under way, by the pages that they asked for.
     fetches: BTreeMap<Pages, Fetch>,
+    /// The room that they may need.
+    incoming_pages: usize,
+    evictions: BTreeMap<Pages, Eviction>,
+    /// The stripes that a flush has yet to go through.
+    unflushed: VecDeque<Range<usize>>,
     waits: BTreeMap<Thread, Wait>,
+    /// Waiting threads for whose page there is no room yet, in order of arrival.
+    starved: VecDeque<Thread>,
     /// Orders that wait for a hold to end: at most one for each request of another node.
     deferred: Vec<Order>,
     hints: VecDeque<Hint>,
@@ -44,11 +62,21 @@ pub(crate) struct Coherence {
 
 impl Coherence {
     pub fn on_request(&mut self, from: NodeId, request: Request, out: &mut Outbox) {
-        self.directory.on_request(from, request, out);
+        let backing = self.backing(request.asked, out.config);
+        self.directory.petition(from, Petition::Fetch(request), backing, out);
     }
 
-    pub fn on_done(&mut self, from: NodeId, asked: Pages, out: &mut Outbox) {
-        self.directory.close(from, asked, out);
+    pub fn on_evict(&mut self, from: NodeId, asked: Pages, keeps: bool, out: &mut Outbox) {
+        let backing = self.backing(asked, out.config);
+        self.directory.petition(from, Petition::Evict { asked, keeps }, backing, out);
+    }
+
+    pub fn on_done(&mut self, from: NodeId, asked: Pages, heir: Option<NodeId>, out: &mut Outbox) {
+        self.directory.close(from, asked, heir, self.backing(asked, out.config), out);
+    }
+
+    fn backing(&self, pages: Pages, config: &Config) -> Backing {
+        self.arrays.backing(pages.stripe, config)
     }
 
     pub fn on_thread_ran(&mut self, thread: Thread, out: &mut Outbox) {
@@ -58,6 +86,7 @@ impl Coherence {
 
     pub fn on_exit(&mut self, rank: Rank, out: &mut Outbox) {
         self.waits.retain(|thread, _| thread.rank != rank);
+        self.starved.retain(|thread| thread.rank != rank);
         self.hints.retain(|hint| hint.rank != rank);
         self.holds.release(|holder| holder.rank == rank);
         self.retry_deferred(out);
@@ -68,17 +97,48 @@ impl Coherence {
         self.read_ahead.on_new_phase();
     }
 
+    /// Starts nothing more for the arrays in `pages`.
+    pub fn close(&mut self, pages: Range<usize>, config: &Config) -> Result<(), Failure> {
+        if let Some((thread, _)) = self.waits.iter().find(|(_, wait)| pages.contains(&wait.page)) {
+            return Err(Failure::StrayAccess { rank: thread.rank, after: None });
+        }
+        self.hints.retain(|hint| !pages.contains(&hint.pages.start));
+        self.cache.spare(config.striping.stripes(&pages));
+        self.arrays.close(pages);
+        Ok(())
+    }
+
+    /// Whether this node has nothing under way for `pages`.
+    pub fn is_quiet(&self, pages: &Range<usize>, config: &Config) -> bool {
+        let stripes = config.striping.stripes(pages);
+        self.unflushed.is_empty()
+            && !self
+                .fetches
+                .keys()
+                .chain(self.evictions.keys())
+                .any(|asked| stripes.contains(&asked.stripe))
+    }
+
     /// Drops all that is known of a freed array.
     pub fn forget(&mut self, pages: Range<usize>, out: &mut Outbox) {
         let stripes = out.config.striping.stripes(&pages);
+        self.arrays.remove(pages.clone());
         self.cache.forget(stripes.clone());
         self.directory.forget(stripes.clone());
-        self.read_ahead.forget(stripes);
+        self.read_ahead.forget(stripes.clone());
+        if self.storage.has_swapped {
+            self.run_on_disk(Task::ForgetSwapped(stripes), out);
+        }
         out.act(Action::DiscardRange(pages));
     }
 
     pub fn resident_pages(&self) -> usize {
         self.cache.resident_pages()
+    }
+
+    /// How many more pages this node may ask for or accept.
+    fn room(&self, config: &Config) -> usize {
+        config.budget_pages.saturating_sub(self.cache.resident_pages() + self.incoming_pages)
     }
 }
 

@@ -5,10 +5,10 @@ use std::ops::Range;
 use pagemesh_pfs::PageMask;
 
 use super::Coherence;
-use super::requester::MAX_ASKED_PAGES;
+use super::eviction::reserve_pages;
 use crate::message::{Lenders, Request};
 use crate::outbox::Outbox;
-use crate::{Access, Rank};
+use crate::{Access, Config, Rank};
 
 /// Further hints are ignored until some have been served.
 const MAX_HINTS: usize = 4096;
@@ -18,38 +18,44 @@ const STRIPES_PER_TURN: usize = 8;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Hint {
     pub rank: Rank,
-    pages: Range<usize>,
+    pub pages: Range<usize>,
     access: Access,
 }
 
 impl Coherence {
     pub fn on_hint(&mut self, rank: Rank, pages: Range<usize>, access: Access, out: &mut Outbox) {
-        if self.hints.len() < MAX_HINTS {
+        let Some(array) = self.arrays.around(pages.start).filter(|array| !array.is_closed) else {
+            return;
+        };
+        let access = if array.is_writable() { access } else { Access::Read };
+        // More than this would push out the hint's own beginning before it was used.
+        let queued: usize = self.hints.iter().map(|hint| hint.pages.len()).sum();
+        let allowance =
+            self.room(out.config).max(out.config.budget_pages / 2).saturating_sub(queued);
+        let pages = pages.start..pages.end.min(array.pages.end).min(pages.start + allowance);
+        if self.hints.len() < MAX_HINTS && !pages.is_empty() {
             self.hints.push_back(Hint { rank, pages, access });
         }
         self.prefetch(out);
     }
 
-    pub fn cancel_hints(&mut self, array: &Range<usize>) {
-        self.hints.retain(|hint| !array.contains(&hint.pages.start));
-    }
-
-    pub fn can_prefetch(&self) -> bool {
-        !self.hints.is_empty() && self.cache.asked_pages() < MAX_ASKED_PAGES
+    /// Waits for room rather than ask for a few pages at a time.
+    pub fn can_prefetch(&self, config: &Config) -> bool {
+        let worthwhile = reserve_pages(config).clamp(1, config.striping.stripe_pages());
+        !self.hints.is_empty() && self.room_to_guess(config) >= worthwhile
     }
 
     pub fn prefetch(&mut self, out: &mut Outbox) {
         let striping = out.config.striping;
         for _ in 0..STRIPES_PER_TURN {
-            if !self.can_prefetch() {
+            if !self.can_prefetch(out.config) {
                 return;
             }
-            if !self.may_guess(out.config) {
-                return self.hints.clear();
-            }
             let Some(Hint { rank, pages, access }) = self.hints.pop_front() else { return };
-            let Some(next) = striping.split(pages.clone()).next() else { continue };
-            let rest = striping.first_page(next.stripe + 1)..pages.end;
+            let affordable =
+                pages.start..pages.end.min(pages.start + self.room_to_guess(out.config));
+            let Some(next) = striping.split(affordable).next() else { continue };
+            let rest = pages.start + next.mask.len()..pages.end;
             if !rest.is_empty() {
                 self.hints.push_front(Hint { rank, pages: rest, access });
             }

@@ -16,7 +16,7 @@ use pagemesh_pfs::{NodeId, PageMask, Pages, Striping};
 
 use super::cache::Cache;
 use crate::message::{Lenders, Transfer};
-use crate::{Access, Rank};
+use crate::{Access, Config, Rank};
 
 /// Long enough to hide a round trip, short enough to stay in the processor's cache.
 const MAX_WINDOW_PAGES: usize = 512;
@@ -67,8 +67,9 @@ impl ReadAhead {
         page: usize,
         access: Access,
         cache: &Cache,
-        striping: Striping,
+        config: &Config,
     ) -> Window {
+        let striping = config.striping;
         let continued = self.streams.iter().position(|stream| {
             stream.rank == rank && stream.access == access && stream.leads_to(page, cache, striping)
         });
@@ -103,7 +104,9 @@ impl ReadAhead {
         }
 
         stream.last_fault = page;
-        stream.end = page + (page - stream.start + 1).min(MAX_WINDOW_PAGES);
+        // In a small memory, a longer window would push out its own beginning.
+        let longest = (config.budget_pages / 8).clamp(1, MAX_WINDOW_PAGES);
+        stream.end = page + (page - stream.start + 1).min(longest);
         let window = Window {
             end: stream.end,
             lenders: stream.lenders,

@@ -1,17 +1,15 @@
 //! The requester's role: turns faults into requests, and replies into mapped pages.
 
-use std::ops::Range;
-
 use pagemesh_pfs::{NodeId, PageMask, Pages};
 
 use super::Coherence;
-use crate::message::{Lenders, Request, Transfer};
+use crate::message::{Lenders, Reply, Request, Transfer};
 use crate::outbox::Outbox;
 use crate::{Access, Action, Config, Failure, Message, Rank, Thread};
 
 /// A node stops guessing while it has asked for this many pages. That bounds what its peers queue
 /// for it, and is enough to keep a fast link busy.
-pub(super) const MAX_ASKED_PAGES: usize = 1024;
+const MAX_ASKED_PAGES: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Fetch {
@@ -22,7 +20,7 @@ pub(super) struct Fetch {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Wait {
-    page: usize,
+    pub page: usize,
     access: Access,
     array_end: usize,
 }
@@ -33,32 +31,49 @@ impl Coherence {
         thread: Thread,
         page: usize,
         access: Access,
-        array_end: usize,
         out: &mut Outbox,
-    ) {
+    ) -> Result<(), Failure> {
+        let rank = thread.rank;
+        let array = self.arrays.around(page).filter(|array| !array.is_closed);
+        let array = array
+            .ok_or_else(|| Failure::StrayAccess { rank, after: self.arrays.ending_at(page) })?;
+        if access == Access::Write && !array.is_writable() {
+            return Err(Failure::ReadOnly { rank, name: array.name.clone() });
+        }
+        let wait = Wait { page, access, array_end: array.pages.end };
         // A signal can pull a thread out of one fault and into another.
         self.waits.remove(&thread);
         self.holds.on_fault(thread, page);
         let faulted = out.config.striping.locate(page);
         if self.cache.allows(faulted, access) {
-            // Another rank here brought the page, and this one will likely want its neighbours too.
+            // It came for another rank, or was injected. This rank will likely want its neighbours too.
             let held = self.cache.get(faulted.stripe);
-            self.map(thread.rank, faulted.with(held.readable), out);
+            self.map(rank, faulted.with(held.readable), out);
             self.holds.on_resume(thread, None);
             out.act(Action::Resume(thread));
         } else {
-            let wait = Wait { page, access, array_end };
-            self.waits.insert(thread, wait);
-            self.fetch_for(thread.rank, wait, out);
+            self.fetch_for(thread, wait, self.starved.is_empty(), out);
         }
         self.retry_deferred(out);
+        Ok(())
     }
 
     /// Asks for the awaited page unless it is on its way, and for those likely to be wanted next.
-    fn fetch_for(&mut self, rank: Rank, Wait { page, access, array_end }: Wait, out: &mut Outbox) {
+    /// `is_next` says that no other thread has a better claim to what room there is.
+    fn fetch_for(&mut self, thread: Thread, wait: Wait, is_next: bool, out: &mut Outbox) {
+        let Wait { page, access, array_end } = wait;
+        self.waits.insert(thread, wait);
         let striping = out.config.striping;
         let faulted = striping.locate(page);
-        let window = self.read_ahead.on_fault(rank, page, access, &self.cache, striping);
+        if !self.cache.lacking(faulted, access).is_empty()
+            && (!is_next || self.room(out.config) == 0)
+        {
+            if !self.starved.contains(&thread) {
+                self.starved.push_back(thread);
+            }
+            return;
+        }
+        let window = self.read_ahead.on_fault(thread.rank, page, access, &self.cache, out.config);
         for pages in striping.split(page..window.end.min(array_end)) {
             let lacking = self.cache.lacking(pages, access);
             let needed = if pages.stripe == faulted.stripe {
@@ -66,16 +81,15 @@ impl Coherence {
             } else {
                 PageMask::EMPTY
             };
-            let mut guessed = PageMask::EMPTY;
-            if self.may_guess(out.config) {
-                guessed = self.read_ahead.guess(pages.with(lacking - needed), &window);
-            }
+            let affordable = (lacking - needed)
+                .lowest(self.room_to_guess(out.config).saturating_sub(needed.len()));
+            let guessed = self.read_ahead.guess(pages.with(affordable), &window);
             let lenders = match window.lenders {
                 Lenders::Only(_) if !needed.is_empty() => Lenders::OwnerOfNeededPage,
                 lenders => lenders,
             };
             self.ask(
-                rank,
+                thread.rank,
                 Request { asked: pages.with(needed | guessed), needed, access, lenders },
                 out,
             );
@@ -85,35 +99,36 @@ impl Coherence {
         }
     }
 
-    /// The last eighth of the memory budget is kept for pages that are known to be needed.
-    pub(super) fn may_guess(&self, config: &Config) -> bool {
-        let asked = self.cache.asked_pages();
-        let after_guess = self.cache.resident_pages() + asked + config.striping.stripe_pages();
-        asked < MAX_ASKED_PAGES && after_guess <= config.budget_pages - config.budget_pages / 8
+    pub(super) fn room_to_guess(&self, config: &Config) -> usize {
+        if self.starved.is_empty() && self.incoming_pages < MAX_ASKED_PAGES {
+            self.room(config)
+        } else {
+            0
+        }
     }
 
     pub(super) fn ask(&mut self, rank: Rank, request: Request, out: &mut Outbox) {
         let asked = request.asked;
         if !asked.mask.is_empty() {
             self.cache.update(asked.stripe, |held| held.asked |= asked.mask);
+            // Even a page that is here may be invalidated before the request is served.
+            self.incoming_pages += asked.mask.len();
             self.fetches.insert(asked, Fetch { rank, replies: 0 });
             out.send(out.config.manager(asked.stripe), Message::Request(request));
         }
     }
 
-    pub fn is_fetching(&self, pages: &Range<usize>, config: &Config) -> bool {
-        let stripes = config.striping.stripes(pages);
-        self.fetches.keys().any(|asked| stripes.contains(&asked.stripe))
-    }
-
     pub fn on_reply(
         &mut self,
         from: NodeId,
-        transfer: Transfer,
-        carried: PageMask,
+        reply: Reply,
         out: &mut Outbox,
     ) -> Result<(), Failure> {
+        let Reply { transfer, carried, is_from_disk, is_final } = reply;
         let asked = transfer.asked;
+        if is_from_disk {
+            out.note(self.kind_of_read(from, asked, out.config), carried);
+        }
         let absent = asked.mask - self.cache.get(asked.stripe).readable;
         let fetch =
             self.fetches.get_mut(&asked).filter(|_| absent.includes(carried | transfer.untouched));
@@ -122,66 +137,82 @@ impl Coherence {
         if !carried.is_empty() {
             out.act(Action::Store(asked.with(carried)));
         }
-        fetch.replies += 1;
+        fetch.replies += usize::from(is_final);
         if fetch.replies < transfer.replies {
             return Ok(());
         }
         let rank = fetch.rank;
         self.fetches.remove(&asked);
-        self.take_delivery(rank, &transfer, out)?;
+        self.incoming_pages -= asked.mask.len();
+        self.take_delivery(rank, &transfer, out);
 
         let manager = out.config.manager(asked.stripe);
         if transfer.replies > 1 || from != manager {
             out.send(manager, Message::Done(asked));
         }
-        self.serve_waits(rank, &transfer, out);
+        self.serve_waits(asked, Some((rank, transfer.granted().mask)), out);
         Ok(())
     }
 
-    fn take_delivery(
-        &mut self,
-        rank: Rank,
-        transfer: &Transfer,
-        out: &mut Outbox,
-    ) -> Result<(), Failure> {
+    fn take_delivery(&mut self, rank: Rank, transfer: &Transfer, out: &mut Outbox) {
         let granted = transfer.granted();
         self.cache.update(granted.stripe, |held| {
             held.asked -= transfer.asked.mask;
             held.readable |= granted.mask;
             held.writable |= transfer.exclusive;
+            held.costly |= transfer.exclusive;
         });
-        let config = out.config;
-        if self.cache.resident_pages() > config.budget_pages {
-            let budget_bytes = config.budget_pages * config.page_bytes;
-            return Err(Failure::OutOfMemory { node: config.id, budget_bytes });
-        }
         if !transfer.untouched.is_empty() {
             out.act(Action::Zero(granted.with(transfer.untouched)));
         }
-        self.read_ahead.on_delivery(rank, transfer, config.striping);
+        self.read_ahead.on_delivery(rank, transfer, out.config.striping);
         self.map(rank, granted, out);
-        Ok(())
     }
 
-    /// Resumes the threads that the transfer satisfied, and asks again for the others that
-    /// counted on it: their page was refused, or came read-only.
-    fn serve_waits(&mut self, mapped_for: Rank, transfer: &Transfer, out: &mut Outbox) {
+    /// Nothing is under way for `asked` any more. Resumes the threads whose page is here, and asks
+    /// again for the others: theirs was refused, came read-only, or was being evicted. `mapped` is
+    /// what has just been mapped for one rank.
+    pub(super) fn serve_waits(
+        &mut self,
+        asked: Pages,
+        mapped: Option<(Rank, PageMask)>,
+        out: &mut Outbox,
+    ) {
         let striping = out.config.striping;
-        let is_concerned = |wait: &Wait| striping.locate(wait.page).intersects(transfer.asked);
+        let is_concerned = |wait: &Wait| striping.locate(wait.page).intersects(asked);
         let concerned: Vec<_> = self.waits.extract_if(.., |_, wait| is_concerned(wait)).collect();
         for (thread, wait) in concerned {
-            let awaited = striping.locate(wait.page);
-            if self.cache.allows(awaited, wait.access) {
-                if thread.rank != mapped_for {
-                    self.map(thread.rank, transfer.granted(), out);
-                }
-                self.holds.on_resume(thread, Some((wait.page, wait.access)));
-                out.act(Action::Resume(thread));
-            } else {
-                self.waits.insert(thread, wait);
-                self.fetch_for(thread.rank, wait, out);
-            }
+            let is_mapped = mapped.is_some_and(|(rank, mask)| {
+                rank == thread.rank && mask.intersects(striping.locate(wait.page).mask)
+            });
+            self.resume_or_fetch(thread, wait, is_mapped, self.starved.is_empty(), out);
         }
+    }
+
+    pub(super) fn serve_starved(&mut self, thread: Thread, out: &mut Outbox) {
+        if let Some(wait) = self.waits.remove(&thread) {
+            self.resume_or_fetch(thread, wait, false, true, out);
+        }
+    }
+
+    fn resume_or_fetch(
+        &mut self,
+        thread: Thread,
+        wait: Wait,
+        is_mapped: bool,
+        is_next: bool,
+        out: &mut Outbox,
+    ) {
+        let awaited = out.config.striping.locate(wait.page);
+        if !self.cache.allows(awaited, wait.access) {
+            return self.fetch_for(thread, wait, is_next, out);
+        }
+        if !is_mapped {
+            self.map(thread.rank, awaited.with(self.cache.get(awaited.stripe).readable), out);
+        }
+        self.starved.retain(|&starved| starved != thread);
+        self.holds.on_resume(thread, Some((wait.page, wait.access)));
+        out.act(Action::Resume(thread));
     }
 
     /// Maps held pages with all the access that this node has to them.

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use pagemesh_pfs::{NodeId, Striping};
-use pagemesh_protocol::{Access, Action, Event, Message, Outcome, Rank, Thread};
+use pagemesh_pfs::{Cargo, NodeId, Pages, Striping, Task};
+use pagemesh_protocol::{Access, Action, Event, Message, Outcome, Rank, Reply, Thread};
 
 use super::{Packet, Tally, World};
+use crate::machine::{Machine, PAGE_BYTES, Version};
 use crate::program::{SimThread, State};
-use crate::{Op, Violation};
+use crate::{Bug, Kind, Op, Violation};
 
 impl World {
     pub(super) fn handle(&mut self, node: usize, event: Event) {
@@ -18,6 +19,7 @@ impl World {
             bug.plant(&mut actions);
         }
         machine.actions.extend(actions);
+        machine.drop_unneeded_cargo();
     }
 
     pub(super) fn deliver(&mut self, from: usize, to: usize) {
@@ -26,8 +28,35 @@ impl World {
         if link.is_empty() {
             self.links.remove(&(from, to));
         }
-        self.machines[to].received = cargo;
+        self.machines[to].in_hand = cargo;
         self.handle(to, Event::Message { from: NodeId(from), envelope });
+    }
+
+    pub(super) fn spin(&mut self, node: usize) -> Result<(), Violation> {
+        let machine = &mut self.machines[node];
+        let (task, cargo) = machine.tasks.pop_front().expect("only busy disks spin");
+        let folder = Arc::make_mut(&mut machine.folder);
+        let result = match (&task, self.shape.bug) {
+            (Task::Prepare(next), Some(Bug::CommitEarly)) => folder
+                .prepare(next)
+                .and_then(|()| folder.commit(next.commit))
+                .map(|()| Cargo::default()),
+            (Task::Commit(_), Some(Bug::CommitEarly)) => Ok(Cargo::default()),
+            _ => task.run(folder, cargo.borrowed()),
+        };
+        match result {
+            Ok(cargo) => machine.results.push_back(cargo),
+            Err(_) if folder.disk.fuse == Some(0) => return Err(Violation::PowerCut),
+            Err(error) => return Err(Violation::BadStore(error.to_string())),
+        }
+        Ok(())
+    }
+
+    pub(super) fn collect(&mut self, node: usize) {
+        let machine = &mut self.machines[node];
+        machine.in_hand = machine.results.pop_front().expect("only results are collected");
+        let intact = machine.in_hand.mask;
+        self.handle(node, Event::DiskDone { intact });
     }
 
     pub(super) fn act(&mut self, node: usize, tally: &mut Tally) -> Result<(), Violation> {
@@ -38,24 +67,29 @@ impl World {
                 striping.numbers(pages).for_each(|page| machine.protect(page))
             }
             Action::Capture(pages) => {
-                let versions = striping.numbers(pages).map(|page| machine.frame(page));
-                machine.captured = versions.collect::<Result<_, _>>()?;
+                let frames = striping
+                    .numbers(pages)
+                    .map(|page| machine.frame(page).map(Version::to_le_bytes));
+                let mut bytes = frames.collect::<Result<Vec<_>, _>>()?.concat();
+                machine.in_hand = Cargo::pack(pages.mask, &mut bytes, PAGE_BYTES).owned();
             }
             Action::Send { to, envelope } => {
-                let cargo = std::mem::take(&mut machine.captured);
-                if cargo.len() != envelope.message.cargo().map_or(0, |pages| pages.mask.len()) {
-                    return Err(Violation::ImpossibleAction("the cargo does not fit the message"));
-                }
+                let cargo = machine.cargo_for(envelope.message.cargo())?;
                 tally.count_message(&envelope.message);
                 self.links.entry((node, to.0)).or_default().push_back(Packet { envelope, cargo });
             }
+            Action::Disk(task) => {
+                let cargo = machine.cargo_for(task.cargo())?;
+                machine.tasks.push_back((task, cargo));
+            }
             Action::Store(pages) => {
-                for (page, version) in
-                    striping.numbers(pages).zip(std::mem::take(&mut machine.received))
-                {
-                    machine.fill(page, version)?;
+                let mut stripe = vec![0; striping.stripe_pages() * PAGE_BYTES];
+                machine.cargo_for(Some(pages))?.unpack(&mut stripe, PAGE_BYTES);
+                for (page, position) in striping.numbers(pages).zip(pages.mask.positions()) {
+                    machine.fill(page, Version::from_le_bytes(stripe.as_chunks().0[position]))?;
                 }
             }
+            Action::Note(note, pages) => *tally.notes.entry(note).or_default() += pages,
             Action::Zero(pages) => {
                 striping.numbers(pages).try_for_each(|page| machine.fill(page, 0))?
             }
@@ -65,10 +99,7 @@ impl World {
             Action::Discard(pages) => {
                 striping.numbers(pages).for_each(|page| machine.discard(page))
             }
-            Action::DiscardRange(pages) => {
-                pages.for_each(|page| machine.discard(page));
-                self.latest.clear();
-            }
+            Action::DiscardRange(pages) => pages.for_each(|page| machine.discard(page)),
             // Mapping the page woke the thread. Had it not, the run would end in a deadlock.
             Action::Resume(_) => {}
             Action::Watch(thread) => {
@@ -95,7 +126,13 @@ impl World {
             Action::Finished => machine.is_finished = true,
             Action::Fail(failure) => return Err(Violation::Failed(failure)),
         }
-        Ok(())
+        let machine = &mut self.machines[node];
+        machine.drop_unneeded_cargo();
+        if machine.frames.len() > self.shape.budget_pages {
+            Err(Violation::OverBudget(node))
+        } else {
+            Ok(())
+        }
     }
 
     fn map(
@@ -128,6 +165,12 @@ impl World {
         let thread = self.thread_mut(name);
         let (round, op) = (thread.collectives, thread.ops[0].clone());
         thread.retire();
+        if let Op::Open(kind) = op
+            && std::mem::replace(&mut self.opened, (kind, round)).1 != round
+            && matches!(kind, Kind::Array | Kind::NewFile)
+        {
+            self.latest[usize::from(kind == Kind::NewFile)].clear();
+        }
         let have_all_come =
             self.threads.iter().all(|other| other.name.id != 0 || other.collectives >= round);
         let is_right = match (op, outcome) {
@@ -135,7 +178,7 @@ impl World {
                 let payloads = all.iter().map(|contribution| contribution.payload.clone());
                 payloads.eq((0..self.ranks).map(|rank| rank.to_le_bytes().to_vec()))
             }
-            (Op::Open, Outcome::Array { first_page }) => *first_page == 0,
+            (Op::Open(_), Outcome::Array { first_page, .. }) => *first_page == 0,
             (Op::Free, Outcome::Exchanged(_)) => true,
             _ => false,
         };
@@ -147,10 +190,26 @@ impl World {
     }
 }
 
+impl Machine {
+    fn cargo_for(&self, pages: Option<Pages>) -> Result<Cargo, Violation> {
+        match pages.filter(|pages| !pages.mask.is_empty()) {
+            None => Ok(Cargo::default()),
+            Some(pages) if pages.mask == self.in_hand.mask => Ok(self.in_hand.clone()),
+            Some(_) => Err(Violation::ImpossibleAction("the wrong pages are in hand")),
+        }
+    }
+
+    fn drop_unneeded_cargo(&mut self) {
+        if self.actions.is_empty() {
+            self.in_hand = Cargo::default();
+        }
+    }
+}
+
 impl Tally {
     fn count_message(&mut self, message: &Message) {
         self.messages += 1;
-        if let Message::Reply { transfer, carried } = message {
+        if let Message::Reply(Reply { transfer, carried, .. }) = message {
             self.pages_sent += carried.len() as u64;
             self.transfers_with_several_replies += u64::from(transfer.replies > 1);
             self.refused_guesses += u64::from(transfer.granted() != transfer.asked);

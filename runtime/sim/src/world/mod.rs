@@ -1,23 +1,34 @@
 //! A whole simulated job, and the steps by which it moves.
 
+mod crash;
 mod driver;
 mod threads;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use pagemesh_pfs::{NodeId, Striping};
-use pagemesh_protocol::{Access, Config, Envelope, Event, Node, Rank, Thread};
+use pagemesh_pfs::{Cargo, Folder, NodeId, Striping};
+use pagemesh_protocol::{Access, Config, Envelope, Event, Node, Note, Rank, Thread};
 
-use crate::machine::{Machine, Version};
+use crate::machine::{Machine, PAGE_BYTES, Version};
 use crate::program::{SimThread, State};
-use crate::{Bug, Op, Violation};
+use crate::shelf::Shelf;
+use crate::{Bug, Kind, Op, Violation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Shape {
     pub nodes: usize,
     pub pages: usize,
     pub stripe_pages: usize,
+    pub budget_pages: usize,
+    pub injects: bool,
     pub bug: Option<Bug>,
+}
+
+impl Shape {
+    /// With ample memory, and no bug.
+    pub fn new(nodes: usize, pages: usize, stripe_pages: usize) -> Self {
+        Self { nodes, pages, stripe_pages, budget_pages: 1 << 32, injects: true, bug: None }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -42,6 +53,10 @@ pub enum Step {
     /// The node carries out one action.
     Act(usize),
     Idle(usize),
+    /// The node's disk does one task.
+    Spin(usize),
+    /// The node sees that a task is done.
+    Collect(usize),
 }
 
 /// What happened in a run, so that a test can tell whether it reached the cases it is meant for.
@@ -56,12 +71,14 @@ pub struct Tally {
     pub upgrades: u64,
     pub deferred_orders: u64,
     pub time_outs: u64,
+    /// In pages.
+    pub notes: BTreeMap<Note, usize>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Packet {
     envelope: Envelope,
-    cargo: Vec<Version>,
+    cargo: Cargo,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -72,7 +89,10 @@ pub struct World {
     threads: Vec<SimThread>,
     /// Each link keeps its order; nothing orders one link against another.
     links: BTreeMap<(usize, usize), VecDeque<Packet>>,
-    latest: BTreeMap<usize, Version>,
+    /// What was opened last, and in which collective call.
+    opened: (Kind, u32),
+    /// The current contents of the array's pages, and of the file's.
+    latest: [BTreeMap<usize, Version>; 2],
     locked: BTreeSet<u64>,
 }
 
@@ -86,9 +106,10 @@ impl World {
             nodes: shape.nodes,
             ranks,
             striping: Striping::new(shape.stripe_pages),
-            page_bytes: 1,
+            page_bytes: PAGE_BYTES,
             space_pages: 1 << 32,
-            budget_pages: 1 << 32,
+            budget_pages: shape.budget_pages,
+            injects: shape.injects,
         };
         let mut threads = Vec::new();
         for (rank, program) in programs.into_iter().enumerate() {
@@ -104,13 +125,31 @@ impl World {
                 faults_in_op: 0,
             }));
         }
+        let shelf = Shelf::default();
+        let mut store = shelf.store(shape.nodes, shape.stripe_pages).expect("a blank shelf opens");
+        store
+            .import(
+                crash::FILE,
+                &crash::bytes_of(&crash::old_file(shape.pages), shape.pages)[..],
+                drop,
+            )
+            .expect("its disks work");
+        let machine = |id| {
+            let mut disk = shelf.disk(NodeId(id));
+            disk.skips_syncs = shape.bug == Some(Bug::SkipSync);
+            Machine::new(
+                Node::new(config(id), store.draft()),
+                Folder::new(disk, NodeId(id), store.catalogue()),
+            )
+        };
         let mut world = Self {
             shape,
             ranks,
-            machines: (0..shape.nodes).map(|id| Machine::new(Node::new(config(id)))).collect(),
+            machines: (0..shape.nodes).map(machine).collect(),
             threads,
             links: BTreeMap::new(),
-            latest: BTreeMap::new(),
+            opened: (Kind::Array, 0),
+            latest: [BTreeMap::new(), crash::old_file(shape.pages)],
             locked: BTreeSet::new(),
         };
         (0..shape.nodes).for_each(|node| world.handle(node, Event::Idle));
@@ -126,6 +165,10 @@ impl World {
             } else if machine.protocol.has_background_work() {
                 steps.push(Step::Idle(node));
             }
+            steps.extend((!machine.tasks.is_empty()).then_some(Step::Spin(node)));
+            steps.extend(
+                (is_free(node) && !machine.results.is_empty()).then_some(Step::Collect(node)),
+            );
         }
         let deliverable = self.links.keys().filter(|&&(_, to)| is_free(to));
         steps.extend(deliverable.map(|&(from, to)| Step::Deliver { from, to }));
@@ -142,7 +185,9 @@ impl World {
         }
         if steps.is_empty() {
             steps.extend(
-                self.threads.iter().position(|thread| thread.is_watched).map(Step::TimeOut),
+                (0..self.threads.len())
+                    .filter(|&index| self.threads[index].is_watched)
+                    .map(Step::TimeOut),
             );
         }
     }
@@ -165,6 +210,8 @@ impl World {
             Step::Deliver { from, to } => self.deliver(from, to),
             Step::Act(node) => self.act(node, tally)?,
             Step::Idle(node) => self.handle(node, Event::Idle),
+            Step::Spin(node) => self.spin(node)?,
+            Step::Collect(node) => self.collect(node),
         }
         Ok(())
     }

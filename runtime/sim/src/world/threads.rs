@@ -1,10 +1,12 @@
 //! The ranks' side: threads that touch pages, fault and make calls.
 
-use pagemesh_protocol::{Access, Call, Effect, Event};
+use pagemesh_protocol::{Access, Call, Effect, Event, Name, Opening};
 
+use super::crash::FILE;
 use super::{Step, Tally, World};
+use crate::machine::PAGE_BYTES;
 use crate::program::State;
-use crate::{Op, Violation};
+use crate::{Kind, Op, Violation};
 
 impl World {
     pub(super) fn thread_steps(&self, index: usize, steps: &mut Vec<Step>) {
@@ -61,9 +63,10 @@ impl World {
         match &thread.ops[0] {
             Op::Touch(pages) => {
                 let machine = &mut self.machines[thread.node];
+                let contents = &mut self.latest[usize::from(self.opened.0 != Kind::Array)];
                 for &(page, access) in pages {
                     let (seen, latest) =
-                        (machine.frame(page)?, self.latest.get(&page).copied().unwrap_or(0));
+                        (machine.frame(page)?, contents.get(&page).copied().unwrap_or(0));
                     if seen != latest {
                         return Err(Violation::StaleRead {
                             thread: thread.name,
@@ -74,7 +77,7 @@ impl World {
                     }
                     if access == Access::Write {
                         machine.frames.insert(page, latest + 1);
-                        self.latest.insert(page, latest + 1);
+                        contents.insert(page, latest + 1);
                     }
                 }
             }
@@ -83,7 +86,8 @@ impl World {
                 if let Op::Unlock(lock) = op {
                     self.locked.remove(lock);
                 }
-                thread.collectives += u32::from(matches!(op, Op::Exchange | Op::Open | Op::Free));
+                thread.collectives +=
+                    u32::from(matches!(op, Op::Exchange | Op::Open(_) | Op::Free));
                 thread.state = State::Calling;
                 return Ok(());
             }
@@ -94,6 +98,8 @@ impl World {
     }
 
     pub(super) fn hear(&mut self, index: usize, tally: &mut Tally) {
+        let rank = self.threads[index].name.rank;
+        let is_alone = self.threads.iter().filter(|thread| thread.name.rank == rank).count() == 1;
         let sim_thread = &mut self.threads[index];
         let (thread, node) = (sim_thread.name, sim_thread.node);
         if let State::Faulted { page, access, is_known } = &mut sim_thread.state {
@@ -107,14 +113,31 @@ impl World {
             call: Call { label: format!("{op:?}"), effect },
             payload,
         };
-        let name = "array".to_owned();
+        let name = |kind| {
+            if kind == Kind::Array {
+                Name::Array("array".to_owned())
+            } else {
+                Name::File(FILE.to_owned())
+            }
+        };
         let event = match op.clone() {
             Op::Prefetch(pages, access) => Event::Prefetch { rank: thread.rank, pages, access },
-            Op::Lock(lock) => Event::Lock { thread, lock },
+            Op::Lock(lock) => Event::Lock { thread, lock, is_alone },
             Op::Unlock(lock) => Event::Unlock { thread, lock },
             Op::Exchange => collective(Effect::Exchange, thread.rank.0.to_le_bytes().to_vec()),
-            Op::Open => collective(Effect::Open { name, bytes: self.shape.pages }, Vec::new()),
-            Op::Free => collective(Effect::Free { name }, Vec::new()),
+            Op::Open(kind) => {
+                let opening = match kind {
+                    Kind::Array | Kind::NewFile => {
+                        Opening::New { bytes: self.shape.pages * PAGE_BYTES }
+                    }
+                    _ => Opening::Existing {
+                        is_writable: kind == Kind::WritableFile,
+                        unit_bytes: PAGE_BYTES,
+                    },
+                };
+                collective(Effect::Open { name: name(kind), opening }, Vec::new())
+            }
+            Op::Free => collective(Effect::Free { name: name(self.opened.0) }, Vec::new()),
             Op::Exit => Event::RankExited(thread.rank),
             Op::Touch(_) | Op::AnyTouch | Op::Meet => unreachable!("{op:?} is not a call"),
         };

@@ -1,0 +1,69 @@
+//! All that the store asks of a disk.
+
+use std::io::{self, ErrorKind};
+
+use crate::NodeId;
+
+/// One folder of named files.
+///
+/// After a power cut, any part of what was written since a file's last `sync` may be there or not,
+/// and so may each name that was made, changed or removed since the last `sync_names`.
+pub trait Disk {
+    fn list(&mut self) -> io::Result<Vec<String>>;
+    fn length(&mut self, name: &str) -> io::Result<usize>;
+    /// Fills `bytes`, or fails.
+    fn read(&mut self, name: &str, offset: usize, bytes: &mut [u8]) -> io::Result<()>;
+    /// Makes the file if there is none.
+    fn write(&mut self, name: &str, offset: usize, bytes: &[u8]) -> io::Result<()>;
+    fn truncate(&mut self, name: &str, length: usize) -> io::Result<()>;
+    fn sync(&mut self, name: &str) -> io::Result<()>;
+    /// Atomic, even across a power cut.
+    fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&mut self, name: &str) -> io::Result<()>;
+    fn sync_names(&mut self) -> io::Result<()>;
+}
+
+/// The folders of all nodes.
+pub trait Disks {
+    type Disk: Disk;
+    fn present(&mut self) -> io::Result<Vec<NodeId>>;
+    fn open(&mut self, node: NodeId) -> Self::Disk;
+    fn create(&mut self, node: NodeId) -> io::Result<()>;
+    /// Makes the folders themselves durable.
+    fn sync(&mut self) -> io::Result<()>;
+    /// Removes a folder if it is empty.
+    fn remove(&mut self, node: NodeId);
+}
+
+/// `None` if the data is gone, as opposed to out of reach for the moment.
+pub(crate) fn unless_lost<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) => {
+            Ok(None)
+        }
+        // The last two are how file systems report that their own checksums fail.
+        Err(error)
+            if matches!(error.raw_os_error(), Some(libc::EIO | libc::EBADMSG | libc::EUCLEAN)) =>
+        {
+            Ok(None)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+pub(crate) fn read_whole(disk: &mut impl Disk, name: &str) -> io::Result<Option<Vec<u8>>> {
+    unless_lost(disk.length(name).and_then(|length| {
+        let mut bytes = Vec::new();
+        // A damaged file can claim any length.
+        bytes.try_reserve_exact(length).map_err(|_| ErrorKind::UnexpectedEof)?;
+        bytes.resize(length, 0);
+        disk.read(name, 0, &mut bytes).map(|()| bytes)
+    }))
+}
+
+pub(crate) fn write_whole(disk: &mut impl Disk, name: &str, bytes: &[u8]) -> io::Result<()> {
+    disk.write(name, 0, bytes)?;
+    disk.truncate(name, bytes.len())?;
+    disk.sync(name)
+}

@@ -1,0 +1,210 @@
+//! One node's pages of one file: those that are committed, and the shadows of those changed since.
+
+use std::io;
+use std::ops::Range;
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::disk::unless_lost;
+use crate::index::{Index, Place};
+use crate::record::{Kind, Writer};
+use crate::slots::Slots;
+use crate::{Cargo, Disk, FileId, PageMask, Pages};
+
+/// Slots begin after the header, which has this much room.
+const HEADER_BYTES: usize = 4096;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct PageFile {
+    name: String,
+    id: FileId,
+    page_bytes: usize,
+    pub committed: Index,
+    /// Lists exactly the pages written since the last commit.
+    shadow: Index,
+    slots: Slots,
+    /// `committed` has repairs that its file on disk lacks.
+    pub is_repaired: bool,
+    has_header: bool,
+    is_synced: bool,
+}
+
+impl PageFile {
+    pub fn new(name: String, id: FileId, page_bytes: usize, committed: Index) -> Self {
+        let slots = Slots::all_but(committed.slots());
+        let shadow = Index::default();
+        Self {
+            name,
+            id,
+            page_bytes,
+            committed,
+            shadow,
+            slots,
+            is_repaired: false,
+            has_header: false,
+            is_synced: true,
+        }
+    }
+
+    fn offset(&self, slot: u32) -> usize {
+        HEADER_BYTES + (slot as usize - 1) * self.page_bytes
+    }
+
+    fn checksum(&self, stripe: usize, position: usize, page: &[u8]) -> [u8; 8] {
+        let number = (stripe * PageMask::CAPACITY + position) as u64;
+        xxh3_64_with_seed(page, self.id.0.rotate_left(40) ^ number).to_le_bytes()
+    }
+
+    /// Those of `pages` that are intact here.
+    pub fn read(&self, disk: &mut impl Disk, pages: Pages) -> io::Result<Cargo> {
+        let Pages { stripe, mask } = pages;
+        let mut cargo: Cargo = Cargo::default();
+        let mut stored = Vec::with_capacity(mask.len());
+        for position in mask.positions() {
+            match self.shadow.get(stripe, position).or_else(|| self.committed.get(stripe, position))
+            {
+                Some(Place { slot: 0, .. }) => cargo.blank |= PageMask::single(position),
+                Some(place) => stored.push((position, place)),
+                None => {}
+            }
+        }
+        cargo.mask = cargo.blank;
+        cargo.bytes = vec![0; stored.len() * self.page_bytes];
+        let mut end = 0;
+        for run in stored.chunk_by(|(_, one), (_, next)| one.slot.checked_add(1) == Some(next.slot))
+        {
+            let (start, length) = (end, run.len() * self.page_bytes);
+            let is_whole =
+                self.read_slots(disk, run[0].1.slot, &mut cargo.bytes[start..start + length])?;
+            for (&(position, place), at) in run.iter().zip((start..).step_by(self.page_bytes)) {
+                let page = &mut cargo.bytes[at..at + self.page_bytes];
+                // One bad sector, or the end of a truncated file, must not cost the whole run.
+                let is_read = is_whole || self.read_slots(disk, place.slot, page)?;
+                if is_read && self.checksum(stripe, position, page) == place.checksum {
+                    if at != end {
+                        cargo.bytes.copy_within(at..at + self.page_bytes, end);
+                    }
+                    end += self.page_bytes;
+                    cargo.mask |= PageMask::single(position);
+                }
+            }
+        }
+        cargo.bytes.truncate(end);
+        Ok(cargo)
+    }
+
+    fn read_slots(&self, disk: &mut impl Disk, first: u32, bytes: &mut [u8]) -> io::Result<bool> {
+        Ok(unless_lost(disk.read(&self.name, self.offset(first), bytes))?.is_some())
+    }
+
+    /// Puts pages in shadow slots. No committed slot is touched.
+    pub fn write(
+        &mut self,
+        disk: &mut impl Disk,
+        stripe: usize,
+        cargo: Cargo<&[u8]>,
+    ) -> io::Result<()> {
+        let superseded =
+            cargo.mask.positions().filter_map(|position| self.shadow.get(stripe, position));
+        superseded
+            .filter(|place| place.slot != 0)
+            .for_each(|place| self.slots.give_back(place.slot));
+        let places = self.put(disk, stripe, cargo)?;
+        self.shadow.set(Pages { stripe, mask: cargo.mask }, places);
+        Ok(())
+    }
+
+    /// Replaces bad copies with what the other node has, which changes no file's contents.
+    pub fn repair(
+        &mut self,
+        disk: &mut impl Disk,
+        stripe: usize,
+        cargo: Cargo<&[u8]>,
+    ) -> io::Result<()> {
+        let shadowed = self.shadow.listed(stripe);
+        for (position, place) in cargo.mask.positions().zip(self.put(disk, stripe, cargo)?) {
+            self.is_repaired |= !shadowed.contains(position);
+            let index =
+                if shadowed.contains(position) { &mut self.shadow } else { &mut self.committed };
+            index.set(Pages { stripe, mask: PageMask::single(position) }, [place]);
+        }
+        Ok(())
+    }
+
+    /// Writes pages to free slots, and returns a place for each.
+    fn put(
+        &mut self,
+        disk: &mut impl Disk,
+        stripe: usize,
+        cargo: Cargo<&[u8]>,
+    ) -> io::Result<Vec<Place>> {
+        let mut filled = Vec::with_capacity(cargo.mask.len());
+        for (position, page) in cargo.filled_pages(self.page_bytes) {
+            filled.push(Place {
+                slot: self.slots.take()?,
+                checksum: self.checksum(stripe, position, page),
+            });
+        }
+        let mut bytes = cargo.bytes;
+        for run in filled.chunk_by(|one, next| one.slot + 1 == next.slot) {
+            self.ensure_header(disk)?;
+            self.is_synced = false;
+            let piece =
+                bytes.split_off(..run.len() * self.page_bytes).expect("one page for each place");
+            disk.write(&self.name, self.offset(run[0].slot), piece)?;
+        }
+        let mut filled = filled.into_iter();
+        let place = |position| if cargo.blank.contains(position) { None } else { filled.next() };
+        Ok(cargo.mask.positions().map(place).map(Option::unwrap_or_default).collect())
+    }
+
+    fn ensure_header(&mut self, disk: &mut impl Disk) -> io::Result<()> {
+        if !self.has_header
+            && unless_lost(disk.length(&self.name))?.is_none_or(|length| length < HEADER_BYTES)
+        {
+            let mut header = Writer::new(Kind::Pages);
+            header.number(self.id.0).size(self.page_bytes);
+            disk.write(&self.name, 0, &header.finish())?;
+        }
+        self.has_header = true;
+        Ok(())
+    }
+
+    pub fn sync(&mut self, disk: &mut impl Disk) -> io::Result<()> {
+        if !self.is_synced {
+            disk.sync(&self.name)?;
+            self.is_synced = true;
+        }
+        Ok(())
+    }
+
+    pub fn has_shadows(&self) -> bool {
+        !self.shadow.is_empty()
+    }
+
+    /// The index that the next commit would have.
+    pub fn next_index(&self) -> Index {
+        let mut index = self.committed.clone();
+        index.overlay(&self.shadow);
+        index
+    }
+
+    /// Frees the slots that the shadows replace. Every node must have committed them.
+    pub fn adopt_shadows(&mut self) {
+        self.committed.overlay(&std::mem::take(&mut self.shadow));
+        self.slots = Slots::all_but(self.committed.slots());
+    }
+
+    pub fn drop_shadows(&mut self, stripes: Range<usize>) {
+        self.shadow.split_off(stripes).slots().for_each(|slot| self.slots.give_back(slot));
+    }
+
+    /// Gives the free slots at the end of the file back to the file system.
+    pub fn trim(&self, disk: &mut impl Disk) -> io::Result<()> {
+        let needed = self.offset(self.slots.end());
+        match unless_lost(disk.length(&self.name))? {
+            Some(length) if length > needed => disk.truncate(&self.name, needed),
+            _ => Ok(()),
+        }
+    }
+}

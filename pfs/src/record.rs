@@ -1,0 +1,94 @@
+//! The frame around everything on disk but pages: a magic word, the format version, and a checksum.
+//!
+//! The frame itself must never change, so that any release can tell a newer format from damage.
+
+use xxhash_rust::xxh3::xxh3_64;
+
+pub(crate) const FORMAT_VERSION: u32 = 1;
+const MAGIC: &[u8; 8] = b"pagemesh";
+
+#[derive(Clone, Copy)]
+pub(crate) enum Kind {
+    Catalogue = 1,
+    Index = 2,
+    Pages = 3,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Unreadable {
+    Damaged,
+    /// Unless the checksum `is_intact`, this too may be damage.
+    Newer {
+        version: u32,
+        is_intact: bool,
+    },
+}
+
+/// All numbers are little-endian.
+pub(crate) struct Writer(Vec<u8>);
+
+impl Writer {
+    pub fn new(kind: Kind) -> Self {
+        Self([&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &(kind as u32).to_le_bytes()].concat())
+    }
+
+    pub fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
+        self.0.extend_from_slice(bytes);
+        self
+    }
+
+    pub fn number(&mut self, number: u64) -> &mut Self {
+        self.bytes(&number.to_le_bytes())
+    }
+
+    pub fn size(&mut self, size: usize) -> &mut Self {
+        self.number(size as u64)
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        self.number(xxh3_64(&self.0));
+        self.0
+    }
+}
+
+pub(crate) struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    /// Checks the frame, and that `parse` takes all that is inside it.
+    pub fn read<T>(
+        bytes: &'a [u8],
+        kind: Kind,
+        parse: impl FnOnce(&mut Self) -> Option<T>,
+    ) -> Result<T, Unreadable> {
+        let (framed, checksum) = bytes.split_last_chunk().ok_or(Unreadable::Damaged)?;
+        let is_intact = xxh3_64(framed) == u64::from_le_bytes(*checksum);
+        let mut reader = Self(framed.strip_prefix(MAGIC).ok_or(Unreadable::Damaged)?);
+        match reader.array().map(u32::from_le_bytes) {
+            Some(version) if version > FORMAT_VERSION => {
+                Err(Unreadable::Newer { version, is_intact })
+            }
+            Some(FORMAT_VERSION)
+                if is_intact && reader.array() == Some((kind as u32).to_le_bytes()) =>
+            {
+                parse(&mut reader).filter(|_| reader.0.is_empty()).ok_or(Unreadable::Damaged)
+            }
+            _ => Err(Unreadable::Damaged),
+        }
+    }
+
+    pub fn bytes(&mut self, length: usize) -> Option<&'a [u8]> {
+        self.0.split_off(..length)
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.bytes(N)?.try_into().ok()
+    }
+
+    pub fn number(&mut self) -> Option<u64> {
+        self.array().map(u64::from_le_bytes)
+    }
+
+    pub fn size(&mut self) -> Option<usize> {
+        self.number()?.try_into().ok()
+    }
+}

@@ -1,0 +1,135 @@
+//! All the folders of a store together, while no job runs. The caller holds the store's lock.
+
+mod check;
+mod copy;
+mod survey;
+
+use std::collections::BTreeMap;
+
+pub use self::check::{Findings, Scrutiny};
+use self::survey::{Survey, decide};
+use crate::{Catalogue, Disks, Error, Folder, NodeId, Result};
+
+pub struct Store<S: Disks> {
+    disks: S,
+    catalogue: Catalogue,
+    /// Those that are present, even if the catalogue has no use for them.
+    folders: BTreeMap<NodeId, Folder<S::Disk>>,
+    /// The highest commit that any folder has had a part in.
+    highest: u64,
+    /// Every node has committed the catalogue, so no later commit has been decided. Otherwise a
+    /// slot that looks free may belong to a commit that only an absent folder knows to be decided.
+    is_settled: bool,
+}
+
+impl<S: Disks> Store<S> {
+    /// Finds the last commit, and changes nothing. If there is none, the store is `blank`.
+    pub fn open(mut disks: S, blank: Catalogue) -> Result<Self> {
+        let mut surveys = BTreeMap::new();
+        for node in disks.present().map_err(Error::Listing)? {
+            surveys.insert(
+                node,
+                Survey::take(&mut disks.open(node)).map_err(|error| Error::Disk { node, error })?,
+            );
+        }
+        let catalogue = decide(&surveys)?.unwrap_or(blank);
+        let highest =
+            surveys.values().map(|survey| survey.highest).fold(catalogue.commit, u64::max);
+        let has_committed =
+            |node| surveys.get(&NodeId(node)).and_then(Survey::commit) == Some(catalogue.commit);
+        let is_settled = (0..catalogue.nodes).all(has_committed);
+        let folders = surveys
+            .keys()
+            .map(|&node| (node, Folder::new(disks.open(node), node, &catalogue)))
+            .collect();
+        Ok(Self { disks, catalogue, folders, highest, is_settled })
+    }
+
+    pub fn catalogue(&self) -> &Catalogue {
+        &self.catalogue
+    }
+
+    /// Whether anything has ever been committed.
+    pub fn exists(&self) -> bool {
+        self.catalogue.commit > 0
+    }
+
+    pub fn missing_folders(&self) -> Vec<NodeId> {
+        (0..self.catalogue.nodes)
+            .map(NodeId)
+            .filter(|node| !self.folders.contains_key(node))
+            .collect()
+    }
+
+    fn create_folders(&mut self, nodes: usize) -> Result<()> {
+        for node in (0..nodes).map(NodeId) {
+            if !self.folders.contains_key(&node) {
+                self.disks.create(node).map_err(|error| Error::Disk { node, error })?;
+                self.folders
+                    .insert(node, Folder::new(self.disks.open(node), node, &self.catalogue));
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes the store fit to be written: every node has a folder, all agree on the last commit,
+    /// and what an interrupted job or command left behind is gone.
+    pub fn settle(&mut self) -> Result<()> {
+        if self.is_settled {
+            // A killed job may have left its commit visible but not yet durable.
+            self.folders.values_mut().try_for_each(Folder::sync_names)?;
+            return self.tidy();
+        }
+        let missing = self.missing_folders();
+        if missing.len() > 1 && !self.catalogue.files.is_empty() {
+            return Err(Error::FoldersMissing(missing));
+        }
+        // An undecided commit is outbid, not just dropped, in case an absent folder had decided it.
+        self.commit(self.draft())
+    }
+
+    /// The start of the next commit. Its number has never been used, even by one that failed.
+    pub fn draft(&self) -> Catalogue {
+        self.catalogue.numbered(self.highest + 1)
+    }
+
+    fn commit(&mut self, next: Catalogue) -> Result<()> {
+        (self.highest, self.is_settled) = (next.commit, false);
+        self.create_folders(next.nodes)?;
+        self.disks.sync().map_err(Error::Listing)?;
+        self.folders.values_mut().try_for_each(|folder| folder.prepare(&next))?;
+        self.folders.values_mut().try_for_each(|folder| folder.commit(next.commit))?;
+        self.folders.values_mut().try_for_each(|folder| folder.clean(&next))?;
+        (self.catalogue, self.is_settled) = (next, true);
+        self.tidy()
+    }
+
+    fn tidy(&mut self) -> Result<()> {
+        self.folders
+            .values_mut()
+            .try_for_each(|folder| folder.remove_leftovers(&self.catalogue))?;
+        let surplus = self.folders.split_off(&NodeId(self.catalogue.nodes));
+        surplus.into_keys().for_each(|node| self.disks.remove(node));
+        Ok(())
+    }
+
+    /// Settles the store, and gives back the space that a failed job took inside its files.
+    pub fn reclaim(&mut self) -> Result<()> {
+        self.settle()?;
+        for folder in self.folders.values_mut() {
+            for entry in self.catalogue.files.values() {
+                folder.has_whole_index(entry.id)?;
+                folder.put_away(true)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn remove(&mut self, name: &str) -> Result<()> {
+        self.catalogue.get(name)?;
+        self.settle()?;
+        let mut next = self.draft();
+        next.files.remove(name);
+        self.commit(next)
+    }
+}

@@ -1,0 +1,73 @@
+//! The node's disk, on a thread of its own, so that no fault waits for another's I/O.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, Sender, channel, sync_channel};
+
+use anyhow::{Context, Result, bail};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use pagemesh_pfs::{Cargo, Folder, LocalDisk, Task};
+
+use crate::poller::{Poller, Source};
+
+/// The disk stops reading while this many results, of up to a stripe each, wait for the node.
+const MAX_RESULTS: usize = 8;
+
+pub(crate) struct DiskThread {
+    /// The protocol bounds the tasks: each belongs to a request or an eviction that is under way.
+    tasks: Sender<(Task, Cargo)>,
+    results: Receiver<pagemesh_pfs::Result<Cargo>>,
+    bell: Arc<EventFd>,
+    /// For each unanswered task, whether the job can go on if it fails.
+    pending: VecDeque<bool>,
+}
+
+impl DiskThread {
+    pub fn start(mut folder: Folder<LocalDisk>, poller: &Poller) -> Result<Self> {
+        let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?);
+        poller.add(&*bell, Source::Disk)?;
+        let ((tasks, inbox), (outbox, results)) =
+            (channel::<(Task, Cargo)>(), sync_channel(MAX_RESULTS));
+        let ringer = bell.clone();
+        let work = move || {
+            for (task, cargo) in inbox {
+                if outbox.send(task.run(&mut folder, cargo.borrowed())).is_err()
+                    || ringer.write(1).is_err()
+                {
+                    return;
+                }
+            }
+        };
+        std::thread::Builder::new()
+            .name("disk".to_owned())
+            .spawn(work)
+            .context("cannot start a thread. Raise `ulimit -u`")?;
+        Ok(Self { tasks, results, bell, pending: VecDeque::new() })
+    }
+
+    pub fn submit(&mut self, task: Task, cargo: Cargo) -> Result<()> {
+        self.pending.push_back(task.is_optional());
+        self.tasks.send((task, cargo)).ok().context("the disk's thread has died")
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.pending.is_empty()
+    }
+
+    /// Call it on [`Source::Disk`]. Returns how many results to [`take`](Self::take).
+    pub fn count_finished(&self) -> u64 {
+        self.bell.read().unwrap_or(0)
+    }
+
+    /// What the oldest task read.
+    pub fn take(&mut self) -> Result<Cargo> {
+        match (self.results.try_recv(), self.pending.pop_front()) {
+            (Ok(Err(error)), Some(true)) => {
+                tracing::warn!("{error}");
+                Ok(Cargo::default())
+            }
+            (Ok(result), _) => Ok(result?),
+            (Err(_), _) => bail!("the disk's thread has died"),
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! The manager's role: knows where each page is, and puts transfers and evictions in order.
+
+mod plan;
+mod whereabouts;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+
+use pagemesh_pfs::{NodeId, PageMask, Pages};
+
+use self::whereabouts::Whereabouts;
+use crate::arrays::Backing;
+use crate::message::{Request, Transfer};
+use crate::outbox::Outbox;
+use crate::{Access, Message};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Petition {
+    Fetch(Request),
+    Evict { asked: Pages, keeps: bool },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Open {
+    Transfer(Transfer),
+    Eviction { node: NodeId, asked: Pages, drop: PageMask, save: PageMask, keeps: bool },
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+struct Entry {
+    /// As they stood before what is open.
+    whereabouts: Whereabouts,
+    /// Transfers of read copies may overlap each other; nothing else does.
+    open: Vec<Open>,
+    /// A node asks about a page once at a time, which bounds this.
+    queue: VecDeque<(NodeId, Petition)>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Directory {
+    stripes: BTreeMap<usize, Entry>,
+}
+
+impl Directory {
+    pub fn petition(
+        &mut self,
+        from: NodeId,
+        petition: Petition,
+        backing: Backing,
+        out: &mut Outbox,
+    ) {
+        let (Petition::Fetch(Request { asked, .. }) | Petition::Evict { asked, .. }) = petition;
+        let entry = self.stripes.entry(asked.stripe).or_default();
+        entry.queue.push_back((from, petition));
+        entry.serve_queue(backing, out);
+    }
+
+    /// Ends a transfer or an eviction. The news may come after its array has been freed, and is
+    /// then ignored.
+    pub fn close(
+        &mut self,
+        from: NodeId,
+        pages: Pages,
+        heir: Option<NodeId>,
+        backing: Backing,
+        out: &mut Outbox,
+    ) {
+        let Some(entry) = self.stripes.get_mut(&pages.stripe) else { return };
+        let is_meant = |open: &Open| match *open {
+            Open::Transfer(Transfer { requester: node, asked, .. })
+            | Open::Eviction { node, asked, .. } => (node, asked) == (from, pages),
+        };
+        let Some(index) = entry.open.iter().position(is_meant) else { return };
+        match entry.open.remove(index) {
+            Open::Transfer(transfer) => entry.whereabouts.record_transfer(&transfer),
+            Open::Eviction { node, drop, save, keeps, .. } => {
+                entry.whereabouts.record_saving(node, save, heir, backing);
+                entry.whereabouts.record_leaving(node, if keeps { drop } else { drop | save });
+            }
+        }
+        entry.serve_queue(backing, out);
+        if entry.open.is_empty() {
+            // Most stripes of a large job are idle, and should cost little.
+            (entry.open, entry.queue) = Default::default();
+            if entry.whereabouts == Whereabouts::default() {
+                self.stripes.remove(&pages.stripe);
+            }
+        }
+    }
+
+    pub fn forget(&mut self, stripes: Range<usize>) {
+        super::remove_stripes(&mut self.stripes, stripes).for_each(drop);
+    }
+}
+
+impl Entry {
+    /// Starts every petition that conflicts with nothing open and with no earlier petition.
+    fn serve_queue(&mut self, backing: Backing, out: &mut Outbox) {
+        let mut reserved = PageMask::EMPTY;
+        let mut index = 0;
+        while let Some(&(from, petition)) = self.queue.get(index) {
+            let (needed, access) = match petition {
+                Petition::Fetch(request) => (request.needed, request.access),
+                Petition::Evict { asked, .. } => (asked.mask, Access::Write),
+            };
+            let busy = self.busy(access) | reserved;
+            if needed.intersects(busy) {
+                reserved |= needed;
+                index += 1;
+                continue;
+            }
+            self.queue.remove(index);
+            self.open.push(match petition {
+                Petition::Fetch(request) => Open::Transfer(plan::start_transfer(
+                    &self.whereabouts,
+                    from,
+                    &request,
+                    busy,
+                    backing,
+                    out,
+                )),
+                Petition::Evict { asked, keeps } => {
+                    let (drop, save) = plan::verdict(&self.whereabouts, from, asked.mask, keeps);
+                    out.send(from, Message::Verdict { asked, drop, save });
+                    Open::Eviction { node: from, asked, drop, save, keeps }
+                }
+            });
+        }
+    }
+
+    fn busy(&self, access: Access) -> PageMask {
+        let conflicting = |open: &Open| match (open, access) {
+            (Open::Transfer(transfer), Access::Read) => transfer.exclusive,
+            (Open::Transfer(transfer), Access::Write) => transfer.exclusive | transfer.shared,
+            (Open::Eviction { drop, save, .. }, _) => *drop | *save,
+        };
+        self.open.iter().map(conflicting).collect()
+    }
+}

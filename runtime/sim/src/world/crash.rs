@@ -1,0 +1,96 @@
+//! Damages disks, cuts the power, and checks what the store then holds.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use pagemesh_pfs::NodeId;
+
+use super::World;
+use crate::Violation;
+use crate::machine::Version;
+use crate::shelf::Shelf;
+
+pub(super) const FILE: &str = "file";
+
+/// The file as the job finds it. Every fifth page is a hole.
+pub(super) fn old_file(pages: usize) -> BTreeMap<usize, Version> {
+    (0..pages).zip((1000..).step_by(1000)).filter(|(page, _)| page % 5 != 4).collect()
+}
+
+pub(super) fn bytes_of(contents: &BTreeMap<usize, Version>, pages: usize) -> Vec<u8> {
+    (0..pages).flat_map(|page| contents.get(&page).copied().unwrap_or(0).to_le_bytes()).collect()
+}
+
+impl World {
+    pub fn damage_one_disk(&mut self, rng: &mut Rng) {
+        if self.shape.nodes > 1 {
+            let machine = &mut self.machines[rng.usize(..self.shape.nodes)];
+            (0..3).for_each(|_| Arc::make_mut(&mut machine.folder).disk.damage(rng));
+        }
+    }
+
+    fn after_power_cut(&self, rng: &mut Rng) -> Shelf {
+        let shelf = Shelf::default();
+        for (node, machine) in self.machines.iter().enumerate() {
+            shelf.replace(NodeId(node), Some(machine.folder.disk.clone()));
+        }
+        shelf.cut_power(rng);
+        shelf
+    }
+
+    /// Whether the shelf has the file as the job has written it, if it is not the old one.
+    fn has_new_file(&self, shelf: &Shelf) -> Result<bool, Violation> {
+        let mut contents =
+            shelf.contents().map_err(|error| Violation::BadStore(error.to_string()))?;
+        let (found, pages) = (contents.remove(FILE), self.shape.pages);
+        let [is_old, is_new] =
+            [&old_file(pages), &self.latest[1]].map(|file| found == Some(bytes_of(file, pages)));
+        // Only a job whose ranks have all ended may commit.
+        if is_old
+            || is_new
+                && self.threads.iter().all(|thread| thread.ops.back() != Some(&crate::Op::Exit))
+        {
+            Ok(is_new)
+        } else {
+            Err(Violation::BadStore("the file is neither old nor new".to_owned()))
+        }
+    }
+
+    /// For a job that has finished: its file must outlast a power cut.
+    pub fn check_committed(&self, rng: &mut Rng) -> Result<(), Violation> {
+        self.has_new_file(&self.after_power_cut(rng))?
+            .then_some(())
+            .ok_or_else(|| Violation::BadStore("the commit was lost".to_owned()))
+    }
+
+    /// Cuts the power at each call of the node's next disk task, and after the last.
+    pub fn check_every_cut(
+        &self,
+        node: usize,
+        rng: &mut Rng,
+        outcomes: &mut [usize; 2],
+    ) -> Result<(), Violation> {
+        if !self.machines[node]
+            .tasks
+            .front()
+            .is_some_and(|(task, _)| !matches!(task, pagemesh_pfs::Task::Read(..)))
+        {
+            return Ok(());
+        }
+        for fuse in 0.. {
+            let mut world = self.clone();
+            Arc::make_mut(&mut world.machines[node].folder).disk.fuse = Some(fuse);
+            let was_cut = world.spin(node) == Err(Violation::PowerCut);
+            let shelf = world.after_power_cut(rng);
+            outcomes[usize::from(world.has_new_file(&shelf)?)] += 1;
+            if self.shape.nodes > 1 {
+                world.has_new_file(&shelf.without(NodeId(rng.usize(..self.shape.nodes))))?;
+            }
+            if !was_cut {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

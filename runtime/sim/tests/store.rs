@@ -1,0 +1,155 @@
+//! The commands that work on a store with no job, interrupted at every call that they make.
+
+use fastrand::Rng;
+use pagemesh_pfs::{Error, NodeId, Result, Scrutiny, Store};
+use pagemesh_sim::shelf::{Contents, Shelf};
+
+type Command = fn(&mut Store<Shelf>) -> Result<()>;
+
+fn bytes(seed: u64, length: usize) -> Vec<u8> {
+    let mut rng = Rng::with_seed(seed);
+    (0..length).map(|index| if index % 40 < 9 { 0 } else { rng.u8(..) }).collect()
+}
+
+fn filled_shelf(nodes: usize) -> Shelf {
+    let shelf = Shelf::default();
+    let mut store = shelf.store(nodes, 2).unwrap();
+    for (name, length) in [("long", 101), ("empty", 0), ("short", 1)] {
+        store.import(name, &bytes(1, length)[..], drop).unwrap();
+    }
+    shelf
+}
+
+const COMMANDS: [(&str, Command); 6] = [
+    ("replace", |store| store.import("long", &bytes(2, 64)[..], drop)),
+    ("add", |store| store.import("more", &bytes(3, 9)[..], drop)),
+    ("remove", |store| store.remove("long")),
+    ("grow", |store| store.resize(4, drop)),
+    ("shrink", |store| store.resize(2, drop)),
+    ("check", |store| store.check(Scrutiny::EveryFile, drop).map(drop)),
+];
+
+/// Each state in which `command` can be killed, and last the one in which it ends.
+fn interruptions(start: &Shelf, command: Command) -> Vec<Shelf> {
+    let mut states = Vec::new();
+    for fuse in 0.. {
+        let shelf = start.copy();
+        shelf.set_fuse(Some(fuse));
+        let result = shelf.open_store().and_then(|mut store| command(&mut store));
+        shelf.set_fuse(None);
+        states.push(shelf);
+        match result {
+            Ok(()) => break,
+            Err(error) => assert!(error.to_string().contains("no power"), "{error}"),
+        }
+    }
+    states
+}
+
+fn after_cut(shelf: &Shelf, rng: &mut Rng) -> Shelf {
+    let shelf = shelf.copy();
+    shelf.cut_power(rng);
+    shelf
+}
+
+#[track_caller]
+fn assert_one_of(shelf: &Shelf, allowed: &[&Contents], what: &str) {
+    let found = shelf.contents().unwrap_or_else(|error| panic!("{what}: {error}"));
+    assert!(allowed.contains(&&found), "{what}");
+}
+
+#[test]
+fn a_command_cut_off_anywhere_leaves_the_old_files_or_the_new() {
+    let (start, rng) = (filled_shelf(3), &mut Rng::with_seed(0));
+    let old = start.contents().unwrap();
+    for (name, command) in COMMANDS {
+        let states = interruptions(&start, command);
+        let ended = states.last().unwrap();
+        let new = ended.contents().unwrap();
+        assert_eq!(new == old, ["grow", "shrink", "check"].contains(&name));
+        for (state, _) in states.iter().flat_map(|state| (0..10).map(move |cut| (state, cut))) {
+            let shelf = after_cut(state, rng);
+            let allowed: &[_] = if std::ptr::eq(state, ended) { &[&new] } else { &[&old, &new] };
+            assert_one_of(&shelf, allowed, name);
+            shelf
+                .nodes()
+                .into_iter()
+                .for_each(|node| assert_one_of(&shelf.without(node), allowed, name));
+        }
+    }
+}
+
+#[test]
+fn a_power_cut_while_tidying_up_after_a_kill_loses_nothing() {
+    let rng = &mut Rng::with_seed(0);
+    for nodes in [1, 3] {
+        let start = filled_shelf(nodes);
+        let killed = interruptions(&start, COMMANDS[0].1);
+        let (old, new) = (start.contents().unwrap(), killed.last().unwrap().contents().unwrap());
+        for state in killed.iter().flat_map(|state| interruptions(state, Store::settle)) {
+            (0..10).for_each(|_| assert_one_of(&after_cut(&state, rng), &[&old, &new], "settle"));
+        }
+    }
+}
+
+#[test]
+fn a_folder_that_comes_back_with_a_commit_that_the_others_dropped_does_no_harm() {
+    let start = filled_shelf(3);
+    for state in interruptions(&start, COMMANDS[0].1) {
+        let (absent, rest) = (state.disk(NodeId(0)), state.without(NodeId(0)));
+        let mut store = rest.open_store().unwrap();
+        store.check(Scrutiny::MissingFiles, drop).unwrap();
+        COMMANDS[1].1(&mut store).unwrap();
+        let expected = rest.contents().unwrap();
+        rest.replace(NodeId(0), Some(absent));
+        assert_one_of(&rest, &[&expected], "returned");
+    }
+}
+
+#[test]
+fn a_repair_cut_off_anywhere_loses_nothing_and_a_whole_one_restores_both_copies() {
+    let contents = filled_shelf(3).contents().unwrap();
+    for seed in 0..60 {
+        let (shelf, rng) = (filled_shelf(3), &mut Rng::with_seed(seed));
+        let node = NodeId(rng.usize(..3));
+        let mut disk = shelf.disk(node);
+        (0..4).for_each(|_| disk.damage(rng));
+        shelf.replace(node, (seed % 10 != 0).then_some(disk));
+
+        let states = interruptions(&shelf, COMMANDS[5].1);
+        states
+            .iter()
+            .for_each(|state| assert_one_of(&after_cut(state, rng), &[&contents], "repair"));
+        let repaired = after_cut(states.last().unwrap(), rng);
+        (0..3).for_each(|node| {
+            assert_one_of(&repaired.without(NodeId(node)), &[&contents], "repaired")
+        });
+    }
+}
+
+#[test]
+fn an_old_copy_of_a_folder_is_never_served() {
+    let shelf = filled_shelf(2);
+    let stale = shelf.disk(NodeId(0));
+    COMMANDS[0].1(&mut shelf.open_store().unwrap()).unwrap();
+    let current = shelf.contents().unwrap();
+    shelf.replace(NodeId(0), Some(stale));
+    assert_one_of(&shelf, &[&current], "stale");
+}
+
+#[test]
+fn pages_with_no_good_copy_stay_lost_and_never_turn_into_zeros() {
+    let shelf = filled_shelf(3);
+    for node in [0, 1] {
+        shelf.replace(NodeId(node), None);
+    }
+    assert!(matches!(shelf.open_store().unwrap().settle(), Err(Error::FoldersMissing(_))));
+    for node in [0, 1] {
+        shelf.replace(NodeId(node), Some(Default::default()));
+    }
+    for _ in 0..2 {
+        let findings = shelf.open_store().unwrap().check(Scrutiny::EveryFile, drop).unwrap();
+        assert_eq!(findings.lost, [("long".to_owned(), 0, 10), ("short".to_owned(), 0, 1)]);
+        assert!(matches!(shelf.contents(), Err(Error::Lost { offset: 0, .. })));
+    }
+}
