@@ -1,8 +1,13 @@
 //! pagemesh's benchmarks. Each prints ratios to a peer or a floor that it measures in the same run.
 
+mod footprint;
+mod injection;
+mod locality;
 mod product;
 mod sample;
+mod scan;
 mod speedup;
+mod workloads;
 
 use std::process::ExitCode;
 
@@ -10,6 +15,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 
 use crate::product::Product;
+use crate::workloads::Workload;
 
 /// Run these on an idle machine. The exit code is 1 if a target is missed.
 #[derive(Parser)]
@@ -29,13 +35,28 @@ enum Benchmark {
         #[arg(long, default_value_t = 2048)]
         size: usize,
     },
+    /// One busy rank with idle peers: injection against swapping alone
+    Injection,
+    /// A cold scan of a mapped file, against plain reads of the same bytes
+    Scan,
+    /// Each node's peak memory against its budget, with 4 and 40 times more data than memory
+    Footprint,
+    /// The share of MGS's file reads that a node's own disk serves
+    Locality,
+    /// What the benchmarks run as ranks
+    #[command(hide = true, subcommand)]
+    Rank(Workload),
 }
 
 fn main() -> Result<ExitCode> {
     let Arguments { benchmark, runs } = Arguments::parse();
-    let product = Product::build()?;
     let is_on_target = match benchmark {
-        Benchmark::Speedup { size } => speedup::run(&product, size, runs)?,
+        Benchmark::Speedup { size } => speedup::run(&Product::build()?, size, runs)?,
+        Benchmark::Injection => injection::run(&Product::build()?, runs)?,
+        Benchmark::Scan => scan::run(&Product::build()?, runs)?,
+        Benchmark::Footprint => footprint::run(&Product::build()?)?,
+        Benchmark::Locality => locality::run(&Product::build()?)?,
+        Benchmark::Rank(workload) => workload.run().map(|()| true)?,
     };
     Ok(if is_on_target { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

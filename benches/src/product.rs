@@ -5,9 +5,12 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
+use tempfile::TempDir;
 
 pub struct Product {
     path: PathBuf,
+    /// Where commands run. It is beside the build, since the system's temporary folder may be in memory.
+    scratch: TempDir,
 }
 
 impl Product {
@@ -25,12 +28,46 @@ impl Product {
             .args(["build", "--release", "--quiet", "--bin", "pagemesh"])
             .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
         ensure!(cargo.status()?.success(), "cannot build pagemesh");
-        Ok(Self { path: std::env::current_exe()?.with_file_name("pagemesh") })
+        let path = std::env::current_exe()?.with_file_name("pagemesh");
+        Ok(Self { scratch: tempfile::tempdir_in(path.with_file_name(""))?, path })
+    }
+
+    pub fn scratch(&self, name: &str) -> PathBuf {
+        self.scratch.path().join(name)
+    }
+
+    /// A job whose ranks are this program.
+    pub fn job(&self, options: &str, workload: &str) -> Result<Command> {
+        let mut command = self.command(&format!("run {options} --"));
+        command.arg(std::env::current_exe()?).arg("rank").args(workload.split_whitespace());
+        Ok(command)
+    }
+
+    pub fn run(&self, words: &str) -> Result<()> {
+        ensure!(
+            self.command(words).stdout(Stdio::null()).status()?.success(),
+            "pagemesh {words} failed"
+        );
+        Ok(())
+    }
+
+    /// One counter of each node, from the last `--report report.json`.
+    pub fn counters(&self, name: &str) -> Result<Vec<u64>> {
+        let report: Value = serde_json::from_slice(&std::fs::read(self.scratch("report.json"))?)?;
+        let nodes = report["nodes"].as_array().context("the report has no nodes")?;
+        nodes
+            .iter()
+            .map(|node| node["counters"][name].as_u64().context("no such counter"))
+            .collect()
     }
 
     pub fn command(&self, words: &str) -> Command {
         let mut command = Command::new(&self.path);
-        command.args(words.split_whitespace()).stderr(Stdio::inherit());
+        command
+            .args(words.split_whitespace())
+            .current_dir(self.scratch.path())
+            .env("TMPDIR", self.scratch.path())
+            .stderr(Stdio::inherit());
         command
     }
 }

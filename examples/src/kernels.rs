@@ -1,5 +1,7 @@
 //! The arithmetic, vectorised for the processor found at run time.
 
+use std::ops::Range;
+
 use pulp::{Arch, Simd};
 
 use crate::Rows;
@@ -82,15 +84,24 @@ impl<'a> View<'a> {
         Self { values, rows, columns, row_step: stride, column_step: 1 }
     }
 
+    pub fn columns(self, range: Range<usize>) -> Self {
+        assert!(range.start < range.end && range.end <= self.columns && self.rows > 0);
+        Self {
+            values: &self.values[range.start * self.column_step..],
+            columns: range.len(),
+            ..self
+        }
+    }
+
     pub fn transposed(self) -> Self {
         let Self { values, rows, columns, row_step, column_step } = self;
         Self { values, rows: columns, columns: rows, row_step: column_step, column_step: row_step }
     }
 }
 
-/// Overwrites `product`, whose rows are `stride` apart, with `left`·`right`.
+/// Puts `left`·`right` in `product`, whose rows are `stride` apart, or `adds` it to what is there.
 #[allow(unsafe_code)]
-pub fn multiply(left: View, right: View, product: &mut [f64], stride: usize) {
+pub fn multiply(left: View, right: View, product: &mut [f64], stride: usize, adds: bool) {
     assert_eq!(left.columns, right.rows);
     assert_fits(product, left.rows, right.columns, stride);
     // SAFETY: each of the three matrices was checked to lie inside its slice, and the product's
@@ -103,14 +114,14 @@ pub fn multiply(left: View, right: View, product: &mut [f64], stride: usize) {
             product.as_mut_ptr(),
             1,
             stride.cast_signed(),
-            false,
+            adds,
             left.values.as_ptr(),
             left.column_step.cast_signed(),
             left.row_step.cast_signed(),
             right.values.as_ptr(),
             right.column_step.cast_signed(),
             right.row_step.cast_signed(),
-            0.0,
+            1.0,
             1.0,
             false,
             false,

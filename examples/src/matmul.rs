@@ -27,7 +27,7 @@ pub fn multiply(
             rows.clone().step_by(PANEL_ROWS).zip(block.chunks_mut(PANEL_ROWS * c.stride))
         {
             let end = first + panel.len() / c.stride;
-            kernels::multiply(View::new(a.range(first..end)), View::new(b), panel, c.stride);
+            kernels::multiply(View::new(a.range(first..end)), View::new(b), panel, c.stride, false);
             on_panel(end - rows.start);
         }
     }

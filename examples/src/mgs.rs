@@ -56,18 +56,19 @@ fn normalise(index: usize, row: &mut [f64]) -> Result<()> {
 /// The largest element of |Q·Qᵀ − I|.
 pub fn loss_of_orthogonality(job: Job, q: &mut Matrix) -> Result<f64> {
     const PANEL_ROWS: usize = 256;
+    const SLAB_COLUMNS: usize = 1024;
     let q = q.read()?;
     let mut loss: f64 = 0.0;
     for first in job.cyclic(q.rows.div_ceil(PANEL_ROWS)).map(|panel| panel * PANEL_ROWS) {
         // The product is symmetric, so the columns up to the diagonal are enough.
         let end = q.rows.min(first + PANEL_ROWS);
         let mut product = vec![0.0; (end - first) * end];
-        kernels::multiply(
-            View::new(q.range(first..end)),
-            View::new(q.range(0..end)).transposed(),
-            &mut product,
-            end,
-        );
+        // A slab of columns at a time, so that few pages are in use at once.
+        for start in (0..q.columns).step_by(SLAB_COLUMNS) {
+            let slab =
+                |rows| View::new(q.range(rows)).columns(start..q.columns.min(start + SLAB_COLUMNS));
+            kernels::multiply(slab(first..end), slab(0..end).transposed(), &mut product, end, true);
+        }
         for (row, products) in (first..).zip(product.chunks_mut(end)) {
             products[row] -= 1.0;
             loss = products.iter().copied().fold(loss, kernels::max_magnitude);

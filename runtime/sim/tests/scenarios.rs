@@ -153,6 +153,20 @@ fn pages_do_not_bounce_between_full_nodes() {
 }
 
 #[test]
+fn a_cyclic_share_comes_back_from_disk_in_runs() {
+    let rows_of = |rank| (0..8000).filter(|page| page / 2 % 2 == rank).map(Op::write).collect();
+    let faults = |sweeps| {
+        cost_of(world_of(
+            Shape { budget_pages: 1024, ..Shape::new(2, 8000, 64) },
+            &vec![vec![rows_of(0), rows_of(1)]; sweeps],
+        ))
+        .faults
+    };
+    let in_last_sweep = faults(4) - faults(3);
+    assert!(in_last_sweep < 8000 / 8, "{in_last_sweep} faults");
+}
+
+#[test]
 fn spare_copies_are_evicted_before_last_ones() {
     let phases = [vec![writes(0..300), writes(320..1200)], vec![reads(320..1200), vec![]]];
     let pages = with_budget(1100, 1200, &phases);

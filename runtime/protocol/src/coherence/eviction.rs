@@ -112,9 +112,12 @@ impl Coherence {
     ) -> Result<(), Failure> {
         let are_here = self.cache.allows(asked.with(drop | save), Access::Read);
         let eviction = self.evictions.get_mut(&asked).filter(|_| are_here);
-        eviction
-            .ok_or(Failure::Violation { from, what: "a verdict that nobody asked for" })?
-            .save = save;
+        let eviction =
+            eviction.ok_or(Failure::Violation { from, what: "a verdict that nobody asked for" })?;
+        eviction.save = save;
+        if !eviction.keeps {
+            self.read_ahead.on_evicted(asked.with(drop | save), save);
+        }
         out.note(Note::Dropped, drop);
         self.discard(asked.with(drop), out);
         if save.is_empty() {

@@ -8,6 +8,9 @@
 //!   A stream that does fault on such a page starts afresh, and so finds its true end.
 //! - A page taken for writing on a guess, and taken back before the next collective call, is not
 //!   guessed again until a thread has faulted on it.
+//!
+//! A stream through pages that this node has evicted asks for those alone, and steps over the
+//! others. So a cyclic share that does not fit in memory still comes back in runs.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -40,6 +43,7 @@ pub(super) struct Window {
     pub lenders: Lenders,
     access: Access,
     is_probing: bool,
+    is_refetch: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -50,6 +54,10 @@ struct Lessons {
     taken_for_writing: PageMask,
     phase: u64,
     avoid_writing: PageMask,
+    /// Evicted at some time, and not invalidated since.
+    evicted: PageMask,
+    /// Those of them that were dirty.
+    evicted_dirty: PageMask,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -70,8 +78,21 @@ impl ReadAhead {
         config: &Config,
     ) -> Window {
         let striping = config.striping;
+        let faulted = striping.locate(page);
+        let is_refetch = self.evicted(faulted.stripe, access).intersects(faulted.mask);
+        let would_fault = |pages: Pages| {
+            let absent = pages.mask - cache.get(pages.stripe).allowing(access);
+            if is_refetch {
+                absent.intersects(self.evicted(pages.stripe, access))
+            } else {
+                !absent.is_empty()
+            }
+        };
+        // Would a thread that went on from the stream's last fault have faulted next at this page?
         let continued = self.streams.iter().position(|stream| {
-            stream.rank == rank && stream.access == access && stream.leads_to(page, cache, striping)
+            (stream.rank, stream.access) == (rank, access)
+                && (stream.last_fault..=stream.end + MAX_WINDOW_PAGES).contains(&page)
+                && !striping.split(stream.end..page).any(would_fault)
         });
         let mut stream = continued.and_then(|index| self.streams.remove(index)).unwrap_or(Stream {
             rank,
@@ -83,7 +104,6 @@ impl ReadAhead {
             is_probing: false,
         });
 
-        let faulted = striping.locate(page);
         if let Some(lessons) = self.lessons.get_mut(&faulted.stripe) {
             match access {
                 Access::Read
@@ -104,18 +124,42 @@ impl ReadAhead {
         }
 
         stream.last_fault = page;
-        // In a small memory, a longer window would push out its own beginning.
-        let longest = (config.budget_pages / 8).clamp(1, MAX_WINDOW_PAGES);
+        // In a small memory, longer windows would push out each other and their own beginnings.
+        let streams_in_turn = continued.unwrap_or(0) + 1;
+        let longest = (config.budget_pages / 4 / streams_in_turn.max(2)).clamp(1, MAX_WINDOW_PAGES);
         stream.end = page + (page - stream.start + 1).min(longest);
         let window = Window {
             end: stream.end,
             lenders: stream.lenders,
             access,
             is_probing: stream.is_probing,
+            is_refetch,
         };
         self.streams.truncate(MAX_STREAMS - 1);
         self.streams.push_front(stream);
         window
+    }
+
+    fn evicted(&self, stripe: usize, access: Access) -> PageMask {
+        let of = |lessons: &Lessons| {
+            if access == Access::Read { lessons.evicted } else { lessons.evicted_dirty }
+        };
+        self.lessons.get(&stripe).map_or(PageMask::EMPTY, of)
+    }
+
+    /// Those of `pages` that the window's stream would touch.
+    pub fn on_path(&self, pages: Pages, window: &Window) -> PageMask {
+        if window.is_refetch {
+            pages.mask & self.evicted(pages.stripe, window.access)
+        } else {
+            pages.mask
+        }
+    }
+
+    pub fn on_evicted(&mut self, pages: Pages, dirty: PageMask) {
+        let lessons = self.lessons.entry(pages.stripe).or_default();
+        lessons.evicted |= pages.mask;
+        lessons.evicted_dirty |= dirty;
     }
 
     /// Those of `candidates` that are worth asking for.
@@ -161,6 +205,8 @@ impl ReadAhead {
         }
         lessons.unreached -= pages.mask;
         lessons.taken_for_writing -= pages.mask;
+        lessons.evicted -= pages.mask;
+        lessons.evicted_dirty -= pages.mask;
     }
 
     pub fn on_new_phase(&mut self) {
@@ -174,12 +220,6 @@ impl ReadAhead {
 }
 
 impl Stream {
-    /// Whether a thread that went on from the last fault would fault next at `page`.
-    fn leads_to(&self, page: usize, cache: &Cache, striping: Striping) -> bool {
-        (self.last_fault..=self.end + MAX_WINDOW_PAGES).contains(&page)
-            && striping.split(self.end..page).all(|skipped| cache.allows(skipped, self.access))
-    }
-
     fn borrowed_from(&mut self, lender: NodeId) {
         self.lenders = match (self.access, self.lenders) {
             // A reader that has crossed from one owner's pages to another's means to read them all.

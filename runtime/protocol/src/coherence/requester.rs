@@ -75,7 +75,8 @@ impl Coherence {
         }
         let window = self.read_ahead.on_fault(thread.rank, page, access, &self.cache, out.config);
         for pages in striping.split(page..window.end.min(array_end)) {
-            let lacking = self.cache.lacking(pages, access);
+            let lacking =
+                self.read_ahead.on_path(pages.with(self.cache.lacking(pages, access)), &window);
             let needed = if pages.stripe == faulted.stripe {
                 faulted.mask & lacking
             } else {

@@ -1,0 +1,73 @@
+//! Each node's peak memory, as the kernel sees it, against its budget.
+
+use std::os::unix::fs::MetadataExt;
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use serde_json::Value;
+
+use crate::product::Product;
+
+const NODES: usize = 2;
+const BUDGET_MEBIBYTES: usize = 16;
+/// What docs/storage.md promises for a job of this many nodes and this much data.
+const OVERHEAD_MEBIBYTES: f64 = 32.0;
+
+/// The process's own peak, and what its memfd holds now, in bytes.
+fn usage(pid: u64) -> Option<(u64, u64)> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let peak: u64 = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse().ok())?;
+    let mut descriptors =
+        std::fs::read_dir(format!("/proc/{pid}/fd")).ok()?.flatten().map(|entry| entry.path());
+    let memory = descriptors.find(|path| {
+        path.read_link().is_ok_and(|target| target.to_string_lossy().contains("memfd:pagemesh"))
+    })?;
+    Some((peak * 1024, memory.metadata().ok()?.blocks() * 512))
+}
+
+/// The highest of each of the two parts on any node, in MiB.
+fn measure(product: &Product, workload: &str, transport: &str) -> Result<[f64; 2]> {
+    let _ = std::fs::remove_dir_all(product.scratch("store"));
+    let options =
+        format!("-n {NODES} --memory {BUDGET_MEBIBYTES}MiB --dir store --transport {transport}");
+    let mut job = product.job(&options, workload)?.stdout(Stdio::null()).spawn()?;
+    let mut peaks = [0; 2];
+    while job.try_wait()?.is_none() {
+        let status = std::fs::read(product.scratch("store/status.json")).unwrap_or_default();
+        let status: Value = serde_json::from_slice(&status).unwrap_or_default();
+        for (own, pages) in
+            (0..NODES).filter_map(|node| usage(status["nodes"][node]["pid"].as_u64()?))
+        {
+            peaks = [peaks[0].max(own), peaks[1].max(pages)];
+        }
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    ensure!(job.wait()?.success() && peaks[1] > 0, "the job failed, or was never seen");
+    Ok(peaks.map(|bytes| bytes as f64 / f64::from(1 << 20)))
+}
+
+pub fn run(product: &Product) -> Result<bool> {
+    println!(
+        "| Data | Times the job's memory | Transport | Pages, MiB | The process, MiB |\n| --- | --- | --- | --- | --- |"
+    );
+    let mut is_on_target = true;
+    for (kind, flag, transport) in
+        [("array", "", "quic"), ("file", "--file", "quic"), ("file", "--file", "tcp")]
+    {
+        for factor in [4, 40] {
+            let [own, pages] = measure(
+                product,
+                &format!("sweep {} 1 {flag}", factor * NODES * BUDGET_MEBIBYTES),
+                transport,
+            )?;
+            println!(
+                "| {kind} | {factor} | {transport} | {pages:.1} of {BUDGET_MEBIBYTES} | {own:.1} |"
+            );
+            is_on_target &= pages <= BUDGET_MEBIBYTES as f64 && own <= OVERHEAD_MEBIBYTES;
+        }
+    }
+    Ok(is_on_target)
+}
