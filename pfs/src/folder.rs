@@ -35,6 +35,7 @@ pub struct Folder<D> {
     /// The version of each committed file.
     versions: BTreeMap<FileId, u64>,
     in_use: BTreeMap<Area, PageFile>,
+    spare_buffer: Vec<u8>,
 }
 
 fn versions(catalogue: &Catalogue) -> BTreeMap<FileId, u64> {
@@ -52,6 +53,7 @@ impl<D: Disk> Folder<D> {
             page_bytes,
             versions: versions(catalogue),
             in_use: BTreeMap::new(),
+            spare_buffer: Vec::new(),
         }
     }
 
@@ -99,7 +101,13 @@ impl<D: Disk> Folder<D> {
 
     /// Those of `pages` that are intact here.
     pub fn read(&mut self, area: Area, pages: Pages) -> Result<Cargo> {
-        self.with_file(area, |file, disk| file.read(disk, pages))
+        let buffer = std::mem::take(&mut self.spare_buffer);
+        self.with_file(area, |file, disk| file.read(disk, pages, buffer))
+    }
+
+    /// Takes back the bytes of a read, for the next one.
+    pub fn recycle(&mut self, buffer: Vec<u8>) {
+        self.spare_buffer = buffer;
     }
 
     /// Later reads see the pages, but they last only if they are committed.

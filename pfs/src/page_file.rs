@@ -55,10 +55,10 @@ impl PageFile {
         xxh3_64_with_seed(page, self.id.0.rotate_left(40) ^ number).to_le_bytes()
     }
 
-    /// Those of `pages` that are intact here.
-    pub fn read(&self, disk: &mut impl Disk, pages: Pages) -> io::Result<Cargo> {
+    /// Those of `pages` that are intact here. `buffer` is reused, which saves clearing a new one.
+    pub fn read(&self, disk: &mut impl Disk, pages: Pages, buffer: Vec<u8>) -> io::Result<Cargo> {
         let Pages { stripe, mask } = pages;
-        let mut cargo: Cargo = Cargo::default();
+        let mut cargo = Cargo { bytes: buffer, ..Cargo::default() };
         let mut stored = Vec::with_capacity(mask.len());
         for position in mask.positions() {
             match self.shadow.get(stripe, position).or_else(|| self.committed.get(stripe, position))
@@ -69,7 +69,7 @@ impl PageFile {
             }
         }
         cargo.mask = cargo.blank;
-        cargo.bytes = vec![0; stored.len() * self.page_bytes];
+        cargo.bytes.resize(stored.len() * self.page_bytes, 0);
         let mut end = 0;
         for run in stored.chunk_by(|(_, one), (_, next)| one.slot.checked_add(1) == Some(next.slot))
         {

@@ -8,32 +8,52 @@ use anyhow::{Context, Result, bail};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use pagemesh_pfs::{Cargo, Folder, LocalDisk, Task};
 
+use crate::frames::Frames;
 use crate::poller::{Poller, Source};
 
 /// The disk stops reading while this many results, of up to a stripe each, wait for the node.
 const MAX_RESULTS: usize = 8;
 
+struct Job {
+    task: Task,
+    cargo: Cargo,
+    stripe_to_fill: Option<usize>,
+}
+
+impl Job {
+    fn run(self, folder: &mut Folder<LocalDisk>, frames: &Frames) -> Result<Cargo> {
+        let mut read = self.task.run(folder, self.cargo.borrowed())?;
+        // Here the bytes are still in cache, and the node's thread is spared the copy.
+        if let Some(stripe) = self.stripe_to_fill {
+            frames.store(stripe, read.borrowed())?;
+            folder.recycle(std::mem::take(&mut read.bytes));
+        }
+        Ok(read)
+    }
+}
+
 pub(crate) struct DiskThread {
     /// The protocol bounds the tasks: each belongs to a request or an eviction that is under way.
-    tasks: Sender<(Task, Cargo)>,
-    results: Receiver<pagemesh_pfs::Result<Cargo>>,
+    tasks: Sender<Job>,
+    results: Receiver<Result<Cargo>>,
     bell: Arc<EventFd>,
     /// For each unanswered task, whether the job can go on if it fails.
     pending: VecDeque<bool>,
 }
 
 impl DiskThread {
-    pub fn start(mut folder: Folder<LocalDisk>, poller: &Poller) -> Result<Self> {
+    pub fn start(
+        mut folder: Folder<LocalDisk>,
+        frames: Arc<Frames>,
+        poller: &Poller,
+    ) -> Result<Self> {
         let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?);
         poller.add(&*bell, Source::Disk)?;
-        let ((tasks, inbox), (outbox, results)) =
-            (channel::<(Task, Cargo)>(), sync_channel(MAX_RESULTS));
+        let ((tasks, inbox), (outbox, results)) = (channel::<Job>(), sync_channel(MAX_RESULTS));
         let ringer = bell.clone();
         let work = move || {
-            for (task, cargo) in inbox {
-                if outbox.send(task.run(&mut folder, cargo.borrowed())).is_err()
-                    || ringer.write(1).is_err()
-                {
+            for job in inbox {
+                if outbox.send(job.run(&mut folder, &frames)).is_err() || ringer.write(1).is_err() {
                     return;
                 }
             }
@@ -45,9 +65,17 @@ impl DiskThread {
         Ok(Self { tasks, results, bell, pending: VecDeque::new() })
     }
 
-    pub fn submit(&mut self, task: Task, cargo: Cargo) -> Result<()> {
+    pub fn submit(
+        &mut self,
+        task: Task,
+        cargo: Cargo,
+        stripe_to_fill: Option<usize>,
+    ) -> Result<()> {
         self.pending.push_back(task.is_optional());
-        self.tasks.send((task, cargo)).ok().context("the disk's thread has died")
+        self.tasks
+            .send(Job { task, cargo, stripe_to_fill })
+            .ok()
+            .context("the disk's thread has died")
     }
 
     pub fn is_idle(&self) -> bool {
@@ -66,7 +94,7 @@ impl DiskThread {
                 tracing::warn!("{error}");
                 Ok(Cargo::default())
             }
-            (Ok(result), _) => Ok(result?),
+            (Ok(result), _) => result,
             (Err(_), _) => bail!("the disk's thread has died"),
         }
     }

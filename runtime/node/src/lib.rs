@@ -8,6 +8,7 @@ pub mod control;
 mod counters;
 mod disk;
 mod driver;
+mod frames;
 mod memory;
 mod net;
 mod poller;

@@ -21,6 +21,9 @@ pub enum Action {
     /// Queue a task, whose cargo is in hand, and answer with
     /// [`Event::DiskDone`](crate::Event::DiskDone).
     Disk(Task),
+    /// Like `Disk`, for a read of these pages that goes straight into memory, as `Store` would put
+    /// it, and not into the hand.
+    Load(Task, Pages),
     /// Keep the pages that are in hand. No rank sees them before `Map`.
     Store(Pages),
     /// Like `Store`, for pages that nobody has touched yet.

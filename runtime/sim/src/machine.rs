@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use pagemesh_pfs::{Cargo, Folder, Task};
+use pagemesh_pfs::{Cargo, Folder, Pages, Task};
 use pagemesh_protocol::{Access, Action, Node, Rank};
 
 use crate::Violation;
@@ -23,7 +23,8 @@ pub(crate) struct Machine {
     pub mappings: BTreeMap<(usize, Rank), Access>,
     pub in_hand: Cargo,
     pub folder: Arc<Folder<SimDisk>>,
-    pub tasks: VecDeque<(Task, Cargo)>,
+    /// Each with its cargo, and the pages of memory that a read goes to.
+    pub tasks: VecDeque<(Task, Cargo, Option<Pages>)>,
     /// What finished tasks have read, until the node looks.
     pub results: VecDeque<Cargo>,
     pub is_finished: bool,

@@ -18,7 +18,9 @@ impl Driver<'_> {
         let mut in_hand = cargo;
         for action in actions.drain(..) {
             match action {
-                Action::Capture(pages) => in_hand = self.memory.capture(pages, &mut captured)?,
+                Action::Capture(pages) => {
+                    in_hand = self.memory.frames.capture(pages, &mut captured)?
+                }
                 action => self.carry_out(action, in_hand)?,
             }
         }
@@ -49,16 +51,19 @@ impl Driver<'_> {
             Action::Disk(task) => {
                 let cargo = cargo_for(task.cargo())?.owned();
                 self.counters.disk_bytes_written += cargo.bytes.len();
-                self.disk.submit(task, cargo)?;
+                self.disk.submit(task, cargo, None)?;
+            }
+            Action::Load(task, pages) => {
+                self.disk.submit(task, Cargo::default(), Some(pages.stripe))?
             }
             Action::Store(pages) => {
                 self.counters.pages_zeroed += in_hand.blank.len();
-                self.memory.store(pages.stripe, cargo_for(Some(pages))?)?;
+                self.memory.frames.store(pages.stripe, cargo_for(Some(pages))?)?;
             }
             Action::Note(note, pages) => self.counters.note(note, pages),
             Action::Zero(pages) => {
                 self.counters.pages_zeroed += pages.mask.len();
-                self.memory.zero(pages)?;
+                self.memory.frames.zero(pages)?;
             }
             Action::Map { rank, pages, access } => self.memory.map(rank, pages, access)?,
             Action::Discard(pages) => self.memory.discard(pages)?,

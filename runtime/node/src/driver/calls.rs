@@ -1,6 +1,6 @@
 //! The calls that ranks make.
 
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::time::Instant;
 
 use anyhow::Result;
@@ -66,7 +66,11 @@ impl Driver<'_> {
             node_memory_bytes: config.budget_pages * config.page_bytes,
         };
         match admission {
-            Ok(()) => self.sockets.answer(key, &Answer::Welcome(info), Some(self.memory.file())),
+            Ok(()) => self.sockets.answer(
+                key,
+                &Answer::Welcome(info),
+                Some(self.memory.frames.file.as_fd()),
+            ),
             Err(reason) => self.sockets.answer(key, &Answer::Refused(reason), None),
         }
     }

@@ -7,6 +7,7 @@ mod supervision;
 
 use std::ops::ControlFlow;
 use std::os::fd::{AsFd, RawFd};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -16,6 +17,7 @@ use pagemesh_protocol::{Access, Action, Event, Node, Rank, Thread};
 
 use crate::control::{Channel, Command, HEARTBEAT, Notice, Problem, Setup};
 use crate::disk::DiskThread;
+use crate::frames::Frames;
 use crate::memory::Memory;
 use crate::net::Network;
 use crate::poller::{Poller, Source};
@@ -111,6 +113,7 @@ impl<'a> Driver<'a> {
         let network =
             Network::listen(setup.transport, config.id, config.nodes, &setup.secret, &poller)?;
         launcher.send(&Notice::Listening(network.address()?));
+        let frames = Arc::new(Frames::new(config)?);
         let folder = Folder::new(
             LocalDisk::new(setup.store.as_ref(), config.id),
             config.id,
@@ -118,9 +121,9 @@ impl<'a> Driver<'a> {
         );
         Ok(Self {
             protocol: Node::new(config.clone(), setup.catalogue.numbered(setup.next_commit)),
-            disk: DiskThread::start(folder, &poller)?,
+            disk: DiskThread::start(folder, frames.clone(), &poller)?,
             actions: Vec::new(),
-            memory: Memory::new(config, setup.space_address)?,
+            memory: Memory::new(frames, setup.space_address),
             network,
             is_connecting: false,
             ranks: Ranks::default(),
@@ -189,7 +192,7 @@ impl<'a> Driver<'a> {
     fn on_disk(&mut self) -> Result<()> {
         for _ in 0..self.disk.count_finished() {
             let cargo = self.disk.take()?;
-            self.counters.disk_bytes_read += cargo.bytes.len();
+            self.counters.disk_bytes_read += cargo.filled().len() * self.setup.config.page_bytes;
             self.handle_with_cargo(Event::DiskDone { intact: cargo.mask }, cargo.borrowed())?;
         }
         Ok(())

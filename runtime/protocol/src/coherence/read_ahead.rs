@@ -9,6 +9,9 @@
 //! - A page taken for writing on a guess, and taken back before the next collective call, is not
 //!   guessed again until a thread has faulted on it.
 //!
+//! A long stream leaves the page halfway along its window unmapped. The cheap fault on it asks for
+//! the next window while the rank still has half of this one to work on.
+//!
 //! A stream through pages that this node has evicted asks for those alone, and steps over the
 //! others. So a cyclic share that does not fit in memory still comes back in runs.
 
@@ -22,7 +25,9 @@ use crate::message::{Lenders, Transfer};
 use crate::{Access, Config, Rank};
 
 /// Long enough to hide a round trip, short enough to stay in the processor's cache.
-const MAX_WINDOW_PAGES: usize = 512;
+const MAX_WINDOW_PAGES: usize = 1024;
+/// A shorter window is used up before the extra fault has paid for itself.
+const MIN_TRIPWIRE_WINDOW_PAGES: usize = 64;
 /// Enough for several threads that each walk a few arrays.
 const MAX_STREAMS: usize = 64;
 
@@ -156,6 +161,25 @@ impl ReadAhead {
         }
     }
 
+    /// The pages of the stripe that are to stay unmapped for the rank.
+    pub fn tripwires(&self, rank: Rank, stripe: usize, striping: Striping) -> PageMask {
+        let pages =
+            self.streams.iter().filter(|stream| stream.rank == rank).filter_map(Stream::tripwire);
+        pages
+            .map(|page| striping.locate(page))
+            .filter(|page| page.stripe == stripe)
+            .map(|page| page.mask)
+            .collect()
+    }
+
+    /// The access of the stream whose tripwire this page is, if it is one.
+    pub fn tripped(&self, rank: Rank, page: usize) -> Option<Access> {
+        self.streams
+            .iter()
+            .find(|stream| stream.rank == rank && stream.tripwire() == Some(page))
+            .map(|stream| stream.access)
+    }
+
     pub fn on_evicted(&mut self, pages: Pages, dirty: PageMask) {
         let lessons = self.lessons.entry(pages.stripe).or_default();
         lessons.evicted |= pages.mask;
@@ -220,6 +244,11 @@ impl ReadAhead {
 }
 
 impl Stream {
+    fn tripwire(&self) -> Option<usize> {
+        let window = self.end - self.last_fault;
+        (window >= MIN_TRIPWIRE_WINDOW_PAGES).then_some(self.last_fault + window / 2)
+    }
+
     fn borrowed_from(&mut self, lender: NodeId) {
         self.lenders = match (self.access, self.lenders) {
             // A reader that has crossed from one owner's pages to another's means to read them all.

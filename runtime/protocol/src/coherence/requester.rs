@@ -51,6 +51,13 @@ impl Coherence {
             self.map(rank, faulted.with(held.readable), out);
             self.holds.on_resume(thread, None);
             out.act(Action::Resume(thread));
+            if let Some(access) = self
+                .read_ahead
+                .tripped(rank, page)
+                .filter(|&access| self.cache.allows(faulted, access))
+            {
+                self.fetch_ahead(rank, Wait { access, ..wait }, out);
+            }
         } else {
             self.fetch_for(thread, wait, self.starved.is_empty(), out);
         }
@@ -61,11 +68,9 @@ impl Coherence {
     /// Asks for the awaited page unless it is on its way, and for those likely to be wanted next.
     /// `is_next` says that no other thread has a better claim to what room there is.
     fn fetch_for(&mut self, thread: Thread, wait: Wait, is_next: bool, out: &mut Outbox) {
-        let Wait { page, access, array_end } = wait;
         self.waits.insert(thread, wait);
-        let striping = out.config.striping;
-        let faulted = striping.locate(page);
-        if !self.cache.lacking(faulted, access).is_empty()
+        let faulted = out.config.striping.locate(wait.page);
+        if !self.cache.lacking(faulted, wait.access).is_empty()
             && (!is_next || self.room(out.config) == 0)
         {
             if !self.starved.contains(&thread) {
@@ -73,7 +78,18 @@ impl Coherence {
             }
             return;
         }
-        let window = self.read_ahead.on_fault(thread.rank, page, access, &self.cache, out.config);
+        self.fetch_ahead(thread.rank, wait, out);
+    }
+
+    fn fetch_ahead(
+        &mut self,
+        rank: Rank,
+        Wait { page, access, array_end }: Wait,
+        out: &mut Outbox,
+    ) {
+        let striping = out.config.striping;
+        let faulted = striping.locate(page);
+        let window = self.read_ahead.on_fault(rank, page, access, &self.cache, out.config);
         for pages in striping.split(page..window.end.min(array_end)) {
             let lacking =
                 self.read_ahead.on_path(pages.with(self.cache.lacking(pages, access)), &window);
@@ -90,7 +106,7 @@ impl Coherence {
                 lenders => lenders,
             };
             self.ask(
-                thread.rank,
+                rank,
                 Request { asked: pages.with(needed | guessed), needed, access, lenders },
                 out,
             );
@@ -135,7 +151,8 @@ impl Coherence {
             self.fetches.get_mut(&asked).filter(|_| absent.includes(carried | transfer.untouched));
         let fetch =
             fetch.ok_or(Failure::Violation { from, what: "pages that nobody asked for" })?;
-        if !carried.is_empty() {
+        // What this node's own disk gives is in memory already.
+        if !carried.is_empty() && from != out.config.id {
             out.act(Action::Store(asked.with(carried)));
         }
         fetch.replies += usize::from(is_final);
@@ -145,17 +162,18 @@ impl Coherence {
         let rank = fetch.rank;
         self.fetches.remove(&asked);
         self.incoming_pages -= asked.mask.len();
-        self.take_delivery(rank, &transfer, out);
+        let mapped = self.take_delivery(rank, &transfer, out);
 
         let manager = out.config.manager(asked.stripe);
         if transfer.replies > 1 || from != manager {
             out.send(manager, Message::Done(asked));
         }
-        self.serve_waits(asked, Some((rank, transfer.granted().mask)), out);
+        self.serve_waits(asked, Some((rank, mapped)), out);
         Ok(())
     }
 
-    fn take_delivery(&mut self, rank: Rank, transfer: &Transfer, out: &mut Outbox) {
+    /// Returns the pages that it has mapped for the rank.
+    fn take_delivery(&mut self, rank: Rank, transfer: &Transfer, out: &mut Outbox) -> PageMask {
         let granted = transfer.granted();
         self.cache.update(granted.stripe, |held| {
             held.asked -= transfer.asked.mask;
@@ -167,7 +185,10 @@ impl Coherence {
             out.act(Action::Zero(granted.with(transfer.untouched)));
         }
         self.read_ahead.on_delivery(rank, transfer, out.config.striping);
-        self.map(rank, granted, out);
+        let mapped =
+            granted.mask - self.read_ahead.tripwires(rank, granted.stripe, out.config.striping);
+        self.map(rank, granted.with(mapped), out);
+        mapped
     }
 
     /// Nothing is under way for `asked` any more. Resumes the threads whose page is here, and asks

@@ -58,17 +58,24 @@ impl Coherence {
         self.storage.purposes.is_empty()
     }
 
-    fn read(&mut self, pages: Pages, purpose: Purpose, out: &mut Outbox) {
-        let (area, stored, _) = self.locate(pages, out.config);
-        self.queue(Task::Read(area, stored), purpose, out);
+    fn read(&self, pages: Pages, config: &Config) -> Task {
+        let (area, stored, _) = self.locate(pages, config);
+        Task::Read(area, stored)
     }
 
     pub(super) fn load(&mut self, transfer: Transfer, mask: PageMask, out: &mut Outbox) {
-        self.read(transfer.asked.with(mask), Purpose::Load(transfer, mask), out);
+        let pages = transfer.asked.with(mask);
+        let task = self.read(pages, out.config);
+        self.storage.purposes.push_back(Purpose::Load(transfer, mask));
+        out.act(if transfer.requester == out.config.id {
+            Action::Load(task, pages)
+        } else {
+            Action::Disk(task)
+        });
     }
 
     pub fn on_recover(&mut self, from: NodeId, pages: Pages, out: &mut Outbox) {
-        self.read(pages, Purpose::Recover(from, pages), out);
+        self.queue(self.read(pages, out.config), Purpose::Recover(from, pages), out);
     }
 
     /// Sends the pages in hand to every disk that must have them, and returns how many those are.
@@ -131,6 +138,9 @@ impl Coherence {
         if let (Area::File(file), stored, _) = self.locate(asked, out.config) {
             out.note(Note::Repaired, intact);
             self.run_on_disk(Task::Repair(file, stored), out);
+        }
+        if transfer.requester == out.config.id {
+            out.act(Action::Store(asked));
         }
         self.reply_from_disk(transfer, intact, true, out)
     }

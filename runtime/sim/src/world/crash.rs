@@ -74,7 +74,7 @@ impl World {
         if !self.machines[node]
             .tasks
             .front()
-            .is_some_and(|(task, _)| !matches!(task, pagemesh_pfs::Task::Read(..)))
+            .is_some_and(|(task, ..)| !matches!(task, pagemesh_pfs::Task::Read(..)))
         {
             return Ok(());
         }

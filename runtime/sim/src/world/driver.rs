@@ -34,7 +34,7 @@ impl World {
 
     pub(super) fn spin(&mut self, node: usize) -> Result<(), Violation> {
         let machine = &mut self.machines[node];
-        let (task, cargo) = machine.tasks.pop_front().expect("only busy disks spin");
+        let (task, cargo, destination) = machine.tasks.pop_front().expect("only busy disks spin");
         let folder = Arc::make_mut(&mut machine.folder);
         let result = match (&task, self.shape.bug) {
             (Task::Prepare(next), Some(Bug::CommitEarly)) => folder
@@ -45,7 +45,13 @@ impl World {
             _ => task.run(folder, cargo.borrowed()),
         };
         match result {
-            Ok(cargo) => machine.results.push_back(cargo),
+            Ok(mut cargo) => {
+                if let Some(pages) = destination {
+                    machine.store(pages.stripe, &cargo, Striping::new(self.shape.stripe_pages))?;
+                    cargo.bytes.clear();
+                }
+                machine.results.push_back(cargo);
+            }
             Err(_) if folder.disk.fuse == Some(0) => return Err(Violation::PowerCut),
             Err(error) => return Err(Violation::BadStore(error.to_string())),
         }
@@ -80,14 +86,13 @@ impl World {
             }
             Action::Disk(task) => {
                 let cargo = machine.cargo_for(task.cargo())?;
-                machine.tasks.push_back((task, cargo));
+                machine.tasks.push_back((task, cargo, None));
+            }
+            Action::Load(task, pages) => {
+                machine.tasks.push_back((task, Cargo::default(), Some(pages)))
             }
             Action::Store(pages) => {
-                let mut stripe = vec![0; striping.stripe_pages() * PAGE_BYTES];
-                machine.cargo_for(Some(pages))?.unpack(&mut stripe, PAGE_BYTES);
-                for (page, position) in striping.numbers(pages).zip(pages.mask.positions()) {
-                    machine.fill(page, Version::from_le_bytes(stripe.as_chunks().0[position]))?;
-                }
+                machine.store(pages.stripe, &machine.cargo_for(Some(pages))?, striping)?
             }
             Action::Note(note, pages) => *tally.notes.entry(note).or_default() += pages,
             Action::Zero(pages) => {
@@ -197,6 +202,18 @@ impl Machine {
             Some(pages) if pages.mask == self.in_hand.mask => Ok(self.in_hand.clone()),
             Some(_) => Err(Violation::ImpossibleAction("the wrong pages are in hand")),
         }
+    }
+
+    fn store(&mut self, stripe: usize, cargo: &Cargo, striping: Striping) -> Result<(), Violation> {
+        if cargo.bytes.len() != cargo.filled().len() * PAGE_BYTES {
+            return Err(Violation::ImpossibleAction("the pages' bytes are not in hand"));
+        }
+        let mut bytes = vec![0; striping.stripe_pages() * PAGE_BYTES];
+        cargo.unpack(&mut bytes, PAGE_BYTES);
+        let version = |position| Version::from_le_bytes(bytes.as_chunks().0[position]);
+        cargo.mask.positions().try_for_each(|position| {
+            self.fill(striping.first_page(stripe) + position, version(position))
+        })
     }
 
     fn drop_unneeded_cargo(&mut self) {

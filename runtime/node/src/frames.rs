@@ -1,0 +1,73 @@
+//! The bytes of the node's pages, in a memfd as long as the job's address space.
+//!
+//! Because minor faults are caught, a page in the file is invisible to a rank until it is mapped for
+//! that rank. So any thread may fill a page that the protocol has set aside.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+use anyhow::{Context, Result};
+use nix::fcntl::{FallocateFlags, fallocate};
+use pagemesh_pfs::{Cargo, Pages, Striping};
+use pagemesh_protocol::Config;
+
+pub(crate) struct Frames {
+    pub file: File,
+    pub striping: Striping,
+    pub page_bytes: usize,
+    zeros: Vec<u8>,
+}
+
+impl Frames {
+    pub fn new(config: &Config) -> Result<Self> {
+        let Config { striping, page_bytes, space_pages, .. } = *config;
+        let file = pagemesh_link::create_memory(space_pages * page_bytes)?;
+        Ok(Self {
+            file,
+            striping,
+            page_bytes,
+            zeros: vec![0; striping.stripe_pages() * page_bytes],
+        })
+    }
+
+    pub fn offsets(&self, pages: Pages) -> impl Iterator<Item = Range<usize>> {
+        self.striping.runs(pages).map(|run| run.start * self.page_bytes..run.end * self.page_bytes)
+    }
+
+    /// A hole takes the pages out of every rank's page table.
+    pub fn punch(&self, offsets: Range<usize>) -> Result<()> {
+        let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        fallocate(&self.file, mode, offsets.start.try_into()?, offsets.len().try_into()?)
+            .context("cannot free pages")
+    }
+
+    /// `buffer` must hold a stripe.
+    pub fn capture<'a>(&self, pages: Pages, buffer: &'a mut [u8]) -> Result<Cargo<&'a [u8]>> {
+        let mut rest = &mut *buffer;
+        for run in self.offsets(pages) {
+            let bytes = rest.split_off_mut(..run.len()).expect("the buffer holds a stripe");
+            self.file.read_exact_at(bytes, run.start as u64).context("cannot read pages")?;
+        }
+        Ok(Cargo::pack(pages.mask, buffer, self.page_bytes))
+    }
+
+    pub fn store(&self, stripe: usize, cargo: Cargo<&[u8]>) -> Result<()> {
+        self.zero(Pages { stripe, mask: cargo.blank })?;
+        self.write(Pages { stripe, mask: cargo.filled() }, cargo.bytes)
+    }
+
+    fn write(&self, pages: Pages, mut bytes: &[u8]) -> Result<()> {
+        for run in self.offsets(pages) {
+            let piece = bytes.split_off(..run.len()).expect("a cargo has all its pages");
+            self.file
+                .write_all_at(piece, run.start as u64)
+                .context("the machine has no memory left for shared pages. Lower --memory")?;
+        }
+        Ok(())
+    }
+
+    pub fn zero(&self, pages: Pages) -> Result<()> {
+        self.write(pages, &self.zeros[..pages.mask.len() * self.page_bytes])
+    }
+}
