@@ -5,13 +5,14 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::record::{Kind, Reader, Unreadable, Writer};
-use crate::{Error, NodeId, PageMask, Pages, Result, Striping};
+use crate::{Error, Layout, NodeId, PageMask, Pages, Result, Striping};
 
 const MAX_NAME_BYTES: usize = 255;
 /// Every commit rewrites the catalogue.
 const MAX_FILES: usize = 16_384;
 /// A node may have two slots for each page of a file, and numbers them in 32 bits.
 const MAX_FILE_PAGES: usize = 1 << 30;
+const MAX_LINEAGE: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct FileId(pub u64);
@@ -29,16 +30,33 @@ pub struct Catalogue {
     /// Random, and the same for the store's whole life.
     pub store: [u8; 16],
     pub commit: u64,
-    pub nodes: usize,
+    pub layout: Layout,
     pub page_bytes: usize,
     pub striping: Striping,
     next_id: u64,
+    /// Includes the files that hold an unfinished job's arrays.
     pub files: BTreeMap<String, FileEntry>,
+    /// What an unfinished job needs to go on from this commit; empty if there is no such job.
+    pub checkpoint: Vec<u8>,
+    /// The last run whose end was committed.
+    pub finished_run: u64,
+    /// This commit and the latest before it, each with a random number of the process that made it.
+    /// Copies of a store that have been changed separately differ here.
+    lineage: Vec<(u64, u64)>,
+}
+
+/// Starts the name of a file that holds an array, and no other.
+const ARRAY_MARK: char = '\0';
+
+pub fn describe_file(name: &str) -> String {
+    name.strip_prefix(ARRAY_MARK)
+        .map_or_else(|| format!("file {name:?}"), |array| format!("checkpointed array {array:?}"))
 }
 
 /// Any text is a name; none is ever used as a path.
 pub fn check_name(name: &str) -> Result<()> {
     match name.len() {
+        _ if name.starts_with(ARRAY_MARK) => Err(Error::ReservedName),
         1..=MAX_NAME_BYTES => Ok(()),
         length => Err(Error::BadName { length, limit: MAX_NAME_BYTES }),
     }
@@ -46,7 +64,19 @@ pub fn check_name(name: &str) -> Result<()> {
 
 impl Catalogue {
     pub fn empty(store: [u8; 16], nodes: usize, page_bytes: usize, striping: Striping) -> Self {
-        Self { store, commit: 0, nodes, page_bytes, striping, next_id: 1, files: BTreeMap::new() }
+        let (layout, files) = (Layout::full(nodes), BTreeMap::new());
+        Self {
+            store,
+            commit: 0,
+            layout,
+            page_bytes,
+            striping,
+            next_id: 1,
+            files,
+            checkpoint: Vec::new(),
+            finished_run: 0,
+            lineage: Vec::new(),
+        }
     }
 
     /// A draft of a later commit, to be changed by the methods below.
@@ -54,7 +84,48 @@ impl Catalogue {
         Self { commit, ..self.clone() }
     }
 
+    /// Gives this draft the files of an earlier one, with the changes that it had.
+    pub fn take_files_of(&mut self, draft: &Self) {
+        (self.files, self.next_id) = (draft.files.clone(), draft.next_id);
+        self.files
+            .values_mut()
+            .filter(|entry| entry.version == draft.commit)
+            .for_each(|entry| entry.version = self.commit);
+    }
+
+    /// For a draft that is about to be prepared.
+    pub fn sign(&mut self, author: u64) {
+        self.lineage.truncate(MAX_LINEAGE - 1);
+        self.lineage.insert(0, (self.commit, author));
+    }
+
+    /// Whether the two have different commits of one number behind them.
+    pub(crate) fn has_diverged_from(&self, other: &Self) -> bool {
+        self.lineage
+            .iter()
+            .any(|ours| other.lineage.iter().any(|theirs| ours.0 == theirs.0 && ours != theirs))
+    }
+
+    pub fn users_files(&self) -> impl Iterator<Item = (&String, &FileEntry)> {
+        self.files.iter().filter(|(name, _)| !name.starts_with(ARRAY_MARK))
+    }
+
+    /// The name of the file that holds an array's pages at a checkpoint.
+    pub fn array_file(array: &str) -> String {
+        format!("{ARRAY_MARK}{array}")
+    }
+
+    pub fn create_for_array(&mut self, array: &str, bytes: usize) -> FileEntry {
+        self.insert(Self::array_file(array), bytes)
+    }
+
+    pub fn drop_checkpoint(&mut self) {
+        self.checkpoint.clear();
+        self.files.retain(|name, _| !name.starts_with(ARRAY_MARK));
+    }
+
     pub fn get(&self, name: &str) -> Result<FileEntry> {
+        check_name(name)?;
         self.files.get(name).copied().ok_or_else(|| Error::NoSuchFile(name.to_owned()))
     }
 
@@ -62,13 +133,20 @@ impl Catalogue {
     pub fn create(&mut self, name: &str, bytes: usize) -> Result<FileEntry> {
         check_name(name)?;
         self.check_size(bytes)?;
-        if self.files.len() >= MAX_FILES && !self.files.contains_key(name) {
+        if self.files.len() >= MAX_FILES
+            && self.users_files().count() >= MAX_FILES
+            && !self.files.contains_key(name)
+        {
             return Err(Error::TooManyFiles(MAX_FILES));
         }
+        Ok(self.insert(name.to_owned(), bytes))
+    }
+
+    pub(crate) fn insert(&mut self, name: String, bytes: usize) -> FileEntry {
         let entry = FileEntry { id: FileId(self.next_id), bytes, version: self.commit };
         self.next_id += 1;
-        self.files.insert(name.to_owned(), entry);
-        Ok(entry)
+        self.files.insert(name, entry);
+        entry
     }
 
     pub(crate) fn check_size(&self, bytes: usize) -> Result<()> {
@@ -96,20 +174,23 @@ impl Catalogue {
 
     pub(crate) fn encode(&self, node: NodeId) -> Vec<u8> {
         let mut writer = Writer::new(Kind::Catalogue);
-        writer.bytes(&self.store).size(node.0).number(self.commit).size(self.nodes);
+        writer
+            .bytes(&self.store)
+            .size(node.0)
+            .number(self.commit)
+            .size(self.layout.nodes)
+            .size(self.layout.lost.len());
+        self.layout.lost.iter().for_each(|node| _ = writer.size(node.0));
         writer
             .size(self.page_bytes)
             .size(self.striping.stripe_pages())
             .number(self.next_id)
             .size(self.files.len());
         for (name, entry) in &self.files {
-            writer
-                .number(entry.id.0)
-                .size(entry.bytes)
-                .number(entry.version)
-                .size(name.len())
-                .bytes(name.as_bytes());
+            writer.number(entry.id.0).size(entry.bytes).number(entry.version).blob(name.as_bytes());
         }
+        writer.number(self.finished_run).blob(&self.checkpoint).size(self.lineage.len());
+        self.lineage.iter().for_each(|&(commit, author)| _ = writer.number(commit).number(author));
         writer.finish()
     }
 
@@ -118,6 +199,11 @@ impl Catalogue {
         Reader::read(bytes, Kind::Catalogue, |reader| {
             let (store, node, commit) = (reader.array()?, NodeId(reader.size()?), reader.number()?);
             let nodes = reader.size().filter(|nodes| (1..=1 << 20).contains(nodes))?;
+            let lost_count = reader.size().filter(|&count| count < nodes)?;
+            let lost: Vec<_> =
+                (0..lost_count).map(|_| reader.size().map(NodeId)).collect::<Option<_>>()?;
+            let layout = Some(Layout { nodes, lost })
+                .filter(|layout| layout.live().count() == layout.live_count())?;
             let page_bytes = reader.size().filter(|bytes| (1..=1 << 16).contains(bytes))?;
             let striping = Striping::new(
                 reader.size().filter(|pages| (1..=PageMask::CAPACITY).contains(pages))?,
@@ -129,10 +215,27 @@ impl Catalogue {
                     bytes: reader.size()?,
                     version: reader.number()?,
                 };
-                let length = reader.size()?;
-                files.insert(str::from_utf8(reader.bytes(length)?).ok()?.to_owned(), entry);
+                files.insert(reader.text()?, entry);
             }
-            Some((node, Self { store, commit, nodes, page_bytes, striping, next_id, files }))
+            let (finished_run, checkpoint) = (reader.number()?, reader.blob()?.to_vec());
+            let lineage = (0..reader.size()?)
+                .map(|_| reader.number().zip(reader.number()))
+                .collect::<Option<_>>()?;
+            Some((
+                node,
+                Self {
+                    store,
+                    commit,
+                    layout,
+                    page_bytes,
+                    striping,
+                    next_id,
+                    files,
+                    checkpoint,
+                    finished_run,
+                    lineage,
+                },
+            ))
         })
     }
 }

@@ -53,11 +53,26 @@ pub enum Error {
     )]
     FoldersMissing(Vec<NodeId>),
 
+    #[error(
+        "node-{node}/catalogue-{commit}.committed is damaged, and the other folders are older. Restore it \
+         from a backup; or remove it, which gives up all that was stored since"
+    )]
+    NewestUnreadable { node: NodeId, commit: u64 },
+
     #[error("the store has no file named {0:?}. `pagemesh fs ls` lists its files")]
     NoSuchFile(String),
 
     #[error("a file's name must have 1 to {limit} bytes, not {length}")]
     BadName { length: usize, limit: usize },
+
+    #[error("a file's name must not start with a NUL character")]
+    ReservedName,
+
+    #[error(
+        "node-{0} has lost its index of a file, and the node with the other copy is gone too. Put that \
+         node's folder back, or restore the store's folders from a backup"
+    )]
+    IndexLost(NodeId),
 
     #[error("a store can hold at most {0} files. Remove some")]
     TooManyFiles(usize),
@@ -66,8 +81,9 @@ pub enum Error {
     FileTooLarge(usize),
 
     #[error(
-        "every copy of the file {name:?} is damaged or missing at offset {offset}. Import it again, \
-         or restore the store's folders from a backup"
+        "every copy of the {} is damaged or missing at offset {offset}. Make it again, or restore the \
+         store's folders from a backup",
+        crate::describe_file(name)
     )]
     Lost { name: String, offset: usize },
 }
@@ -78,7 +94,7 @@ fn describe_disk_error(node: NodeId, error: &io::Error) -> String {
             "the disk of node-{node} is full: {error}. Free some space or raise the quota, and try again"
         ),
         _ => format!(
-            "cannot use the folder node-{node}: {error}. Check its permissions and its disk"
+            "cannot use the folder node-{node}: {error}. Check its disk, and the owner and permissions of it and its files. If it is beyond repair, move it away: the store can spare one folder"
         ),
     }
 }

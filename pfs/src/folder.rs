@@ -17,12 +17,14 @@ use crate::disk::{read_whole, write_whole};
 use crate::index::{Identity, Index};
 use crate::names::Name;
 use crate::page_file::PageFile;
-use crate::{Cargo, Catalogue, Disk, Error, FileEntry, FileId, NodeId, Pages, Result};
+use crate::{Cargo, Catalogue, Disk, Error, FileEntry, FileId, Layer, NodeId, Pages, Result};
 
 /// Where on a node's disk a page is kept. A file's stripes count from its start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Area {
     Swap,
+    /// Recovery copies of the memory checkpoint, for which memory had no room.
+    Recovery,
     File(FileId),
 }
 
@@ -68,6 +70,7 @@ impl<D: Disk> Folder<D> {
     fn open(&mut self, area: Area) -> io::Result<(&mut PageFile, &mut D)> {
         let (name, id) = match area {
             Area::Swap => (Name::Swap, FileId(0)),
+            Area::Recovery => (Name::Recovery, FileId(0)),
             Area::File(id) => (Name::Pages(id), id),
         };
         let identity = self.versions.get(&id).map(|&version| self.identity(id, version));
@@ -82,7 +85,7 @@ impl<D: Disk> Folder<D> {
                         )?;
                         bytes.and_then(|bytes| Index::decode(&bytes, identity)).unwrap_or_default()
                     }
-                    None if area == Area::Swap => Index::default(),
+                    None if id == FileId(0) => Index::default(),
                     None => Index::of_zeros(),
                 };
                 entry.insert(PageFile::new(name.to_string(), id, self.page_bytes, index))
@@ -100,9 +103,9 @@ impl<D: Disk> Folder<D> {
     }
 
     /// Those of `pages` that are intact here.
-    pub fn read(&mut self, area: Area, pages: Pages) -> Result<Cargo> {
+    pub fn read(&mut self, area: Area, pages: Pages, layer: Option<Layer>) -> Result<Cargo> {
         let buffer = std::mem::take(&mut self.spare_buffer);
-        self.with_file(area, |file, disk| file.read(disk, pages, buffer))
+        self.with_file(area, |file, disk| file.read(disk, pages, layer, buffer))
     }
 
     /// Takes back the bytes of a read, for the next one.
@@ -115,14 +118,100 @@ impl<D: Disk> Folder<D> {
         self.with_file(area, |file, disk| file.write(disk, stripe, cargo))
     }
 
-    pub fn repair(&mut self, file: FileId, stripe: usize, cargo: Cargo<&[u8]>) -> Result<()> {
-        self.with_file(Area::File(file), |file, disk| file.repair(disk, stripe, cargo))
+    pub fn repair(
+        &mut self,
+        file: FileId,
+        stripe: usize,
+        layer: Option<Layer>,
+        cargo: Cargo<&[u8]>,
+    ) -> Result<()> {
+        self.with_file(Area::File(file), |file, disk| file.repair(disk, stripe, layer, cargo))
     }
 
-    pub fn forget_swapped(&mut self, stripes: Range<usize>) {
-        if let Some(swap) = self.in_use.get_mut(&Area::Swap) {
-            swap.drop_shadows(stripes);
+    /// The first stripe from `stripe` on of which the layer has pages.
+    pub(crate) fn next_stripe(
+        &mut self,
+        file: FileId,
+        layer: Layer,
+        stripe: usize,
+    ) -> Result<Option<Pages>> {
+        if layer == Layer::Sealed {
+            return Ok(self
+                .in_use
+                .get(&Area::File(file))
+                .and_then(|file| file.layer(layer).next_listed(stripe)));
         }
+        // Whoever copies the listed pages takes all the others for zeros.
+        if !self.has_whole_index(file)? {
+            return Err(Error::IndexLost(self.node));
+        }
+        self.with_file(Area::File(file), |file, _| Ok(file.committed.next_listed(stripe)))
+    }
+
+    pub(crate) fn forget(&mut self, area: Area, stripes: Range<usize>) {
+        if let Some(file) = self.in_use.get_mut(&area) {
+            file.drop_shadows(stripes);
+        }
+    }
+
+    /// For a file that no commit and no checkpoint has.
+    pub(crate) fn abandon(&mut self, file: FileId) {
+        self.in_use.remove(&Area::File(file));
+        let _ = self.disk.remove(&Name::Pages(file).to_string());
+    }
+
+    /// Makes the shadows part of the memory checkpoint, which has the files of `draft` alone.
+    pub(crate) fn seal(&mut self, draft: &Catalogue) {
+        let wanted = versions(draft);
+        let mut unwanted = Vec::new();
+        for (area, file) in &mut self.in_use {
+            if let Area::File(id) = *area {
+                file.seal();
+                unwanted.extend(
+                    (!wanted.contains_key(&id) && !self.versions.contains_key(&id)).then_some(id),
+                );
+            }
+        }
+        unwanted.into_iter().for_each(|id| self.abandon(id));
+    }
+
+    pub(crate) fn roll_back(&mut self, layer: Layer) {
+        for (_, file) in self
+            .in_use
+            .iter_mut()
+            .filter(|(area, _)| **area != Area::Recovery || layer == Layer::Committed)
+        {
+            file.roll_back(layer);
+        }
+    }
+
+    /// For a node that started blank, and has been sent all its pages.
+    pub(crate) fn mark_all_whole(&mut self) -> Result<()> {
+        self.versions.clone().into_keys().try_for_each(|file| self.mark_whole(file))
+    }
+
+    /// Like [`clean`](Self::clean), for a commit that changed no file, and so leaves the shadows be.
+    /// `has_shed` says that some of this node's stripes may now be another's.
+    pub(crate) fn supersede(&mut self, catalogue: &Catalogue, has_shed: bool) -> Result<()> {
+        if has_shed {
+            self.versions
+                .clone()
+                .into_keys()
+                .try_for_each(|file| self.has_whole_index(file).map(drop))?;
+            let node = self.node;
+            for (_, file) in
+                self.in_use.iter_mut().filter(|(area, _)| matches!(area, Area::File(_)))
+            {
+                file.keep_only(|stripe| {
+                    catalogue.layout.copies(stripe).any(|holder| holder == node)
+                });
+            }
+            self.save_repairs()?;
+        }
+        self.attempt(|folder| {
+            let is_old = |name: &String| matches!(Name::parse(name), Some(Name::Committed(commit) | Name::Prepared(commit)) if commit < catalogue.commit);
+            folder.disk.list()?.iter().filter(|name| is_old(name)).try_for_each(|name| folder.disk.remove(name))
+        })
     }
 
     /// Whether this node knows where all its pages of the file are. It does not read them.
@@ -180,7 +269,7 @@ impl<D: Disk> Folder<D> {
     pub fn prepare(&mut self, next: &Catalogue) -> Result<()> {
         self.save_repairs()?;
         self.attempt(|folder| {
-            let is_member = folder.node.0 < next.nodes;
+            let is_member = next.layout.has(folder.node);
             for &FileEntry { id, version, .. } in next.changed().filter(|_| is_member) {
                 let identity = folder.identity(id, version);
                 let (file, disk) = folder.open(Area::File(id))?;
@@ -200,12 +289,13 @@ impl<D: Disk> Folder<D> {
         })
     }
 
+    /// Doing it twice does no harm.
     pub fn commit(&mut self, commit: u64) -> Result<()> {
         self.attempt(|folder| {
-            folder.disk.rename(
-                &Name::Prepared(commit).to_string(),
-                &Name::Committed(commit).to_string(),
-            )?;
+            let committed = Name::Committed(commit).to_string();
+            if folder.disk.length(&committed).is_err() {
+                folder.disk.rename(&Name::Prepared(commit).to_string(), &committed)?;
+            }
             folder.disk.sync_names()
         })
     }
@@ -232,7 +322,7 @@ impl<D: Disk> Folder<D> {
 
     /// Removes every file of ours that `catalogue` does not need.
     pub(crate) fn remove_leftovers(&mut self, catalogue: &Catalogue) -> Result<()> {
-        let is_member = self.node.0 < catalogue.nodes;
+        let is_member = catalogue.layout.has(self.node);
         self.attempt(|folder| {
             let mut names: Vec<_> =
                 folder.disk.list()?.iter().filter_map(|name| Name::parse(name)).collect();
@@ -242,19 +332,23 @@ impl<D: Disk> Folder<D> {
                 Name::Pages(file) => !folder.versions.contains_key(&file),
                 Name::Index { file, version } => folder.versions.get(&file) != Some(&version),
                 Name::Swap => !folder.in_use.contains_key(&Area::Swap),
-                Name::Prepared(_) | Name::Draft => true,
+                Name::Recovery | Name::Prepared(_) | Name::Draft => true,
             });
             names.iter().try_for_each(|name| folder.disk.remove(&name.to_string()))
         })
     }
 
-    /// The committed files for which this node has no index, of the right version, at all.
-    pub(crate) fn files_without_index(&mut self) -> Result<BTreeSet<FileId>> {
-        let names: BTreeSet<String> =
-            self.attempt(|folder| folder.disk.list())?.into_iter().collect();
-        let lacking = self.versions.iter().filter(|&(&file, &version)| {
-            !names.contains(&Name::Index { file, version }.to_string())
-        });
-        Ok(lacking.map(|(&file, _)| file).collect())
+    /// The committed files of which this node has lost its index or the end of its pages. It reads
+    /// no page.
+    pub(crate) fn incomplete_files(&mut self) -> Result<BTreeSet<FileId>> {
+        let mut incomplete = BTreeSet::new();
+        for id in self.versions.clone().into_keys() {
+            let is_whole = self.with_file(Area::File(id), |file, disk| {
+                Ok(file.committed.is_complete && !file.is_cut_short(disk)?)
+            })?;
+            incomplete.extend((!is_whole).then_some(id));
+            self.put_away(false)?;
+        }
+        Ok(incomplete)
     }
 }

@@ -90,6 +90,27 @@ impl Index {
             .filter(|&slot| slot != 0)
     }
 
+    /// The first stripe from `stripe` on that has a page listed.
+    pub fn next_listed(&self, stripe: usize) -> Option<Pages> {
+        self.rows.range(stripe..).next().map(|(&stripe, row)| Pages { stripe, mask: row.listed })
+    }
+
+    /// Returns whether it dropped any stripe.
+    pub fn retain(&mut self, is_kept: impl Fn(usize) -> bool) -> bool {
+        self.rows.extract_if(.., |&stripe, _| !is_kept(stripe)).count() > 0
+    }
+
+    /// The slots of this index that `newer` has other pages for.
+    pub fn superseded_by(&self, newer: &Self) -> impl Iterator<Item = u32> {
+        let pages = newer.rows.iter().flat_map(|(&stripe, row)| {
+            row.listed.positions().map(move |position| (stripe, position))
+        });
+        pages
+            .filter_map(|(stripe, position)| self.get(stripe, position))
+            .map(|place| place.slot)
+            .filter(|&slot| slot != 0)
+    }
+
     pub fn split_off(&mut self, stripes: Range<usize>) -> Self {
         Self {
             is_complete: self.is_complete,

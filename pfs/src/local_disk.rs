@@ -114,6 +114,11 @@ impl Disks for LocalDisks {
 
     fn create(&mut self, node: NodeId) -> io::Result<()> {
         match DirBuilder::new().mode(0o700).create(self.open(node).path) {
+            Err(error)
+                if error.kind() == ErrorKind::AlreadyExists && !self.open(node).path.is_dir() =>
+            {
+                Err(io::Error::other("it is a broken link or a file"))
+            }
             Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
             result => result,
         }

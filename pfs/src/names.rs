@@ -18,6 +18,7 @@ pub(crate) enum Name {
     /// An index on its way to replacing another.
     Draft,
     Swap,
+    Recovery,
 }
 
 impl fmt::Display for Name {
@@ -31,6 +32,7 @@ impl fmt::Display for Name {
             }
             Self::Draft => write!(formatter, "draft.index"),
             Self::Swap => write!(formatter, "swap.pages"),
+            Self::Recovery => write!(formatter, "recovery.pages"),
         }
     }
 }
@@ -48,6 +50,7 @@ impl Name {
             Self::Index { file, version: second },
             Self::Draft,
             Self::Swap,
+            Self::Recovery,
         ];
         candidates.into_iter().find(|name| name.to_string() == text)
     }

@@ -3,6 +3,7 @@
 use std::io;
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::disk::unless_lost;
@@ -14,13 +15,23 @@ use crate::{Cargo, Disk, FileId, PageMask, Pages};
 /// Slots begin after the header, which has this much room.
 const HEADER_BYTES: usize = 4096;
 
+/// The states of a file that a rollback can lead to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Layer {
+    Committed,
+    /// The shadows that belong to the memory checkpoint.
+    Sealed,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct PageFile {
     name: String,
     id: FileId,
     page_bytes: usize,
     pub committed: Index,
-    /// Lists exactly the pages written since the last commit.
+    /// Lists exactly the pages written between the last commit and the last memory checkpoint.
+    sealed: Index,
+    /// Lists exactly the pages written since then.
     shadow: Index,
     slots: Slots,
     /// `committed` has repairs that its file on disk lacks.
@@ -38,6 +49,7 @@ impl PageFile {
             id,
             page_bytes,
             committed,
+            sealed: Index::default(),
             shadow,
             slots,
             is_repaired: false,
@@ -55,14 +67,29 @@ impl PageFile {
         xxh3_64_with_seed(page, self.id.0.rotate_left(40) ^ number).to_le_bytes()
     }
 
-    /// Those of `pages` that are intact here. `buffer` is reused, which saves clearing a new one.
-    pub fn read(&self, disk: &mut impl Disk, pages: Pages, buffer: Vec<u8>) -> io::Result<Cargo> {
+    pub fn layer(&self, layer: Layer) -> &Index {
+        match layer {
+            Layer::Committed => &self.committed,
+            Layer::Sealed => &self.sealed,
+        }
+    }
+
+    /// Those of `pages` that are intact here: the latest, or those of one layer. `buffer` is reused,
+    /// which saves clearing a new one.
+    pub fn read(
+        &self,
+        disk: &mut impl Disk,
+        pages: Pages,
+        layer: Option<Layer>,
+        buffer: Vec<u8>,
+    ) -> io::Result<Cargo> {
+        let indexes = layer
+            .map_or([&self.shadow, &self.sealed, &self.committed], |layer| [self.layer(layer); 3]);
         let Pages { stripe, mask } = pages;
         let mut cargo = Cargo { bytes: buffer, ..Cargo::default() };
         let mut stored = Vec::with_capacity(mask.len());
         for position in mask.positions() {
-            match self.shadow.get(stripe, position).or_else(|| self.committed.get(stripe, position))
-            {
+            match indexes.iter().find_map(|index| index.get(stripe, position)) {
                 Some(Place { slot: 0, .. }) => cargo.blank |= PageMask::single(position),
                 Some(place) => stored.push((position, place)),
                 None => {}
@@ -114,18 +141,25 @@ impl PageFile {
         Ok(())
     }
 
-    /// Replaces bad copies with what the other node has, which changes no file's contents.
+    /// Takes pages from the other copy, which changes no file's contents: into one layer, or else
+    /// in place of the latest.
     pub fn repair(
         &mut self,
         disk: &mut impl Disk,
         stripe: usize,
+        layer: Option<Layer>,
         cargo: Cargo<&[u8]>,
     ) -> io::Result<()> {
-        let shadowed = self.shadow.listed(stripe);
         for (position, place) in cargo.mask.positions().zip(self.put(disk, stripe, cargo)?) {
-            self.is_repaired |= !shadowed.contains(position);
-            let index =
-                if shadowed.contains(position) { &mut self.shadow } else { &mut self.committed };
+            let index = match layer {
+                None if self.shadow.listed(stripe).contains(position) => &mut self.shadow,
+                None if self.sealed.listed(stripe).contains(position) => &mut self.sealed,
+                Some(Layer::Sealed) => &mut self.sealed,
+                None | Some(Layer::Committed) => {
+                    self.is_repaired = true;
+                    &mut self.committed
+                }
+            };
             index.set(Pages { stripe, mask: PageMask::single(position) }, [place]);
         }
         Ok(())
@@ -179,24 +213,50 @@ impl PageFile {
     }
 
     pub fn has_shadows(&self) -> bool {
-        !self.shadow.is_empty()
+        !self.shadow.is_empty() || !self.sealed.is_empty()
     }
 
     /// The index that the next commit would have.
     pub fn next_index(&self) -> Index {
         let mut index = self.committed.clone();
+        index.overlay(&self.sealed);
         index.overlay(&self.shadow);
         index
     }
 
     /// Frees the slots that the shadows replace. Every node must have committed them.
     pub fn adopt_shadows(&mut self) {
-        self.committed.overlay(&std::mem::take(&mut self.shadow));
+        self.seal();
+        self.committed.overlay(&std::mem::take(&mut self.sealed));
         self.slots = Slots::all_but(self.committed.slots());
+    }
+
+    pub fn seal(&mut self) {
+        let shadow = std::mem::take(&mut self.shadow);
+        self.sealed.superseded_by(&shadow).for_each(|slot| self.slots.give_back(slot));
+        self.sealed.overlay(&shadow);
+    }
+
+    pub fn roll_back(&mut self, layer: Layer) {
+        let mut dropped = vec![std::mem::take(&mut self.shadow)];
+        dropped.extend((layer == Layer::Committed).then(|| std::mem::take(&mut self.sealed)));
+        dropped.iter().flat_map(Index::slots).for_each(|slot| self.slots.give_back(slot));
+    }
+
+    /// Drops the stripes that are now another node's. Their slots come free with the next commit.
+    pub fn keep_only(&mut self, is_kept: impl Fn(usize) -> bool) {
+        self.is_repaired |= self.committed.retain(&is_kept);
+        self.sealed.retain(is_kept);
     }
 
     pub fn drop_shadows(&mut self, stripes: Range<usize>) {
         self.shadow.split_off(stripes).slots().for_each(|slot| self.slots.give_back(slot));
+    }
+
+    pub fn is_cut_short(&self, disk: &mut impl Disk) -> io::Result<bool> {
+        let end = self.slots.end();
+        Ok(end > 1
+            && unless_lost(disk.length(&self.name))?.is_none_or(|length| length < self.offset(end)))
     }
 
     /// Gives the free slots at the end of the file back to the file system.

@@ -25,10 +25,11 @@ pub(crate) enum Unreadable {
 }
 
 /// All numbers are little-endian.
-pub(crate) struct Writer(Vec<u8>);
+#[derive(Default)]
+pub struct Writer(Vec<u8>);
 
 impl Writer {
-    pub fn new(kind: Kind) -> Self {
+    pub(crate) fn new(kind: Kind) -> Self {
         Self([&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &(kind as u32).to_le_bytes()].concat())
     }
 
@@ -45,17 +46,27 @@ impl Writer {
         self.number(size as u64)
     }
 
-    pub fn finish(mut self) -> Vec<u8> {
+    /// With its length before it.
+    pub fn blob(&mut self, bytes: &[u8]) -> &mut Self {
+        self.size(bytes.len()).bytes(bytes)
+    }
+
+    /// For what goes inside another record, and so needs no frame.
+    pub fn into_bytes(self) -> Vec<u8> {
+        self.0
+    }
+
+    pub(crate) fn finish(mut self) -> Vec<u8> {
         self.number(xxh3_64(&self.0));
         self.0
     }
 }
 
-pub(crate) struct Reader<'a>(&'a [u8]);
+pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
     /// Checks the frame, and that `parse` takes all that is inside it.
-    pub fn read<T>(
+    pub(crate) fn read<T>(
         bytes: &'a [u8],
         kind: Kind,
         parse: impl FnOnce(&mut Self) -> Option<T>,
@@ -78,6 +89,14 @@ impl<'a> Reader<'a> {
 
     pub fn bytes(&mut self, length: usize) -> Option<&'a [u8]> {
         self.0.split_off(..length)
+    }
+
+    pub fn blob(&mut self) -> Option<&'a [u8]> {
+        self.size().and_then(|length| self.bytes(length))
+    }
+
+    pub fn text(&mut self) -> Option<String> {
+        str::from_utf8(self.blob()?).ok().map(str::to_owned)
     }
 
     pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {

@@ -2,47 +2,100 @@
 
 use std::ops::Range;
 
-use crate::{Area, Cargo, Catalogue, Disk, FileId, Folder, Pages, Result};
+use crate::{Area, Cargo, Catalogue, Disk, FileId, Folder, Layer, Pages, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Task {
     Read(Area, Pages),
     Write(Area, Pages),
     Repair(FileId, Pages),
-    ForgetSwapped(Range<usize>),
+    Forget(Area, Range<usize>),
+    Abandon(FileId),
     SaveRepairs,
+
     Prepare(Catalogue),
     Commit(u64),
     Clean(Catalogue),
+    /// In place of `Clean`, after a commit that changed no file.
+    Supersede {
+        catalogue: Catalogue,
+        has_shed: bool,
+    },
+
+    Seal(Catalogue),
+    RollBack(Layer),
+
+    /// Finds the layer's first stripe from this one on. Its pages are named but not read.
+    Scan(FileId, Layer, usize),
+    ReadLayer(FileId, Layer, Pages),
+    /// Takes pages that this node has become responsible for.
+    Adopt(FileId, Layer, Pages),
+    MarkWhole,
+}
+
+/// What a task has read.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Found {
+    pub stripe: usize,
+    pub cargo: Cargo,
+}
+
+impl Found {
+    pub fn pages(&self) -> Pages {
+        Pages { stripe: self.stripe, mask: self.cargo.mask }
+    }
 }
 
 impl Task {
     /// The pages whose bytes the task needs.
     pub fn cargo(&self) -> Option<Pages> {
         match *self {
-            Self::Write(_, pages) | Self::Repair(_, pages) => Some(pages),
+            Self::Write(_, pages) | Self::Repair(_, pages) | Self::Adopt(_, _, pages) => {
+                Some(pages)
+            }
             _ => None,
         }
     }
 
-    /// Whether the job can go on if the task fails: the other copy still serves, or the commit
-    /// stands, and the next use of the store finishes the work.
+    /// Whether the job can go on if the task fails, because the other copy still serves.
     pub fn is_optional(&self) -> bool {
-        matches!(self, Self::Repair(..) | Self::SaveRepairs | Self::Clean(_))
+        matches!(self, Self::Repair(..) | Self::SaveRepairs)
     }
 
-    /// Returns the pages that a read found intact.
-    pub fn run<D: Disk>(&self, folder: &mut Folder<D>, cargo: Cargo<&[u8]>) -> Result<Cargo> {
-        match self {
-            Self::Read(area, pages) => return folder.read(*area, *pages),
-            Self::Write(area, pages) => folder.write(*area, pages.stripe, cargo)?,
-            Self::Repair(file, pages) => folder.repair(*file, pages.stripe, cargo)?,
-            Self::ForgetSwapped(stripes) => folder.forget_swapped(stripes.clone()),
+    /// A read finds the pages that are intact.
+    pub fn run<D: Disk>(&self, folder: &mut Folder<D>, cargo: Cargo<&[u8]>) -> Result<Found> {
+        let mut found = Found::default();
+        match *self {
+            Self::Read(area, pages) => {
+                found = Found { stripe: pages.stripe, cargo: folder.read(area, pages, None)? }
+            }
+            Self::Write(area, pages) => folder.write(area, pages.stripe, cargo)?,
+            Self::Repair(file, pages) => folder.repair(file, pages.stripe, None, cargo)?,
+            Self::Forget(area, ref stripes) => folder.forget(area, stripes.clone()),
+            Self::Abandon(file) => folder.abandon(file),
             Self::SaveRepairs => folder.save_repairs()?,
-            Self::Prepare(next) => folder.prepare(next)?,
-            Self::Commit(commit) => folder.commit(*commit)?,
-            Self::Clean(catalogue) => folder.clean(catalogue)?,
+            Self::Prepare(ref next) => folder.prepare(next)?,
+            Self::Commit(commit) => folder.commit(commit)?,
+            Self::Clean(ref catalogue) => folder.clean(catalogue)?,
+            Self::Supersede { ref catalogue, has_shed } => folder.supersede(catalogue, has_shed)?,
+            Self::Seal(ref draft) => folder.seal(draft),
+            Self::RollBack(layer) => folder.roll_back(layer),
+            Self::Scan(file, layer, from) => {
+                if let Some(Pages { stripe, mask }) = folder.next_stripe(file, layer, from)? {
+                    found = Found { stripe, cargo: Cargo { mask, blank: mask, bytes: Vec::new() } };
+                }
+            }
+            Self::ReadLayer(file, layer, pages) => {
+                found = Found {
+                    stripe: pages.stripe,
+                    cargo: folder.read(Area::File(file), pages, Some(layer))?,
+                };
+            }
+            Self::Adopt(file, layer, pages) => {
+                folder.repair(file, pages.stripe, Some(layer), cargo)?
+            }
+            Self::MarkWhole => folder.mark_all_whole()?,
         }
-        Ok(Cargo::default())
+        Ok(found)
     }
 }

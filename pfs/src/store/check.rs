@@ -3,9 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Store;
-use crate::{
-    Area, Cargo, Catalogue, Disks, FileEntry, FileId, NodeId, PageMask, Pages, Result, placement,
-};
+use crate::{Area, Cargo, Catalogue, Disks, FileEntry, FileId, NodeId, PageMask, Pages, Result};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scrutiny {
@@ -27,8 +25,8 @@ impl<S: Disks> Store<S> {
     /// The files that a check would read. The store must be settled.
     pub fn files_to_check(&mut self, scrutiny: Scrutiny) -> Result<Vec<(String, FileEntry)>> {
         let mut lacking: BTreeSet<FileId> = BTreeSet::new();
-        for folder in self.folders.values_mut() {
-            lacking.extend(folder.files_without_index()?);
+        for folder in self.folders.values_mut().filter(|_| scrutiny == Scrutiny::MissingFiles) {
+            lacking.extend(folder.incomplete_files()?);
         }
         let files = self.catalogue.files.clone().into_iter();
         Ok(files
@@ -43,7 +41,7 @@ impl<S: Disks> Store<S> {
     ) -> Result<Findings> {
         self.settle()?;
         let mut findings = Findings::default();
-        let Catalogue { page_bytes, striping, nodes, .. } = self.catalogue;
+        let Catalogue { page_bytes, striping, .. } = self.catalogue;
         for (name, entry) in self.files_to_check(scrutiny)? {
             let mut lost: Option<(usize, usize)> = None;
             let mut nodes_with_losses = BTreeSet::new();
@@ -55,7 +53,7 @@ impl<S: Disks> Store<S> {
                         0,
                     ))
                     .1 += hopeless.len();
-                    nodes_with_losses.extend(placement::copies(pages.stripe, nodes));
+                    nodes_with_losses.extend(self.catalogue.layout.copies(pages.stripe));
                 }
                 on_progress(pages.mask.len() * page_bytes);
             }
@@ -80,7 +78,7 @@ impl<S: Disks> Store<S> {
         findings: &mut Findings,
     ) -> Result<PageMask> {
         let mut intact: Vec<(NodeId, PageMask)> = Vec::new();
-        for node in placement::copies(pages.stripe, self.catalogue.nodes) {
+        for node in self.catalogue.layout.copies(pages.stripe) {
             intact.push((node, self.read_copy(node, file, pages)?.mask));
         }
         findings.pages_checked += pages.mask.len();
@@ -89,7 +87,7 @@ impl<S: Disks> Store<S> {
                 let cargo = self.read_copy(good_node, file, pages.with(spare - has))?;
                 if !cargo.mask.is_empty() {
                     let folder = self.folders.get_mut(&bad_node).expect("every node has a folder");
-                    folder.repair(file, pages.stripe, cargo.borrowed())?;
+                    folder.repair(file, pages.stripe, None, cargo.borrowed())?;
                     findings.copies_repaired += cargo.mask.len();
                 }
                 // A copy that was good a moment ago and is not now leaves the other unrepaired.
@@ -102,6 +100,10 @@ impl<S: Disks> Store<S> {
     }
 
     fn read_copy(&mut self, node: NodeId, file: FileId, pages: Pages) -> Result<Cargo> {
-        self.folders.get_mut(&node).expect("every node has a folder").read(Area::File(file), pages)
+        self.folders.get_mut(&node).expect("every node has a folder").read(
+            Area::File(file),
+            pages,
+            None,
+        )
     }
 }

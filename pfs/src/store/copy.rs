@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 
 use super::Store;
-use crate::{Area, Cargo, Catalogue, Disks, Error, FileEntry, PageMask, Pages, Result, placement};
+use crate::{Area, Cargo, Catalogue, Disks, Error, FileEntry, Layout, PageMask, Pages, Result};
 
 impl<S: Disks> Store<S> {
     /// Stores all that `source` gives, in place of any file of that name. `on_progress` is told of
@@ -69,15 +69,16 @@ impl<S: Disks> Store<S> {
     /// Stripes every file over another number of nodes, in one commit.
     pub fn resize(&mut self, nodes: usize, mut on_progress: impl FnMut(usize)) -> Result<()> {
         self.settle()?;
-        if nodes == self.catalogue.nodes {
+        let layout = Layout::full(nodes);
+        if layout == self.catalogue.layout {
             return Ok(());
         }
-        self.create_folders(nodes)?;
+        self.create_folders(&layout)?;
         let mut next = self.draft();
-        next.nodes = nodes;
+        next.layout = layout;
         let mut buffer = vec![0; next.stripe_bytes()];
         for (name, old) in self.catalogue.files.clone() {
-            let new = next.create(&name, old.bytes)?;
+            let new = next.insert(name.clone(), old.bytes);
             for pages in next.stripes(old) {
                 self.read_stripe(&name, old, pages, &mut buffer)?;
                 self.write_stripe(&next, new, pages, &mut buffer)?;
@@ -100,7 +101,7 @@ impl<S: Disks> Store<S> {
         if cargo.filled().is_empty() {
             return Ok(());
         }
-        placement::copies(pages.stripe, next.nodes).try_for_each(|node| {
+        next.layout.copies(pages.stripe).try_for_each(|node| {
             self.folders.get_mut(&node).expect("every node has a folder").write(
                 Area::File(entry.id),
                 pages.stripe,
@@ -121,10 +122,11 @@ impl<S: Disks> Store<S> {
         let page_bytes = self.catalogue.page_bytes;
         let (mut lacking, mut failed_node, mut bad_copies, mut disk_error) =
             (pages.mask, None, 0, None);
-        for node in placement::copies(pages.stripe, self.catalogue.nodes) {
+        for node in self.catalogue.layout.copies(pages.stripe) {
             let Some(folder) = self.folders.get_mut(&node) else { continue };
-            let cargo =
-                folder.read(Area::File(entry.id), pages.with(lacking)).unwrap_or_else(|error| {
+            let cargo = folder
+                .read(Area::File(entry.id), pages.with(lacking), None)
+                .unwrap_or_else(|error| {
                     disk_error = Some(error);
                     Cargo::default()
                 });
@@ -133,7 +135,7 @@ impl<S: Disks> Store<S> {
             if let Some(folder) =
                 failed_node.and_then(|node| self.folders.get_mut(&node)).filter(|_| self.is_settled)
             {
-                let _ = folder.repair(entry.id, pages.stripe, cargo.borrowed());
+                let _ = folder.repair(entry.id, pages.stripe, None, cargo.borrowed());
             }
             if lacking.is_empty() {
                 return Ok(bad_copies);

@@ -8,13 +8,15 @@ use std::collections::BTreeMap;
 
 pub use self::check::{Findings, Scrutiny};
 use self::survey::{Survey, decide};
-use crate::{Catalogue, Disks, Error, Folder, NodeId, Result};
+use crate::{Catalogue, Disks, Error, Folder, Layout, NodeId, Result};
 
 pub struct Store<S: Disks> {
     disks: S,
     catalogue: Catalogue,
     /// Those that are present, even if the catalogue has no use for them.
     folders: BTreeMap<NodeId, Folder<S::Disk>>,
+    /// Signs the commits made through this handle.
+    author: u64,
     /// The highest commit that any folder has had a part in.
     highest: u64,
     /// Every node has committed the catalogue, so no later commit has been decided. Otherwise a
@@ -32,17 +34,19 @@ impl<S: Disks> Store<S> {
                 Survey::take(&mut disks.open(node)).map_err(|error| Error::Disk { node, error })?,
             );
         }
+        // A blank catalogue's id is random, and new each time.
+        let author = u64::from_le_bytes(*blank.store.first_chunk().expect("it has 16 bytes"));
         let catalogue = decide(&surveys)?.unwrap_or(blank);
         let highest =
             surveys.values().map(|survey| survey.highest).fold(catalogue.commit, u64::max);
         let has_committed =
-            |node| surveys.get(&NodeId(node)).and_then(Survey::commit) == Some(catalogue.commit);
-        let is_settled = (0..catalogue.nodes).all(has_committed);
+            |node| surveys.get(&node).and_then(Survey::commit) == Some(catalogue.commit);
+        let is_settled = catalogue.layout.live().all(has_committed);
         let folders = surveys
             .keys()
             .map(|&node| (node, Folder::new(disks.open(node), node, &catalogue)))
             .collect();
-        Ok(Self { disks, catalogue, folders, highest, is_settled })
+        Ok(Self { disks, catalogue, folders, author, highest, is_settled })
     }
 
     pub fn catalogue(&self) -> &Catalogue {
@@ -55,14 +59,11 @@ impl<S: Disks> Store<S> {
     }
 
     pub fn missing_folders(&self) -> Vec<NodeId> {
-        (0..self.catalogue.nodes)
-            .map(NodeId)
-            .filter(|node| !self.folders.contains_key(node))
-            .collect()
+        self.catalogue.layout.live().filter(|node| !self.folders.contains_key(node)).collect()
     }
 
-    fn create_folders(&mut self, nodes: usize) -> Result<()> {
-        for node in (0..nodes).map(NodeId) {
+    fn create_folders(&mut self, layout: &Layout) -> Result<()> {
+        for node in layout.live() {
             if !self.folders.contains_key(&node) {
                 self.disks.create(node).map_err(|error| Error::Disk { node, error })?;
                 self.folders
@@ -93,9 +94,10 @@ impl<S: Disks> Store<S> {
         self.catalogue.numbered(self.highest + 1)
     }
 
-    fn commit(&mut self, next: Catalogue) -> Result<()> {
+    fn commit(&mut self, mut next: Catalogue) -> Result<()> {
+        next.sign(self.author);
         (self.highest, self.is_settled) = (next.commit, false);
-        self.create_folders(next.nodes)?;
+        self.create_folders(&next.layout)?;
         self.disks.sync().map_err(Error::Listing)?;
         self.folders.values_mut().try_for_each(|folder| folder.prepare(&next))?;
         self.folders.values_mut().try_for_each(|folder| folder.commit(next.commit))?;
@@ -108,8 +110,8 @@ impl<S: Disks> Store<S> {
         self.folders
             .values_mut()
             .try_for_each(|folder| folder.remove_leftovers(&self.catalogue))?;
-        let surplus = self.folders.split_off(&NodeId(self.catalogue.nodes));
-        surplus.into_keys().for_each(|node| self.disks.remove(node));
+        let surplus = self.folders.extract_if(.., |&node, _| !self.catalogue.layout.has(node));
+        surplus.for_each(|(node, _)| self.disks.remove(node));
         Ok(())
     }
 
@@ -123,6 +125,14 @@ impl<S: Disks> Store<S> {
             }
         }
         Ok(())
+    }
+
+    /// Gives up an unfinished job. Its files stay as its last checkpoint left them.
+    pub fn drop_checkpoint(&mut self) -> Result<()> {
+        self.settle()?;
+        let mut next = self.draft();
+        next.drop_checkpoint();
+        self.commit(next)
     }
 
     pub fn remove(&mut self, name: &str) -> Result<()> {

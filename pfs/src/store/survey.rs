@@ -15,6 +15,8 @@ pub(super) struct Survey {
     committed: Option<(NodeId, Catalogue)>,
     /// The highest commit that it has had any part in.
     pub highest: u64,
+    /// The highest that it has committed, whether or not that catalogue can be read.
+    decided: u64,
     /// Whether it holds anything that a store without a commit would not.
     has_contents: bool,
     newer_format: Option<(u32, bool)>,
@@ -25,12 +27,15 @@ impl Survey {
         let mut survey = Self::default();
         for text in disk.list()? {
             let Some(name) = Name::parse(&text) else { continue };
-            survey.has_contents |= !matches!(name, Name::Prepared(_) | Name::Swap);
+            survey.has_contents |= !matches!(name, Name::Prepared(_) | Name::Swap | Name::Recovery);
             if let Name::Committed(commit)
             | Name::Prepared(commit)
             | Name::Index { version: commit, .. } = name
             {
                 survey.highest = survey.highest.max(commit);
+            }
+            if let Name::Committed(commit) = name {
+                survey.decided = survey.decided.max(commit);
             }
             if let Name::Committed(commit) = name
                 && let Some(bytes) = read_whole(disk, &text)?
@@ -85,9 +90,12 @@ pub(super) fn decide(surveys: &BTreeMap<NodeId, Survey>) -> Result<Option<Catalo
             return Err(Error::ForeignFolder { odd: node, usual });
         } else if belongs_to != node {
             return Err(Error::MisplacedFolder { found_at: node, belongs_to });
-        } else if catalogue.commit == newest.commit && catalogue != newest {
+        } else if catalogue.has_diverged_from(newest) {
             return Err(Error::Diverged(usual, node));
         }
     }
-    Ok(Some(newest.clone()))
+    match surveys.iter().find(|(_, survey)| survey.decided > newest.commit) {
+        Some((&node, survey)) => Err(Error::NewestUnreadable { node, commit: survey.decided }),
+        None => Ok(Some(newest.clone())),
+    }
 }

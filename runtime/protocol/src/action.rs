@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use pagemesh_checkpoint::{Counts, Level};
 use pagemesh_pfs::{NodeId, Pages, Task};
 
 use crate::{Access, Envelope, Failure, Outcome, Rank, Thread};
@@ -38,6 +39,11 @@ pub enum Action {
     Discard(Pages),
     /// `Discard` whatever this node holds of a freed array.
     DiscardRange(Range<usize>),
+    /// Copy these pages to where pure recovery copies are kept.
+    SetAside(Pages),
+    /// Like `Capture`, for pure recovery copies.
+    CapturePure(Pages),
+    DiscardPure(Pages),
     /// The page that the thread faulted on has just been mapped.
     Resume(Thread),
     /// Another node waits for a page that is held for this thread: answer with
@@ -49,6 +55,9 @@ pub enum Action {
         outcome: Outcome,
     },
     Locked(Thread),
+    /// Every node is ready. Start this one's ranks, with all ranks' states if there is a checkpoint.
+    StartRanks(Option<Vec<Vec<u8>>>),
+    Checkpointed(Level, Counts),
     /// Count something that happened to this many pages.
     Note(Note, usize),
     /// Every rank of the job has ended well, and its files are committed.
@@ -71,4 +80,13 @@ pub enum Note {
     SwappedOut,
     WrittenBack,
     Repaired,
+    /// Its second recovery copy is a read copy that was there already.
+    CopyReused,
+    CopyCreated,
+    /// A recovery copy went to the disk's checkpoint area.
+    Shelved,
+    /// It stayed in memory through a rollback, and is no recovery copy.
+    KeptClean,
+    /// Sent to a node that has become responsible for it.
+    Restriped,
 }

@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 
-use pagemesh_pfs::{Catalogue, FileId};
+use pagemesh_checkpoint::ArrayRecord;
+use pagemesh_pfs::{Catalogue, FileEntry, FileId, NodeId};
 use serde::{Deserialize, Serialize};
 
-use crate::Config;
+use crate::Setting;
 
 /// Bounds the table, and the time that a search of it takes.
 const MAX_ARRAYS: usize = 16_384;
@@ -17,6 +18,15 @@ const MAX_ARRAYS: usize = 16_384;
 pub enum Name {
     Array(String),
     File(String),
+}
+
+impl Name {
+    pub(crate) fn in_catalogue(&self) -> String {
+        match self {
+            Self::Array(name) => Catalogue::array_file(name),
+            Self::File(name) => name.clone(),
+        }
+    }
 }
 
 impl fmt::Display for Name {
@@ -30,23 +40,33 @@ impl fmt::Display for Name {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Opening {
-    /// Zeros. An array of this name and size is opened again instead; a file is replaced.
+    /// Zeros, in place of any file of this name. What is open with this name and size, as after a
+    /// rollback, is opened again instead.
     New { bytes: usize },
     /// A file that the store has, whose length must be a multiple of `unit_bytes`.
     Existing { is_writable: bool, unit_bytes: usize },
 }
 
-/// Where an array's pages are when they are in no node's memory.
+/// The file behind an array's pages. An array that is no mapped file has one too, which only
+/// checkpoints write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Backing {
-    Swap,
-    File {
-        id: FileId,
-        first_stripe: usize,
-        is_writable: bool,
-        /// The disks have only what has been written back through this mapping.
-        is_new: bool,
-    },
+pub(crate) struct Backing {
+    pub id: FileId,
+    pub first_stripe: usize,
+    pub is_mapped: bool,
+    /// The file has only what has been written back through this array.
+    pub is_new: bool,
+}
+
+impl Backing {
+    /// The nodes that store a stripe of the address space, the primary first.
+    pub fn copies(
+        self,
+        stripe: usize,
+        config: &Setting,
+    ) -> impl Iterator<Item = NodeId> + Clone + use<> {
+        config.layout.copies(stripe - self.first_stripe)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -55,18 +75,9 @@ pub(crate) struct Array {
     pub bytes: usize,
     pub pages: Range<usize>,
     pub backing: Backing,
+    pub is_writable: bool,
     /// It is being freed, so no new transfer or eviction of its pages may start.
     pub is_closed: bool,
-}
-
-impl Array {
-    pub fn is_writable(&self) -> bool {
-        !matches!(self.backing, Backing::File { is_writable: false, .. })
-    }
-
-    pub fn is_writable_file(&self) -> bool {
-        matches!(self.backing, Backing::File { is_writable: true, .. })
-    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -78,7 +89,7 @@ impl Arrays {
     /// Changes nothing if it fails. `draft` is the catalogue that the job will commit.
     pub fn open(
         &mut self,
-        config: &Config,
+        config: &Setting,
         draft: &mut Catalogue,
         name: &Name,
         opening: Opening,
@@ -107,7 +118,7 @@ impl Arrays {
 
     fn add(
         &mut self,
-        config: &Config,
+        config: &Setting,
         draft: &mut Catalogue,
         name: &Name,
         opening: Opening,
@@ -119,43 +130,82 @@ impl Arrays {
             ));
         }
         // This makes the manager of each of a file's stripes the node that has its primary copy.
-        let stripes = if matches!(name, Name::File(_)) { config.nodes } else { 1 };
+        let stripes = if matches!(name, Name::File(_)) { config.layout.nodes } else { 1 };
         let length = bytes.div_ceil(config.page_bytes);
         let first_page = self.first_fit(config, length, stripes * config.striping.stripe_pages()).ok_or_else(|| {
             format!(
                 "there is no room for the {name} of {bytes} bytes: a job's arrays share {} bytes of \
                  address space. Make it smaller, or free other arrays",
-                config.space_pages * config.page_bytes
+                config.space_pages() * config.page_bytes
             )
         })?;
-        let backing = match name {
-            Name::Array(_) => Backing::Swap,
-            Name::File(text) => {
-                let is_new = matches!(opening, Opening::New { .. });
-                let is_writable = !matches!(opening, Opening::Existing { is_writable: false, .. });
-                let entry = if is_new { draft.create(text, bytes) } else { draft.get(text) };
-                let id = entry.map_err(|error| error.to_string())?.id;
-                if is_writable {
-                    draft.mark_changed(text);
-                }
-                Backing::File {
-                    id,
-                    first_stripe: config.striping.locate(first_page).stripe,
-                    is_writable,
-                    is_new,
-                }
+        let is_new = matches!(opening, Opening::New { .. });
+        match name {
+            Name::Array(text) => _ = draft.create_for_array(text, bytes),
+            Name::File(text) if is_new => {
+                _ = draft.create(text, bytes).map_err(|error| error.to_string())?
             }
-        };
-        let pages = first_page..first_page + length;
-        self.by_first_page.insert(
-            first_page,
-            Array { name: name.clone(), bytes, pages, backing, is_closed: false },
-        );
+            Name::File(_) => {}
+        }
+        let is_writable = !matches!(opening, Opening::Existing { is_writable: false, .. });
+        self.insert(config, draft, name.clone(), first_page, is_writable, is_new);
         Ok(first_page)
     }
 
+    fn insert(
+        &mut self,
+        config: &Setting,
+        draft: &mut Catalogue,
+        name: Name,
+        first_page: usize,
+        is_writable: bool,
+        is_new: bool,
+    ) {
+        let key = name.in_catalogue();
+        let FileEntry { id, bytes, .. } = draft.files[&key];
+        if is_writable {
+            draft.mark_changed(&key);
+        }
+        let first_stripe = config.striping.locate(first_page).stripe;
+        let backing =
+            Backing { id, first_stripe, is_mapped: matches!(name, Name::File(_)), is_new };
+        let pages = first_page..first_page + bytes.div_ceil(config.page_bytes);
+        self.by_first_page.insert(
+            first_page,
+            Array { name, bytes, pages, backing, is_writable, is_closed: false },
+        );
+    }
+
+    pub fn records(&self) -> Vec<ArrayRecord> {
+        let record = |array: &Array| {
+            let (Name::Array(name) | Name::File(name)) = array.name.clone();
+            ArrayRecord {
+                name,
+                is_file: array.backing.is_mapped,
+                is_writable: array.is_writable,
+                first_page: array.pages.start,
+            }
+        };
+        self.by_first_page.values().map(record).collect()
+    }
+
+    /// `draft` must have every array's file.
+    pub fn restore(config: &Setting, draft: &mut Catalogue, records: &[ArrayRecord]) -> Self {
+        let mut arrays = Self::default();
+        for ArrayRecord { name, is_file, is_writable, first_page } in records.iter().cloned() {
+            let name = if is_file { Name::File(name) } else { Name::Array(name) };
+            arrays.insert(config, draft, name, first_page, is_writable, false);
+        }
+        arrays
+    }
+
+    pub fn mark_writable_as_changed(&self, draft: &mut Catalogue) {
+        let writable = self.by_first_page.values().filter(|array| array.is_writable);
+        writable.for_each(|array| draft.mark_changed(&array.name.in_catalogue()));
+    }
+
     /// Leaves at least one unused page after each array, so that running off its end is caught.
-    fn first_fit(&self, config: &Config, length: usize, alignment: usize) -> Option<usize> {
+    fn first_fit(&self, config: &Setting, length: usize, alignment: usize) -> Option<usize> {
         let mut start = 0;
         for array in self.by_first_page.values() {
             if start + length < array.pages.start {
@@ -163,7 +213,7 @@ impl Arrays {
             }
             start = (array.pages.end + 1).next_multiple_of(alignment);
         }
-        (start + length < config.space_pages).then_some(start)
+        (start + length < config.space_pages()).then_some(start)
     }
 
     pub fn named(&self, name: &Name) -> Option<&Array> {
@@ -188,9 +238,10 @@ impl Arrays {
         self.at_or_before(page).filter(|array| page < array.pages.end)
     }
 
-    /// A faster node may use an array that this one has yet to hear of, but never a file.
-    pub fn backing(&self, stripe: usize, config: &Config) -> Backing {
-        self.around(config.striping.first_page(stripe)).map_or(Backing::Swap, |array| array.backing)
+    /// A faster node may use an array that this one has yet to hear of, but never its file.
+    pub fn backing(&self, stripe: usize, config: &Setting) -> Backing {
+        let unknown = Backing { id: FileId(0), first_stripe: 0, is_mapped: false, is_new: true };
+        self.around(config.striping.first_page(stripe)).map_or(unknown, |array| array.backing)
     }
 
     /// The name of the array whose last page comes just before `page`.
@@ -213,18 +264,16 @@ impl Array {
 
     fn reopen(&self, opening: Opening, bytes: usize) -> Result<usize, String> {
         let name = &self.name;
-        match (self.backing, opening) {
-            (Backing::Swap, _) if self.bytes != bytes => Err(format!(
+        let is_writable = !matches!(opening, Opening::Existing { is_writable: false, .. });
+        if self.bytes != bytes {
+            Err(format!(
                 "the {name} exists with {} bytes, not {bytes}. Free it first, or choose another name",
                 self.bytes
-            )),
-            (Backing::Swap, _) => Ok(self.pages.start),
-            (_, Opening::Existing { is_writable, .. }) if is_writable == self.is_writable() => {
-                Ok(self.pages.start)
-            }
-            _ => {
-                Err(format!("the {name} is already mapped in another way. Free that mapping first"))
-            }
+            ))
+        } else if is_writable != self.is_writable {
+            Err(format!("the {name} is already mapped in another way. Free that mapping first"))
+        } else {
+            Ok(self.pages.start)
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use pagemesh_checkpoint::Level;
 use pagemesh_pfs::NodeId;
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +29,9 @@ pub enum Effect {
     Free {
         name: Name,
     },
+    /// The payloads are the ranks' states. With no level it is a safe point, at which a checkpoint
+    /// is taken only if one is wished for.
+    Checkpoint(Option<Level>),
     /// A rank's end is its last collective call.
     Exit,
 }
@@ -47,6 +51,7 @@ pub enum Outcome {
         first_page: usize,
         bytes: usize,
     },
+    Checkpointed(Option<Level>),
     /// The call changed nothing, on any node, for this reason.
     Refused(String),
 }
@@ -57,6 +62,7 @@ pub struct Gathered {
     /// The call, and one rank that made it. A node without ranks has neither.
     call: Option<(Rank, Call)>,
     contributions: Vec<Contribution>,
+    wish: Option<Level>,
 }
 
 impl Merge for Gathered {
@@ -66,6 +72,7 @@ impl Merge for Gathered {
             (None, _) => self.call.clone_from(&other.call),
             _ => {}
         }
+        self.wish = self.wish.max(other.wish);
         self.contributions.extend_from_slice(&other.contributions);
         Ok(())
     }
@@ -89,6 +96,7 @@ pub(crate) struct Completion {
     pub effect: Effect,
     pub threads: Vec<Thread>,
     pub contributions: Vec<Contribution>,
+    pub wish: Option<Level>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -98,6 +106,8 @@ pub(crate) struct Collectives {
     arrived: BTreeMap<Rank, Option<Thread>>,
     local: Gathered,
     exited: BTreeSet<Rank>,
+    /// The checkpoint to ask for at the next safe point.
+    wish: Option<Level>,
     /// The earliest round that some rank of the job is known to miss.
     departure: Option<(u64, Rank)>,
 }
@@ -110,7 +120,12 @@ impl Collectives {
         let contribution =
             (!payload.is_empty()).then_some(Contribution { rank: thread.rank, payload });
         let contributions = contribution.into_iter().collect();
-        self.local.merge(&Gathered { call: Some((thread.rank, call)), contributions })
+        let wish = self.wish.take_if(|_| matches!(call.effect, Effect::Checkpoint(_)));
+        self.local.merge(&Gathered { call: Some((thread.rank, call)), contributions, wish })
+    }
+
+    pub fn wish_for(&mut self, level: Level) {
+        self.wish = self.wish.max(Some(level));
     }
 
     pub fn round(&self) -> u64 {
@@ -146,7 +161,7 @@ impl Collectives {
         while let Some(&rank) = self.exited.iter().find(|rank| !self.arrived.contains_key(rank)) {
             self.arrived.insert(rank, None);
             let call = Call { label: "exit".to_owned(), effect: Effect::Exit };
-            self.local.merge(&Gathered { call: Some((rank, call)), contributions: Vec::new() })?;
+            self.local.merge(&Gathered { call: Some((rank, call)), ..Gathered::default() })?;
             self.on_departure(out.config.id, self.tree.round(), rank, out);
         }
         match (self.departure, &self.local.call) {
@@ -161,11 +176,11 @@ impl Collectives {
 
     /// Passes the round on as far as it can go, and ends it if it is over.
     pub fn advance(&mut self, out: &mut Outbox) -> Result<Option<Completion>, Failure> {
-        if self.arrived.len() < out.config.local_ranks().len() {
+        if self.arrived.len() < out.config.local_ranks {
             return Ok(None);
         }
         let message = |round, gathered| Message::Gather { round, gathered };
-        let Some(Gathered { call, mut contributions }) =
+        let Some(Gathered { call, mut contributions, wish }) =
             self.tree.advance(&self.local, message, out)?
         else {
             return Ok(None);
@@ -179,6 +194,6 @@ impl Collectives {
         contributions.sort_by_key(|contribution| contribution.rank);
         let threads = std::mem::take(&mut self.arrived).into_values().flatten().collect();
         self.local = Gathered::default();
-        Ok(Some(Completion { effect: call.effect, threads, contributions }))
+        Ok(Some(Completion { effect: call.effect, threads, contributions, wish }))
     }
 }

@@ -1,9 +1,9 @@
 //! The shape of a job, and the names of those who take part.
 
 use std::fmt;
-use std::ops::Range;
 
-use pagemesh_pfs::{NodeId, Striping, placement};
+use pagemesh_checkpoint::{Program, node_of_rank};
+use pagemesh_pfs::{Layout, NodeId, Striping};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -25,12 +25,11 @@ pub struct Thread {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Config {
     pub id: NodeId,
-    pub nodes: usize,
-    pub ranks: usize,
+    /// Tells this run of the job from all others on its store.
+    pub run: u64,
+    pub program: Program,
     pub striping: Striping,
     pub page_bytes: usize,
-    /// The size of the address range that all arrays share.
-    pub space_pages: usize,
     /// The most pages that this node may hold.
     pub budget_pages: usize,
     /// Whether the last copy of a page goes to another node's memory rather than straight to disk.
@@ -38,17 +37,40 @@ pub struct Config {
 }
 
 impl Config {
-    /// Neighbouring ranks share a node, since they are the likeliest to share pages.
-    pub fn ranks_of(&self, node: NodeId) -> Range<usize> {
-        let first = |node: usize| (node * self.ranks).div_ceil(self.nodes);
-        first(node.0)..first(node.0 + 1)
+    pub fn ranks_under(&self, layout: &Layout) -> Vec<Rank> {
+        let ranks = self.program.ranks;
+        (0..ranks).filter(|&rank| node_of_rank(layout, ranks, rank) == self.id).map(Rank).collect()
     }
 
-    pub fn local_ranks(&self) -> Range<usize> {
-        self.ranks_of(self.id)
+    /// The size of the address range that all arrays share.
+    pub fn space_pages(&self) -> usize {
+        self.program.space_bytes / self.page_bytes
+    }
+}
+
+/// A node's configuration, with what holds for one epoch.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Setting {
+    config: Config,
+    pub epoch: u64,
+    pub layout: Layout,
+    pub local_ranks: usize,
+}
+
+impl Setting {
+    pub fn new(config: Config, epoch: u64, layout: Layout) -> Self {
+        Self { local_ranks: config.ranks_under(&layout).len(), config, epoch, layout }
     }
 
-    pub(crate) fn manager(&self, stripe: usize) -> NodeId {
-        placement::primary(stripe, self.nodes)
+    pub fn manager(&self, stripe: usize) -> NodeId {
+        self.layout.manager(stripe)
+    }
+}
+
+impl std::ops::Deref for Setting {
+    type Target = Config;
+
+    fn deref(&self) -> &Config {
+        &self.config
     }
 }

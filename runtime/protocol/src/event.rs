@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use pagemesh_pfs::{NodeId, PageMask};
+use pagemesh_checkpoint::{Level, Plan};
+use pagemesh_pfs::{NodeId, Pages};
 use serde::{Deserialize, Serialize};
 
 use crate::{Call, Envelope, Rank, Thread};
@@ -15,6 +16,11 @@ pub enum Access {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Event {
+    /// Always the first, and the first again after a failure. By then the ranks must be dead, and
+    /// the disk must have done every task, whose results are dropped.
+    Begin(Box<Plan>),
+    /// Take a checkpoint at the program's next safe point.
+    Wish(Level),
     /// The thread is stopped until [`Action::Resume`](crate::Action::Resume).
     Fault {
         thread: Thread,
@@ -51,10 +57,8 @@ pub enum Event {
     },
     /// The rank's process ended successfully.
     RankExited(Rank),
-    /// The oldest disk task is done. `intact` is what a read brought; its bytes are in hand.
-    DiskDone {
-        intact: PageMask,
-    },
+    /// The oldest disk task is done. The pages that it found are in hand.
+    DiskDone(Pages),
     Message {
         from: NodeId,
         envelope: Envelope,

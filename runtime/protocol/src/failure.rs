@@ -56,7 +56,7 @@ pub enum Failure {
     FileDamaged { name: String, offset: usize },
 
     #[error(
-        "pages that node {0} swapped out came back damaged. Check its disk, and run the job again"
+        "pages that node {0} moved to its disk came back damaged. Check its disk, and run the job again"
     )]
     SwapDamaged(NodeId),
 

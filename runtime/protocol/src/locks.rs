@@ -31,8 +31,11 @@ pub(crate) struct Locks {
 }
 
 fn tell_manager(lock: u64, message: Message, out: &mut Outbox) {
-    let remainder = lock % out.config.nodes as u64;
-    out.send(NodeId(usize::try_from(remainder).expect("less than the node count")), message);
+    let remainder = lock % out.config.layout.live_count() as u64;
+    out.send(
+        out.config.layout.nth_live(remainder.try_into().expect("less than the node count")),
+        message,
+    );
 }
 
 impl Locks {

@@ -1,6 +1,6 @@
 //! What nodes say to each other.
 
-use pagemesh_pfs::{NodeId, PageMask, Pages};
+use pagemesh_pfs::{Area, FileId, Layer, NodeId, PageMask, Pages};
 use serde::{Deserialize, Serialize};
 
 use crate::collective::Gathered;
@@ -24,12 +24,8 @@ pub enum Message {
     /// Requester to manager: the transfer that asked for these pages is over.
     Done(Pages),
 
-    /// Holder to manager: it wants to be rid of these pages or, if it `keeps` them, to have them
-    /// clean.
-    Evict {
-        asked: Pages,
-        keeps: bool,
-    },
+    /// Holder to manager: it wants to be rid of these pages.
+    Evict(Pages),
     /// The manager's answer. `save` has the pages that would otherwise be lost.
     Verdict {
         asked: Pages,
@@ -49,8 +45,12 @@ pub enum Message {
     },
     /// The sender has refused an injection, but would take one now.
     HasRoom,
-    /// To the primary and to the mirror of mapped pages, with their bytes.
-    WriteBack(Pages),
+    /// To the primary and to the mirror of a file's pages, with their bytes. The answer is `Secured`
+    /// to the manager if that `is_ordered` it, and otherwise `WrittenBack`.
+    WriteBack {
+        pages: Pages,
+        is_ordered: bool,
+    },
     WrittenBack(Pages),
     /// The sender's disk copy of these pages is bad; it asks the node that has the other.
     Recover(Pages),
@@ -58,6 +58,33 @@ pub enum Message {
     Recovered {
         asked: Pages,
         intact: PageMask,
+    },
+
+    /// Manager to holder, in a checkpoint or a flush.
+    Secure {
+        pages: Pages,
+        duty: Duty,
+    },
+    /// A second recovery copy, with its bytes.
+    Twin(Pages),
+    /// To the manager, from each node that ends a duty.
+    Secured,
+    /// To the manager, in place of `Secured`: the sender has no room for the twin of `owner`'s copy.
+    TwinRefused {
+        pages: Pages,
+        owner: NodeId,
+    },
+
+    /// To the manager, after a rollback: what the sender still has of a stripe. Answered by `Secured`.
+    Register {
+        copies: Pages,
+        recovery: PageMask,
+    },
+    /// Pages of a file that the receiver must store from now on, with their bytes. Answered by `Secured`.
+    Adopt {
+        file: FileId,
+        layer: Layer,
+        pages: Pages,
     },
 
     /// What the ranks on the sender's side of the tree brought to a collective call.
@@ -106,7 +133,10 @@ impl Message {
     pub fn cargo(&self) -> Option<Pages> {
         match self {
             Self::Reply(reply) => Some(reply.transfer.asked.with(reply.carried)),
-            Self::Inject(pages) | Self::WriteBack(pages) => Some(*pages),
+            Self::Inject(pages)
+            | Self::Twin(pages)
+            | Self::WriteBack { pages, .. }
+            | Self::Adopt { pages, .. } => Some(*pages),
             Self::Recovered { asked, intact } => Some(asked.with(*intact)),
             _ => None,
         }
@@ -143,6 +173,8 @@ pub struct Transfer {
     pub exclusive: PageMask,
     /// The part of `exclusive` that nobody has touched, and for which no bytes are sent.
     pub untouched: PageMask,
+    /// The part of `shared` that is as it was at the last checkpoint.
+    pub unchanged: PageMask,
     /// Who owned the needed page.
     pub lender: Option<NodeId>,
     /// How many replies the requester must wait for.
@@ -161,8 +193,20 @@ pub struct Order {
     /// Pages to send to the requester, and to stop writing.
     pub send: PageMask,
     pub invalidate: PageMask,
-    /// Pages to send from the disk. An order that has these has nothing else.
-    pub load: PageMask,
+    /// The pages to send are in this area of the disk, not in memory.
+    pub area: Option<Area>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Duty {
+    /// Make the pages recovery copies of the new checkpoint.
+    Keep,
+    /// The same, and send this node a twin.
+    KeepAndCopy(NodeId),
+    /// The recovery copies of these pages are not part of the new checkpoint.
+    Retire,
+    /// Write the pages to their file, from this area of the disk or else from memory.
+    WriteBack(Option<Area>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -170,7 +214,8 @@ pub struct Reply {
     pub transfer: Transfer,
     /// The pages whose bytes come with it.
     pub carried: PageMask,
-    pub is_from_disk: bool,
+    /// Where on the sender's disk they were, if not in its memory.
+    pub area: Option<Area>,
     /// False if the rest of the pages follow, once a bad disk copy has been recovered.
     pub is_final: bool,
 }

@@ -4,19 +4,18 @@ use std::collections::VecDeque;
 
 use pagemesh_pfs::{NodeId, PageMask};
 
-use crate::{Action, Config, Envelope, Failure, Message, Note};
+use crate::{Action, Envelope, Failure, Message, Note, Setting};
 
 pub(crate) struct Outbox<'a> {
-    pub config: &'a Config,
-    epoch: u64,
+    pub config: &'a Setting,
     actions: &'a mut Vec<Action>,
     /// A node often plays several roles in one exchange; such messages never reach the driver.
     to_self: VecDeque<Message>,
 }
 
 impl<'a> Outbox<'a> {
-    pub fn new(config: &'a Config, epoch: u64, actions: &'a mut Vec<Action>) -> Self {
-        Self { config, epoch, actions, to_self: VecDeque::new() }
+    pub fn new(config: &'a Setting, actions: &'a mut Vec<Action>) -> Self {
+        Self { config, actions, to_self: VecDeque::new() }
     }
 
     pub fn act(&mut self, action: Action) {
@@ -39,7 +38,7 @@ impl<'a> Outbox<'a> {
             debug_assert!(message.cargo().is_none_or(|pages| pages.mask.is_empty()));
             self.to_self.push_back(message);
         } else {
-            self.act(Action::Send { to, envelope: Envelope { epoch: self.epoch, message } });
+            self.act(Action::Send { to, envelope: Envelope { epoch: self.config.epoch, message } });
         }
     }
 

@@ -1,12 +1,14 @@
-//! Work that all nodes do in stages, while the ranks wait in a collective call or have ended. No
-//! node starts a stage until every node has ended the one before.
+//! Work that all nodes do in stages, while the ranks wait in a collective call or are not running.
+//! No node starts a stage until every node has ended the one before.
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Arc;
 
-use pagemesh_pfs::{NodeId, Task};
+use pagemesh_checkpoint::{Reconfiguration, Snapshot};
+use pagemesh_pfs::{Catalogue, NodeId, Task};
 
-use crate::coherence::Coherence;
+use crate::coherence::{Coherence, Goal};
 use crate::outbox::Outbox;
 use crate::tree::Tree;
 use crate::{Action, Failure, Message};
@@ -15,73 +17,72 @@ use crate::{Action, Failure, Message};
 pub(crate) enum Stage {
     /// Nothing but the wait for all nodes.
     Meet,
-    /// Let every transfer and eviction of these closed pages end.
+    /// Let every transfer and eviction of these closed or frozen pages end.
     Drain(Range<usize>),
-    /// Write the dirty ones of these drained pages back to their files.
-    Flush(Range<usize>),
+    Secure(Range<usize>, Goal),
+    /// Make the prepared memory checkpoint the standing one.
+    Switch(Arc<Snapshot>),
+    /// The three steps of a commit of the store.
+    Prepare(Arc<Catalogue>),
+    Decide(Arc<Catalogue>),
+    Clean(Arc<Catalogue>),
+    Register,
+    Restripe(Reconfiguration),
     Disk(Task),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Ending {
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Procedure {
+    pub stages: VecDeque<Stage>,
+    /// A freed array's pages.
     pub forget: Option<Range<usize>>,
-    pub action: Action,
+    pub last_actions: Vec<Action>,
+}
+
+pub(crate) enum Step {
+    Wait,
+    Moved,
+    Begin(Stage),
+    End(Procedure),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Procedures {
     tree: Tree<()>,
-    stages: VecDeque<Stage>,
+    pub current: Option<Procedure>,
     has_begun_stage: bool,
-    ending: Option<Ending>,
 }
 
 impl Procedures {
-    pub fn begin(&mut self, stages: impl IntoIterator<Item = Stage>, ending: Ending) {
-        self.stages.extend(stages);
-        self.ending = Some(ending);
-    }
-
-    pub fn is_under_way(&self) -> bool {
-        self.ending.is_some()
-    }
-
     pub fn on_stage_done(&mut self, from: NodeId, round: u64) -> Result<(), Failure> {
         self.tree.hear(from, round, ())
     }
 
-    /// Takes one step if it can, and returns whether it did.
-    pub fn advance(
-        &mut self,
-        coherence: &mut Coherence,
-        out: &mut Outbox,
-    ) -> Result<bool, Failure> {
-        let Some(stage) = self.stages.front() else {
-            let Some(Ending { forget, action }) = self.ending.take() else { return Ok(false) };
-            forget.into_iter().for_each(|pages| coherence.forget(pages, out));
-            out.act(action);
-            return Ok(true);
+    pub fn advance(&mut self, coherence: &Coherence, out: &mut Outbox) -> Result<Step, Failure> {
+        let Some(stages) = self.current.as_mut().map(|procedure| &mut procedure.stages) else {
+            return Ok(Step::Wait);
+        };
+        let Some(stage) = stages.front() else {
+            return Ok(self.current.take().map_or(Step::Wait, Step::End));
         };
         if !std::mem::replace(&mut self.has_begun_stage, true) {
-            match stage {
-                Stage::Meet | Stage::Drain(_) => {}
-                Stage::Flush(pages) => coherence.begin_flush(pages, out),
-                Stage::Disk(task) => coherence.run_on_disk(task.clone(), out),
-            }
-            return Ok(true);
+            return Ok(Step::Begin(stage.clone()));
         }
         let is_ready = match stage {
-            Stage::Meet => true,
-            Stage::Drain(pages) | Stage::Flush(pages) => coherence.is_quiet(pages, out.config),
-            Stage::Disk(_) => coherence.is_disk_idle(),
+            Stage::Meet | Stage::Switch(_) => true,
+            Stage::Drain(pages) => coherence.is_quiet(pages, out.config),
+            Stage::Secure(..) | Stage::Register | Stage::Restripe(_) => coherence.is_secured(),
+            Stage::Prepare(_) | Stage::Decide(_) | Stage::Clean(_) | Stage::Disk(_) => {
+                coherence.is_disk_idle()
+            }
         };
         if !is_ready
             || self.tree.advance(&(), |round, ()| Message::StageDone { round }, out)?.is_none()
         {
-            return Ok(false);
+            return Ok(Step::Wait);
         }
-        self.stages.pop_front();
+        stages.pop_front();
         self.has_begun_stage = false;
-        Ok(true)
+        Ok(Step::Moved)
     }
 }

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use pagemesh_pfs::NodeId;
 
 use crate::outbox::Outbox;
-use crate::{Config, Failure, Message};
+use crate::{Failure, Message, Setting};
 
 /// Children of a node in the tree. Up to nine nodes are at most two crossings apart.
 const FAN_OUT: usize = 8;
@@ -87,9 +87,9 @@ impl<T: Merge> Tree<T> {
     }
 }
 
-pub(crate) fn neighbours(config: &Config) -> impl Iterator<Item = NodeId> + use<> {
-    let NodeId(id) = config.id;
-    let parent = id.checked_sub(1).map(|before| before / FAN_OUT);
-    let children = id * FAN_OUT + 1..config.nodes.min((id + 1) * FAN_OUT + 1);
-    parent.into_iter().chain(children).map(NodeId)
+pub(crate) fn neighbours(config: &Setting) -> impl Iterator<Item = NodeId> {
+    let place = config.layout.index_among_live(config.id);
+    let parent = place.checked_sub(1).map(|before| before / FAN_OUT);
+    let children = place * FAN_OUT + 1..config.layout.live_count().min((place + 1) * FAN_OUT + 1);
+    parent.into_iter().chain(children).map(|place| config.layout.nth_live(place))
 }

@@ -18,4 +18,4 @@ mod world;
 pub use bug::Bug;
 pub use program::{Kind, Op};
 pub use violation::Violation;
-pub use world::{Shape, Step, Tally, World};
+pub use world::{Blow, Case, Shape, Step, Tally, World};

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use pagemesh_pfs::{Cargo, Folder, Pages, Task};
+use pagemesh_pfs::{Cargo, Folder, Found, Pages, Task};
 use pagemesh_protocol::{Access, Action, Node, Rank};
 
 use crate::Violation;
@@ -20,13 +20,18 @@ pub(crate) struct Machine {
     /// Asked for but not yet carried out. The node handles no event until this is empty.
     pub actions: VecDeque<Action>,
     pub frames: BTreeMap<usize, Version>,
+    /// Pure recovery copies.
+    pub set_aside: BTreeMap<usize, Version>,
     pub mappings: BTreeMap<(usize, Rank), Access>,
     pub in_hand: Cargo,
     pub folder: Arc<Folder<SimDisk>>,
     /// Each with its cargo, and the pages of memory that a read goes to.
     pub tasks: VecDeque<(Task, Cargo, Option<Pages>)>,
     /// What finished tasks have read, until the node looks.
-    pub results: VecDeque<Cargo>,
+    pub results: VecDeque<Found>,
+    pub is_down: bool,
+    /// It has come through the start of the epoch.
+    pub is_ready: bool,
     pub is_finished: bool,
 }
 
@@ -41,6 +46,9 @@ impl Machine {
             folder: Arc::new(folder),
             tasks: VecDeque::new(),
             results: VecDeque::new(),
+            set_aside: BTreeMap::new(),
+            is_down: false,
+            is_ready: false,
             is_finished: false,
         }
     }

@@ -15,6 +15,9 @@ enum Command {
         count: u64,
         #[arg(long, default_value_t = 0)]
         first: u64,
+        /// Kill ranks and nodes, and cut the power
+        #[arg(long)]
+        failures: bool,
     },
     /// Print every step of one seed
     Replay { seed: u64 },
@@ -39,9 +42,14 @@ enum Command {
 fn main() -> ExitCode {
     let mut tally = Tally::default();
     let failure = match Command::parse() {
-        Command::Seeds { count, first } => {
+        Command::Seeds { count, first, failures } => {
             let failure = (first..first.saturating_add(count)).find_map(|seed| {
-                let violation = seeded::run(seed, None, &mut tally, drop).err()?;
+                let result = if failures {
+                    seeded::run_with_failures(seed, None, &mut tally)
+                } else {
+                    seeded::run(seed, None, &mut tally, drop)
+                };
+                let violation = result.err()?;
                 Some(format!("seed {seed}: {violation}"))
             });
             println!("{tally:#?}");

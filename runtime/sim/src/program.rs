@@ -2,7 +2,9 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Arc;
 
+use pagemesh_checkpoint::Level;
 use pagemesh_protocol::{Access, Thread};
 
 /// What is opened. The store has one file.
@@ -28,6 +30,10 @@ pub enum Op {
     Exchange,
     Open(Kind),
     Free,
+    /// With a number that grows through the program, which the rank saves as its state.
+    Checkpoint(Level, u32),
+    /// Where a rank's other threads go on from after a rollback to that checkpoint.
+    Mark(u32),
     /// Waits until the rank's other threads have come as far.
     Meet,
     Exit,
@@ -45,6 +51,8 @@ impl Op {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum State {
+    /// Its rank has not been started, or has been killed.
+    Stopped,
     Ready,
     /// Woken from a fault, and yet to run.
     Woken,
@@ -63,6 +71,8 @@ pub(crate) enum State {
 pub(crate) struct SimThread {
     pub name: Thread,
     pub node: usize,
+    pub program: Arc<[Op]>,
+    /// What is left of the program.
     pub ops: VecDeque<Op>,
     pub state: State,
     /// The node has asked to be told when this thread has run.
@@ -73,6 +83,16 @@ pub(crate) struct SimThread {
 }
 
 impl SimThread {
+    /// Goes on from just after a checkpoint, or from the start.
+    pub fn start(&mut self, checkpoint: Option<u32>) {
+        let is_place = |op: &Op| matches!(op, Op::Checkpoint(_, number) | Op::Mark(number) if Some(*number) == checkpoint);
+        let (done, left) = self
+            .program
+            .split_at(self.program.iter().position(is_place).map_or(0, |place| place + 1));
+        self.meetings = done.iter().map(|op| u32::from(*op == Op::Meet)).sum();
+        (self.ops, self.state, self.faults_in_op) = (left.to_vec().into(), State::Ready, 0);
+    }
+
     pub fn retire(&mut self) {
         self.meetings += u32::from(self.ops.pop_front() == Some(Op::Meet));
         self.state = State::Ready;

@@ -1,9 +1,10 @@
 //! Random jobs under random schedules. A seed decides both, so it replays a run exactly.
 
 use fastrand::Rng;
+use pagemesh_checkpoint::Level;
 use pagemesh_protocol::Access;
 
-use crate::{Bug, Kind, Op, Shape, Step, Tally, Violation, World};
+use crate::{Blow, Bug, Kind, Op, Shape, Step, Tally, Violation, World};
 
 /// So many faults a thread with no operation completed anywhere count as a livelock.
 const FAULTS_WITHOUT_PROGRESS: u64 = 30;
@@ -16,7 +17,8 @@ pub fn run(
     mut observe: impl FnMut(Step),
 ) -> Result<(), Violation> {
     let mut rng = Rng::with_seed(seed);
-    let mut world = random_world(&mut rng, bug);
+    let has_checkpoints = rng.bool();
+    let mut world = random_world(&mut rng, bug, has_checkpoints);
     if rng.u32(..3) == 0 {
         world.damage_one_disk(&mut rng);
     }
@@ -31,7 +33,7 @@ pub fn run(
 /// after each cut. Returns how often the file was then the old one, and how often the new.
 pub fn run_with_power_cuts(seed: u64, bug: Option<Bug>) -> Result<[usize; 2], Violation> {
     let mut rng = Rng::with_seed(seed);
-    let (world, mut cuts, mut outcomes) = (random_world(&mut rng, bug), rng.fork(), [0; 2]);
+    let (world, mut cuts, mut outcomes) = (random_world(&mut rng, bug, false), rng.fork(), [0; 2]);
     let ended = drive(world, &mut rng, &mut Tally::default(), |world, step| match step {
         Step::Spin(node) => world.check_every_cut(node, &mut cuts, &mut outcomes),
         _ => Ok(()),
@@ -39,27 +41,84 @@ pub fn run_with_power_cuts(seed: u64, bug: Option<Bug>) -> Result<[usize; 2], Vi
     ended.check_committed(&mut rng).map(|()| outcomes)
 }
 
+/// Runs a job that takes checkpoints, and strikes it a few times, each after a random number of steps.
+pub fn run_with_failures(seed: u64, bug: Option<Bug>, tally: &mut Tally) -> Result<(), Violation> {
+    use Blow::*;
+    let mut rng = Rng::with_seed(seed);
+    let mut world = random_world(&mut rng, bug, true);
+    let mut length = 0;
+    drive(world.clone(), &mut rng, &mut Tally::default(), |_, _| {
+        length += 1;
+        Ok(())
+    })?;
+    for _ in 0..rng.usize(1..=5) {
+        // Often soon after the last blow, so that recovery itself is struck.
+        let horizon = if rng.u32(..4) == 0 { 150 } else { length };
+        let steps = rng.usize(..=horizon);
+        advance(&mut world, steps, &mut rng, tally, |_, _| Ok(()))?;
+        if world.is_finished() {
+            break;
+        }
+        let blows = [
+            KillRanks,
+            KillRanks,
+            KillNode,
+            KillNode,
+            KillNode,
+            LoseNode,
+            LoseNode,
+            LoseNode,
+            ReturnNode,
+            ReturnNode,
+            ReturnNode,
+            KillTwoNodes,
+            LoseTwoNodes,
+            CutPower,
+            CutPower,
+        ];
+        let linger = |world: &mut World, rng: &mut Rng, tally: &mut Tally| {
+            advance(world, rng.usize(..40), rng, tally, |_, _| Ok(()))
+        };
+        if !world.strike(blows[rng.usize(..blows.len())], &mut rng, tally, linger)? {
+            return Ok(());
+        }
+    }
+    drive(world, &mut rng, tally, |_, _| Ok(()))?.check_committed(&mut rng)
+}
+
 /// Runs a given job to its end, under a schedule drawn from `rng`.
 pub fn drive(
     mut world: World,
     rng: &mut Rng,
     tally: &mut Tally,
-    mut observe: impl FnMut(&World, Step) -> Result<(), Violation>,
+    observe: impl FnMut(&World, Step) -> Result<(), Violation>,
 ) -> Result<World, Violation> {
+    advance(&mut world, usize::MAX, rng, tally, observe)?;
+    if world.is_finished() { Ok(world) } else { Err(Violation::Deadlock) }
+}
+
+/// Takes up to `limit` steps.
+fn advance(
+    world: &mut World,
+    limit: usize,
+    rng: &mut Rng,
+    tally: &mut Tally,
+    mut observe: impl FnMut(&World, Step) -> Result<(), Violation>,
+) -> Result<(), Violation> {
     let mut schedule = Schedule::new(rng);
     let mut steps = Vec::new();
     let (mut retired, mut faults_at_progress) = (tally.retired, tally.faults);
-    loop {
+    for _ in 0..limit {
         steps.clear();
         world.steps(&mut steps);
         if steps.is_empty() {
-            return if world.is_finished() { Ok(world) } else { Err(Violation::Deadlock) };
+            break;
         }
         if rng.u32(..500) == 0 {
             schedule.salt = rng.u64(..);
         }
-        let step = schedule.pick(&world, &mut steps, rng);
-        observe(&world, step)?;
+        let step = schedule.pick(world, &mut steps, rng);
+        observe(world, step)?;
         world.step(step, tally)?;
 
         if tally.retired != retired {
@@ -70,6 +129,7 @@ pub fn drive(
             return Err(Violation::Livelock);
         }
     }
+    Ok(())
 }
 
 struct Schedule {
@@ -108,7 +168,7 @@ impl Schedule {
     }
 }
 
-fn random_world(rng: &mut Rng, bug: Option<Bug>) -> World {
+fn random_world(rng: &mut Rng, bug: Option<Bug>, has_checkpoints: bool) -> World {
     // More than nine nodes give the tree of the collective calls a third level.
     let nodes = if rng.u32(..20) == 0 { rng.usize(10..=12) } else { rng.usize(1..=5) };
     let pages = [1, 2, 3, 8, 24, 150][rng.usize(..6)];
@@ -121,7 +181,12 @@ fn random_world(rng: &mut Rng, bug: Option<Bug>) -> World {
     };
     let kinds = [Kind::Array, Kind::Array, Kind::NewFile, Kind::WritableFile, Kind::ReadOnlyFile];
     let kinds = (0..rng.usize(1..=3)).map(|_| kinds[rng.usize(..kinds.len())]).collect();
-    let plot = Plot { pages, kinds, phases: rng.usize(1..=3), frees_last: rng.bool() };
+    let level = |_| {
+        [None, Some(Level::Memory), Some(Level::Memory), Some(Level::Permanent)][rng.usize(..4)]
+            .filter(|_| has_checkpoints)
+    };
+    let checkpoints = (0..9).map(level).collect();
+    let plot = Plot { pages, kinds, checkpoints, phases: rng.usize(1..=3), frees_last: rng.bool() };
     let programs = (0..rng.usize(1..=nodes + 2)).map(|_| {
         let threads = 0..rng.usize(1..=3);
         threads.map(|thread| plot.random_program(rng, thread == 0)).collect()
@@ -134,6 +199,8 @@ struct Plot {
     pages: usize,
     kinds: Vec<Kind>,
     phases: usize,
+    /// What follows each phase.
+    checkpoints: Vec<Option<Level>>,
     frees_last: bool,
 }
 
@@ -141,12 +208,24 @@ impl Plot {
     fn random_program(&self, rng: &mut Rng, is_main: bool) -> Vec<Op> {
         let collective = |op| is_main.then_some(op);
         let mut ops = Vec::new();
+        let mut checkpoints = self.checkpoints.iter().zip(1..);
         for (count, &kind) in (1..).zip(&self.kinds) {
             ops.extend(collective(Op::Open(kind)));
             ops.push(Op::Meet);
             for _ in 0..self.phases {
                 ops.extend(collective(Op::Exchange));
                 (0..rng.usize(..6)).for_each(|_| self.random_work(rng, kind, &mut ops));
+                if let Some((&Some(level), number)) = checkpoints.next() {
+                    ops.extend([
+                        Op::Meet,
+                        if is_main { Op::Checkpoint(level, number) } else { Op::Mark(number) },
+                        Op::Meet,
+                    ]);
+                    // What a rollback has restored must be looked at.
+                    if rng.u32(..4) == 0 {
+                        ops.extend((0..self.pages).map(Op::read));
+                    }
+                }
             }
             ops.push(Op::Meet);
             ops.extend(

@@ -22,6 +22,8 @@ pub enum Violation {
     OverBudget(usize),
     #[error("the store is wrong: {0}")]
     BadStore(String),
+    #[error("the job went back to the wrong checkpoint")]
+    WrongCheckpoint,
     /// Not a fault of the protocol: a disk's fuse has blown.
     #[error("the power was cut")]
     PowerCut,

@@ -10,10 +10,12 @@ use crate::Access;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Held {
     pub readable: PageMask,
-    /// A subset of `readable`, as is `costly`.
+    /// A subset of `readable`, as are `costly` and `clean`.
     pub writable: PageMask,
     /// Probably the last copy of a dirty page. Only the manager knows for sure.
     pub costly: PageMask,
+    /// Known to be as it was at the last checkpoint.
+    pub clean: PageMask,
     /// Named in a request or an eviction that is under way.
     pub asked: PageMask,
     /// The cache's clock when pages of the stripe last arrived.
@@ -68,6 +70,7 @@ impl Cache {
         change(held);
         held.writable = held.writable & held.readable;
         held.costly = held.costly & held.readable;
+        held.clean = (held.clean & held.readable) - held.writable;
         let gained = (held.readable - before.readable) | (held.writable - before.writable);
         if !gained.is_empty() {
             self.clock += gained.len();
@@ -107,11 +110,13 @@ impl Cache {
         )
     }
 
-    pub fn first_held(&self, stripes: Range<usize>) -> Option<Pages> {
-        self.stripes
-            .range(stripes)
-            .next()
-            .map(|(&stripe, held)| Pages { stripe, mask: held.readable })
+    pub fn all(&self) -> impl Iterator<Item = (usize, Held)> {
+        self.stripes.iter().map(|(&stripe, &held)| (stripe, held))
+    }
+
+    /// A checkpoint has every page that is here.
+    pub fn mark_all_clean(&mut self) {
+        self.stripes.values_mut().for_each(|held| held.clean = held.readable);
     }
 
     /// Takes the stripes out of the order of eviction, so that no search wades through them.

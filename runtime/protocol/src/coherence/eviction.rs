@@ -1,39 +1,38 @@
-//! Keeps a node within its memory budget, and writes dirty mapped pages back to their files.
+//! Keeps a node within its memory budget.
 //!
-//! Pages leave a stripe at a time, oldest first. Spare copies and clean pages go before last copies,
+//! Pure recovery copies go to disk first. Other pages leave a stripe at a time, oldest first.
+//! Spare copies and clean pages go before last copies,
 //! unless they have only just arrived. A last copy is injected into a node with room; failing that,
 //! it goes to this node's swap area, or to the shadow slots of its file.
-
-use std::ops::Range;
 
 use pagemesh_pfs::{NodeId, PageMask, Pages};
 
 use super::Coherence;
 use super::cache::Cost;
 use crate::outbox::Outbox;
-use crate::{Access, Action, Config, Failure, Message, Note};
+use crate::{Access, Action, Failure, Message, Note, Setting};
 
 /// Bounds the bytes that wait for a link or a disk on this node's account.
 const MAX_LEAVING_PAGES: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Eviction {
-    /// A flush: the pages stay, read-only and clean.
-    keeps: bool,
     save: PageMask,
     /// How many disks have yet to take the pages.
     pending_disks: usize,
 }
 
 /// The room that a node keeps free, so that faults and read-ahead seldom wait for an eviction.
-pub(super) fn reserve_pages(config: &Config) -> usize {
+pub(super) fn reserve_pages(config: &Setting) -> usize {
     (config.budget_pages / 8).min(2048)
 }
 
 impl Coherence {
-    /// Takes one step towards having enough room, or towards the end of a flush. Returns whether
-    /// it did.
+    /// Takes one step towards having enough room, and returns whether it did.
     pub fn manage_room(&mut self, out: &mut Outbox) -> bool {
+        if self.is_frozen {
+            return false;
+        }
         let config = out.config;
         let room = self.room(config);
         if room > 0
@@ -43,35 +42,28 @@ impl Coherence {
             return true;
         }
         let wanted = reserve_pages(config) + self.starved.len();
-        if room >= wanted && self.unflushed.is_empty() {
+        if room >= wanted {
             self.announce_room(out);
             return false;
         }
         let leaving: usize = self.evictions.keys().map(|asked| asked.mask.len()).sum();
-        if leaving >= MAX_LEAVING_PAGES {
-            return false;
-        }
-        if let Some(stripes) = self.unflushed.pop_front() {
-            if let Some(pages) = self.cache.first_held(stripes.clone()) {
-                self.unflushed.push_front(pages.stripe + 1..stripes.end);
-                self.begin_eviction(pages, true, out);
-            }
-            return true;
-        }
-        if room + leaving >= wanted {
+        if leaving + self.storage.shelving_pages >= MAX_LEAVING_PAGES || room + leaving >= wanted {
             return false;
         }
         self.neighbourhood.is_pressed = true;
+        if self.shelve_some_pure(out) {
+            return true;
+        }
         let victim = self.choose_victim(config);
         match victim {
-            Some(pages) => self.begin_eviction(pages, false, out),
+            Some(pages) => self.begin_eviction(pages, out),
             None if self.starved.is_empty() => {}
             None => self.holds.holding().for_each(|thread| out.act(Action::Watch(thread))),
         }
         victim.is_some()
     }
 
-    fn choose_victim(&self, config: &Config) -> Option<Pages> {
+    fn choose_victim(&self, config: &Setting) -> Option<Pages> {
         let oldest = |cost| {
             self.cache.oldest(cost).find_map(|(pages, age)| {
                 let is_closed = self
@@ -90,16 +82,10 @@ impl Coherence {
         victim.or(cheap).map(|(pages, _)| pages)
     }
 
-    /// `pages` must be drained on every node.
-    pub fn begin_flush(&mut self, pages: &Range<usize>, out: &mut Outbox) {
-        let files = self.arrays.within(pages.clone()).filter(|array| array.is_writable_file());
-        self.unflushed.extend(files.map(|array| out.config.striping.stripes(&array.pages)));
-    }
-
-    fn begin_eviction(&mut self, asked: Pages, keeps: bool, out: &mut Outbox) {
+    fn begin_eviction(&mut self, asked: Pages, out: &mut Outbox) {
         self.cache.update(asked.stripe, |held| held.asked |= asked.mask);
-        self.evictions.insert(asked, Eviction { keeps, save: PageMask::EMPTY, pending_disks: 0 });
-        out.send(out.config.manager(asked.stripe), Message::Evict { asked, keeps });
+        self.evictions.insert(asked, Eviction { save: PageMask::EMPTY, pending_disks: 0 });
+        out.send(out.config.manager(asked.stripe), Message::Evict(asked));
     }
 
     pub fn on_verdict(
@@ -115,9 +101,8 @@ impl Coherence {
         let eviction =
             eviction.ok_or(Failure::Violation { from, what: "a verdict that nobody asked for" })?;
         eviction.save = save;
-        if !eviction.keeps {
-            self.read_ahead.on_evicted(asked.with(drop | save), save);
-        }
+        self.read_ahead.on_evicted(asked.with(drop | save), save);
+        self.shelve_readable(asked.with(drop), out);
         out.note(Note::Dropped, drop);
         self.discard(asked.with(drop), out);
         if save.is_empty() {
@@ -131,14 +116,14 @@ impl Coherence {
 
     /// Tries the next place for an eviction's last copies.
     pub(super) fn save(&mut self, asked: Pages, out: &mut Outbox) {
-        let Eviction { keeps, save, .. } = self.evictions[&asked];
+        let save = self.evictions[&asked].save;
         let pages = asked.with(save);
         out.act(Action::Capture(pages));
-        match self.neighbourhood.node_with_room(out.config).filter(|_| !keeps) {
+        match self.neighbourhood.node_with_room(out.config) {
             Some(node) => out.send(node, Message::Inject(pages)),
             None => {
                 let pending_disks = self.put_on_disk(pages, out);
-                self.evictions.insert(asked, Eviction { keeps, save, pending_disks });
+                self.evictions.insert(asked, Eviction { save, pending_disks });
             }
         }
     }
@@ -172,10 +157,8 @@ impl Coherence {
     }
 
     pub(super) fn end_eviction(&mut self, asked: Pages, heir: Option<NodeId>, out: &mut Outbox) {
-        let Some(Eviction { keeps, save, .. }) = self.evictions.remove(&asked) else { return };
-        if !keeps {
-            self.discard(asked.with(save), out);
-        }
+        let Some(Eviction { save, .. }) = self.evictions.remove(&asked) else { return };
+        self.discard(asked.with(save), out);
         self.cache.update(asked.stripe, |held| held.asked -= asked.mask);
         out.send(out.config.manager(asked.stripe), Message::Evicted { asked, heir });
         self.serve_waits(asked, None, out);

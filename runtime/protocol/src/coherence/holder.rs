@@ -14,15 +14,15 @@ impl Coherence {
         order: Order,
         out: &mut Outbox,
     ) -> Result<(), Failure> {
+        if let Some(area) = order.area {
+            self.load(order.transfer, area, order.send, out);
+            return Ok(());
+        }
         let pages = order.transfer.asked.with(order.send | order.invalidate);
         if !self.cache.allows(pages, Access::Read) {
             return Err(Failure::Violation { from, what: "an order for pages that are not here" });
         }
-        if order.load.is_empty() {
-            self.obey_or_defer(order, out);
-        } else {
-            self.load(order.transfer, order.load, out);
-        }
+        self.obey_or_defer(order, out);
         Ok(())
     }
 
@@ -55,10 +55,11 @@ impl Coherence {
         }
         if !invalidate.is_empty() {
             out.note(Note::Invalidated, invalidate);
+            self.set_aside(asked.with(invalidate), out);
             self.discard(asked.with(invalidate), out);
             self.read_ahead.on_invalidated(asked.with(invalidate));
         }
-        let reply = Reply { transfer, carried: send, is_from_disk: false, is_final: true };
+        let reply = Reply { transfer, carried: send, area: None, is_final: true };
         out.send(transfer.requester, Message::Reply(reply));
         self.after_reply(&transfer, out);
     }

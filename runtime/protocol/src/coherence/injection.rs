@@ -10,7 +10,7 @@ use pagemesh_pfs::{NodeId, Pages};
 use super::Coherence;
 use super::eviction::reserve_pages;
 use crate::outbox::Outbox;
-use crate::{Action, Config, Failure, Message, Note};
+use crate::{Action, Failure, Message, Note, Setting};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Neighbourhood {
@@ -23,14 +23,13 @@ pub(super) struct Neighbourhood {
 
 impl Neighbourhood {
     /// Each node starts with its successor, which spreads the load.
-    pub fn node_with_room(&self, config: &Config) -> Option<NodeId> {
-        let mut ring = (1..config.nodes).map(|step| NodeId((config.id.0 + step) % config.nodes));
-        ring.find(|node| config.injects && !self.full.contains(node))
+    pub fn node_with_room(&self, config: &Setting) -> Option<NodeId> {
+        config.layout.live_after(config.id).find(|node| config.injects && !self.full.contains(node))
     }
 }
 
 impl Coherence {
-    fn has_room_for(&self, pages: usize, config: &Config) -> bool {
+    fn has_room_for(&self, pages: usize, config: &Setting) -> bool {
         !self.neighbourhood.is_pressed && self.room(config) >= pages + reserve_pages(config)
     }
 

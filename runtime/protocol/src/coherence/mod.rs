@@ -14,13 +14,17 @@ mod holds;
 mod injection;
 mod prefetch;
 mod read_ahead;
+mod recovery;
 mod requester;
+mod restripe;
+mod securing;
 mod storage;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
-use pagemesh_pfs::{NodeId, Pages, Task};
+use pagemesh_checkpoint::RecoveryCopies;
+use pagemesh_pfs::{Area, NodeId, Pages, Task};
 
 use self::cache::Cache;
 use self::directory::{Directory, Petition};
@@ -30,11 +34,14 @@ use self::injection::Neighbourhood;
 use self::prefetch::Hint;
 use self::read_ahead::ReadAhead;
 use self::requester::{Fetch, Wait};
+use self::restripe::Restripe;
+pub(crate) use self::securing::Goal;
+use self::securing::Securing;
 use self::storage::Storage;
 use crate::arrays::{Arrays, Backing};
 use crate::message::{Order, Request};
 use crate::outbox::Outbox;
-use crate::{Action, Config, Failure, Rank, Thread};
+use crate::{Action, Failure, Rank, Setting, Thread};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Coherence {
@@ -50,8 +57,13 @@ pub(crate) struct Coherence {
     /// The room that they may need.
     incoming_pages: usize,
     evictions: BTreeMap<Pages, Eviction>,
-    /// The stripes that a flush has yet to go through.
-    unflushed: VecDeque<Range<usize>>,
+    recovery_copies: RecoveryCopies,
+    securing: Securing,
+    restripe: Restripe,
+    /// How many `Secured` messages this node waits for.
+    unsecured: usize,
+    /// During a checkpoint or a rollback, no transfer or eviction starts.
+    pub is_frozen: bool,
     waits: BTreeMap<Thread, Wait>,
     /// Waiting threads for whose page there is no room yet, in order of arrival.
     starved: VecDeque<Thread>,
@@ -66,16 +78,16 @@ impl Coherence {
         self.directory.petition(from, Petition::Fetch(request), backing, out);
     }
 
-    pub fn on_evict(&mut self, from: NodeId, asked: Pages, keeps: bool, out: &mut Outbox) {
+    pub fn on_evict(&mut self, from: NodeId, asked: Pages, out: &mut Outbox) {
         let backing = self.backing(asked, out.config);
-        self.directory.petition(from, Petition::Evict { asked, keeps }, backing, out);
+        self.directory.petition(from, Petition::Evict(asked), backing, out);
     }
 
     pub fn on_done(&mut self, from: NodeId, asked: Pages, heir: Option<NodeId>, out: &mut Outbox) {
         self.directory.close(from, asked, heir, self.backing(asked, out.config), out);
     }
 
-    fn backing(&self, pages: Pages, config: &Config) -> Backing {
+    fn backing(&self, pages: Pages, config: &Setting) -> Backing {
         self.arrays.backing(pages.stripe, config)
     }
 
@@ -98,7 +110,7 @@ impl Coherence {
     }
 
     /// Starts nothing more for the arrays in `pages`.
-    pub fn close(&mut self, pages: Range<usize>, config: &Config) -> Result<(), Failure> {
+    pub fn close(&mut self, pages: Range<usize>, config: &Setting) -> Result<(), Failure> {
         if let Some((thread, _)) = self.waits.iter().find(|(_, wait)| pages.contains(&wait.page)) {
             return Err(Failure::StrayAccess { rank: thread.rank, after: None });
         }
@@ -109,36 +121,36 @@ impl Coherence {
     }
 
     /// Whether this node has nothing under way for `pages`.
-    pub fn is_quiet(&self, pages: &Range<usize>, config: &Config) -> bool {
+    pub fn is_quiet(&self, pages: &Range<usize>, config: &Setting) -> bool {
         let stripes = config.striping.stripes(pages);
-        self.unflushed.is_empty()
-            && !self
-                .fetches
-                .keys()
-                .chain(self.evictions.keys())
-                .any(|asked| stripes.contains(&asked.stripe))
+        !self
+            .fetches
+            .keys()
+            .chain(self.evictions.keys())
+            .any(|asked| stripes.contains(&asked.stripe))
     }
 
     /// Drops all that is known of a freed array.
     pub fn forget(&mut self, pages: Range<usize>, out: &mut Outbox) {
         let stripes = out.config.striping.stripes(&pages);
+        self.keep_copies_of_freed(stripes.clone(), out);
         self.arrays.remove(pages.clone());
         self.cache.forget(stripes.clone());
         self.directory.forget(stripes.clone());
         self.read_ahead.forget(stripes.clone());
-        if self.storage.has_swapped {
-            self.run_on_disk(Task::ForgetSwapped(stripes), out);
+        if self.storage.has_written {
+            self.run_on_disk(Task::Forget(Area::Swap, stripes), out);
         }
         out.act(Action::DiscardRange(pages));
     }
 
     pub fn resident_pages(&self) -> usize {
-        self.cache.resident_pages()
+        self.cache.resident_pages() + self.recovery_copies.pure_pages()
     }
 
     /// How many more pages this node may ask for or accept.
-    fn room(&self, config: &Config) -> usize {
-        config.budget_pages.saturating_sub(self.cache.resident_pages() + self.incoming_pages)
+    fn room(&self, config: &Setting) -> usize {
+        config.budget_pages.saturating_sub(self.resident_pages() + self.incoming_pages)
     }
 }
 

@@ -8,7 +8,7 @@ use super::Coherence;
 use super::eviction::reserve_pages;
 use crate::message::{Lenders, Request};
 use crate::outbox::Outbox;
-use crate::{Access, Config, Rank};
+use crate::{Access, Rank, Setting};
 
 /// Further hints are ignored until some have been served.
 const MAX_HINTS: usize = 4096;
@@ -27,7 +27,7 @@ impl Coherence {
         let Some(array) = self.arrays.around(pages.start).filter(|array| !array.is_closed) else {
             return;
         };
-        let access = if array.is_writable() { access } else { Access::Read };
+        let access = if array.is_writable { access } else { Access::Read };
         // More than this would push out the hint's own beginning before it was used.
         let queued: usize = self.hints.iter().map(|hint| hint.pages.len()).sum();
         let allowance =
@@ -40,7 +40,7 @@ impl Coherence {
     }
 
     /// Waits for room rather than ask for a few pages at a time.
-    pub fn can_prefetch(&self, config: &Config) -> bool {
+    pub fn can_prefetch(&self, config: &Setting) -> bool {
         let worthwhile = reserve_pages(config).clamp(1, config.striping.stripe_pages());
         !self.hints.is_empty() && self.room_to_guess(config) >= worthwhile
     }

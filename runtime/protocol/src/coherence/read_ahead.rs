@@ -22,7 +22,7 @@ use pagemesh_pfs::{NodeId, PageMask, Pages, Striping};
 
 use super::cache::Cache;
 use crate::message::{Lenders, Transfer};
-use crate::{Access, Config, Rank};
+use crate::{Access, Rank, Setting};
 
 /// Long enough to hide a round trip, short enough to stay in the processor's cache.
 const MAX_WINDOW_PAGES: usize = 1024;
@@ -80,7 +80,7 @@ impl ReadAhead {
         page: usize,
         access: Access,
         cache: &Cache,
-        config: &Config,
+        config: &Setting,
     ) -> Window {
         let striping = config.striping;
         let faulted = striping.locate(page);

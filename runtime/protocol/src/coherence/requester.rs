@@ -5,7 +5,7 @@ use pagemesh_pfs::{NodeId, PageMask, Pages};
 use super::Coherence;
 use crate::message::{Lenders, Reply, Request, Transfer};
 use crate::outbox::Outbox;
-use crate::{Access, Action, Config, Failure, Message, Rank, Thread};
+use crate::{Access, Action, Failure, Message, Rank, Setting, Thread};
 
 /// A node stops guessing while it has asked for this many pages. That bounds what its peers queue
 /// for it, and is enough to keep a fast link busy.
@@ -37,7 +37,7 @@ impl Coherence {
         let array = self.arrays.around(page).filter(|array| !array.is_closed);
         let array = array
             .ok_or_else(|| Failure::StrayAccess { rank, after: self.arrays.ending_at(page) })?;
-        if access == Access::Write && !array.is_writable() {
+        if access == Access::Write && !array.is_writable {
             return Err(Failure::ReadOnly { rank, name: array.name.clone() });
         }
         let wait = Wait { page, access, array_end: array.pages.end };
@@ -71,7 +71,7 @@ impl Coherence {
         self.waits.insert(thread, wait);
         let faulted = out.config.striping.locate(wait.page);
         if !self.cache.lacking(faulted, wait.access).is_empty()
-            && (!is_next || self.room(out.config) == 0)
+            && (!is_next || self.is_frozen || self.room(out.config) == 0)
         {
             if !self.starved.contains(&thread) {
                 self.starved.push_back(thread);
@@ -116,8 +116,8 @@ impl Coherence {
         }
     }
 
-    pub(super) fn room_to_guess(&self, config: &Config) -> usize {
-        if self.starved.is_empty() && self.incoming_pages < MAX_ASKED_PAGES {
+    pub(super) fn room_to_guess(&self, config: &Setting) -> usize {
+        if self.starved.is_empty() && !self.is_frozen && self.incoming_pages < MAX_ASKED_PAGES {
             self.room(config)
         } else {
             0
@@ -141,10 +141,10 @@ impl Coherence {
         reply: Reply,
         out: &mut Outbox,
     ) -> Result<(), Failure> {
-        let Reply { transfer, carried, is_from_disk, is_final } = reply;
+        let Reply { transfer, carried, area, is_final } = reply;
         let asked = transfer.asked;
-        if is_from_disk {
-            out.note(self.kind_of_read(from, asked, out.config), carried);
+        if let Some(area) = area {
+            out.note(self.kind_of_read(from, area, asked, out.config), carried);
         }
         let absent = asked.mask - self.cache.get(asked.stripe).readable;
         let fetch =
@@ -175,11 +175,13 @@ impl Coherence {
     /// Returns the pages that it has mapped for the rank.
     fn take_delivery(&mut self, rank: Rank, transfer: &Transfer, out: &mut Outbox) -> PageMask {
         let granted = transfer.granted();
+        self.set_aside(granted.with(transfer.exclusive), out);
         self.cache.update(granted.stripe, |held| {
             held.asked -= transfer.asked.mask;
             held.readable |= granted.mask;
             held.writable |= transfer.exclusive;
             held.costly |= transfer.exclusive;
+            held.clean |= transfer.unchanged;
         });
         if !transfer.untouched.is_empty() {
             out.act(Action::Zero(granted.with(transfer.untouched)));

@@ -2,50 +2,58 @@
 
 use std::collections::VecDeque;
 
-use pagemesh_pfs::{Area, NodeId, PageMask, Pages, Task, placement};
+use pagemesh_pfs::{Area, Catalogue, NodeId, PageMask, Pages, Task};
 
 use super::Coherence;
-use crate::arrays::Backing;
 use crate::message::{Reply, Transfer};
 use crate::outbox::Outbox;
-use crate::{Action, Config, Failure, Message, Name, Note};
+use crate::{Action, Failure, Message, Note, Setting};
 
 /// Why a task was given to the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Purpose {
-    Load(Transfer, PageMask),
+pub(super) enum Purpose {
+    Load(Transfer, Area, PageMask),
     Recover(NodeId, Pages),
+    /// A write for this node's eviction of these pages.
     Save(NodeId, Pages),
+    /// A write that this node waits for.
+    Secure(NodeId),
+    Shelve(Pages),
+    WriteBack(Pages),
+    Scan,
+    Restripe(Pages),
     Nothing,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Storage {
-    /// One for each task that the disk has yet to finish. Each belongs to some node's request or
-    /// eviction, which bounds them.
+    /// One for each task that the disk has yet to finish. Each belongs to some node's request,
+    /// eviction or duty, which bounds them.
     purposes: VecDeque<Purpose>,
     /// Loads that wait for the other copy of some pages.
     recovering: Vec<(Pages, Transfer)>,
-    pub has_swapped: bool,
+    /// Recovery copies that have left memory but not yet reached the disk.
+    pub shelving_pages: usize,
+    /// Until then, the disk has nothing to seal, forget or roll back.
+    pub has_written: bool,
 }
 
 impl Coherence {
-    /// Where disks keep `pages`, and whose disks those are.
-    fn locate(&self, pages: Pages, config: &Config) -> (Area, Pages, Vec<NodeId>) {
-        match self.backing(pages, config) {
-            Backing::Swap => (Area::Swap, pages, vec![config.id]),
-            Backing::File { id, first_stripe, .. } => {
-                let stripe = pages.stripe - first_stripe;
-                (
-                    Area::File(id),
-                    Pages { stripe, mask: pages.mask },
-                    placement::copies(stripe, config.nodes).collect(),
-                )
-            }
-        }
+    /// A file's stripes count from its start.
+    fn in_area(&self, area: Area, pages: Pages, config: &Setting) -> Pages {
+        let first_stripe = if matches!(area, Area::File(_)) {
+            self.backing(pages, config).first_stripe
+        } else {
+            0
+        };
+        Pages { stripe: pages.stripe - first_stripe, mask: pages.mask }
     }
 
-    fn queue(&mut self, task: Task, purpose: Purpose, out: &mut Outbox) {
+    fn file_of(&self, pages: Pages, config: &Setting) -> Area {
+        Area::File(self.backing(pages, config).id)
+    }
+
+    pub(super) fn queue(&mut self, task: Task, purpose: Purpose, out: &mut Outbox) {
         self.storage.purposes.push_back(purpose);
         out.act(Action::Disk(task));
     }
@@ -54,19 +62,36 @@ impl Coherence {
         self.queue(task, Purpose::Nothing, out);
     }
 
+    /// Makes the shadows so far part of the memory checkpoint.
+    pub fn seal(&mut self, draft: &Catalogue, out: &mut Outbox) {
+        if self.storage.has_written {
+            self.run_on_disk(Task::Seal(draft.clone()), out);
+        }
+    }
+
     pub fn is_disk_idle(&self) -> bool {
         self.storage.purposes.is_empty()
     }
 
-    fn read(&self, pages: Pages, config: &Config) -> Task {
-        let (area, stored, _) = self.locate(pages, config);
-        Task::Read(area, stored)
+    fn read(&self, area: Area, pages: Pages, config: &Setting) -> Task {
+        Task::Read(area, self.in_area(area, pages, config))
     }
 
-    pub(super) fn load(&mut self, transfer: Transfer, mask: PageMask, out: &mut Outbox) {
+    fn write(&mut self, area: Area, pages: Pages, purpose: Purpose, out: &mut Outbox) {
+        self.storage.has_written = true;
+        self.queue(Task::Write(area, self.in_area(area, pages, out.config)), purpose, out);
+    }
+
+    pub(super) fn load(
+        &mut self,
+        transfer: Transfer,
+        area: Area,
+        mask: PageMask,
+        out: &mut Outbox,
+    ) {
         let pages = transfer.asked.with(mask);
-        let task = self.read(pages, out.config);
-        self.storage.purposes.push_back(Purpose::Load(transfer, mask));
+        let task = self.read(area, pages, out.config);
+        self.storage.purposes.push_back(Purpose::Load(transfer, area, mask));
         out.act(if transfer.requester == out.config.id {
             Action::Load(task, pages)
         } else {
@@ -75,46 +100,100 @@ impl Coherence {
     }
 
     pub fn on_recover(&mut self, from: NodeId, pages: Pages, out: &mut Outbox) {
-        self.queue(self.read(pages, out.config), Purpose::Recover(from, pages), out);
+        self.queue(
+            self.read(self.file_of(pages, out.config), pages, out.config),
+            Purpose::Recover(from, pages),
+            out,
+        );
     }
 
-    /// Sends the pages in hand to every disk that must have them, and returns how many those are.
+    /// For an eviction of the pages in hand. Returns how many disks will answer.
     pub(super) fn put_on_disk(&mut self, pages: Pages, out: &mut Outbox) -> usize {
-        let (area, _, nodes) = self.locate(pages, out.config);
-        self.storage.has_swapped |= area == Area::Swap;
-        out.note(if area == Area::Swap { Note::SwappedOut } else { Note::WrittenBack }, pages.mask);
-        for &node in &nodes {
+        if self.backing(pages, out.config).is_mapped {
+            return self.write_back(pages, false, out);
+        }
+        out.note(Note::SwappedOut, pages.mask);
+        self.write(Area::Swap, pages, Purpose::Save(out.config.id, pages), out);
+        1
+    }
+
+    /// Sends the pages in hand to their file's primary and mirror, and returns how many those are.
+    pub(super) fn write_back(&mut self, pages: Pages, is_ordered: bool, out: &mut Outbox) -> usize {
+        out.note(Note::WrittenBack, pages.mask);
+        let nodes = self.backing(pages, out.config).copies(pages.stripe, out.config);
+        for node in nodes.clone() {
             if node == out.config.id {
-                self.on_write_back(node, pages, out);
+                self.on_write_back(node, pages, is_ordered, out);
             } else {
-                out.send(node, Message::WriteBack(pages));
+                out.send(node, Message::WriteBack { pages, is_ordered });
             }
         }
-        nodes.len()
+        nodes.count()
     }
 
-    pub fn on_write_back(&mut self, from: NodeId, pages: Pages, out: &mut Outbox) {
-        let (area, stored, _) = self.locate(pages, out.config);
-        self.queue(Task::Write(area, stored), Purpose::Save(from, pages), out);
+    pub(super) fn write_back_from(&mut self, area: Area, pages: Pages, out: &mut Outbox) {
+        self.queue(self.read(area, pages, out.config), Purpose::WriteBack(pages), out);
     }
 
-    pub fn on_disk_done(&mut self, intact: PageMask, out: &mut Outbox) -> Result<(), Failure> {
+    pub fn on_write_back(
+        &mut self,
+        from: NodeId,
+        pages: Pages,
+        is_ordered: bool,
+        out: &mut Outbox,
+    ) {
+        let purpose = if is_ordered {
+            Purpose::Secure(out.config.manager(pages.stripe))
+        } else {
+            Purpose::Save(from, pages)
+        };
+        self.write(self.file_of(pages, out.config), pages, purpose, out);
+    }
+
+    /// Puts the recovery copies in hand in the checkpoint area.
+    pub(super) fn shelve(&mut self, pages: Pages, out: &mut Outbox) {
+        out.note(Note::Shelved, pages.mask);
+        self.storage.shelving_pages += pages.mask.len();
+        self.write(Area::Recovery, pages, Purpose::Shelve(pages), out);
+    }
+
+    pub fn on_disk_done(&mut self, found: Pages, out: &mut Outbox) -> Result<(), Failure> {
+        let intact = found.mask;
         match self.storage.purposes.pop_front().expect("the driver answers each task once") {
-            Purpose::Load(transfer, mask) => {
+            Purpose::Load(transfer, area, mask) => {
                 let bad = transfer.asked.with(mask - intact);
                 if !bad.mask.is_empty() {
-                    let (_, _, nodes) = self.locate(bad, out.config);
-                    let twin = nodes.into_iter().find(|&node| node != out.config.id);
+                    if !matches!(area, Area::File(_)) {
+                        return Err(Failure::SwapDamaged(out.config.id));
+                    }
+                    let twin = self
+                        .backing(bad, out.config)
+                        .copies(bad.stripe, out.config)
+                        .find(|&node| node != out.config.id);
                     out.send(
                         twin.ok_or_else(|| self.loss_of(bad, out.config))?,
                         Message::Recover(bad),
                     );
                     self.storage.recovering.push((bad, transfer));
                 }
-                self.reply_from_disk(transfer, intact, bad.mask.is_empty(), out)?;
+                let reply = Reply {
+                    transfer,
+                    carried: intact,
+                    area: Some(area),
+                    is_final: bad.mask.is_empty(),
+                };
+                self.reply_from_disk(reply, out)?;
             }
             Purpose::Recover(node, asked) => out.send(node, Message::Recovered { asked, intact }),
             Purpose::Save(node, pages) => out.send(node, Message::WrittenBack(pages)),
+            Purpose::Secure(node) => out.send(node, Message::Secured),
+            Purpose::Shelve(pages) => self.storage.shelving_pages -= pages.mask.len(),
+            Purpose::WriteBack(pages) if intact == pages.mask => {
+                _ = self.write_back(pages, true, out)
+            }
+            Purpose::WriteBack(_) => return Err(Failure::SwapDamaged(out.config.id)),
+            Purpose::Scan => self.on_scanned(found, out),
+            Purpose::Restripe(pages) => self.on_read_to_restripe(pages, found, out)?,
             Purpose::Nothing => {}
         }
         Ok(())
@@ -135,53 +214,58 @@ impl Coherence {
         if intact != asked.mask {
             return Err(self.loss_of(asked.with(asked.mask - intact), out.config));
         }
-        if let (Area::File(file), stored, _) = self.locate(asked, out.config) {
-            out.note(Note::Repaired, intact);
-            self.run_on_disk(Task::Repair(file, stored), out);
-        }
+        let file = self.backing(asked, out.config).id;
+        out.note(Note::Repaired, intact);
+        self.run_on_disk(
+            Task::Repair(file, self.in_area(Area::File(file), asked, out.config)),
+            out,
+        );
         if transfer.requester == out.config.id {
             out.act(Action::Store(asked));
         }
-        self.reply_from_disk(transfer, intact, true, out)
+        self.reply_from_disk(
+            Reply { transfer, carried: intact, area: Some(Area::File(file)), is_final: true },
+            out,
+        )
     }
 
-    fn reply_from_disk(
-        &mut self,
-        transfer: Transfer,
-        carried: PageMask,
-        is_final: bool,
-        out: &mut Outbox,
-    ) -> Result<(), Failure> {
-        let reply = Reply { transfer, carried, is_from_disk: true, is_final };
-        if transfer.requester == out.config.id {
-            self.on_reply(transfer.requester, reply, out)?;
+    fn reply_from_disk(&mut self, reply: Reply, out: &mut Outbox) -> Result<(), Failure> {
+        let requester = reply.transfer.requester;
+        if requester == out.config.id {
+            self.on_reply(requester, reply, out)?;
         } else {
-            out.send(transfer.requester, Message::Reply(reply));
+            out.send(requester, Message::Reply(reply));
         }
-        if is_final {
-            self.after_reply(&transfer, out);
+        if reply.is_final {
+            self.after_reply(&reply.transfer, out);
         }
         Ok(())
     }
 
     /// How to count pages that came from the disk of `node`.
-    pub(super) fn kind_of_read(&self, node: NodeId, pages: Pages, config: &Config) -> Note {
-        match self.locate(pages, config) {
-            (Area::Swap, ..) => Note::SwappedIn,
+    pub(super) fn kind_of_read(
+        &self,
+        node: NodeId,
+        area: Area,
+        pages: Pages,
+        config: &Setting,
+    ) -> Note {
+        match area {
+            Area::Swap | Area::Recovery => Note::SwappedIn,
             _ if node != config.id => Note::ReadRemoteFile,
-            (_, _, nodes) if nodes[0] == node => Note::ReadLocalPrimary,
+            _ if self.backing(pages, config).copies(pages.stripe, config).next() == Some(node) => {
+                Note::ReadLocalPrimary
+            }
             _ => Note::ReadLocalMirror,
         }
     }
 
-    fn loss_of(&self, pages: Pages, config: &Config) -> Failure {
+    fn loss_of(&self, pages: Pages, config: &Setting) -> Failure {
         let page = config.striping.first_page(pages.stripe) + pages.mask.first().unwrap_or(0);
-        match self.arrays.around(page).map(|array| (&array.name, array.pages.start)) {
-            Some((Name::File(name), start)) => Failure::FileDamaged {
-                name: name.clone(),
-                offset: (page - start) * config.page_bytes,
-            },
-            _ => Failure::SwapDamaged(config.id),
+        let array = self.arrays.around(page).expect("an array outlives its transfers");
+        Failure::FileDamaged {
+            name: array.name.in_catalogue(),
+            offset: (page - array.pages.start) * config.page_bytes,
         }
     }
 }

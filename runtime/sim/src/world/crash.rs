@@ -30,11 +30,18 @@ impl World {
         }
     }
 
-    fn after_power_cut(&self, rng: &mut Rng) -> Shelf {
+    pub(super) fn shelf(&self) -> Shelf {
         let shelf = Shelf::default();
-        for (node, machine) in self.machines.iter().enumerate() {
+        for (node, machine) in
+            self.machines.iter().enumerate().filter(|&(node, _)| !self.past.gone.contains(&node))
+        {
             shelf.replace(NodeId(node), Some(machine.folder.disk.clone()));
         }
+        shelf
+    }
+
+    fn after_power_cut(&self, rng: &mut Rng) -> Shelf {
+        let shelf = self.shelf();
         shelf.cut_power(rng);
         shelf
     }
@@ -59,7 +66,15 @@ impl World {
 
     /// For a job that has finished: its file must outlast a power cut.
     pub fn check_committed(&self, rng: &mut Rng) -> Result<(), Violation> {
-        self.has_new_file(&self.after_power_cut(rng))?
+        let shelf = self.after_power_cut(rng);
+        // Whatever the job has been through, any one folder can be spared again.
+        if self.past.epoch > 0 && self.past.gone.len() + 1 < self.machines.len() {
+            shelf
+                .nodes()
+                .into_iter()
+                .try_for_each(|node| self.has_new_file(&shelf.without(node)).map(drop))?;
+        }
+        self.has_new_file(&shelf)?
             .then_some(())
             .ok_or_else(|| Violation::BadStore("the commit was lost".to_owned()))
     }

@@ -1,8 +1,9 @@
 //! The node's side: gives events to the protocol and carries out its actions.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use pagemesh_pfs::{Cargo, NodeId, Pages, Striping, Task};
+use pagemesh_pfs::{Cargo, Found, NodeId, Pages, Striping, Task};
 use pagemesh_protocol::{Access, Action, Event, Message, Outcome, Rank, Reply, Thread};
 
 use super::{Packet, Tally, World};
@@ -40,17 +41,21 @@ impl World {
             (Task::Prepare(next), Some(Bug::CommitEarly)) => folder
                 .prepare(next)
                 .and_then(|()| folder.commit(next.commit))
-                .map(|()| Cargo::default()),
-            (Task::Commit(_), Some(Bug::CommitEarly)) => Ok(Cargo::default()),
+                .map(|()| Found::default()),
+            (Task::Commit(_), Some(Bug::CommitEarly)) => Ok(Found::default()),
             _ => task.run(folder, cargo.borrowed()),
         };
         match result {
-            Ok(mut cargo) => {
+            Ok(mut found) => {
                 if let Some(pages) = destination {
-                    machine.store(pages.stripe, &cargo, Striping::new(self.shape.stripe_pages))?;
-                    cargo.bytes.clear();
+                    machine.store(
+                        pages.stripe,
+                        &found.cargo,
+                        Striping::new(self.shape.stripe_pages),
+                    )?;
+                    found.cargo.bytes.clear();
                 }
-                machine.results.push_back(cargo);
+                machine.results.push_back(found);
             }
             Err(_) if folder.disk.fuse == Some(0) => return Err(Violation::PowerCut),
             Err(error) => return Err(Violation::BadStore(error.to_string())),
@@ -60,9 +65,10 @@ impl World {
 
     pub(super) fn collect(&mut self, node: usize) {
         let machine = &mut self.machines[node];
-        machine.in_hand = machine.results.pop_front().expect("only results are collected");
-        let intact = machine.in_hand.mask;
-        self.handle(node, Event::DiskDone { intact });
+        let found = machine.results.pop_front().expect("only results are collected");
+        let pages = found.pages();
+        machine.in_hand = found.cargo;
+        self.handle(node, Event::DiskDone(pages));
     }
 
     pub(super) fn act(&mut self, node: usize, tally: &mut Tally) -> Result<(), Violation> {
@@ -72,13 +78,22 @@ impl World {
             Action::Protect(pages) => {
                 striping.numbers(pages).for_each(|page| machine.protect(page))
             }
-            Action::Capture(pages) => {
-                let frames = striping
-                    .numbers(pages)
-                    .map(|page| machine.frame(page).map(Version::to_le_bytes));
-                let mut bytes = frames.collect::<Result<Vec<_>, _>>()?.concat();
-                machine.in_hand = Cargo::pack(pages.mask, &mut bytes, PAGE_BYTES).owned();
+            Action::Capture(pages) => machine.in_hand = pack(&machine.frames, pages, striping)?,
+            Action::CapturePure(pages) => {
+                machine.in_hand = pack(&machine.set_aside, pages, striping)?
             }
+            Action::SetAside(pages) => {
+                for page in striping.numbers(pages) {
+                    if machine.set_aside.insert(page, machine.frame(page)?).is_some() {
+                        return Err(Violation::ImpossibleAction("a recovery copy was overwritten"));
+                    }
+                }
+            }
+            Action::DiscardPure(pages) => {
+                striping.numbers(pages).for_each(|page| _ = machine.set_aside.remove(&page))
+            }
+            Action::StartRanks(states) => self.start_ranks(node, states)?,
+            Action::Checkpointed(level, _) => self.past.on_checkpointed(level),
             Action::Send { to, envelope } => {
                 let cargo = machine.cargo_for(envelope.message.cargo())?;
                 tally.count_message(&envelope.message);
@@ -133,7 +148,9 @@ impl World {
         }
         let machine = &mut self.machines[node];
         machine.drop_unneeded_cargo();
-        if machine.frames.len() > self.shape.budget_pages {
+        // A page that is being set aside is in both places for a moment.
+        let set_aside = if machine.actions.is_empty() { machine.set_aside.len() } else { 0 };
+        if machine.frames.len() + set_aside > self.shape.budget_pages {
             Err(Violation::OverBudget(node))
         } else {
             Ok(())
@@ -185,6 +202,7 @@ impl World {
             }
             (Op::Open(_), Outcome::Array { first_page, .. }) => *first_page == 0,
             (Op::Free, Outcome::Exchanged(_)) => true,
+            (Op::Checkpoint(level, _), Outcome::Checkpointed(taken)) => *taken == Some(level),
             _ => false,
         };
         if have_all_come && is_right { Ok(()) } else { Err(Violation::BadCollective(name)) }
@@ -193,6 +211,20 @@ impl World {
     fn thread_mut(&mut self, name: Thread) -> &mut SimThread {
         self.threads.iter_mut().find(|thread| thread.name == name).expect("a thread of this world")
     }
+}
+
+fn pack(
+    memory: &BTreeMap<usize, Version>,
+    pages: Pages,
+    striping: Striping,
+) -> Result<Cargo, Violation> {
+    let versions =
+        striping.numbers(pages).map(|page| memory.get(&page).map(|version| version.to_le_bytes()));
+    let mut bytes = versions
+        .collect::<Option<Vec<_>>>()
+        .ok_or(Violation::ImpossibleAction("the page is absent"))?
+        .concat();
+    Ok(Cargo::pack(pages.mask, &mut bytes, PAGE_BYTES).owned())
 }
 
 impl Machine {

@@ -2,14 +2,17 @@
 
 mod crash;
 mod driver;
+mod recovery;
 mod threads;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use pagemesh_pfs::{Cargo, Folder, NodeId, Striping};
-use pagemesh_protocol::{Access, Config, Envelope, Event, Node, Note, Rank, Thread};
+use pagemesh_pfs::Cargo;
+use pagemesh_protocol::{Access, Envelope, Event, Note, Rank, Thread};
 
-use crate::machine::{Machine, PAGE_BYTES, Version};
+use self::recovery::Past;
+pub use self::recovery::{Blow, Case};
+use crate::machine::{Machine, Version};
 use crate::program::{SimThread, State};
 use crate::shelf::Shelf;
 use crate::{Bug, Kind, Op, Violation};
@@ -73,6 +76,7 @@ pub struct Tally {
     pub time_outs: u64,
     /// In pages.
     pub notes: BTreeMap<Note, usize>,
+    pub cases: BTreeMap<Case, u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -94,6 +98,7 @@ pub struct World {
     /// The current contents of the array's pages, and of the file's.
     latest: [BTreeMap<usize, Version>; 2],
     locked: BTreeSet<u64>,
+    past: Past,
 }
 
 impl World {
@@ -101,24 +106,14 @@ impl World {
     /// collective calls.
     pub fn new(shape: Shape, programs: Vec<Vec<Vec<Op>>>) -> Self {
         let ranks = programs.len();
-        let config = |id| Config {
-            id: NodeId(id),
-            nodes: shape.nodes,
-            ranks,
-            striping: Striping::new(shape.stripe_pages),
-            page_bytes: PAGE_BYTES,
-            space_pages: 1 << 32,
-            budget_pages: shape.budget_pages,
-            injects: shape.injects,
-        };
         let mut threads = Vec::new();
         for (rank, program) in programs.into_iter().enumerate() {
-            let node = (0..shape.nodes).find(|&id| config(id).local_ranks().contains(&rank));
             threads.extend(program.into_iter().zip(0..).map(|(ops, id)| SimThread {
                 name: Thread { rank: Rank(rank), id },
-                node: node.expect("every rank has a node"),
-                ops: ops.into(),
-                state: State::Ready,
+                node: 0,
+                ops: ops.clone().into(),
+                program: ops.into(),
+                state: State::Stopped,
                 is_watched: false,
                 meetings: 0,
                 collectives: 0,
@@ -127,39 +122,30 @@ impl World {
         }
         let shelf = Shelf::default();
         let mut store = shelf.store(shape.nodes, shape.stripe_pages).expect("a blank shelf opens");
-        store
-            .import(
-                crash::FILE,
-                &crash::bytes_of(&crash::old_file(shape.pages), shape.pages)[..],
-                drop,
-            )
-            .expect("its disks work");
-        let machine = |id| {
-            let mut disk = shelf.disk(NodeId(id));
-            disk.skips_syncs = shape.bug == Some(Bug::SkipSync);
-            Machine::new(
-                Node::new(config(id), store.draft()),
-                Folder::new(disk, NodeId(id), store.catalogue()),
-            )
-        };
+        let old_file = crash::bytes_of(&crash::old_file(shape.pages), shape.pages);
+        store.import(crash::FILE, &old_file[..], drop).expect("its disks work");
         let mut world = Self {
             shape,
             ranks,
-            machines: (0..shape.nodes).map(machine).collect(),
+            machines: Vec::new(),
             threads,
             links: BTreeMap::new(),
             opened: (Kind::Array, 0),
-            latest: [BTreeMap::new(), crash::old_file(shape.pages)],
+            latest: Default::default(),
             locked: BTreeSet::new(),
+            past: Past::default(),
         };
-        (0..shape.nodes).for_each(|node| world.handle(node, Event::Idle));
+        world.start_from_store(&shelf, &store).expect("there is no checkpoint to be wrong");
         world
     }
 
     /// Appends every step that could happen next.
     pub fn steps(&self, steps: &mut Vec<Step>) {
-        let is_free = |node: usize| self.machines[node].actions.is_empty();
-        for (node, machine) in self.machines.iter().enumerate() {
+        let is_free =
+            |node: usize| self.machines[node].actions.is_empty() && !self.machines[node].is_down;
+        for (node, machine) in
+            self.machines.iter().enumerate().filter(|(_, machine)| !machine.is_down)
+        {
             if !is_free(node) {
                 steps.push(Step::Act(node));
             } else if machine.protocol.has_background_work() {
@@ -176,7 +162,7 @@ impl World {
             self.thread_steps(index, steps);
             let has_run = match thread.state {
                 State::Woken => self.shape.bug == Some(Bug::IgnoreHolds),
-                State::Faulted { .. } => false,
+                State::Faulted { .. } | State::Stopped => false,
                 State::Ready | State::Calling | State::AwaitingAnswer => true,
             };
             if thread.is_watched && has_run && is_free(thread.node) {
@@ -234,7 +220,7 @@ impl World {
     }
 
     pub fn is_finished(&self) -> bool {
-        self.machines.iter().all(|machine| machine.is_finished)
+        self.machines.iter().all(|machine| machine.is_finished || machine.is_down)
     }
 
     pub fn has_ops_left(&self) -> bool {

@@ -4,7 +4,7 @@ use pagemesh_protocol::{Access, Call, Effect, Event, Name, Opening};
 
 use super::crash::FILE;
 use super::{Step, Tally, World};
-use crate::machine::PAGE_BYTES;
+use crate::machine::{PAGE_BYTES, Version};
 use crate::program::State;
 use crate::{Kind, Op, Violation};
 
@@ -17,7 +17,7 @@ impl World {
                     steps.push(Step::Hear(index));
                 }
             }
-            (State::Faulted { .. } | State::AwaitingAnswer, _) | (_, None) => {}
+            (State::Faulted { .. } | State::AwaitingAnswer | State::Stopped, _) | (_, None) => {}
             (_, Some(Op::AnyTouch)) => {
                 for page in 0..self.shape.pages {
                     let choose = |access| Step::Choose { thread: index, page, access };
@@ -76,18 +76,23 @@ impl World {
                         });
                     }
                     if access == Access::Write {
-                        machine.frames.insert(page, latest + 1);
-                        contents.insert(page, latest + 1);
+                        // A write that was rolled back must not pass for the one that replaces it.
+                        let version =
+                            (latest + 1) % (1 << 24) + (Version::from(self.past.epoch) << 24);
+                        machine.frames.insert(page, version);
+                        contents.insert(page, version);
                     }
                 }
             }
-            Op::Meet => {}
+            Op::Meet | Op::Mark(_) => {}
             op => {
                 if let Op::Unlock(lock) = op {
                     self.locked.remove(lock);
                 }
-                thread.collectives +=
-                    u32::from(matches!(op, Op::Exchange | Op::Open(_) | Op::Free));
+                thread.collectives += u32::from(matches!(
+                    op,
+                    Op::Exchange | Op::Open(_) | Op::Free | Op::Checkpoint(..)
+                ));
                 thread.state = State::Calling;
                 return Ok(());
             }
@@ -138,14 +143,22 @@ impl World {
                 collective(Effect::Open { name: name(kind), opening }, Vec::new())
             }
             Op::Free => collective(Effect::Free { name: name(self.opened.0) }, Vec::new()),
+            Op::Checkpoint(level, number) => {
+                collective(Effect::Checkpoint(Some(level)), number.to_le_bytes().to_vec())
+            }
             Op::Exit => Event::RankExited(thread.rank),
-            Op::Touch(_) | Op::AnyTouch | Op::Meet => unreachable!("{op:?} is not a call"),
+            Op::Touch(_) | Op::AnyTouch | Op::Meet | Op::Mark(_) => {
+                unreachable!("{op:?} is not a call")
+            }
         };
         if matches!(event, Event::Lock { .. } | Event::Collective { .. }) {
             sim_thread.state = State::AwaitingAnswer;
         } else {
             sim_thread.retire();
             tally.retired += 1;
+        }
+        if let Op::Checkpoint(_, number) = op {
+            self.remember_checkpoint(number);
         }
         self.handle(node, event);
     }

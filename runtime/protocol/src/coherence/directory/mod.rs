@@ -1,9 +1,10 @@
 //! The manager's role: knows where each page is, and puts transfers and evictions in order.
 
+mod duties;
 mod plan;
 mod whereabouts;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
 use pagemesh_pfs::{NodeId, PageMask, Pages};
@@ -17,13 +18,13 @@ use crate::{Access, Message};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Petition {
     Fetch(Request),
-    Evict { asked: Pages, keeps: bool },
+    Evict(Pages),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Open {
     Transfer(Transfer),
-    Eviction { node: NodeId, asked: Pages, drop: PageMask, save: PageMask, keeps: bool },
+    Eviction { node: NodeId, asked: Pages, drop: PageMask, save: PageMask },
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -39,6 +40,9 @@ struct Entry {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Directory {
     stripes: BTreeMap<usize, Entry>,
+    /// Takes in every stripe that the next memory checkpoint has work for, so that its cost depends
+    /// on what has changed and not on what there is.
+    due: BTreeSet<usize>,
 }
 
 impl Directory {
@@ -49,8 +53,13 @@ impl Directory {
         backing: Backing,
         out: &mut Outbox,
     ) {
-        let (Petition::Fetch(Request { asked, .. }) | Petition::Evict { asked, .. }) = petition;
+        let (Petition::Fetch(Request { asked, .. }) | Petition::Evict(asked)) = petition;
         let entry = self.stripes.entry(asked.stripe).or_default();
+        // Even a read makes an untouched page its reader's own.
+        if matches!(petition, Petition::Fetch(request) if request.access == Access::Write || backing.is_new)
+        {
+            self.due.insert(asked.stripe);
+        }
         entry.queue.push_back((from, petition));
         entry.serve_queue(backing, out);
     }
@@ -73,9 +82,9 @@ impl Directory {
         let Some(index) = entry.open.iter().position(is_meant) else { return };
         match entry.open.remove(index) {
             Open::Transfer(transfer) => entry.whereabouts.record_transfer(&transfer),
-            Open::Eviction { node, drop, save, keeps, .. } => {
+            Open::Eviction { node, drop, save, .. } => {
                 entry.whereabouts.record_saving(node, save, heir, backing);
-                entry.whereabouts.record_leaving(node, if keeps { drop } else { drop | save });
+                entry.whereabouts.record_leaving(node, drop | save);
             }
         }
         entry.serve_queue(backing, out);
@@ -89,6 +98,7 @@ impl Directory {
     }
 
     pub fn forget(&mut self, stripes: Range<usize>) {
+        self.due.extract_if(stripes.clone(), |_| true).for_each(drop);
         super::remove_stripes(&mut self.stripes, stripes).for_each(drop);
     }
 }
@@ -101,7 +111,7 @@ impl Entry {
         while let Some(&(from, petition)) = self.queue.get(index) {
             let (needed, access) = match petition {
                 Petition::Fetch(request) => (request.needed, request.access),
-                Petition::Evict { asked, .. } => (asked.mask, Access::Write),
+                Petition::Evict(asked) => (asked.mask, Access::Write),
             };
             let busy = self.busy(access) | reserved;
             if needed.intersects(busy) {
@@ -119,10 +129,10 @@ impl Entry {
                     backing,
                     out,
                 )),
-                Petition::Evict { asked, keeps } => {
-                    let (drop, save) = plan::verdict(&self.whereabouts, from, asked.mask, keeps);
+                Petition::Evict(asked) => {
+                    let (drop, save) = plan::verdict(&self.whereabouts, from, asked.mask);
                     out.send(from, Message::Verdict { asked, drop, save });
-                    Open::Eviction { node: from, asked, drop, save, keeps }
+                    Open::Eviction { node: from, asked, drop, save }
                 }
             });
         }

@@ -1,13 +1,13 @@
 //! The manager's decisions: which pages a request gets and from where, and what an eviction must
 //! save.
 
-use pagemesh_pfs::{NodeId, PageMask, placement};
+use pagemesh_pfs::{Area, NodeId, PageMask};
 
 use super::whereabouts::Whereabouts;
 use crate::arrays::Backing;
 use crate::message::{Lenders, Order, Request, Transfer};
 use crate::outbox::Outbox;
-use crate::{Access, Message};
+use crate::{Access, Message, Setting};
 
 const NONE: PageMask = PageMask::EMPTY;
 
@@ -16,16 +16,12 @@ pub(super) fn verdict(
     whereabouts: &Whereabouts,
     node: NodeId,
     asked: PageMask,
-    keeps: bool,
 ) -> (PageMask, PageMask) {
-    let holding = whereabouts.of(node);
-    if keeps {
-        return (NONE, asked & holding.owned & whereabouts.dirty);
-    }
+    let held = asked & whereabouts.of(node).copies;
     let elsewhere =
         whereabouts.union(|holder, holding| if holder == node { NONE } else { holding.copies });
-    let save = (asked & holding.copies & whereabouts.dirty) - elsewhere;
-    ((asked & holding.copies) - save, save)
+    let save = (held & whereabouts.dirty()) - elsewhere;
+    (held - save, save)
 }
 
 /// The asked pages, up to the first that would be taken from a node the request may not borrow
@@ -40,7 +36,7 @@ fn harmless(whereabouts: &Whereabouts, request: &Request) -> PageMask {
         whereabouts.union(|node, holding| if Some(node) == lender { NONE } else { holding.owned });
     if request.access == Access::Read {
         // One more copy of a page that is already read-only costs its owner nothing.
-        obstacles = (obstacles & whereabouts.dirty)
+        obstacles = (obstacles & whereabouts.dirty())
             - whereabouts.union(|_, holding| holding.copies - holding.owned);
     }
     request.asked.mask.before(obstacles & request.asked.mask)
@@ -54,25 +50,19 @@ fn loads(
     stripe: usize,
     missing: PageMask,
     backing: Backing,
-    nodes: usize,
-) -> Vec<(NodeId, PageMask)> {
-    let only_on_disk = missing - whereabouts.in_memory();
-    let mut loads = match backing {
-        Backing::Swap => whereabouts
-            .holders
-            .iter()
-            .map(|(node, holding)| (*node, only_on_disk & holding.swapped))
-            .collect(),
-        Backing::File { first_stripe, .. }
-            if placement::copies(stripe - first_stripe, nodes).any(|node| node == requester) =>
-        {
-            vec![(requester, missing & whereabouts.on_disk(backing))]
-        }
-        Backing::File { first_stripe, .. } => {
-            vec![(placement::primary(stripe - first_stripe, nodes), only_on_disk)]
-        }
-    };
-    loads.retain(|(_, pages)| !pages.is_empty());
+    config: &Setting,
+) -> Vec<(NodeId, Area, PageMask)> {
+    let (only_on_disk, in_file) =
+        (missing - whereabouts.in_memory(), missing & whereabouts.in_file(backing));
+    let mut loads = whereabouts.on_own_disks(only_on_disk - in_file);
+    if !in_file.is_empty() {
+        let mut copies = backing.copies(stripe, config);
+        let is_local = copies.clone().any(|node| node == requester);
+        let node =
+            if is_local { requester } else { copies.next().expect("a stripe has a primary") };
+        let pages = if is_local && backing.is_mapped { in_file } else { in_file & only_on_disk };
+        loads.extend((!pages.is_empty()).then_some((node, Area::File(backing.id), pages)));
+    }
     loads
 }
 
@@ -87,19 +77,19 @@ pub(super) fn start_transfer(
 ) -> Transfer {
     let manager = out.config.id;
     let granted = request.needed | (harmless(whereabouts, request) - busy);
-    let untouched = granted - whereabouts.in_memory() - whereabouts.on_disk(backing);
+    let untouched =
+        granted - whereabouts.in_memory() - whereabouts.unsaved - whereabouts.in_file(backing);
     // Whoever touches a page first owns it, which spares a reader's later upgrade.
     let exclusive = if request.access == Access::Write { granted } else { untouched };
     let missing = granted - untouched - whereabouts.of(requester).copies;
 
-    let loads =
-        loads(whereabouts, requester, request.asked.stripe, missing, backing, out.config.nodes);
-    let from_memory = missing - loads.iter().map(|&(_, pages)| pages).collect();
+    let loads = loads(whereabouts, requester, request.asked.stripe, missing, backing, out.config);
+    let from_memory = missing - loads.iter().map(|&(_, _, pages)| pages).collect();
     // The manager's own copy is one crossing nearer than the owner's.
     let from_manager = from_memory & whereabouts.of(manager).copies;
 
     let mut orders: Vec<_> =
-        loads.into_iter().map(|(node, load)| (node, NONE, NONE, load)).collect();
+        loads.into_iter().map(|(node, area, pages)| (node, pages, NONE, Some(area))).collect();
     for &(node, holding) in whereabouts.holders.iter().filter(|&&(node, _)| node != requester) {
         let send = if node == manager {
             from_manager
@@ -108,11 +98,11 @@ pub(super) fn start_transfer(
         };
         let invalidate = exclusive & holding.copies;
         if !(send | invalidate).is_empty() {
-            orders.push((node, send, invalidate, NONE));
+            orders.push((node, send, invalidate, None));
         }
     }
     if orders.is_empty() {
-        orders.push((manager, NONE, NONE, NONE));
+        orders.push((manager, NONE, NONE, None));
     }
 
     let transfer = Transfer {
@@ -121,11 +111,12 @@ pub(super) fn start_transfer(
         shared: granted - exclusive,
         exclusive,
         untouched,
+        unchanged: granted - exclusive - whereabouts.changed,
         lender: whereabouts.owner(request.needed),
         replies: orders.len(),
     };
-    for (node, send, invalidate, load) in orders {
-        out.send(node, Message::Order(Order { transfer, send, invalidate, load }));
+    for (node, send, invalidate, area) in orders {
+        out.send(node, Message::Order(Order { transfer, send, invalidate, area }));
     }
     transfer
 }

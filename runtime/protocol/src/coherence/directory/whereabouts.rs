@@ -1,6 +1,6 @@
 //! Where the pages of one stripe are: in which memories, and on which disks.
 
-use pagemesh_pfs::{NodeId, PageMask};
+use pagemesh_pfs::{Area, NodeId, PageMask};
 
 use crate::arrays::Backing;
 use crate::message::Transfer;
@@ -12,14 +12,18 @@ pub(super) struct Holding {
     pub owned: PageMask,
     /// The node's swap area has the current contents of these.
     pub swapped: PageMask,
+    /// The node has recovery copies of these: the current contents, unless they are `changed`.
+    pub recovery: PageMask,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Whereabouts {
     /// In the order of the nodes, and none empty.
     pub holders: Vec<(NodeId, Holding)>,
-    /// No disk has the current contents of these, so some memory does.
-    pub dirty: PageMask,
+    /// The file lacks the current contents of these.
+    pub unsaved: PageMask,
+    /// Written since the last checkpoint.
+    pub changed: PageMask,
     /// For a new file: the pages that its disks have.
     written_back: PageMask,
 }
@@ -41,13 +45,30 @@ impl Whereabouts {
         self.union(|_, holding| holding.owned)
     }
 
-    /// The pages whose current contents some disk has.
-    pub fn on_disk(&self, backing: Backing) -> PageMask {
-        match backing {
-            Backing::Swap => self.union(|_, holding| holding.swapped),
-            Backing::File { is_new: true, .. } => self.written_back - self.dirty,
-            Backing::File { is_new: false, .. } => PageMask::below(PageMask::CAPACITY) - self.dirty,
+    pub fn in_file(&self, backing: Backing) -> PageMask {
+        (if backing.is_new { self.written_back } else { PageMask::below(PageMask::CAPACITY) })
+            - self.unsaved
+    }
+
+    /// The pages that would be lost if every copy in memory were dropped. A recovery copy goes to
+    /// its node's disk then.
+    pub fn dirty(&self) -> PageMask {
+        self.unsaved - self.union(|_, holding| holding.swapped | (holding.recovery - self.changed))
+    }
+
+    /// Which node has each of these pages in which area of its disk, leaving files aside. They must
+    /// be in no memory.
+    pub fn on_own_disks(&self, mut pages: PageMask) -> Vec<(NodeId, Area, PageMask)> {
+        let mut places = Vec::new();
+        for &(node, holding) in &self.holders {
+            for (area, held) in
+                [(Area::Swap, holding.swapped), (Area::Recovery, holding.recovery - self.changed)]
+            {
+                places.extend(pages.intersects(held).then_some((node, area, pages & held)));
+                pages -= held;
+            }
         }
+        places
     }
 
     pub fn owner(&self, page: PageMask) -> Option<NodeId> {
@@ -57,7 +78,7 @@ impl Whereabouts {
             .map(|&(node, _)| node)
     }
 
-    fn entry(&mut self, node: NodeId) -> &mut Holding {
+    pub fn entry(&mut self, node: NodeId) -> &mut Holding {
         let index = self.holders.binary_search_by_key(&node, |&(holder, _)| holder).unwrap_or_else(
             |index| {
                 self.holders.reserve_exact(1);
@@ -68,7 +89,7 @@ impl Whereabouts {
         &mut self.holders[index].1
     }
 
-    fn prune(&mut self) {
+    pub fn prune(&mut self) {
         self.holders.retain(|(_, holding)| *holding != Holding::default());
     }
 
@@ -78,12 +99,17 @@ impl Whereabouts {
             holding.owned -= transfer.exclusive;
             holding.swapped -= transfer.exclusive;
         }
-        let (granted, in_memory) = (transfer.granted().mask, self.in_memory());
-        let requester = self.entry(transfer.requester);
-        requester.copies |= granted;
-        requester.owned |= granted - in_memory;
-        self.dirty |= transfer.exclusive;
+        self.add_copies(transfer.requester, transfer.granted().mask);
+        self.unsaved |= transfer.exclusive;
+        self.changed |= transfer.exclusive;
         self.prune();
+    }
+
+    pub fn add_copies(&mut self, node: NodeId, pages: PageMask) {
+        let in_memory = self.in_memory();
+        let holding = self.entry(node);
+        holding.copies |= pages;
+        holding.owned |= pages - in_memory;
     }
 
     /// `node` has given these pages to `heir`, or else put them on disk.
@@ -94,13 +120,18 @@ impl Whereabouts {
         heir: Option<NodeId>,
         backing: Backing,
     ) {
-        match (heir, backing) {
-            (Some(heir), _) => return self.entry(heir).copies |= pages,
-            (None, Backing::Swap) => self.entry(node).swapped |= pages,
-            (None, Backing::File { is_new: true, .. }) => self.written_back |= pages,
-            (None, Backing::File { is_new: false, .. }) => {}
+        match heir {
+            Some(heir) => self.entry(heir).copies |= pages,
+            None if backing.is_mapped => self.record_write_back(pages, backing),
+            None => self.entry(node).swapped |= pages,
         }
-        self.dirty -= pages;
+    }
+
+    pub fn record_write_back(&mut self, pages: PageMask, backing: Backing) {
+        self.unsaved -= pages;
+        if backing.is_new {
+            self.written_back |= pages;
+        }
     }
 
     /// What `node` owned of these pages passes to another holder, if there is one.
@@ -113,7 +144,10 @@ impl Whereabouts {
             holding.owned |= orphans & holding.copies;
             orphans -= holding.copies;
         }
-        debug_assert!(!orphans.intersects(self.dirty), "the last copy of a dirty page was dropped");
+        debug_assert!(
+            !orphans.intersects(self.dirty()),
+            "the last copy of a dirty page was dropped"
+        );
         self.prune();
     }
 }

@@ -1,20 +1,24 @@
 //! One node: routes each event to the part of the protocol that it concerns.
 
+mod calls;
+mod rollback;
+mod stages;
+
 use std::sync::Arc;
 
-use pagemesh_pfs::{Catalogue, NodeId, Task};
+use pagemesh_checkpoint::{Counts, History};
+use pagemesh_pfs::{Catalogue, NodeId};
 
 use crate::coherence::Coherence;
-use crate::collective::{Collectives, Completion};
+use crate::collective::Collectives;
 use crate::locks::Locks;
 use crate::outbox::Outbox;
-use crate::procedure::{Ending, Procedures, Stage};
-use crate::{Action, Config, Effect, Event, Failure, Message, Name, Outcome};
+use crate::procedure::{Procedures, Step};
+use crate::{Action, Config, Event, Failure, Message, Setting};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Node {
-    config: Config,
-    epoch: u64,
+    config: Setting,
     parts: Parts,
 }
 
@@ -24,36 +28,42 @@ struct Parts {
     collectives: Collectives,
     procedures: Procedures,
     locks: Locks,
-    /// What the job commits if it ends well.
+    history: History,
+    /// The store's next commit, as it stands.
     draft: Arc<Catalogue>,
+    counts: Counts,
     has_mapped_a_file: bool,
     have_all_exited: bool,
 }
 
 impl Node {
-    /// `draft` is the store's catalogue, numbered for its next commit.
-    pub fn new(config: Config, draft: Catalogue) -> Self {
-        let parts = Parts {
-            coherence: Coherence::default(),
-            collectives: Collectives::default(),
-            procedures: Procedures::default(),
-            locks: Locks::default(),
-            draft: Arc::new(draft),
-            has_mapped_a_file: false,
-            have_all_exited: false,
-        };
-        Self { config, epoch: 0, parts }
+    /// `committed` is the catalogue that the node's folder was opened with.
+    pub fn new(config: Config, committed: Arc<Catalogue>) -> Self {
+        Self {
+            config: Setting::new(config, 0, committed.layout.clone()),
+            parts: Parts::new(committed),
+        }
     }
 
-    /// Appends to `actions` what the driver must now do. The first event must be [`Event::Idle`].
+    /// Appends to `actions` what the driver must now do.
     pub fn handle(&mut self, event: Event, actions: &mut Vec<Action>) {
-        if matches!(&event, Event::Message { envelope, .. } if envelope.epoch != self.epoch) {
-            return;
+        match &event {
+            Event::Begin(plan) => {
+                self.config =
+                    Setting::new(Config::clone(&self.config), plan.epoch, plan.layout().clone())
+            }
+            Event::Message { envelope, .. } if envelope.epoch != self.config.epoch => return,
+            _ => {}
         }
-        let out = &mut Outbox::new(&self.config, self.epoch, actions);
+        let out = &mut Outbox::new(&self.config, actions);
         if let Err(failure) = self.parts.handle(event, out) {
             out.fail(failure);
         }
+    }
+
+    /// What the next epoch's plan needs to know of this node.
+    pub fn history(&self) -> History {
+        self.parts.history.clone()
     }
 
     /// Whether [`Event::Idle`] would do anything.
@@ -68,13 +78,31 @@ impl Node {
 }
 
 impl Parts {
+    fn new(committed: Arc<Catalogue>) -> Self {
+        Self {
+            coherence: Coherence::default(),
+            collectives: Collectives::default(),
+            procedures: Procedures::default(),
+            locks: Locks::default(),
+            history: History::at(committed.clone(), committed.commit + 1),
+            draft: committed,
+            counts: Counts::default(),
+            has_mapped_a_file: false,
+            have_all_exited: false,
+        }
+    }
+
     fn handle(&mut self, event: Event, out: &mut Outbox) -> Result<(), Failure> {
         self.on_event(event, out)?;
         loop {
             while let Some(message) = out.next_to_self() {
                 self.on_message(out.config.id, message, out)?;
             }
-            if !self.coherence.manage_room(out) && !self.advance_collective(out)? {
+            let coherence = &mut self.coherence;
+            let has_moved = coherence.manage_room(out)
+                || coherence.continue_securing(out)
+                || coherence.continue_restriping(out);
+            if !has_moved && !self.advance_collective(out)? {
                 return Ok(());
             }
         }
@@ -82,6 +110,8 @@ impl Parts {
 
     fn on_event(&mut self, event: Event, out: &mut Outbox) -> Result<(), Failure> {
         match event {
+            Event::Begin(plan) => self.begin_epoch(&plan, out),
+            Event::Wish(level) => self.collectives.wish_for(level),
             Event::Fault { thread, page, access } => {
                 self.coherence.on_fault(thread, page, access, out)?
             }
@@ -108,7 +138,7 @@ impl Parts {
                 self.locks.on_exit(rank, out);
                 self.collectives.on_exit(rank);
             }
-            Event::DiskDone { intact } => self.coherence.on_disk_done(intact, out)?,
+            Event::DiskDone(found) => self.coherence.on_disk_done(found, out)?,
             Event::Message { from, envelope } => self.on_message(from, envelope.message, out)?,
         }
         Ok(())
@@ -126,7 +156,7 @@ impl Parts {
             Message::Order(order) => coherence.on_order(from, order, out)?,
             Message::Reply(reply) => coherence.on_reply(from, reply, out)?,
             Message::Done(asked) => coherence.on_done(from, asked, None, out),
-            Message::Evict { asked, keeps } => coherence.on_evict(from, asked, keeps, out),
+            Message::Evict(asked) => coherence.on_evict(from, asked, out),
             Message::Verdict { asked, drop, save } => {
                 coherence.on_verdict(from, asked, drop, save, out)?
             }
@@ -136,11 +166,25 @@ impl Parts {
                 coherence.on_injected(from, pages, is_accepted, out)?
             }
             Message::HasRoom => coherence.on_has_room(from),
-            Message::WriteBack(pages) => coherence.on_write_back(from, pages, out),
+            Message::WriteBack { pages, is_ordered } => {
+                coherence.on_write_back(from, pages, is_ordered, out)
+            }
             Message::WrittenBack(pages) => coherence.on_saved(from, pages, out)?,
             Message::Recover(pages) => coherence.on_recover(from, pages, out),
             Message::Recovered { asked, intact } => {
                 coherence.on_recovered(from, asked, intact, out)?
+            }
+            Message::Secure { pages, duty } => coherence.on_secure(from, pages, duty, out),
+            Message::Twin(pages) => coherence.on_twin(from, pages, out),
+            Message::Secured => coherence.on_secured(),
+            Message::TwinRefused { pages, owner } => {
+                coherence.on_twin_refused(from, pages, owner, out)
+            }
+            Message::Register { copies, recovery } => {
+                coherence.on_register(from, copies, recovery, out)
+            }
+            Message::Adopt { file, layer, pages } => {
+                coherence.on_adopt(from, file, layer, pages, out)
             }
             Message::Gather { round, gathered } => collectives.on_gather(from, round, gathered)?,
             Message::StageDone { round } => procedures.on_stage_done(from, round)?,
@@ -158,85 +202,22 @@ impl Parts {
 
     /// Returns whether anything moved.
     fn advance_collective(&mut self, out: &mut Outbox) -> Result<bool, Failure> {
-        if self.procedures.is_under_way() || self.have_all_exited {
-            return self.procedures.advance(&mut self.coherence, out);
+        if self.procedures.current.is_none() && !self.have_all_exited {
+            self.collectives.count_exits(out)?;
+            let Some(completion) = self.collectives.advance(out)? else { return Ok(false) };
+            self.coherence.on_new_phase();
+            self.procedures.current = Some(self.procedure_for(completion, out.config)?);
         }
-        self.collectives.count_exits(out)?;
-        let Some(completion) = self.collectives.advance(out)? else { return Ok(false) };
-        self.coherence.on_new_phase();
-        let (stages, ending) = self.plan(completion, out)?;
-        self.procedures.begin(stages, ending);
+        match self.procedures.advance(&self.coherence, out)? {
+            Step::Wait => return Ok(false),
+            Step::Moved => {}
+            Step::Begin(stage) => self.begin_stage(stage, out),
+            Step::End(procedure) => {
+                self.coherence.is_frozen = false;
+                procedure.forget.into_iter().for_each(|pages| self.coherence.forget(pages, out));
+                procedure.last_actions.into_iter().for_each(|action| out.act(action));
+            }
+        }
         Ok(true)
-    }
-
-    /// What a collective call leaves to be done, now that all ranks have made it.
-    fn plan(
-        &mut self,
-        completion: Completion,
-        out: &mut Outbox,
-    ) -> Result<(Vec<Stage>, Ending), Failure> {
-        let Completion { effect, threads, contributions } = completion;
-        let (mut stages, mut forget) = (Vec::new(), None);
-        let outcome = match effect {
-            Effect::Exchange => Outcome::Exchanged(contributions),
-            Effect::Open { name, opening } => {
-                if matches!(name, Name::File(_)) {
-                    // Any node may be asked for the file's pages, so all must know of it first.
-                    stages.push(Stage::Meet);
-                    self.has_mapped_a_file = true;
-                }
-                match self.coherence.arrays.open(
-                    out.config,
-                    Arc::make_mut(&mut self.draft),
-                    &name,
-                    opening,
-                ) {
-                    Ok(array) => {
-                        Outcome::Array { first_page: array.pages.start, bytes: array.bytes }
-                    }
-                    Err(reason) => Outcome::Refused(reason),
-                }
-            }
-            Effect::Free { name } => match self.coherence.arrays.named(&name) {
-                Some(array) => {
-                    let pages = array.extent();
-                    stages.push(Stage::Drain(pages.clone()));
-                    stages.extend(array.is_writable_file().then(|| Stage::Flush(pages.clone())));
-                    self.coherence.close(pages.clone(), out.config)?;
-                    forget = Some(pages);
-                    Outcome::Exchanged(contributions)
-                }
-                None => Outcome::Refused(format!("there is no {name} to free")),
-            },
-            Effect::Exit => {
-                self.have_all_exited = true;
-                self.coherence.close(0..out.config.space_pages, out.config)?;
-                return Ok((
-                    self.final_stages(out.config),
-                    Ending { forget, action: Action::Finished },
-                ));
-            }
-        };
-        Ok((stages, Ending { forget, action: Action::Complete { threads, outcome } }))
-    }
-
-    /// The commit, if the job may have changed a file.
-    fn final_stages(&self, config: &Config) -> Vec<Stage> {
-        let (everything, draft) = (0..config.space_pages, &*self.draft);
-        if draft.changed().next().is_some() {
-            let tasks = [
-                Task::Prepare(draft.clone()),
-                Task::Commit(draft.commit),
-                Task::Clean(draft.clone()),
-            ];
-            [Stage::Drain(everything.clone()), Stage::Flush(everything)]
-                .into_iter()
-                .chain(tasks.map(Stage::Disk))
-                .collect()
-        } else if self.has_mapped_a_file {
-            vec![Stage::Drain(everything), Stage::Disk(Task::SaveRepairs)]
-        } else {
-            Vec::new()
-        }
     }
 }

@@ -1,0 +1,18 @@
+//! Internal to pagemesh, with no stable interface: what checkpoints are made of, and how a job gets
+//! back to one. The protocol carries out what is decided here.
+//!
+//! A **memory checkpoint** is the store's last commit, the shadows that were sealed since, and two
+//! [`RecoveryCopies`] of every other page that has changed. A **permanent checkpoint** is a commit of
+//! the store that has the job's arrays as files, and its [`Manifest`].
+
+mod manifest;
+mod reconfiguration;
+mod recovery_copies;
+mod rollback;
+mod treatment;
+
+pub use manifest::{ArrayRecord, Counts, Level, Manifest, Program};
+pub use reconfiguration::{Change, Reconfiguration, node_of_rank};
+pub use recovery_copies::{Kept, RecoveryCopies};
+pub use rollback::{History, Plan, Snapshot};
+pub use treatment::{Fate, PageState, Treatment, after_rollback, treatment};

@@ -1,0 +1,107 @@
+//! Decides, from what the surviving nodes know, which checkpoint a job goes back to.
+
+use std::sync::Arc;
+
+use pagemesh_pfs::{Catalogue, Layout};
+use serde::{Deserialize, Serialize};
+
+use crate::{Change, Level, Manifest, Reconfiguration};
+
+/// A memory checkpoint, without its pages.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Snapshot {
+    /// The store's next commit, as it stood.
+    pub draft: Arc<Catalogue>,
+    pub manifest: Manifest,
+}
+
+/// How far one node has come with checkpoints and commits.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct History {
+    /// The last commit that it knows to be on every node.
+    pub committed: Arc<Catalogue>,
+    /// The memory checkpoint since then.
+    pub memory: Option<Arc<Snapshot>>,
+    /// The number of its next commit.
+    pub next_commit: u64,
+    pub has_prepared: bool,
+    /// That commit, once all nodes have prepared it.
+    pub decided: Option<Arc<Catalogue>>,
+}
+
+impl History {
+    pub fn at(committed: Arc<Catalogue>, next_commit: u64) -> Self {
+        Self { committed, memory: None, next_commit, has_prepared: false, decided: None }
+    }
+}
+
+/// How every node starts an epoch.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Plan {
+    pub epoch: u64,
+    pub committed: Arc<Catalogue>,
+    /// Some nodes may have yet to commit that catalogue, or to clean up after it.
+    pub must_finish_commit: bool,
+    /// A later commit is dropped, which a dead node's disk may have decided.
+    pub must_outbid: bool,
+    /// No node has used this number or a higher one.
+    pub next_commit: u64,
+    pub memory: Option<Arc<Snapshot>>,
+    pub reconfiguration: Option<Reconfiguration>,
+}
+
+impl Plan {
+    /// For nodes that are all new, on a store that is settled.
+    pub fn from_store(epoch: u64, committed: Catalogue, next_commit: u64) -> Self {
+        let committed = Arc::new(committed);
+        Self {
+            epoch,
+            committed,
+            must_finish_commit: false,
+            must_outbid: false,
+            next_commit,
+            memory: None,
+            reconfiguration: None,
+        }
+    }
+
+    /// `survivors` has the history of every node but the changed one, each taken after it halted.
+    /// A node takes a step only when all have taken the one before. So whatever the furthest has
+    /// begun, the others can finish.
+    pub fn after_failure(
+        epoch: u64,
+        survivors: &[History],
+        change: Option<Change>,
+    ) -> Option<Self> {
+        let catalogues =
+            survivors.iter().map(|history| history.decided.as_ref().unwrap_or(&history.committed));
+        let committed = catalogues.max_by_key(|catalogue| catalogue.commit)?.clone();
+        let is_current = |history: &&History| history.committed.commit == committed.commit;
+        let snapshots =
+            survivors.iter().filter(is_current).filter_map(|history| history.memory.clone());
+        Some(Self {
+            epoch,
+            must_finish_commit: !survivors.iter().all(|history| is_current(&history)),
+            must_outbid: survivors.iter().filter(is_current).any(|history| history.has_prepared),
+            next_commit: survivors.iter().map(|history| history.next_commit).max()? + 1,
+            memory: snapshots.max_by_key(|snapshot| snapshot.manifest.counts.total()),
+            reconfiguration: change.map(|change| Reconfiguration::new(&committed.layout, change)),
+            committed,
+        })
+    }
+
+    pub fn layout(&self) -> &Layout {
+        self.reconfiguration
+            .as_ref()
+            .map_or(&self.committed.layout, |reconfiguration| &reconfiguration.after)
+    }
+
+    /// The checkpoint that the ranks go on from; `None` for the start.
+    pub fn checkpoint(&self) -> Option<(Level, Manifest)> {
+        match &self.memory {
+            Some(snapshot) => Some((Level::Memory, snapshot.manifest.clone())),
+            None => Manifest::decode(&self.committed.checkpoint)
+                .map(|manifest| (Level::Permanent, manifest)),
+        }
+    }
+}

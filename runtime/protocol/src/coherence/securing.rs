@@ -1,0 +1,132 @@
+//! The first phase of a checkpoint, or a flush: gives every changed page a safe place.
+//!
+//! Each manager goes through its stripes, a few at a time, and counts the answers to its orders.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use pagemesh_checkpoint::Level;
+use pagemesh_pfs::{NodeId, Pages};
+
+use super::Coherence;
+use super::eviction::reserve_pages;
+use crate::message::Duty;
+use crate::outbox::Outbox;
+use crate::{Action, Message, Note, Setting};
+
+/// Bounds the stripes that wait for a link or a disk on one manager's account.
+const MAX_UNSECURED: usize = 16;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) enum Goal {
+    /// Write the mapped files back.
+    #[default]
+    Flush,
+    Checkpoint(Level),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Securing {
+    goal: Goal,
+    stripes: VecDeque<Range<usize>>,
+}
+
+impl Coherence {
+    /// `pages` must be drained on every node.
+    pub fn begin_securing(&mut self, pages: Range<usize>, goal: Goal, config: &Setting) {
+        let arrays = self
+            .arrays
+            .within(pages)
+            .filter(|array| array.is_writable && (array.backing.is_mapped || goal != Goal::Flush));
+        self.securing = Securing {
+            goal,
+            stripes: arrays.map(|array| config.striping.stripes(&array.pages)).collect(),
+        };
+    }
+
+    pub fn is_secured(&self) -> bool {
+        self.securing.stripes.is_empty() && self.restripe.is_idle() && self.unsecured == 0
+    }
+
+    /// Gives out the duties for one more stripe if it can, and returns whether anything moved.
+    pub fn continue_securing(&mut self, out: &mut Outbox) -> bool {
+        let goal = self.securing.goal;
+        let Some(stripes) =
+            self.securing.stripes.front_mut().filter(|_| self.unsecured < MAX_UNSECURED)
+        else {
+            return false;
+        };
+        match self.directory.next_due(stripes.clone(), goal) {
+            None => drop(self.securing.stripes.pop_front()),
+            // The word that its last transfer has ended is on its way.
+            Some((_, false)) => return false,
+            Some((stripe, true)) => {
+                stripes.start = stripe + 1;
+                let backing = self.arrays.backing(stripe, out.config);
+                for (node, duty, mask) in self.directory.duties(stripe, goal, backing, out) {
+                    self.order(node, Pages { stripe, mask }, duty, out);
+                }
+            }
+        }
+        true
+    }
+
+    fn order(&mut self, node: NodeId, pages: Pages, duty: Duty, out: &mut Outbox) {
+        self.unsecured += match duty {
+            Duty::WriteBack(_) => {
+                self.backing(pages, out.config).copies(pages.stripe, out.config).count()
+            }
+            _ => 1,
+        };
+        out.send(node, Message::Secure { pages, duty });
+    }
+
+    pub fn on_secure(&mut self, manager: NodeId, pages: Pages, duty: Duty, out: &mut Outbox) {
+        match duty {
+            Duty::Keep => {
+                self.protect(pages, out);
+                self.recovery_copies.propose(pages);
+                out.send(manager, Message::Secured);
+            }
+            Duty::KeepAndCopy(twin) => {
+                self.protect(pages, out);
+                self.recovery_copies.propose(pages);
+                out.act(Action::Capture(pages));
+                out.send(twin, Message::Twin(pages));
+            }
+            Duty::Retire => {
+                self.recovery_copies.retire(pages);
+                out.send(manager, Message::Secured);
+            }
+            Duty::WriteBack(None) => {
+                self.protect(pages, out);
+                self.recovery_copies.withdraw(pages);
+                out.act(Action::Capture(pages));
+                self.write_back(pages, true, out);
+            }
+            Duty::WriteBack(Some(area)) => self.write_back_from(area, pages, out),
+        }
+    }
+
+    pub fn on_twin(&mut self, owner: NodeId, pages: Pages, out: &mut Outbox) {
+        let manager = out.config.manager(pages.stripe);
+        if self.room(out.config) < pages.mask.len() + reserve_pages(out.config) {
+            return out.send(manager, Message::TwinRefused { pages, owner });
+        }
+        out.note(Note::CopyCreated, pages.mask);
+        out.act(Action::Store(pages));
+        self.cache.update(pages.stripe, |held| held.readable |= pages.mask);
+        self.recovery_copies.propose(pages);
+        out.send(manager, Message::Secured);
+    }
+
+    pub fn on_twin_refused(&mut self, twin: NodeId, pages: Pages, owner: NodeId, out: &mut Outbox) {
+        self.directory.on_twin_refused(twin, owner, pages, self.backing(pages, out.config));
+        self.order(owner, pages, Duty::WriteBack(None), out);
+        self.on_secured();
+    }
+
+    pub fn on_secured(&mut self) {
+        self.unsecured = self.unsecured.saturating_sub(1);
+    }
+}
