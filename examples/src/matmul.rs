@@ -9,27 +9,40 @@ use crate::kernels::{self, View};
 use crate::{Matrix, Rows};
 
 /// Each call of the kernel repacks B, which this many rows make up for.
-const PANEL_ROWS: usize = 1024;
+pub const PANEL_ROWS: usize = 1024;
 
-/// `on_panel` is told how many of this rank's rows are done.
+/// Works through each rank's block a panel at a time, starting `first` rows into it.
+///
+/// `before_panel` is told how far into the blocks the panel starts, and says where it ends. It may
+/// take a checkpoint; to go on from there, pass its argument as `first`.
 pub fn multiply(
     job: Job,
     a: Rows,
     b: Rows,
     c: &mut Matrix,
-    mut on_panel: impl FnMut(usize),
+    first: usize,
+    mut before_panel: impl FnMut(usize) -> Result<usize>,
 ) -> Result<()> {
+    let (longest_block, stride) = (c.rows.div_ceil(job.size()), c.stride);
     let mut share = c.values.write(c.by_rows(Split::block()))?;
-    for (rows, block) in share.blocks_mut() {
-        job.prefetch(b.values);
-        job.prefetch_mut(block);
-        for (first, panel) in
-            rows.clone().step_by(PANEL_ROWS).zip(block.chunks_mut(PANEL_ROWS * c.stride))
-        {
-            let end = first + panel.len() / c.stride;
-            kernels::multiply(View::new(a.range(first..end)), View::new(b), panel, c.stride, false);
-            on_panel(end - rows.start);
+    let (rows, block) = share.blocks_mut().next().unwrap_or_default();
+    let mut start = first;
+    while start < longest_block {
+        let end = before_panel(start)?;
+        if start < rows.len() {
+            let end = end.min(rows.len());
+            let panel = &mut block[start * stride..end * stride];
+            job.prefetch(b.values);
+            job.prefetch_mut(panel);
+            kernels::multiply(
+                View::new(a.range(rows.start + start..rows.start + end)),
+                View::new(b),
+                panel,
+                stride,
+                false,
+            );
         }
+        start = end;
     }
     Ok(())
 }

@@ -10,24 +10,21 @@ use crate::Matrix;
 use crate::kernels::{self, View};
 
 /// Give `q` rows that start on page boundaries, so that no two ranks write to one page.
-pub fn orthonormalise(job: Job, q: &mut Matrix, mut on_step: impl FnMut(usize)) -> Result<()> {
+///
+/// `before_step` may take a checkpoint. To go on from there, pass its argument as `first_step`.
+pub fn orthonormalise(
+    job: Job,
+    q: &mut Matrix,
+    first_step: Option<usize>,
+    mut before_step: impl FnMut(usize) -> Result<()>,
+) -> Result<()> {
     let Matrix { rows, columns, stride, .. } = *q;
     let split = q.by_rows(Split::cyclic());
-
-    // With every row at unit length, what is left of one later shows how independent it is.
-    for (index, row) in q.values.write(split.clone())?.rows_mut() {
-        let row = &mut row[..columns];
-        let largest = row.iter().fold(0.0, |largest: f64, value| largest.max(value.abs()));
-        ensure!(
-            largest > 0.0,
-            "the rows are linearly dependent: row {} is all zeros. Remove it",
-            index + 1
-        );
-        kernels::divide(row, largest);
-        normalise(index, row)?;
+    if first_step.is_none() {
+        scale_rows(q, split.clone())?;
     }
-
-    for k in 0..rows.saturating_sub(1) {
+    for k in first_step.unwrap_or(0)..rows.saturating_sub(1) {
+        before_step(k)?;
         let mut share = q.values.write(split.clone().within(k + 1..rows))?;
         let pivot = &share.before()[k * stride..][..columns];
         job.prefetch(pivot);
@@ -37,7 +34,23 @@ pub fn orthonormalise(job: Job, q: &mut Matrix, mut on_step: impl FnMut(usize)) 
                 normalise(index, &mut row[..columns])?;
             }
         }
-        on_step(k + 2);
+    }
+    Ok(())
+}
+
+/// With every row at unit length, what is left of one later shows how independent it is.
+fn scale_rows(q: &mut Matrix, split: Split) -> Result<()> {
+    let columns = q.columns;
+    for (index, row) in q.values.write(split)?.rows_mut() {
+        let row = &mut row[..columns];
+        let largest = row.iter().fold(0.0, |largest: f64, value| largest.max(value.abs()));
+        ensure!(
+            largest > 0.0,
+            "the rows are linearly dependent: row {} is all zeros. Remove it",
+            index + 1
+        );
+        kernels::divide(row, largest);
+        normalise(index, row)?;
     }
     Ok(())
 }

@@ -6,6 +6,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use crate::names::Name;
 use crate::{Disk, Disks, NodeId};
 
 const MAX_OPEN_FILES: usize = 8;
@@ -94,6 +95,30 @@ fn names_in(folder: &Path) -> io::Result<Vec<String>> {
 /// The folders `node-0`, `node-1` and so on, under one root.
 pub struct LocalDisks {
     pub root: PathBuf,
+}
+
+impl LocalDisks {
+    pub fn has_folder(&mut self, node: NodeId) -> bool {
+        self.open(node).path.is_dir()
+    }
+
+    /// Whether the node's folder is there, with a catalogue in it.
+    pub fn is_intact(&mut self, node: NodeId) -> bool {
+        self.open(node).list().is_ok_and(|names| {
+            names.iter().any(|name| matches!(Name::parse(name), Some(Name::Committed(_))))
+        })
+    }
+
+    /// Gives a node that the store has lost a folder with nothing of ours in it.
+    pub fn make_blank(&mut self, node: NodeId) -> io::Result<()> {
+        self.create(node)?;
+        let mut disk = self.open(node);
+        disk.list()?
+            .iter()
+            .filter(|name| Name::parse(name).is_some())
+            .try_for_each(|name| disk.remove(name))?;
+        disk.sync_names().and_then(|()| self.sync())
+    }
 }
 
 impl Disks for LocalDisks {

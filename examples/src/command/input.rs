@@ -10,8 +10,16 @@ use super::{on_first_rank, said_once, stored_name};
 use crate::formats::{MatrixFile, Shape, check_finite, explain};
 use crate::{Matrix, kernels};
 
-pub struct Input {
+/// What all ranks know of an input.
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
+pub struct Header {
     pub shape: Shape,
+    /// Where its numbers begin, if it is a file in the store that can be used as it is.
+    native_offset: Option<usize>,
+}
+
+pub struct Input {
+    pub header: Header,
     path: PathBuf,
     source: Source,
 }
@@ -26,15 +34,21 @@ enum Source {
     Stored(Array<u8>),
     /// A file in the store whose numbers can be used as they are.
     Native(Array<f64>),
+    /// It was loaded before the checkpoint that the job has gone back to.
+    Restored,
 }
 
 impl Input {
     pub fn random(size: usize, seed: u64) -> Self {
-        Self {
+        let header = Header {
             shape: Shape { rows: size, columns: size, is_vector: false },
-            path: PathBuf::new(),
-            source: Source::Random { seed },
-        }
+            native_offset: None,
+        };
+        Self { header, path: PathBuf::new(), source: Source::Random { seed } }
+    }
+
+    pub fn restored(header: Header, path: Option<&PathBuf>) -> Self {
+        Self { header, path: path.cloned().unwrap_or_default(), source: Source::Restored }
     }
 
     /// Collective.
@@ -42,7 +56,11 @@ impl Input {
         let Some(name) = stored_name(path) else {
             let file = on_first_rank(job, || MatrixFile::open(path))?;
             let (shape, _) = share_header(job, file.as_ref())?;
-            return Ok(Self { shape, path: path.to_owned(), source: Source::Local(file) });
+            return Ok(Self {
+                header: Header { shape, native_offset: None },
+                path: path.to_owned(),
+                source: Source::Local(file),
+            });
         };
         let mut stored = said_once(job, job.map::<u8>(name))?;
         let bytes = stored.read()?;
@@ -60,20 +78,31 @@ impl Input {
         })?;
         let (shape, native_offset) = share_header(job, file.as_ref())?;
         drop(file);
-        let source = match native_offset.filter(|_| shape.columns > 0) {
+        let native_offset = native_offset.filter(|_| shape.columns > 0);
+        let source = match native_offset {
             Some(offset) => Source::Native(stored.into_part(offset, shape.rows * shape.columns)?),
             None => Source::Stored(stored),
         };
-        Ok(Self { shape, path: path.to_owned(), source })
+        Ok(Self { header: Header { shape, native_offset }, path: path.to_owned(), source })
     }
 
     pub fn is_native(&self) -> bool {
-        matches!(self.source, Source::Native(_))
+        self.header.native_offset.is_some()
     }
 
     /// The input as a matrix of `rows` by `columns`, with each rank's block of rows on its node. A
     /// native file is used where it lies. Collective.
     pub fn into_blocks(self, job: Job, name: &str, rows: usize, columns: usize) -> Result<Matrix> {
+        if let (Source::Restored, Some(offset), Some(name)) =
+            (&self.source, self.header.native_offset, stored_name(&self.path))
+        {
+            return Ok(Matrix {
+                values: job.map::<u8>(name)?.into_part(offset, rows * columns)?,
+                rows,
+                columns,
+                stride: columns,
+            });
+        }
         let Source::Native(mut values) = self.source else {
             let mut matrix = Matrix::new(job, name, rows, columns, 1)?;
             return self.copy_into(job, &mut matrix, Split::block()).map(|()| matrix);
@@ -106,6 +135,7 @@ impl Input {
                 })?;
                 Ok(stored.free()?)
             }
+            Source::Restored => Ok(()),
             Source::Local(file) => parse_into(job, file, matrix, split),
             Source::Stored(mut stored) => {
                 let bytes = stored.read()?;

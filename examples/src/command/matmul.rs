@@ -1,13 +1,15 @@
 //! `pagemesh matmul`.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 
+use super::checkpoints::{CheckpointOptions, Computation, State};
 use super::input::Input;
 use super::progress::Progress;
 use super::result::{Outcome, ResultOptions};
-use super::{check_fit, on_first_rank, stored_name, timed};
+use super::{check_fit, identity, on_first_rank, stored_name};
 use crate::matrix::Rows;
 use crate::{Matrix, matmul};
 
@@ -24,6 +26,9 @@ pub struct MatmulOptions {
 
     #[command(flatten)]
     result: ResultOptions,
+
+    #[command(flatten)]
+    checkpoints: CheckpointOptions,
 }
 
 impl MatmulOptions {
@@ -40,15 +45,29 @@ impl MatmulOptions {
         Ok(())
     }
 
+    pub fn identity(&self) -> Vec<OsString> {
+        identity("matmul", self.size, &self.input)
+    }
+
+    pub fn uses_store(&self) -> bool {
+        self.result.stored_name().is_some()
+            || self.input.iter().any(|input| stored_name(input).is_some())
+    }
+
     /// The work of one rank.
     pub fn run(&self) -> Result<()> {
         let job = pagemesh::init()?;
         let progress = Progress::new(job);
         let output = self.result.prepare(job)?;
-        let (a_input, b_input) = match &self.input[..] {
+        let restored: Option<State> = job.restored()?;
+        let (a_input, b_input) = match (&restored, &self.input[..]) {
+            (Some(state), paths) => {
+                let input = |index: usize| Input::restored(state.inputs[index], paths.get(index));
+                (input(0), (state.inputs.len() > 1).then(|| input(1)))
+            }
             // A file can be mapped only once, so a square in the store is a case of its own.
-            [a, b] if a == b && stored_name(a).is_some() => (Input::open(job, a)?, None),
-            [a, b] => (Input::open(job, a)?, Some(Input::open(job, b)?)),
+            (_, [a, b]) if a == b && stored_name(a).is_some() => (Input::open(job, a)?, None),
+            (_, [a, b]) => (Input::open(job, a)?, Some(Input::open(job, b)?)),
             _ => (
                 Input::random(self.size.unwrap_or(0), 1),
                 Some(Input::random(self.size.unwrap_or(0), 2)),
@@ -56,7 +75,8 @@ impl MatmulOptions {
         };
         // As in NumPy, a vector is a row on the left and a column on the right.
         let right_input = b_input.as_ref().unwrap_or(&a_input);
-        let (left, right) = (a_input.shape, right_input.shape);
+        let (left, right) = (a_input.header.shape, right_input.header.shape);
+        let headers = [&a_input].into_iter().chain(&b_input).map(|input| input.header).collect();
         let (rows, inner) = (left.rows, left.columns);
         let (b_rows, columns) =
             if right.is_vector { (right.columns, 1) } else { (right.rows, right.columns) };
@@ -101,8 +121,14 @@ impl MatmulOptions {
             },
         };
         progress.begin("computing", Some(job.block(rows).len()));
-        let seconds =
-            timed(job, || matmul::multiply(job, a, b, &mut c, |done| progress.set(done)))?;
+        let computation = Computation::begin(job, &self.checkpoints, headers, restored.as_ref())?;
+        matmul::multiply(job, a, b, &mut c, restored.map_or(0, |state| state.step), |start| {
+            progress.set(start);
+            computation
+                .before_step(start, true)
+                .map(|()| computation.next_stop(start, matmul::PANEL_ROWS))
+        })?;
+        let seconds = computation.end()?;
 
         progress.begin("checking", None);
         let error = matmul::residual(job, a, b, c.read()?)?;

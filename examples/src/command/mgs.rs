@@ -1,19 +1,23 @@
 //! `pagemesh mgs`.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use pagemesh::Split;
 
+use super::checkpoints::{CheckpointOptions, Computation, State};
 use super::input::Input;
 use super::progress::Progress;
 use super::result::{Outcome, ResultOptions};
-use super::{check_fit, on_first_rank, timed};
+use super::{check_fit, identity, on_first_rank, stored_name};
 use crate::formats::Shape;
 use crate::{Matrix, mgs};
 
 /// MGS loses about the condition number times 10⁻¹⁶, so this allows one of about 10¹².
 const MAX_LOSS: f64 = 1e-4;
+/// A safe point costs a barrier, so not every step has one.
+const STEPS_PER_SAFE_POINT: usize = 16;
 
 #[derive(clap::Args, Debug)]
 #[command(group = clap::ArgGroup::new("matrix").required(true).args(["size", "input"]))]
@@ -28,19 +32,34 @@ pub struct MgsOptions {
 
     #[command(flatten)]
     result: ResultOptions,
+
+    #[command(flatten)]
+    checkpoints: CheckpointOptions,
 }
 
 impl MgsOptions {
+    pub fn identity(&self) -> Vec<OsString> {
+        identity("mgs", self.size, self.input.as_slice())
+    }
+
+    pub fn uses_store(&self) -> bool {
+        self.result.stored_name().is_some()
+            || self.input.iter().any(|input| stored_name(input).is_some())
+    }
+
     /// The work of one rank.
     pub fn run(&self) -> Result<()> {
         let job = pagemesh::init()?;
         let progress = Progress::new(job);
         let output = self.result.prepare(job)?;
-        let input = match &self.input {
-            Some(path) => Input::open(job, path)?,
-            None => Input::random(self.size.unwrap_or(0), 1),
+        let restored: Option<State> = job.restored()?;
+        let input = match (&restored, &self.input) {
+            (Some(state), path) => Input::restored(state.inputs[0], path.as_ref()),
+            (None, Some(path)) => Input::open(job, path)?,
+            (None, None) => Input::random(self.size.unwrap_or(0), 1),
         };
-        let Shape { rows, columns, is_vector } = input.shape;
+        let header = input.header;
+        let Shape { rows, columns, is_vector } = header.shape;
         let page_elements = job.page_size() / size_of::<f64>();
         on_first_rank(job, || {
             ensure!(
@@ -55,11 +74,13 @@ impl MgsOptions {
         input.copy_into(job, &mut q, Split::cyclic())?;
         // The work left falls with the square of the rows left.
         progress.begin("computing", Some(rows.pow(2)));
-        let seconds = timed(job, || {
-            mgs::orthonormalise(job, &mut q, |done| {
-                progress.set(rows.pow(2) - (rows - done).pow(2))
-            })
+        let computation =
+            Computation::begin(job, &self.checkpoints, vec![header], restored.as_ref())?;
+        mgs::orthonormalise(job, &mut q, restored.map(|state| state.step), |step| {
+            progress.set(rows.pow(2) - (rows - step).pow(2));
+            computation.before_step(step, step.is_multiple_of(STEPS_PER_SAFE_POINT))
         })?;
+        let seconds = computation.end()?;
 
         progress.begin("checking", None);
         let error = mgs::loss_of_orthogonality(job, &mut q)?;

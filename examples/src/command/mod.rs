@@ -1,13 +1,14 @@
 //! What every rank of `pagemesh mgs` and `pagemesh matmul` runs around the algorithm.
 
+mod checkpoints;
 mod input;
 mod matmul;
 mod mgs;
 mod progress;
 mod result;
 
-use std::path::Path;
-use std::time::Instant;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
@@ -19,6 +20,12 @@ pub use self::mgs::MgsOptions;
 /// The name, if `path` is of the form `store:NAME`.
 fn stored_name(path: &Path) -> Option<&str> {
     path.to_str()?.strip_prefix("store:")
+}
+
+/// What a checkpoint is good for: the same program on the same inputs.
+fn identity(program: &str, size: Option<usize>, inputs: &[PathBuf]) -> Vec<OsString> {
+    let size = size.map(|size| format!("--size {size}").into());
+    [program.into()].into_iter().chain(size).chain(inputs.iter().map(Into::into)).collect()
 }
 
 /// Rank 0 speaks for the job, and does its file input and output. The others wait, so that they do
@@ -35,15 +42,6 @@ fn said_once<T>(job: Job, result: pagemesh::Result<T>) -> Result<T> {
         job.barrier()?;
     }
     Ok(result?)
-}
-
-/// The time between two barriers.
-fn timed(job: Job, work: impl FnOnce() -> Result<()>) -> Result<f64> {
-    job.barrier()?;
-    let start = Instant::now();
-    work()?;
-    job.barrier()?;
-    Ok(start.elapsed().as_secs_f64())
 }
 
 /// `shapes` gives the rows and strides of the matrices that the job will make.

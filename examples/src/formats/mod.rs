@@ -16,7 +16,7 @@ pub use self::output::Output;
 
 type Source<'a> = Box<dyn BufRead + 'a>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Shape {
     pub rows: usize,
     pub columns: usize,

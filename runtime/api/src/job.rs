@@ -15,7 +15,10 @@ use crate::{Result, split};
 /// There is nothing to call at the end: a rank leaves the job by exiting.
 pub fn init() -> Result<Job> {
     static SESSION: OnceLock<Result<Session>> = OnceLock::new();
-    let session = SESSION.get_or_init(Session::join).as_ref().map_err(Clone::clone)?;
+    let session = SESSION
+        .get_or_init(|| Session::join().inspect(|_| crate::process::take_leave_at_exit()))
+        .as_ref()
+        .map_err(Clone::clone)?;
     Ok(Job { session })
 }
 

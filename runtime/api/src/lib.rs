@@ -31,16 +31,19 @@
 #![warn(missing_docs)]
 
 mod array;
+mod checkpoint;
 mod collective;
 mod error;
 pub mod io;
 mod job;
 mod lock;
+mod process;
 mod session;
 mod split;
 
 pub use array::{Array, Guarded, GuardedSlice, HasAtomic, Share};
 pub use bytemuck::Pod;
+pub use checkpoint::Level;
 pub use collective::{Number, Reduce};
 pub use error::{Error, ErrorKind, Result};
 pub use job::{Job, init};

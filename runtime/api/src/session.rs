@@ -4,13 +4,13 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::os::fd::AsFd;
 
-use nix::sys::signal::{self, SigSet, SigmaskHow, Signal};
 use nix::unistd::{Pid, getpid, gettid};
 use pagemesh_link::{
     Answer, Effect, JobInfo, Operation, Request, Socket, Space, VERSION, environment,
 };
 use parking_lot::Mutex;
 
+use crate::process::die_with_node;
 use crate::{Error, ErrorKind, Result};
 
 pub(crate) struct Session {
@@ -72,7 +72,9 @@ impl Session {
         let request = |operation| Request { rank, thread: thread_id(), operation };
 
         let mut socket = Socket::connect(&socket_name).map_err(disconnected)?;
-        socket.send(&request(Operation::Join { version: VERSION }), None).map_err(disconnected)?;
+        socket
+            .send(&request(Operation::Join { version: VERSION, pid: std::process::id() }), None)
+            .map_err(disconnected)?;
         let (info, memory) = match socket.receive().map_err(disconnected)? {
             (Answer::Welcome(info), Some(memory)) => (info, memory),
             (other, _) => return Err(unexpected(other)),
@@ -147,22 +149,4 @@ impl Session {
         self.idle_sockets.lock().push(socket);
         Ok(result)
     }
-}
-
-/// Without its node a rank would wait for ever at its next fault. The kernel kills the node's own
-/// children; this also covers a program behind a wrapper script.
-fn die_with_node(mut socket: Socket) -> Result<()> {
-    // The new thread inherits the mask, and so takes none of the program's signals.
-    let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK);
-    let watcher = std::thread::Builder::new().name("pagemesh".to_owned()).spawn(move || {
-        while socket.receive::<Answer>().is_ok() {}
-        let _ = signal::kill(getpid(), Signal::SIGKILL);
-    });
-    let _ = mask.and_then(|mask| mask.thread_set_mask());
-    watcher.map(drop).map_err(|error| {
-        Error::new(
-            ErrorKind::Unsupported,
-            format!("cannot start a thread ({error}). Raise `ulimit -u`"),
-        )
-    })
 }

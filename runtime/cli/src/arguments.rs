@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::builder::RangedU64ValueParser;
@@ -10,6 +11,7 @@ use pagemesh_examples::command::{MatmulOptions, MgsOptions};
 use pagemesh_link::MAX_RANKS;
 use serde::{Deserialize, Serialize};
 
+use crate::drill::DrillOptions;
 use crate::fs::FsCommand;
 
 /// Every node connects to every other, and on one machine they all share its cores.
@@ -44,6 +46,16 @@ pub enum Command {
         options: MatmulOptions,
         #[command(flatten)]
         job: JobOptions,
+    },
+
+    /// Kill parts of a job at random moments, and compare its result with an undisturbed run's
+    Drill(DrillOptions),
+
+    /// Bring the nodes that a running job has lost back into it, at its next checkpoints
+    Rejoin {
+        /// The job's folder
+        #[arg(long)]
+        dir: PathBuf,
     },
 
     /// Show the job that is running, or last ran, in a folder
@@ -101,6 +113,31 @@ pub struct JobOptions {
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
 
+    /// Go on from the store's last permanent checkpoint, or start if it has none
+    #[arg(long, requires = "dir")]
+    pub resume: bool,
+
+    /// Resume even a checkpoint of another program, or of other arguments
+    #[arg(long, requires = "resume")]
+    pub allow_changed_program: bool,
+
+    /// Start afresh although the store has an unfinished job's checkpoint
+    #[arg(long, conflicts_with = "resume")]
+    pub discard_checkpoint: bool,
+
+    /// Take a memory checkpoint at the first safe point this long after the last checkpoint
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub checkpoint_interval: Option<Duration>,
+
+    /// The same for permanent checkpoints
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub permanent_interval: Option<Duration>,
+
+    /// How often in a row the job goes back to one checkpoint after a crash; ten times as often
+    /// after other failures
+    #[arg(long, value_name = "N", default_value_t = 3)]
+    pub retries: u32,
+
     /// How long a node may stay silent before it counts as failed
     #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u32).range(2..))]
     pub node_timeout: u32,
@@ -125,6 +162,11 @@ pub fn node_count() -> RangedU64ValueParser<usize> {
 
 fn count_up_to(limit: u64) -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(1..=limit)
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.0..=1e9).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("write a number of seconds, such as 600 or 0.5")
 }
 
 fn memory_size(text: &str) -> Result<usize, String> {

@@ -65,7 +65,11 @@ impl FsCommand {
             Action::Import { local, name } => self.import(root, local, name),
             Action::Export { name, local } => self.export(root, name, local),
             Action::Ls { json } => self.list(root, *json),
-            Action::Rm { name } => change(root, || Ok(self.existing(root)?.remove(name)?)),
+            Action::Rm { name } => change(root, || {
+                let mut store = self.existing(root)?;
+                check_not_mapped(&store, name)?;
+                Ok(store.remove(name)?)
+            }),
             Action::Check => change(root, || self.check(root)),
             Action::Resize => change(root, || self.resize(root)),
         }
@@ -97,6 +101,7 @@ impl FsCommand {
         let _claim = JobFolder::claim(Some(root))?;
         tidy_if_failed(root, || {
             let (mut store, _) = store::open_for_writing(root, self.nodes)?;
+            check_not_mapped(&store, name)?;
             match store.import(name, source, progress("importing", length)) {
                 Err(Error::Stream(error)) => Err(error).with_context(cannot_read)?,
                 result => result?,
@@ -138,7 +143,7 @@ impl FsCommand {
         }
         if bad_copies > 0 {
             say(format_args!(
-                "{bad_copies} pages were damaged and came from their other copy. Run `pagemesh fs check`"
+                "{bad_copies} pages were damaged or out of date, and came from their other copy. Run `pagemesh fs check`"
             ));
         }
         warn_if_missing(&store);
@@ -152,17 +157,16 @@ impl FsCommand {
         let catalogue = store.catalogue();
         if as_json {
             let files: Vec<_> = catalogue
-                .files
-                .iter()
+                .users_files()
                 .map(|(name, entry)| serde_json::json!({"name": name, "bytes": entry.bytes}))
                 .collect();
             return print(&format!(
                 "{}\n",
-                serde_json::json!({"nodes": catalogue.nodes, "files": files})
+                serde_json::json!({"nodes": catalogue.layout.nodes, "files": files})
             ));
         }
         let mut text = String::new();
-        for (name, entry) in &catalogue.files {
+        for (name, entry) in catalogue.users_files() {
             // A name must not be able to pose as two lines, or to command the terminal.
             let shown = if name.contains(char::is_control) { &format!("{name:?}") } else { name };
             writeln!(text, "{:>14}  {shown}", entry.bytes)?;
@@ -179,7 +183,7 @@ impl FsCommand {
         let lost: usize = findings.lost.iter().map(|&(_, _, pages)| pages).sum();
         print(&format!(
             "files: {}, pages: {}, copies repaired: {}, pages lost: {lost}\n",
-            store.catalogue().files.len(),
+            store.catalogue().users_files().count(),
             findings.pages_checked,
             findings.copies_repaired
         ))?;
@@ -191,11 +195,20 @@ impl FsCommand {
     fn resize(&self, root: &Path) -> Result<()> {
         let nodes = self.nodes.context("give the new number of nodes with -n")?;
         let mut store = self.existing(root)?;
-        let bytes = store.catalogue().files.values().map(|entry| entry.bytes).sum();
-        store.resize(nodes, progress("resizing", Some(bytes)))?;
+        store::resize(&mut store, Some(nodes))?;
         warn_if_single(&store);
         Ok(())
     }
+}
+
+fn check_not_mapped(store: &LocalStore, name: &str) -> Result<()> {
+    let arrays = store::checkpoint(store)?.map_or(Vec::new(), |manifest| manifest.arrays);
+    ensure!(
+        !arrays.iter().any(|array| array.is_file && array.name == name),
+        "an unfinished job's checkpoint has {name:?} mapped. Resume that job, or give it up with \
+         `pagemesh run --discard-checkpoint --dir DIR -- true`"
+    );
+    Ok(())
 }
 
 fn no_store(root: &Path) -> String {
@@ -213,8 +226,8 @@ fn tidy_if_failed(root: &Path, work: impl FnOnce() -> Result<()>) -> Result<()> 
     work().inspect_err(|_| store::tidy_after(root, false))
 }
 
-fn warn_if_single(store: &LocalStore) {
-    if store.catalogue().nodes == 1 {
+pub fn warn_if_single(store: &LocalStore) {
+    if store.catalogue().layout.nodes == 1 {
         say(
             "this store has one node, and so no redundancy. `pagemesh fs resize -n 2` gives each page a mirror",
         );
@@ -224,7 +237,7 @@ fn warn_if_single(store: &LocalStore) {
 fn warn_if_missing(store: &LocalStore) {
     for node in store.missing_folders() {
         say(format_args!(
-            "the folder node-{node} is missing. Put it back, or run `pagemesh fs check` to rebuild it"
+            "the folder node-{node} is missing. Put it back; if it is the only one, `pagemesh fs check` can rebuild it"
         ));
     }
 }

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod doctor;
+mod drill;
 mod fs;
 mod job_folder;
 mod launch;
@@ -14,7 +15,7 @@ use std::ffi::OsString;
 use std::io::Write;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Parser;
 
 use crate::arguments::{Command, JobOptions};
@@ -48,11 +49,22 @@ fn print(text: &str) -> Result<()> {
 
 fn run(command: Command) -> Result<ExitCode> {
     match command {
-        Command::Run { job, program } => return launch::run(&job, Program::Users(program)),
-        Command::Mgs { job, .. } => return launch_built_in(&job),
-        Command::Matmul { job, options } => {
-            return options.check().and_then(|()| launch_built_in(&job));
+        Command::Run { job, program } => {
+            return launch::run(
+                &job,
+                &Program { identity: program.clone(), words: program, is_built_in: false },
+            );
         }
+        Command::Mgs { job, options } => {
+            return launch_built_in(&job, options.identity(), options.uses_store());
+        }
+        Command::Matmul { job, options } => {
+            return options
+                .check()
+                .and_then(|()| launch_built_in(&job, options.identity(), options.uses_store()));
+        }
+        Command::Drill(options) => return options.run(),
+        Command::Rejoin { dir } => status::ask_to_rejoin(&dir)?,
         Command::Doctor => return doctor::run(),
         Command::Status { dir, json } => status::show(&dir, json)?,
         Command::Fs(command) => command.run()?,
@@ -69,12 +81,15 @@ fn run(command: Command) -> Result<ExitCode> {
 }
 
 /// The ranks are this same command, given the same arguments.
-fn launch_built_in(job: &JobOptions) -> Result<ExitCode> {
+fn launch_built_in(
+    job: &JobOptions,
+    identity: Vec<OsString>,
+    uses_store: bool,
+) -> Result<ExitCode> {
+    ensure!(job.dir.is_some() || !uses_store, "store:NAME needs --dir, to say which store");
     let start = [own_path()?, "rank".into(), "--".into()];
-    launch::run(
-        job,
-        Program::BuiltIn(start.into_iter().chain(std::env::args_os().skip(1)).collect()),
-    )
+    let words = start.into_iter().chain(std::env::args_os().skip(1)).collect();
+    launch::run(job, &Program { words, identity, is_built_in: true })
 }
 
 fn own_path() -> Result<OsString> {

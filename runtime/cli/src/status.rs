@@ -6,6 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytesize::ByteSize;
+use pagemesh_checkpoint::Counts;
 use pagemesh_node::Counters;
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +14,8 @@ use crate::arguments::Transport;
 use crate::job_folder::JobFolder;
 
 const FILE_NAME: &str = "status.json";
+/// Empty. While it is there, the launcher brings lost nodes back.
+pub const REJOIN_FILE: &str = "rejoin";
 const FORMAT_VERSION: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,6 +23,9 @@ const FORMAT_VERSION: u32 = 1;
 pub enum State {
     Starting,
     Running,
+    Recovering,
+    /// A node whose folder is gone, and that the job goes on without.
+    Lost,
     Finished,
     Failed,
     /// Ended from outside: by a signal, or because something else failed.
@@ -28,7 +34,7 @@ pub enum State {
 
 impl State {
     pub fn is_live(self) -> bool {
-        matches!(self, Self::Starting | Self::Running)
+        matches!(self, Self::Starting | Self::Running | Self::Recovering)
     }
 
     fn name(self) -> String {
@@ -52,10 +58,14 @@ pub struct RankStatus {
     pub state: State,
 }
 
-#[derive(Default, Serialize, Deserialize)]
-pub struct Checkpoints {
-    pub memory: u64,
-    pub permanent: u64,
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Rollback {
+    /// When the failure was noticed, from the start of the job.
+    pub at_seconds: f64,
+    pub description: String,
+    /// Since the checkpoint that the job went back to.
+    pub work_lost_seconds: f64,
+    pub recovery_seconds: f64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -70,13 +80,15 @@ pub struct Status {
     pub nodes: Vec<NodeStatus>,
     /// Those that have been started, in rank order.
     pub ranks: Vec<RankStatus>,
-    pub checkpoints: Checkpoints,
+    pub checkpoints: Counts,
     pub rollbacks: u64,
+    /// The latest ones.
+    pub rollback_log: Vec<Rollback>,
     pub redundant: bool,
 }
 
 impl Status {
-    pub fn starting(transport: Transport, redundant: bool) -> Self {
+    pub fn starting(transport: Transport) -> Self {
         Self {
             format_version: FORMAT_VERSION,
             state: State::Starting,
@@ -86,9 +98,10 @@ impl Status {
             page_bytes: pagemesh_link::page_bytes(),
             nodes: Vec::new(),
             ranks: Vec::new(),
-            checkpoints: Checkpoints::default(),
+            checkpoints: Counts::default(),
             rollbacks: 0,
-            redundant,
+            rollback_log: Vec::new(),
+            redundant: false,
         }
     }
 
@@ -111,7 +124,7 @@ impl Status {
         Ok(std::fs::rename(draft, folder.join(FILE_NAME))?)
     }
 
-    fn load(folder: &Path) -> Result<Self> {
+    pub fn load(folder: &Path) -> Result<Self> {
         let read = || match std::fs::read(folder.join(FILE_NAME)) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!(
@@ -143,6 +156,12 @@ impl Status {
         if let Some(reason) = &self.reason {
             write!(text, ": {reason}")?;
         }
+        let (Counts { memory, permanent }, rollbacks) = (self.checkpoints, self.rollbacks);
+        let redundancy = if self.redundant { "redundant" } else { "not redundant" };
+        write!(
+            text,
+            "\ncheckpoints: {memory} in memory, {permanent} permanent; rollbacks: {rollbacks}; {redundancy}"
+        )?;
         writeln!(text, "\n\nnode      pid  state       faults       sent   received   stalled")?;
         for NodeStatus { id, pid, state, counters } in &self.nodes {
             let faults = counters.read_faults + counters.write_faults;
@@ -169,4 +188,26 @@ pub fn show(folder: &Path, as_json: bool) -> Result<()> {
     } else {
         status.as_table()?
     })
+}
+
+pub fn ask_to_rejoin(folder: &Path) -> Result<()> {
+    let status = Status::load(folder)?;
+    ensure!(
+        status.state.is_live(),
+        "no job is running in {folder:?}. The next one starts with all its nodes"
+    );
+    let lost: Vec<_> = status
+        .nodes
+        .iter()
+        .filter(|node| node.state == State::Lost)
+        .map(|node| node.id.to_string())
+        .collect();
+    ensure!(!lost.is_empty(), "the job in {folder:?} has lost no node");
+    std::fs::write(folder.join(REJOIN_FILE), "")
+        .with_context(|| format!("cannot write in {folder:?}"))?;
+    crate::say(format_args!(
+        "at the job's next checkpoints, these nodes will rejoin, one at a time: {}",
+        lost.join(", ")
+    ));
+    Ok(())
 }

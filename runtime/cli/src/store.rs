@@ -4,6 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use pagemesh_checkpoint::Manifest;
 use pagemesh_pfs::{Catalogue, Findings, LocalDisks, Scrutiny, Store, Striping};
 
 use crate::say;
@@ -32,16 +33,22 @@ pub fn open_for_writing(root: &Path, nodes: Option<usize>) -> Result<(LocalStore
     }
     check_node_count(&store, root, nodes)?;
     store.settle().with_context(|| format!("cannot use the store in {root:?}"))?;
-    let mut is_redundant = store.catalogue().nodes > 1;
+    if !store.catalogue().layout.lost.is_empty() {
+        say("the store has lost nodes; striping it over all of them again");
+        resize(&mut store, None)?;
+    }
+    let mut is_redundant = store.catalogue().layout.nodes > 1;
     if !store.files_to_check(Scrutiny::MissingFiles)?.is_empty() {
-        say("a node's folder is new or out of date; rebuilding its pages from their other copies");
+        say(
+            "a node's folder is new, damaged or out of date; rebuilding its pages from their other copies",
+        );
         is_redundant &= check(&mut store, Scrutiny::MissingFiles)?.lost.is_empty();
     }
     Ok((store, is_redundant))
 }
 
 pub fn check_node_count(store: &LocalStore, root: &Path, wanted: Option<usize>) -> Result<()> {
-    let nodes = store.catalogue().nodes;
+    let nodes = store.catalogue().layout.nodes;
     let wanted = wanted.unwrap_or(nodes);
     ensure!(
         wanted == nodes,
@@ -51,15 +58,21 @@ pub fn check_node_count(store: &LocalStore, root: &Path, wanted: Option<usize>) 
     Ok(())
 }
 
-pub fn prepare_for_job(root: &Path, nodes: Option<usize>) -> Result<(LocalStore, bool)> {
-    let (store, is_redundant) = open_for_writing(root, nodes)?;
-    let (theirs, ours) = (store.catalogue().page_bytes, pagemesh_link::page_bytes());
-    ensure!(
-        theirs == ours,
-        "the store in {root:?} has pages of {theirs} bytes, and this machine has {ours}. Export its files and \
-         import them into a new store"
-    );
-    Ok((store, is_redundant))
+/// With `None`, over the nodes that it had before it lost any.
+pub fn resize(store: &mut LocalStore, nodes: Option<usize>) -> Result<()> {
+    let bytes = store.catalogue().files.values().map(|entry| entry.bytes).sum();
+    Ok(store.resize(
+        nodes.unwrap_or(store.catalogue().layout.nodes),
+        progress("resizing", Some(bytes)),
+    )?)
+}
+
+/// The checkpoint of an unfinished job.
+pub fn checkpoint(store: &LocalStore) -> Result<Option<Manifest>> {
+    let bytes = &store.catalogue().checkpoint;
+    let manifest = Manifest::decode(bytes);
+    ensure!(manifest.is_some() || bytes.is_empty(), "the store's checkpoint cannot be read");
+    Ok(manifest)
 }
 
 /// Removes the swap areas, and after a failure also what was written but never committed. Whatever

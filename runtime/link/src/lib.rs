@@ -14,7 +14,7 @@ mod space;
 mod uffd;
 
 pub use message::{
-    Answer, Effect, JobInfo, MAX_EXCHANGE_BYTES, MAX_RANKS, Operation, Request, VERSION,
+    Answer, Effect, JobInfo, Level, MAX_EXCHANGE_BYTES, MAX_RANKS, Operation, Request, VERSION,
     environment,
 };
 pub use obstacle::Obstacle;

@@ -30,10 +30,10 @@ pub struct Request {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Operation {
     /// Answered by `Welcome`, which brings the node's memory as a file descriptor.
-    Join { version: u32 },
+    Join { version: u32, pid: u32 },
     /// Brings the rank's userfaultfd. Answered by `Done`.
     Attach,
-    /// Answered by `Exchanged`, `Array` or `Refused`.
+    /// Answered by `Exchanged`, `Array`, `Checkpointed` or `Refused`.
     Collective { label: String, effect: Effect, payload: ByteBuf },
     /// Answered by `Done`.
     Lock { lock: u64, is_only_thread: bool },
@@ -41,6 +41,10 @@ pub enum Operation {
     Unlock(u64),
     /// Not answered. The offset counts from the start of the shared space.
     Prefetch { offset: usize, bytes: usize, for_writing: bool },
+    /// Answered by `State`.
+    Restored,
+    /// Not answered. The process is calling `exit`, as opposed to crashing.
+    Leaving,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -66,6 +70,14 @@ pub enum Effect {
     UnmapFile {
         name: String,
     },
+    /// The payload is the rank's state. With no level, it is a safe point.
+    Checkpoint(Option<Level>),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Level {
+    Memory,
+    Permanent,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -79,6 +91,8 @@ pub enum Answer {
         offset: usize,
         bytes: usize,
     },
+    Checkpointed(Option<Level>),
+    State(Option<ByteBuf>),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -5,8 +5,10 @@ use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::time::Duration;
 
+use pagemesh_checkpoint::{Counts, History, Level, Plan};
 use pagemesh_pfs::Catalogue;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -23,23 +25,18 @@ const MAX_UNSENT_BYTES: usize = 16 << 20;
 #[derive(Serialize, Deserialize)]
 pub struct Setup {
     pub config: Config,
-    pub space_address: usize,
     pub capacity_bytes: usize,
     /// The folder that holds this node's own.
     pub store: OsString,
-    pub catalogue: Catalogue,
-    /// The number of the commit that the job will make.
-    pub next_commit: u64,
+    pub committed: Arc<Catalogue>,
     pub transport: TransportKind,
     pub secret: Secret,
-    /// `None` leaves scheduling to the kernel.
-    pub placement: Option<Placement>,
     pub program: Vec<OsString>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Placement {
-    /// The processors for the node and its ranks; empty if there are too few to go round.
+    /// The processors for the node and its ranks.
     pub cores: Vec<usize>,
     /// Whether the node may poll for a moment before it sleeps.
     pub may_spin: bool,
@@ -49,9 +46,18 @@ pub struct Placement {
 pub enum Command {
     /// Always the first. Answered by `Listening`.
     Setup(Box<Setup>),
-    /// Every node's address. Answered by `Connected`.
-    Connect(Vec<SocketAddr>),
-    StartRanks,
+    /// Starts an epoch. Answered by `Connected`, and by `Ready` when the ranks have been started.
+    Begin {
+        plan: Box<Plan>,
+        /// Every node's address, but for the lost ones.
+        addresses: Vec<Option<SocketAddr>>,
+        /// `None` leaves scheduling to the kernel.
+        placement: Option<Placement>,
+    },
+    /// Ends the epoch: kill the ranks and drop every link. Answered by `Halted`, then `Listening`.
+    Halt,
+    /// Take a checkpoint at the next safe point.
+    Wish(Level),
     /// Pass this signal on to the ranks.
     Signal(i32),
     /// Kill whatever still runs, and exit. A closed channel means the same.
@@ -62,6 +68,11 @@ pub enum Command {
 pub enum Notice {
     Listening(SocketAddr),
     Connected,
+    Ready,
+    Halted(History),
+    /// The program has reached a safe point or a checkpoint, and so may reach another.
+    HasSafePoints,
+    Checkpointed(Level, Counts),
     RankStarted {
         rank: usize,
         pid: u32,
@@ -71,7 +82,7 @@ pub enum Notice {
         ending: Ending,
     },
     /// The heartbeat, and the last word before the node exits.
-    Counters(Counters),
+    Counters(Box<Counters>),
     /// Someone has sent the node SIGTERM.
     Terminated,
     /// All ranks of the job have ended well.
@@ -83,6 +94,8 @@ pub enum Notice {
 pub enum Ending {
     Exited(i32),
     Killed(i32),
+    /// A wrapper exited with this code, but the program that it ran had not called `exit`.
+    Vanished(i32),
 }
 
 /// Why a node cannot go on.

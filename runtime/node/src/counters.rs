@@ -27,6 +27,12 @@ pub struct Counters {
     pub pages_swapped_in: usize,
     pub pages_refused_injection: usize,
     pub pages_repaired: usize,
+    /// Pages of memory checkpoints whose second copy was there already, and those sent one.
+    pub recovery_copies_reused: usize,
+    pub recovery_copies_created: usize,
+    pub recovery_copies_shelved: usize,
+    pub clean_pages_kept: usize,
+    pub pages_restriped: usize,
     /// Pages' bytes only, without indexes and catalogues.
     pub disk_bytes_read: usize,
     pub disk_bytes_written: usize,
@@ -55,6 +61,11 @@ impl Counters {
             Note::SwappedOut => &mut self.pages_swapped_out,
             Note::WrittenBack => &mut self.pages_written_back,
             Note::Repaired => &mut self.pages_repaired,
+            Note::CopyReused => &mut self.recovery_copies_reused,
+            Note::CopyCreated => &mut self.recovery_copies_created,
+            Note::Shelved => &mut self.recovery_copies_shelved,
+            Note::KeptClean => &mut self.clean_pages_kept,
+            Note::Restriped => &mut self.pages_restriped,
         } += pages;
     }
 }

@@ -6,7 +6,7 @@ use std::sync::mpsc::{Receiver, Sender, channel, sync_channel};
 
 use anyhow::{Context, Result, bail};
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use pagemesh_pfs::{Cargo, Folder, LocalDisk, Task};
+use pagemesh_pfs::{Cargo, Folder, Found, LocalDisk, Task};
 
 use crate::frames::Frames;
 use crate::poller::{Poller, Source};
@@ -21,12 +21,12 @@ struct Job {
 }
 
 impl Job {
-    fn run(self, folder: &mut Folder<LocalDisk>, frames: &Frames) -> Result<Cargo> {
+    fn run(self, folder: &mut Folder<LocalDisk>, frames: &Frames) -> Result<Found> {
         let mut read = self.task.run(folder, self.cargo.borrowed())?;
         // Here the bytes are still in cache, and the node's thread is spared the copy.
         if let Some(stripe) = self.stripe_to_fill {
-            frames.store(stripe, read.borrowed())?;
-            folder.recycle(std::mem::take(&mut read.bytes));
+            frames.store(stripe, read.cargo.borrowed())?;
+            folder.recycle(std::mem::take(&mut read.cargo.bytes));
         }
         Ok(read)
     }
@@ -35,7 +35,7 @@ impl Job {
 pub(crate) struct DiskThread {
     /// The protocol bounds the tasks: each belongs to a request or an eviction that is under way.
     tasks: Sender<Job>,
-    results: Receiver<Result<Cargo>>,
+    results: Receiver<Result<Found>>,
     bell: Arc<EventFd>,
     /// For each unanswered task, whether the job can go on if it fails.
     pending: VecDeque<bool>,
@@ -88,11 +88,11 @@ impl DiskThread {
     }
 
     /// What the oldest task read.
-    pub fn take(&mut self) -> Result<Cargo> {
+    pub fn take(&mut self) -> Result<Found> {
         match (self.results.try_recv(), self.pending.pop_front()) {
             (Ok(Err(error)), Some(true)) => {
                 tracing::warn!("{error}");
-                Ok(Cargo::default())
+                Ok(Found::default())
             }
             (Ok(result), _) => result,
             (Err(_), _) => bail!("the disk's thread has died"),

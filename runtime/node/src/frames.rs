@@ -7,8 +7,8 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use anyhow::{Context, Result};
-use nix::fcntl::{FallocateFlags, fallocate};
+use anyhow::{Context, Result, ensure};
+use nix::fcntl::{FallocateFlags, copy_file_range, fallocate};
 use pagemesh_pfs::{Cargo, Pages, Striping};
 use pagemesh_protocol::Config;
 
@@ -21,8 +21,8 @@ pub(crate) struct Frames {
 
 impl Frames {
     pub fn new(config: &Config) -> Result<Self> {
-        let Config { striping, page_bytes, space_pages, .. } = *config;
-        let file = pagemesh_link::create_memory(space_pages * page_bytes)?;
+        let Config { striping, page_bytes, .. } = *config;
+        let file = pagemesh_link::create_memory(config.program.space_bytes)?;
         Ok(Self {
             file,
             striping,
@@ -33,6 +33,33 @@ impl Frames {
 
     pub fn offsets(&self, pages: Pages) -> impl Iterator<Item = Range<usize>> {
         self.striping.runs(pages).map(|run| run.start * self.page_bytes..run.end * self.page_bytes)
+    }
+
+    /// Copies within the kernel.
+    pub fn copy_to(&self, other: &Self, pages: Pages) -> Result<()> {
+        for run in self.offsets(pages) {
+            let (mut from, mut to, end): (i64, i64, i64) =
+                (run.start.try_into()?, run.start.try_into()?, run.end.try_into()?);
+            while from < end {
+                let length = (end - from).try_into()?;
+                let copied = copy_file_range(
+                    &self.file,
+                    Some(&mut from),
+                    &other.file,
+                    Some(&mut to),
+                    length,
+                );
+                ensure!(
+                    copied.context("cannot set a recovery copy aside. Lower --memory")? > 0,
+                    "a page is past the end of memory"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub fn discard(&self, pages: Pages) -> Result<()> {
+        self.offsets(pages).try_for_each(|run| self.punch(run))
     }
 
     /// A hole takes the pages out of every rank's page table.

@@ -53,6 +53,11 @@ impl Memory {
         self.views.insert(rank, View { uffd, stripes: HashMap::new() });
     }
 
+    /// The ranks must be dead: without their descriptors, they would read absent pages as zeros.
+    pub fn detach_all(&mut self) {
+        self.views.clear();
+    }
+
     /// The rank's waiting faults, each with its page.
     pub fn read_faults(&mut self, rank: Rank) -> Result<Vec<(usize, Fault)>> {
         let Some(view) = self.views.get_mut(&rank) else { return Ok(Vec::new()) };
@@ -110,7 +115,7 @@ impl Memory {
                 }
             }
         }
-        self.frames.offsets(pages).try_for_each(|run| self.frames.punch(run))
+        self.frames.discard(pages)
     }
 
     /// `pages` must share no stripe with pages that are kept.

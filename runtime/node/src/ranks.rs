@@ -14,6 +14,8 @@ use crate::process::{Supervisor, send_signal};
 struct Running {
     pid: u32,
     has_joined: bool,
+    /// The program is a descendant of the process that was started, and has not yet called `exit`.
+    is_running_behind_wrapper: bool,
 }
 
 #[derive(Default)]
@@ -29,6 +31,7 @@ impl Ranks {
         setup: &Setup,
         rank: Rank,
         socket_name: &str,
+        gives_way: bool,
     ) -> Result<u32, Problem> {
         let program = &setup.program;
         let mut command = Command::new(&program[0]);
@@ -36,34 +39,35 @@ impl Ranks {
             .args(&program[1..])
             .env(environment::NODE_SOCKET, socket_name)
             .env(environment::RANK, rank.to_string())
-            .env(environment::SIZE, setup.config.ranks.to_string())
+            .env(environment::SIZE, setup.config.program.ranks.to_string())
             .stdin(if rank == Rank(0) { Stdio::inherit() } else { Stdio::null() });
-        let pid =
-            supervisor.spawn_rank(&mut command, setup.placement.is_some()).map_err(|error| {
-                // The codes are those that a shell gives.
-                let (remedy, exit_code) = match error.kind() {
-                    ErrorKind::NotFound => {
-                        ("Check the path; a program in this folder needs ./ before its name", 127)
-                    }
-                    ErrorKind::WouldBlock => {
-                        ("Raise the limit on processes with `ulimit -u`, or use fewer ranks", 126)
-                    }
-                    _ => ("Check that it is a program, and executable", 126),
-                };
-                Problem::CannotStart {
-                    message: format!("cannot start {:?}: {error}. {remedy}", program[0]),
-                    exit_code,
+        let pid = supervisor.spawn_rank(&mut command, gives_way).map_err(|error| {
+            // The codes are those that a shell gives.
+            let (remedy, exit_code) = match error.kind() {
+                ErrorKind::NotFound => {
+                    ("Check the path; a program in this folder needs ./ before its name", 127)
                 }
-            })?;
-        self.running.insert(rank, Running { pid, has_joined: false });
+                ErrorKind::WouldBlock => {
+                    ("Raise the limit on processes with `ulimit -u`, or use fewer ranks", 126)
+                }
+                _ => ("Check that it is a program, and executable", 126),
+            };
+            Problem::CannotStart {
+                message: format!("cannot start {:?}: {error}. {remedy}", program[0]),
+                exit_code,
+            }
+        })?;
+        self.running
+            .insert(rank, Running { pid, has_joined: false, is_running_behind_wrapper: false });
         Ok(pid)
     }
 
     /// Lets one process act as the rank, once.
-    pub fn admit(&mut self, rank: Rank) -> Result<(), String> {
+    pub fn admit(&mut self, rank: Rank, pid: u32) -> Result<(), String> {
         match self.running.get_mut(&rank) {
             Some(running) if !running.has_joined => {
-                running.has_joined = true;
+                (running.has_joined, running.is_running_behind_wrapper) =
+                    (true, pid != running.pid);
                 Ok(())
             }
             Some(_) => Err(format!(
@@ -81,8 +85,14 @@ impl Ranks {
         self.running.iter().find(|(_, running)| running.pid == pid).map(|(&rank, _)| rank)
     }
 
-    pub fn remove(&mut self, rank: Rank) {
-        self.running.remove(&rank);
+    pub fn on_leaving(&mut self, rank: Rank) {
+        self.running.entry(rank).and_modify(|running| running.is_running_behind_wrapper = false);
+    }
+
+    /// Returns whether the rank's program has been seen to end by itself, or is the process that was
+    /// started.
+    pub fn remove(&mut self, rank: Rank) -> bool {
+        self.running.remove(&rank).is_some_and(|running| !running.is_running_behind_wrapper)
     }
 
     pub fn count(&self) -> usize {

@@ -13,7 +13,7 @@ const RANK_NICENESS: i32 = 5;
 pub(crate) fn pin(cores: &[usize]) -> nix::Result<()> {
     let mut set = CpuSet::new();
     cores.iter().try_for_each(|&core| set.set(core))?;
-    if cores.is_empty() { Ok(()) } else { sched_setaffinity(Pid::from_raw(0), &set) }
+    sched_setaffinity(Pid::from_raw(0), &set)
 }
 
 /// From Linux 6.12, a task with a short slice preempts one with a long slice when it wakes. So a

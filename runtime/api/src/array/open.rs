@@ -83,7 +83,8 @@ impl Job {
     /// Makes an array of `len` zeros. *Collective.*
     ///
     /// The array starts on a page boundary, and only the pages that are touched take up memory.
-    /// Its name is taken until it is [freed](Array::free).
+    /// Its name is taken until it is [freed](Array::free). After a [rollback](Job::restored), an
+    /// array that the checkpoint has is opened with its contents instead.
     pub fn array<T: Pod>(&self, name: &str, len: usize) -> Result<Array<T>> {
         let effect = Effect::Open { name: name.to_owned(), bytes: bytes_for::<T>(name, len)? };
         self.open(name, Kind::Array, format!("array({name:?}, {len} {})", describe::<T>()), effect)

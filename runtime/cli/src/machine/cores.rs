@@ -3,8 +3,6 @@
 use anyhow::Result;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
-use pagemesh_node::Config;
-use pagemesh_pfs::NodeId;
 
 pub struct Cores {
     /// In an order that keeps the threads of a core, and the cores of a socket, together.
@@ -30,24 +28,29 @@ impl Cores {
         Ok(Self { allowed, usable: std::thread::available_parallelism()?.get() })
     }
 
-    pub fn is_oversubscribed(&self, config: &Config) -> bool {
-        weight(config, 0..config.nodes) > self.usable
+    /// `loads` has the number of ranks of each live node.
+    pub fn are_oversubscribed(&self, loads: &[usize]) -> bool {
+        weight(loads) > self.usable
     }
 
-    /// A node's processors, in proportion to its ranks; none if there are too few to go round.
-    pub fn of_node(&self, config: &Config) -> Vec<usize> {
-        if config.nodes > self.allowed.len() {
-            return Vec::new();
-        }
-        let total = weight(config, 0..config.nodes);
-        let boundary = |node| match self.allowed.len() {
-            count if count >= total => weight(config, 0..node) * count / total,
-            count => node * count / config.nodes,
+    /// A node's processors, in proportion to its ranks; all if there are too few to go round.
+    pub fn of_node(&self, loads: &[usize], index: usize) -> Vec<usize> {
+        let (count, total) = (self.allowed.len(), weight(loads));
+        let boundary = |index| {
+            if count >= total {
+                weight(&loads[..index]) * count / total
+            } else {
+                index * count / loads.len()
+            }
         };
-        self.allowed[boundary(config.id.0)..boundary(config.id.0 + 1)].to_vec()
+        if loads.len() > count {
+            self.allowed.clone()
+        } else {
+            self.allowed[boundary(index)..boundary(index + 1)].to_vec()
+        }
     }
 }
 
-fn weight(config: &Config, nodes: std::ops::Range<usize>) -> usize {
-    nodes.map(|node| config.ranks_of(NodeId(node)).len().max(1)).sum()
+fn weight(loads: &[usize]) -> usize {
+    loads.iter().map(|&ranks| ranks.max(1)).sum()
 }

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
+use pagemesh_checkpoint::Level;
 use pagemesh_link::Answer;
 use pagemesh_pfs::{Cargo, Pages};
 use pagemesh_protocol::{Action, Event, Outcome, Thread};
@@ -12,6 +13,9 @@ use crate::control::Notice;
 
 impl Driver<'_> {
     pub(super) fn handle_with_cargo(&mut self, event: Event, cargo: Cargo<&[u8]>) -> Result<()> {
+        if !self.phase.is_serving() {
+            return Ok(());
+        }
         let (mut actions, mut captured) =
             (std::mem::take(&mut self.actions), std::mem::take(&mut self.captured));
         self.protocol.handle(event, &mut actions);
@@ -20,6 +24,9 @@ impl Driver<'_> {
             match action {
                 Action::Capture(pages) => {
                     in_hand = self.memory.frames.capture(pages, &mut captured)?
+                }
+                Action::CapturePure(pages) => {
+                    in_hand = self.pure_copies.capture(pages, &mut captured)?
                 }
                 action => self.carry_out(action, in_hand)?,
             }
@@ -43,7 +50,9 @@ impl Driver<'_> {
         };
         match action {
             Action::Protect(pages) => self.memory.protect(pages)?,
-            Action::Capture(_) => unreachable!("the caller owns what is in hand"),
+            Action::Capture(_) | Action::CapturePure(_) => {
+                unreachable!("the caller owns what is in hand")
+            }
             Action::Send { to, envelope } => {
                 let cargo = cargo_for(envelope.message.cargo())?;
                 self.send(to, envelope, cargo)?;
@@ -59,6 +68,15 @@ impl Driver<'_> {
             Action::Store(pages) => {
                 self.counters.pages_zeroed += in_hand.blank.len();
                 self.memory.frames.store(pages.stripe, cargo_for(Some(pages))?)?;
+            }
+            Action::SetAside(pages) => self.memory.frames.copy_to(&self.pure_copies, pages)?,
+            Action::DiscardPure(pages) => self.pure_copies.discard(pages)?,
+            Action::StartRanks(states) => {
+                self.network.flush(&self.poller)?;
+                self.start_ranks(states)?;
+            }
+            Action::Checkpointed(level, counts) => {
+                self.launcher.send(&Notice::Checkpointed(level, counts))
             }
             Action::Note(note, pages) => self.counters.note(note, pages),
             Action::Zero(pages) => {
@@ -101,6 +119,10 @@ impl Driver<'_> {
             Outcome::Array { first_page, bytes } => {
                 Answer::Array { offset: first_page * self.setup.config.page_bytes, bytes }
             }
+            Outcome::Checkpointed(level) => Answer::Checkpointed(level.map(|level| match level {
+                Level::Memory => pagemesh_link::Level::Memory,
+                Level::Permanent => pagemesh_link::Level::Permanent,
+            })),
             Outcome::Refused(reason) => Answer::Refused(reason),
         }
     }

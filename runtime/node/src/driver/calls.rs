@@ -4,10 +4,12 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::Instant;
 
 use anyhow::Result;
+use pagemesh_checkpoint::Level;
 use pagemesh_link::{Answer, JobInfo, Operation, Request, Uffd, VERSION};
 use pagemesh_protocol::{Access, Call, Effect, Event, Name, Opening, Rank, Thread};
 
 use super::Driver;
+use crate::control::Notice;
 use crate::poller::Source;
 
 impl Driver<'_> {
@@ -18,11 +20,16 @@ impl Driver<'_> {
         };
         let thread = Thread { rank: Rank(rank), id: thread };
         match operation {
-            Operation::Join { version } => self.join(key, thread.rank, version),
+            Operation::Join { version, pid } => self.join(key, thread.rank, version, pid),
             _ if !self.ranks.is_member(thread.rank) => self.sockets.close(key),
             Operation::Attach => self.attach(key, thread.rank, file)?,
             Operation::Collective { label, effect, payload } => {
                 let call = Call { label, effect: translate(effect) };
+                if matches!(call.effect, Effect::Checkpoint(_))
+                    && !std::mem::replace(&mut self.has_safe_points, true)
+                {
+                    self.launcher.send(&Notice::HasSafePoints);
+                }
                 self.handle_blocking(
                     key,
                     thread,
@@ -34,6 +41,15 @@ impl Driver<'_> {
                 thread,
                 Event::Lock { thread, lock, is_alone: is_only_thread },
             )?,
+            Operation::Restored => {
+                let state = self.restored_states.as_ref().and_then(|states| states.get(rank));
+                self.sockets.answer(
+                    key,
+                    &Answer::State(state.map(|state| state.clone().into())),
+                    None,
+                );
+            }
+            Operation::Leaving => self.ranks.on_leaving(thread.rank),
             Operation::Unlock(lock) => self.handle(Event::Unlock { thread, lock })?,
             Operation::Prefetch { offset, bytes, for_writing } => {
                 let page_bytes = self.setup.config.page_bytes;
@@ -51,18 +67,18 @@ impl Driver<'_> {
         self.handle(event)
     }
 
-    fn join(&mut self, key: usize, rank: Rank, version: u32) {
+    fn join(&mut self, key: usize, rank: Rank, version: u32, pid: u32) {
         let admission = if version == VERSION {
-            self.ranks.admit(rank)
+            self.ranks.admit(rank, pid)
         } else {
             Err("this program was built with a newer pagemesh library than the pagemesh command. Upgrade the command".to_owned())
         };
         let config = &self.setup.config;
         let info = JobInfo {
-            ranks: config.ranks,
+            ranks: config.program.ranks,
             capacity_bytes: self.setup.capacity_bytes,
-            space_address: self.setup.space_address,
-            space_bytes: config.space_pages * config.page_bytes,
+            space_address: config.program.space_address,
+            space_bytes: config.program.space_bytes,
             node_memory_bytes: config.budget_pages * config.page_bytes,
         };
         match admission {
@@ -93,6 +109,10 @@ fn translate(effect: pagemesh_link::Effect) -> Effect {
     use pagemesh_link::Effect as Asked;
     match effect {
         Asked::Exchange => Effect::Exchange,
+        Asked::Checkpoint(level) => Effect::Checkpoint(level.map(|level| match level {
+            pagemesh_link::Level::Memory => Level::Memory,
+            pagemesh_link::Level::Permanent => Level::Permanent,
+        })),
         Asked::Open { name, bytes } => {
             Effect::Open { name: Name::Array(name), opening: Opening::New { bytes } }
         }

@@ -2,6 +2,7 @@
 
 mod actions;
 mod calls;
+mod epochs;
 mod peers;
 mod supervision;
 
@@ -15,7 +16,9 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pagemesh_pfs::{Cargo, Folder, LocalDisk};
 use pagemesh_protocol::{Access, Action, Event, Node, Rank, Thread};
 
-use crate::control::{Channel, Command, HEARTBEAT, Notice, Problem, Setup};
+use self::epochs::Phase;
+use crate::Counters;
+use crate::control::{Channel, Command, HEARTBEAT, Notice, Placement, Problem, Setup};
 use crate::disk::DiskThread;
 use crate::frames::Frames;
 use crate::memory::Memory;
@@ -25,7 +28,6 @@ use crate::process::{Supervisor, inherit};
 use crate::rank_sockets::RankSockets;
 use crate::ranks::Ranks;
 use crate::threads::Threads;
-use crate::{Counters, scheduling};
 
 /// Waking an idle core takes longer than a round trip, so a node whose ranks all wait polls for
 /// this long before it sleeps.
@@ -57,7 +59,7 @@ pub fn run(channel: RawFd, store_lock: RawFd) -> Result<()> {
         while !matches!(next_command(&mut launcher), None | Some(Command::Stop)) {}
     }
     supervisor.kill_descendants();
-    launcher.send(&Notice::Counters(counters));
+    launcher.send(&Notice::Counters(Box::new(counters)));
     drop(kept_open);
     Ok(())
 }
@@ -82,9 +84,16 @@ struct Driver<'a> {
     protocol: Node,
     actions: Vec<Action>,
     memory: Memory,
+    /// No rank maps these.
+    pure_copies: Frames,
     disk: DiskThread,
     network: Network,
-    is_connecting: bool,
+    phase: Phase,
+    placement: Option<Placement>,
+    /// Every rank's state, if the epoch began at a checkpoint.
+    restored_states: Option<Vec<Vec<u8>>>,
+    has_safe_points: bool,
+    local_ranks: Vec<Rank>,
     ranks: Ranks,
     sockets: RankSockets,
     threads: Threads,
@@ -100,32 +109,35 @@ impl<'a> Driver<'a> {
         if config.page_bytes != pagemesh_link::page_bytes() {
             bail!("node {} has another page size than the launcher", config.id);
         }
-        // Both only affect speed.
-        if let Some(placement) = &setup.placement
-            && let Err(errno) =
-                scheduling::pin(&placement.cores).and_then(|()| scheduling::prefer_short_turns())
-        {
-            tracing::debug!("cannot tune the node's scheduling: {errno}");
-        }
         let poller = Poller::new()?;
         poller.add(&*launcher, Source::Launcher)?;
         poller.add(&supervisor.signals, Source::Signals)?;
-        let network =
-            Network::listen(setup.transport, config.id, config.nodes, &setup.secret, &poller)?;
+        let network = Network::listen(
+            setup.transport,
+            config.id,
+            setup.committed.layout.nodes,
+            &setup.secret,
+            &poller,
+        )?;
         launcher.send(&Notice::Listening(network.address()?));
         let frames = Arc::new(Frames::new(config)?);
         let folder = Folder::new(
             LocalDisk::new(setup.store.as_ref(), config.id),
             config.id,
-            &setup.catalogue,
+            &setup.committed,
         );
         Ok(Self {
-            protocol: Node::new(config.clone(), setup.catalogue.numbered(setup.next_commit)),
+            protocol: Node::new(config.clone(), setup.committed.clone()),
             disk: DiskThread::start(folder, frames.clone(), &poller)?,
             actions: Vec::new(),
-            memory: Memory::new(frames, setup.space_address),
+            memory: Memory::new(frames, config.program.space_address),
             network,
-            is_connecting: false,
+            phase: Phase::Listening,
+            placement: None,
+            restored_states: None,
+            has_safe_points: false,
+            pure_copies: Frames::new(config)?,
+            local_ranks: Vec::new(),
             ranks: Ranks::default(),
             sockets: RankSockets::listen(&poller)?,
             threads: Threads::default(),
@@ -156,6 +168,9 @@ impl<'a> Driver<'a> {
             }
             self.on_time(now)?;
             self.network.flush(&self.poller)?;
+            if let Some(loss) = self.network.take_loss() {
+                self.launcher.send(&Notice::Failed(loss));
+            }
             let timeout = self.time_to_sleep(now, last_busy);
             self.poller.wait(timeout, &mut ready)?;
         }
@@ -191,9 +206,10 @@ impl<'a> Driver<'a> {
 
     fn on_disk(&mut self) -> Result<()> {
         for _ in 0..self.disk.count_finished() {
-            let cargo = self.disk.take()?;
-            self.counters.disk_bytes_read += cargo.filled().len() * self.setup.config.page_bytes;
-            self.handle_with_cargo(Event::DiskDone { intact: cargo.mask }, cargo.borrowed())?;
+            let found = self.disk.take()?;
+            self.counters.disk_bytes_read +=
+                found.cargo.filled().len() * self.setup.config.page_bytes;
+            self.handle_with_cargo(Event::DiskDone(found.pages()), found.cargo.borrowed())?;
         }
         Ok(())
     }
@@ -202,28 +218,26 @@ impl<'a> Driver<'a> {
         let mut have_run = self.threads.take_those_that_ran(now);
         if now >= self.next_heartbeat {
             self.next_heartbeat = now + HEARTBEAT;
-            self.launcher.send(&Notice::Counters(self.counters.clone()));
+            self.launcher.send(&Notice::Counters(Box::new(self.counters.clone())));
             have_run.extend(self.threads.take_quiet(now));
         }
         have_run.into_iter().try_for_each(|thread| self.handle(Event::ThreadRan(thread)))?;
-        if self.protocol.has_background_work() {
+        if self.has_background_work() {
             self.handle(Event::Idle)?;
         }
-        if self.is_connecting && self.network.is_connected() {
-            self.is_connecting = false;
-            self.launcher.send(&Notice::Connected);
-        }
-        Ok(())
+        self.advance_epoch()
+    }
+
+    fn has_background_work(&self) -> bool {
+        self.phase.is_serving() && self.protocol.has_background_work()
     }
 
     fn time_to_sleep(&mut self, now: Instant, last_busy: Instant) -> Duration {
-        let may_spin = self.setup.placement.as_ref().is_some_and(|placement| placement.may_spin);
+        let may_spin = self.placement.as_ref().is_some_and(|placement| placement.may_spin);
         // The disk's thread needs the core that spinning would take.
         let are_ranks_waiting =
             self.threads.waiting() >= self.ranks.count().max(1) && self.disk.is_idle();
-        if self.protocol.has_background_work()
-            || may_spin && are_ranks_waiting && now - last_busy < SPIN
-        {
+        if self.has_background_work() || may_spin && are_ranks_waiting && now - last_busy < SPIN {
             return Duration::ZERO;
         }
         let deadlines = [self.network.deadline(), self.threads.next_look(now)];

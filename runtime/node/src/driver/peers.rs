@@ -34,7 +34,13 @@ impl Driver<'_> {
 
     pub(super) fn on_network(&mut self, key: usize) -> Result<()> {
         self.network.on_ready(key, &self.poller)?;
-        while let Some(from) = self.network.next_heard() {
+        self.hear_peers()
+    }
+
+    pub(super) fn hear_peers(&mut self) -> Result<()> {
+        while self.phase.is_serving()
+            && let Some(from) = self.network.next_heard()
+        {
             let mut inbox = std::mem::take(self.network.inbox(from));
             while let Some(frame) =
                 inbox.peek_frame().map_err(|error| self.network.lost(from, error))?

@@ -16,24 +16,14 @@ impl Driver<'_> {
                 Ok(None) => return Ok(ControlFlow::Continue(())),
                 Ok(Some(Command::Stop)) | Err(_) => return Ok(ControlFlow::Break(())),
                 Ok(Some(Command::Setup(_))) => bail!("the node was set up twice"),
-                Ok(Some(Command::Connect(addresses))) => {
-                    self.network.connect(&addresses);
-                    self.is_connecting = true;
+                Ok(Some(Command::Begin { plan, addresses, placement })) => {
+                    self.begin_epoch(plan, &addresses, placement)?
                 }
-                Ok(Some(Command::StartRanks)) => self.start_ranks()?,
+                Ok(Some(Command::Halt)) => self.halt()?,
+                Ok(Some(Command::Wish(level))) => self.handle(Event::Wish(level))?,
                 Ok(Some(Command::Signal(signal))) => self.ranks.signal(signal.try_into()?),
             }
         }
-    }
-
-    fn start_ranks(&mut self) -> Result<()> {
-        self.handle(Event::Idle)?;
-        for rank in self.setup.config.local_ranks() {
-            let pid =
-                self.ranks.start(self.supervisor, &self.setup, Rank(rank), &self.sockets.name)?;
-            self.launcher.send(&Notice::RankStarted { rank, pid });
-        }
-        Ok(())
     }
 
     /// What a terminal sends to the whole job also reaches the launcher, which decides.
@@ -52,13 +42,16 @@ impl Driver<'_> {
     }
 
     fn on_rank_ended(&mut self, rank: Rank, ending: Ending) -> Result<()> {
-        self.launcher.send(&Notice::RankEnded { rank: rank.0, ending });
         // Its last unlock may still be on a socket.
         while self.sockets.accept(&self.poller)? {}
         for key in self.sockets.keys() {
             while self.on_call(key)? {}
         }
-        self.ranks.remove(rank);
+        let ending = match (ending, self.ranks.remove(rank)) {
+            (Ending::Exited(code), false) => Ending::Vanished(code),
+            _ => ending,
+        };
+        self.launcher.send(&Notice::RankEnded { rank: rank.0, ending });
         self.threads.forget(|thread| thread.rank == rank);
         // If the process that ended was a wrapper, this kills the program that it left running.
         // That program's pages go on being protected until it has died.

@@ -79,10 +79,13 @@ trait Transport {
 }
 
 pub(crate) struct Network {
-    transport: Box<dyn Transport>,
+    /// `None` once any link is lost: the epoch is then over, and closing the others spreads the news.
+    transport: Option<Box<dyn Transport>>,
+    loss: Option<Problem>,
     links: Links,
     /// The addresses of the lower nodes that have yet to be called.
-    undialled: Vec<SocketAddr>,
+    undialled: Vec<(NodeId, SocketAddr)>,
+    last_dialled: NodeId,
 }
 
 impl Network {
@@ -105,29 +108,61 @@ impl Network {
         let links =
             (0..nodes).map(|node| Link { is_up: node == own_id.0, ..Link::default() }).collect();
         Ok(Self {
-            transport,
+            transport: Some(transport),
+            loss: None,
+            last_dialled: own_id,
             links: Links { own_id, links, heard: Vec::new(), unsent: Vec::new() },
             undialled: Vec::new(),
         })
     }
 
     pub fn address(&self) -> Result<SocketAddr> {
-        self.transport.address()
+        self.transport.as_ref().context("the network is closed")?.address()
     }
 
-    pub fn connect(&mut self, addresses: &[SocketAddr]) {
-        self.undialled = addresses.iter().copied().take(self.links.own_id.0).collect();
+    /// A node without an address takes no part.
+    pub fn connect(&mut self, addresses: &[Option<SocketAddr>]) {
+        for (peer, address) in (0..).map(NodeId).zip(addresses) {
+            match *address {
+                None => self.links.get(peer).is_up = true,
+                Some(address) if peer < self.links.own_id => self.undialled.push((peer, address)),
+                Some(_) => {}
+            }
+        }
+    }
+
+    /// A lost link is no error here, because the node must finish the actions that it has begun.
+    fn with_transport(
+        &mut self,
+        work: impl FnOnce(&mut dyn Transport, &mut Links) -> Result<()>,
+    ) -> Result<()> {
+        let Some(transport) = &mut self.transport else { return Ok(()) };
+        if let Err(error) = work(transport.as_mut(), &mut self.links) {
+            self.loss = Some(error.downcast()?);
+            self.close();
+        }
+        Ok(())
+    }
+
+    pub fn close(&mut self) {
+        self.transport = None;
+        self.links.heard.clear();
+    }
+
+    pub fn take_loss(&mut self) -> Option<Problem> {
+        self.loss.take()
     }
 
     /// Calls one peer at a time, the nearest first, so each node has about one caller at a time.
     /// Handshakes from all at once would overflow a default socket buffer, and back off for seconds.
     fn dial_next(&mut self, poller: &Poller) -> Result<()> {
-        if self.links.links[self.undialled.len()].is_up
-            && let Some(address) = self.undialled.pop()
-        {
-            self.transport.dial(NodeId(self.undialled.len()), address, &mut self.links, poller)?;
-        }
-        Ok(())
+        let Some((peer, address)) =
+            self.undialled.pop_if(|_| self.links.links[self.last_dialled.0].is_up)
+        else {
+            return Ok(());
+        };
+        self.last_dialled = peer;
+        self.with_transport(|transport, links| transport.dial(peer, address, links, poller))
     }
 
     pub fn is_connected(&self) -> bool {
@@ -147,7 +182,7 @@ impl Network {
     }
 
     pub fn on_ready(&mut self, key: usize, poller: &Poller) -> Result<()> {
-        self.transport.on_ready(key, &mut self.links, poller)
+        self.with_transport(|transport, links| transport.on_ready(key, links, poller))
     }
 
     pub fn next_heard(&mut self) -> Option<NodeId> {
@@ -164,14 +199,14 @@ impl Network {
 
     pub fn flush(&mut self, poller: &Poller) -> Result<()> {
         self.dial_next(poller)?;
-        self.transport.flush(&mut self.links, poller)?;
+        self.with_transport(|transport, links| transport.flush(links, poller))?;
         let Links { links, unsent, .. } = &mut self.links;
         unsent.retain(|peer| !links[peer.0].outbox.is_empty());
         Ok(())
     }
 
     pub fn deadline(&mut self) -> Option<Instant> {
-        self.transport.deadline()
+        self.transport.as_mut()?.deadline()
     }
 }
 

@@ -22,7 +22,7 @@ impl End {
 
     fn calling(kind: TransportKind, secret: &Secret, callee: &Self) -> Self {
         let mut end = Self::new(kind, 1, secret);
-        end.network.connect(&[callee.network.address().unwrap()]);
+        end.network.connect(&[callee.network.address().ok()]);
         end
     }
 
@@ -33,7 +33,8 @@ impl End {
             let Source::Network(key) = source else { unreachable!() };
             self.network.on_ready(key, &self.poller)?;
         }
-        self.network.flush(&self.poller)
+        self.network.flush(&self.poller)?;
+        self.network.take_loss().map_or(Ok(()), |loss| Err(loss.into()))
     }
 }
 

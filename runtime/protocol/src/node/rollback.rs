@@ -113,7 +113,11 @@ fn disk_stages(plan: &Plan, level: Level, out: &Outbox) -> (Vec<Stage>, Catalogu
         })));
     }
     if let Some(reconfiguration) = &plan.reconfiguration {
-        stages.push(if is_returning { Stage::Meet } else { Stage::Restripe(reconfiguration.clone()) });
+        stages.push(if is_returning {
+            Stage::Meet
+        } else {
+            Stage::Restripe(reconfiguration.clone())
+        });
         if reconfiguration.after != reconfiguration.before {
             stages.push(if is_returning { Stage::Disk(Task::MarkWhole) } else { Stage::Meet });
             renumber(&mut committed);

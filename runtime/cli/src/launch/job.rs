@@ -1,44 +1,41 @@
-//! Decides what each node is given, and starts it.
+//! What stays the same through all of a job's epochs, and how a node is started with it.
 
-use std::ffi::OsString;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::net::UnixStream;
 
 use anyhow::{Context, Result};
+use pagemesh_checkpoint::{Plan, node_of_rank};
 use pagemesh_node::control::{Channel, Command, Placement, Setup};
 use pagemesh_node::process::Supervisor;
 use pagemesh_node::{Config, Secret, TransportKind};
-use pagemesh_pfs::{Catalogue, NodeId};
+use pagemesh_pfs::{Layout, NodeId};
 
+use super::Program;
+use super::resume::Start;
 use crate::arguments::{JobOptions, Transport};
 use crate::job_folder::JobFolder;
-use crate::machine::{Cores, Machine, available_memory};
+use crate::machine::{Cores, available_memory};
 
-pub struct Plan<'a> {
+pub struct Job<'a> {
     pub options: &'a JobOptions,
     pub folder: &'a JobFolder,
-    pub nodes: usize,
-    pub ranks: usize,
-    pub is_redundant: bool,
-    program: &'a [OsString],
-    machine: Machine,
-    catalogue: Catalogue,
-    next_commit: u64,
+    pub identity: pagemesh_checkpoint::Program,
+    pub run: u64,
+    program: &'a Program,
     cores: Cores,
     node_memory_bytes: usize,
     capacity_bytes: usize,
     secret: Secret,
 }
 
-impl<'a> Plan<'a> {
+impl<'a> Job<'a> {
     pub fn new(
         options: &'a JobOptions,
-        program: &'a [OsString],
-        machine: Machine,
+        program: &'a Program,
         folder: &'a JobFolder,
+        start: &Start,
     ) -> Result<Self> {
-        let (store, is_redundant) = crate::store::prepare_for_job(&folder.path, options.nodes)?;
-        let nodes = store.catalogue().nodes;
+        let nodes = start.plan.layout().nodes;
         let node_memory_bytes = match options.memory {
             Some(bytes) => bytes,
             // A quarter is left for the ranks' private memory.
@@ -50,57 +47,64 @@ impl<'a> Plan<'a> {
         Ok(Self {
             options,
             folder,
-            nodes,
-            ranks: options.ranks.unwrap_or(nodes),
-            is_redundant,
+            identity: start.identity.clone(),
+            // Zero stands for no run.
+            run: u64::from_le_bytes(pagemesh_node::random_bytes()?) | 1,
             program,
-            catalogue: store.catalogue().clone(),
-            next_commit: store.draft().commit,
             cores: Cores::find()?,
             node_memory_bytes,
             capacity_bytes: node_memory_bytes
                 .saturating_mul(nodes)
                 .saturating_add(free_bytes)
-                .min(machine.space.len()),
+                .min(start.identity.space_bytes),
             secret: Secret::generate()?,
-            machine,
         })
     }
 
-    fn setup(&self, id: usize) -> Setup {
-        let Catalogue { page_bytes, striping, .. } = self.catalogue;
-        let config = Config {
-            id: NodeId(id),
-            nodes: self.nodes,
-            ranks: self.ranks,
-            striping,
-            page_bytes,
-            injects: !self.options.no_injection,
-            space_pages: self.machine.space.len() / page_bytes,
-            budget_pages: self.node_memory_bytes / page_bytes,
-        };
+    fn setup(&self, id: NodeId, plan: &Plan) -> Setup {
+        let page_bytes = plan.committed.page_bytes;
         Setup {
-            space_address: self.machine.space.start,
+            config: Config {
+                id,
+                run: self.run,
+                program: self.identity.clone(),
+                striping: plan.committed.striping,
+                page_bytes,
+                budget_pages: self.node_memory_bytes / page_bytes,
+                injects: !self.options.no_injection,
+            },
             capacity_bytes: self.capacity_bytes,
             store: self.folder.path.clone().into(),
-            catalogue: self.catalogue.clone(),
-            next_commit: self.next_commit,
+            committed: plan.committed.clone(),
             transport: match self.options.transport {
                 Transport::Quic => TransportKind::Quic,
                 Transport::Tcp => TransportKind::Tcp,
             },
             secret: self.secret.clone(),
-            placement: (!self.options.no_pin).then(|| Placement {
-                cores: self.cores.of_node(&config),
-                may_spin: !self.cores.is_oversubscribed(&config),
-            }),
-            program: self.program.to_vec(),
-            config,
+            program: self.program.words.clone(),
         }
     }
 
+    /// One for each live node.
+    pub fn placements(&self, layout: &Layout) -> Vec<Option<Placement>> {
+        let (ranks, mut loads) = (self.identity.ranks, vec![0; layout.live_count()]);
+        (0..ranks).for_each(|rank| {
+            loads[layout.index_among_live(node_of_rank(layout, ranks, rank))] += 1
+        });
+        let placement = |index| Placement {
+            cores: self.cores.of_node(&loads, index),
+            may_spin: !self.cores.are_oversubscribed(&loads),
+        };
+        (0..loads.len()).map(|index| (!self.options.no_pin).then(|| placement(index))).collect()
+    }
+
     /// Returns the node's process id, and the channel to it.
-    pub fn start_node(&self, id: usize, supervisor: &Supervisor) -> Result<(u32, Channel)> {
+    pub fn start_node(
+        &self,
+        id: NodeId,
+        plan: &Plan,
+        supervisor: &Supervisor,
+    ) -> Result<(u32, Channel)> {
         let start = || {
             let (ours, theirs) = UnixStream::pair()?;
             let mut command = std::process::Command::new(crate::own_path()?);
@@ -109,7 +113,7 @@ impl<'a> Plan<'a> {
                 .arg("node")
                 .args(inherited.map(|descriptor| descriptor.as_raw_fd().to_string()));
             let mut channel = Channel::new(ours)?;
-            channel.send(&Command::Setup(Box::new(self.setup(id))));
+            channel.send(&Command::Setup(Box::new(self.setup(id, plan))));
             anyhow::Ok((supervisor.spawn_node(&mut command, inherited)?, channel))
         };
         start().with_context(|| {

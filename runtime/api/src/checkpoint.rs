@@ -1,0 +1,83 @@
+//! Checkpoints, and finding out whether the job has gone back to one.
+
+use pagemesh_link::{Answer, Effect, MAX_EXCHANGE_BYTES, Operation, codec};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::session::{describe, unexpected};
+use crate::{Error, Job, Result};
+
+/// Every node keeps the states of all ranks.
+const MAX_STATES_BYTES: usize = 4 << 20;
+
+/// What a checkpoint survives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Level {
+    /// Kept in the memories of two nodes. It survives killed ranks, and one failed node at a time.
+    Memory,
+    /// Kept on the disks of two nodes, and committed together with the mapped files. It also
+    /// survives the end of the whole job, which `--resume` then continues.
+    Permanent,
+}
+
+impl Job {
+    /// Saves all arrays and mapped files, and this rank's `state`. *Collective.*
+    ///
+    /// After a failure every rank is started again, and gets its state from
+    /// [`restored`](Self::restored). The state may take 64 KiB, or 4 MiB divided by the number of
+    /// ranks if that is less. The rank's other threads must not write to shared memory meanwhile.
+    pub fn checkpoint<T: Serialize + ?Sized>(&self, level: Level, state: &T) -> Result<()> {
+        let asked = match level {
+            Level::Memory => pagemesh_link::Level::Memory,
+            Level::Permanent => pagemesh_link::Level::Permanent,
+        };
+        self.offer_state(format!("checkpoint({level:?})"), Some(asked), state).map(drop)
+    }
+
+    /// Marks a place where a checkpoint may be taken, and says whether one was. *Collective.*
+    ///
+    /// The job's `--checkpoint-interval` and `--permanent-interval` decide, as does a SIGTERM.
+    /// Otherwise it costs about as much as a barrier.
+    pub fn safe_point<T: Serialize + ?Sized>(&self, state: &T) -> Result<Option<Level>> {
+        self.offer_state("safe_point()".to_owned(), None, state)
+    }
+
+    fn offer_state<T: Serialize + ?Sized>(
+        &self,
+        label: String,
+        level: Option<pagemesh_link::Level>,
+        state: &T,
+    ) -> Result<Option<Level>> {
+        let limit = MAX_EXCHANGE_BYTES.min(MAX_STATES_BYTES / self.size());
+        let state = codec::encode_at_most(state, limit).map_err(|error| {
+            Error::invalid_use(format!("cannot save the state ({error}). It may take {limit} bytes; keep anything larger in an array"))
+        })?;
+        crate::process::survive_sigterm();
+        match self.session.collective(label, Effect::Checkpoint(level), &state)? {
+            Answer::Checkpointed(taken) => Ok(taken.map(|level| match level {
+                pagemesh_link::Level::Memory => Level::Memory,
+                pagemesh_link::Level::Permanent => Level::Permanent,
+            })),
+            other => Err(unexpected(other)),
+        }
+    }
+
+    /// The state that this rank saved, if the job has gone back to a checkpoint; `None` on a fresh
+    /// start.
+    ///
+    /// The arrays and files that were open at the checkpoint are open again, with the contents that
+    /// they had. Get handles on them with the calls that first made them.
+    pub fn restored<T: DeserializeOwned>(&self) -> Result<Option<T>> {
+        let state = match self.session.call(Operation::Restored)? {
+            Answer::State(state) => state,
+            other => return Err(unexpected(other)),
+        };
+        state.map(|state| codec::decode(&state)).transpose().map_err(|error| {
+            Error::invalid_use(format!(
+                "the saved state cannot be read as {} ({error}). Ask for the type that was saved",
+                describe::<T>()
+            ))
+        })
+    }
+}

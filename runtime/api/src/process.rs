@@ -1,0 +1,62 @@
+//! How the life of a rank's process is tied to the job's.
+
+use std::sync::Once;
+
+use nix::libc;
+use nix::sys::signal::{self, SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal};
+use nix::unistd::getpid;
+use pagemesh_link::{Answer, Operation, Socket};
+
+use crate::{Error, ErrorKind, Result};
+
+/// Without its node a rank would wait for ever at its next fault. The kernel kills the node's own
+/// children; this also covers a program behind a wrapper script.
+pub(crate) fn die_with_node(mut socket: Socket) -> Result<()> {
+    // The new thread inherits the mask, and so takes none of the program's signals.
+    let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK);
+    let watcher = std::thread::Builder::new().name("pagemesh".to_owned()).spawn(move || {
+        while socket.receive::<Answer>().is_ok() {}
+        let _ = signal::kill(getpid(), Signal::SIGKILL);
+    });
+    let _ = mask.and_then(|mask| mask.thread_set_mask());
+    watcher.map(drop).map_err(|error| {
+        Error::new(
+            ErrorKind::Unsupported,
+            format!("cannot start a thread ({error}). Raise `ulimit -u`"),
+        )
+    })
+}
+
+/// Behind a wrapper, the node cannot see how the program ends. It takes an end without this word
+/// for a crash, so that a script which goes on cannot commit half-written files.
+#[allow(unsafe_code)]
+pub(crate) fn take_leave_at_exit() {
+    extern "C" fn take_leave() {
+        let _ = crate::init().and_then(|job| job.session.tell(Operation::Leaving));
+    }
+    // SAFETY: the function lives as long as the program, and cannot unwind.
+    unsafe { libc::atexit(take_leave) };
+}
+
+/// A scheduler sends SIGTERM to every process, and the rank must live to reach its next safe point.
+/// A program's own handler is left in place.
+#[allow(unsafe_code)]
+pub(crate) fn survive_sigterm() {
+    extern "C" fn do_nothing(_: i32) {}
+    static ONCE: Once = Once::new();
+    // SAFETY: the first call only reads the disposition, into a value that is valid as zeros. The
+    // handler does nothing, and unlike ignoring the signal, is not passed on to other programs.
+    ONCE.call_once(|| unsafe {
+        let mut current: libc::sigaction = std::mem::zeroed();
+        if libc::sigaction(libc::SIGTERM, std::ptr::null(), &raw mut current) == 0
+            && current.sa_sigaction == libc::SIG_DFL
+        {
+            let action = SigAction::new(
+                SigHandler::Handler(do_nothing),
+                SaFlags::SA_RESTART,
+                SigSet::empty(),
+            );
+            let _ = signal::sigaction(Signal::SIGTERM, &action);
+        }
+    });
+}

@@ -1,0 +1,154 @@
+//! `pagemesh drill`: real failures at seeded moments, and a bit-for-bit comparison of the result.
+
+mod blows;
+mod run;
+mod scenario;
+mod subject;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::Args;
+use fastrand::Rng;
+
+use self::run::Run;
+use self::scenario::{Missed, Scenario};
+use self::subject::{BuiltIn, Outcome, Subject};
+use crate::print;
+
+/// A job may end before a blow lands. The drill then aims earlier, this often.
+const AIMS: u32 = 6;
+
+#[derive(Args, Debug)]
+pub struct DrillOptions {
+    /// [default: a tour of all but random]
+    scenario: Option<Scenario>,
+
+    /// Decides the moments and the victims
+    #[arg(long, value_name = "S", default_value_t = 1)]
+    seed: u64,
+
+    /// How many drills to run, with one seed after another
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    count: u64,
+
+    /// The built-in program to run
+    #[arg(long, value_enum, default_value_t = BuiltIn::Mgs, conflicts_with = "own_program")]
+    program: BuiltIn,
+
+    /// Let it use mapped files for its input and output
+    #[arg(long, conflicts_with = "own_program")]
+    mapped: bool,
+
+    /// The number of nodes
+    #[arg(short, long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u8).range(2..=32))]
+    nodes: u8,
+
+    /// Each node's memory for shared pages
+    #[arg(long, value_name = "SIZE")]
+    memory: Option<String>,
+
+    /// A file that your program writes, to compare along with those in its store
+    #[arg(long, value_name = "FILE", requires = "own_program")]
+    result: Vec<PathBuf>,
+
+    /// Your own program, with its arguments. It must take checkpoints or mark safe points
+    #[arg(last = true, value_name = "PROGRAM")]
+    own_program: Vec<OsString>,
+}
+
+impl DrillOptions {
+    pub fn run(&self) -> Result<ExitCode> {
+        let scenarios = self.scenario.map_or(Scenario::TOUR.to_vec(), |scenario| vec![scenario]);
+        let mut references: Vec<(Subject, Outcome, Duration)> = Vec::new();
+        let (mut passed, mut failed) = (0, 0);
+        for seed in (0..self.count).map(|index| self.seed.wrapping_add(index)) {
+            for &scenario in &scenarios {
+                let rng = &mut Rng::with_seed(seed);
+                let (scenario, subject) = self.cast(scenario, rng);
+                if !references.iter().any(|(known, ..)| *known == subject) {
+                    references.push(undisturbed(subject.clone())?);
+                }
+                let (_, expected, length) = references
+                    .iter()
+                    .find(|(known, ..)| *known == subject)
+                    .expect("it was just added");
+                print(&format!("{}, seed {seed}, on {subject}\n", scenario.title()))?;
+                let result = drill(scenario, &subject, expected, *length, rng);
+                *(if result.is_ok() { &mut passed } else { &mut failed }) += 1;
+                print(&format!(
+                    "  {}\n\n",
+                    result.unwrap_or_else(|error| format!("FAILED: {error:#}"))
+                ))?;
+            }
+        }
+        print(&format!("drills passed: {passed}, failed: {failed}\n"))?;
+        Ok(if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+
+    fn cast(&self, scenario: Scenario, rng: &mut Rng) -> (Scenario, Subject) {
+        let mut subject = Subject {
+            program: self.program,
+            is_mapped: self.mapped,
+            nodes: self.nodes.into(),
+            memory: self.memory.clone(),
+            uses_tcp: false,
+            own_program: self.own_program.clone(),
+            results: self.result.clone(),
+        };
+        if scenario != Scenario::Random {
+            return (scenario, subject);
+        }
+        if subject.own_program.is_empty() {
+            subject.vary(rng);
+        }
+        (Scenario::TOUR[rng.usize(..Scenario::TOUR.len())], subject)
+    }
+}
+
+fn undisturbed(subject: Subject) -> Result<(Subject, Outcome, Duration)> {
+    let mut run = Run::start(&subject)?;
+    let length = run.finish()?;
+    let outcome = subject.outcome(&run)?;
+    drop(run);
+    if outcome.is_empty() {
+        bail!(
+            "the program leaves nothing to compare. Let it write a mapped file, or name its output with --result"
+        );
+    }
+    Ok((subject, outcome, length))
+}
+
+/// Prints the timeline, and returns its last line.
+fn drill(
+    scenario: Scenario,
+    subject: &Subject,
+    expected: &Outcome,
+    length: Duration,
+    rng: &mut Rng,
+) -> Result<String> {
+    for aim in 0..AIMS {
+        let mut run = Run::start(subject)?;
+        let result = scenario
+            .play(&mut run, length / (1 << aim), rng)
+            .and_then(|()| if scenario.ends_well() { run.finish().map(drop) } else { Ok(()) });
+        if result.as_ref().is_err_and(|error| error.is::<Missed>()) {
+            continue;
+        }
+        print(&run.timeline())?;
+        result?;
+        if !scenario.ends_well() {
+            return Ok("ok: the job gave up, with the program's own error".to_owned());
+        }
+        if subject.outcome(&run)? != *expected {
+            bail!("the result differs from the undisturbed run's");
+        }
+        return Ok("ok: the result is the undisturbed run's, bit for bit".to_owned());
+    }
+    bail!(
+        "the job always ended before the drill was through. Let it run longer, or take checkpoints more often"
+    )
+}

@@ -1,0 +1,209 @@
+//! The scenarios: one for each way in which a job can fail.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use clap::ValueEnum;
+use fastrand::Rng;
+use nix::sys::signal::Signal;
+
+use super::run::Run;
+use crate::status::{State, Status};
+
+/// The job ended before the scenario was through.
+#[derive(Debug, thiserror::Error)]
+#[error("the job ended too soon")]
+pub struct Missed;
+
+#[derive(ValueEnum, Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scenario {
+    /// Some or all ranks are killed, three times
+    Ranks,
+    /// A node is killed, and keeps its disk
+    Node,
+    /// A node is lost with its disk, and then another
+    Lost,
+    /// A node is lost, and brought back
+    Rejoin,
+    /// A node is frozen, and woken when it has been replaced
+    Freeze,
+    /// Two nodes are killed at once
+    Double,
+    /// A node is killed while the job recovers from the death of another
+    Recovery,
+    /// Everything is killed, twice; the job resumes, perhaps without a folder or on other nodes
+    Power,
+    /// The job gets SIGTERM, and resumes
+    Term,
+    /// The program crashes every time
+    Crash,
+    /// Any of these, on a random program with random options
+    Random,
+}
+
+impl Scenario {
+    pub const TOUR: [Self; 10] = [
+        Self::Ranks,
+        Self::Node,
+        Self::Lost,
+        Self::Rejoin,
+        Self::Freeze,
+        Self::Double,
+        Self::Recovery,
+        Self::Power,
+        Self::Term,
+        Self::Crash,
+    ];
+
+    pub fn title(self) -> String {
+        let value = self.to_possible_value().expect("none is hidden");
+        format!(
+            "{}: {}",
+            value.get_name(),
+            value.get_help().map(ToString::to_string).unwrap_or_default()
+        )
+    }
+
+    pub fn ends_well(self) -> bool {
+        self != Self::Crash
+    }
+
+    /// `length` is about how long the job runs.
+    pub fn play(self, run: &mut Run, length: Duration, rng: &mut Rng) -> Result<()> {
+        let mut nodes: Vec<usize> = (0..run.subject.nodes).collect();
+        rng.shuffle(&mut nodes);
+        let (first, second) = (nodes[0], nodes[1]);
+        let mut delays = rng.fork();
+        // A random moment at which the job runs, after this many rollbacks.
+        let mut moment = |run: &mut Run, rollbacks, share: f64| {
+            run.wait_until_recovered(rollbacks)?;
+            let deadline = Instant::now() + length.mul_f64(share * delays.f64());
+            run.wait_until(|status| status.state == State::Running && Instant::now() >= deadline)
+        };
+        match self {
+            Self::Ranks => (0..3).try_for_each(|round| {
+                let status = moment(run, round, 0.3)?;
+                let (victim, spares_none) = (rng.usize(..status.ranks.len()), rng.bool());
+                run.note(if spares_none {
+                    "SIGKILL to every rank".to_owned()
+                } else {
+                    format!("SIGKILL to rank {victim}")
+                });
+                run.signal(status.ranks[victim].pid, Signal::SIGKILL)?;
+                status
+                    .ranks
+                    .iter()
+                    .filter(|_| spares_none)
+                    .for_each(|rank| drop(run.signal(rank.pid, Signal::SIGKILL)));
+                run.wait_until_recovered(round + 1).map(drop)
+            }),
+            Self::Node => {
+                let status = moment(run, 0, 0.8)?;
+                run.signal_node(&status, first, Signal::SIGKILL)?;
+                expect(run.wait_until_recovered(1)?, first, State::Running)
+            }
+            Self::Lost => {
+                (0..).zip(&nodes[..2.min(nodes.len() - 1)]).try_for_each(|(round, &node)| {
+                    let status = moment(run, round, 0.4)?;
+                    run.lose_node(&status, node)?;
+                    expect(run.wait_until_recovered(round + 1)?, node, State::Lost)
+                })
+            }
+            Self::Rejoin => {
+                let status = moment(run, 0, 0.3)?;
+                run.lose_node(&status, first)?;
+                run.wait_until_recovered(1)?;
+                run.note("pagemesh rejoin");
+                std::fs::write(run.store().join(crate::status::REJOIN_FILE), "")?;
+                let status = run.wait_until(|status| {
+                    status.state == State::Running && status.nodes[first].state == State::Running
+                })?;
+                expect(status, first, State::Running)
+            }
+            Self::Freeze => {
+                let status = moment(run, 0, 0.7)?;
+                run.signal_node(&status, first, Signal::SIGSTOP)?;
+                run.wait_until_recovered(1)?;
+                let is_gone = run.signal_node(&status, first, Signal::SIGCONT).is_err();
+                ensure!(is_gone, "the frozen process is still there");
+                Ok(())
+            }
+            Self::Double => {
+                let status = moment(run, 0, 0.8)?;
+                run.signal(status.nodes[second].pid, Signal::SIGSTOP)?;
+                [first, second]
+                    .into_iter()
+                    .try_for_each(|node| run.signal_node(&status, node, Signal::SIGKILL))?;
+                run.wait_until_recovered(1).map(drop)
+            }
+            Self::Recovery => {
+                let status = moment(run, 0, 0.7)?;
+                run.signal_node(&status, first, Signal::SIGKILL)?;
+                std::thread::sleep(Duration::from_micros(rng.u64(..25_000)));
+                run.signal_node(&status, second, Signal::SIGKILL)?;
+                run.wait_until_recovered(1).map(drop)
+            }
+            Self::Power => [0.8, 0.1].into_iter().try_for_each(|share| {
+                let status = moment(run, 0, share)?;
+                run.note("SIGKILL to every process");
+                run.cut_power();
+                resume(run, &status, rng)
+            }),
+            Self::Term => {
+                run.wait_until(|status| status.checkpoints.total() > 0)?;
+                let status = moment(run, 0, 0.4)?;
+                run.note("SIGTERM to the launcher");
+                run.signal(run.launcher.id(), Signal::SIGTERM)?;
+                match run.wait_for_exit()? {
+                    exit if exit.success() => Err(Missed.into()),
+                    exit if exit.code() == Some(143) => resume(run, &status, rng),
+                    exit => Err(run.failure(exit)),
+                }
+            }
+            Self::Crash => crash_until_given_up(run),
+            Self::Random => unreachable!("another has been chosen in its place"),
+        }
+    }
+}
+
+fn expect(status: Status, node: usize, state: State) -> Result<()> {
+    let running = status.nodes.iter().filter(|node| node.state == State::Running).count();
+    ensure!(
+        status.nodes[node].state == state,
+        "node {node} is {:?}, not {state:?}",
+        status.nodes[node].state
+    );
+    ensure!(status.redundant == (running > 1), "the job has not regained its redundancy");
+    Ok(())
+}
+
+fn resume(run: &mut Run, before: &Status, rng: &mut Rng) -> Result<()> {
+    let catalogue = crate::store::open(&run.store(), None)?.catalogue().clone();
+    if catalogue.finished_run != 0
+        && catalogue.checkpoint.is_empty()
+        && before.checkpoints.permanent > 0
+    {
+        return Err(Missed.into());
+    }
+    if rng.u32(..3) == 0 {
+        run.delete_folder(rng.usize(..before.nodes.len()))?;
+    }
+    // Without a checkpoint the job starts afresh, and other nodes would mean other ranks.
+    let may_differ = !catalogue.checkpoint.is_empty() && rng.u32(..3) == 0;
+    run.resume(if may_differ { rng.usize(2..=5) } else { before.nodes.len() })
+}
+
+fn crash_until_given_up(run: &mut Run) -> Result<()> {
+    for rollbacks in 0.. {
+        match run.wait_until_recovered(rollbacks) {
+            Ok(status) => {
+                run.note("SIGABRT to rank 0");
+                run.signal(status.ranks[0].pid, Signal::SIGABRT)?;
+            }
+            Err(error) if error.is::<Missed>() => return Err(error),
+            Err(_) => break,
+        }
+    }
+    let exit = run.wait_for_exit()?;
+    if exit.code() == Some(128 + libc::SIGABRT) { Ok(()) } else { Err(run.failure(exit)) }
+}

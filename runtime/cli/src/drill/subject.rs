@@ -1,0 +1,146 @@
+//! The job that a drill is run on, and what counts as its result.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::fmt;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+use fastrand::Rng;
+use xxhash_rust::xxh3::Xxh3Default;
+
+use super::run::Run;
+
+#[derive(ValueEnum, Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BuiltIn {
+    Mgs,
+    Matmul,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Subject {
+    pub program: BuiltIn,
+    pub is_mapped: bool,
+    pub nodes: usize,
+    pub memory: Option<String>,
+    pub uses_tcp: bool,
+    pub own_program: Vec<OsString>,
+    pub results: Vec<PathBuf>,
+}
+
+/// A 128-bit hash of each result, by its name.
+pub type Outcome = BTreeMap<String, u128>;
+
+fn words(text: &str) -> impl Iterator<Item = OsString> {
+    text.split_whitespace().map(OsString::from).collect::<Vec<_>>().into_iter()
+}
+
+impl Subject {
+    pub fn vary(&mut self, rng: &mut Rng) {
+        self.program = if rng.u32(..3) == 0 { BuiltIn::Matmul } else { BuiltIn::Mgs };
+        (self.is_mapped, self.uses_tcp, self.nodes) = (rng.bool(), rng.bool(), rng.usize(3..=4));
+        self.memory = (rng.u32(..3) == 0)
+            .then(|| if self.program == BuiltIn::Mgs { "1MiB" } else { "12MiB" }.to_owned());
+    }
+
+    /// Large enough to run for about a second.
+    fn size(&self) -> usize {
+        match (self.program, &self.memory) {
+            (BuiltIn::Mgs, None) => 1024,
+            (BuiltIn::Mgs, Some(_)) => 512,
+            (BuiltIn::Matmul, None) => 2048,
+            (BuiltIn::Matmul, Some(_)) => 1024,
+        }
+    }
+
+    /// The command that makes a mapped input.
+    pub fn preparation(&self, store: &Path) -> Option<Vec<OsString>> {
+        let command =
+            format!("matmul --size {} --output store:input -n {} --dir", self.size(), self.nodes);
+        self.is_mapped.then(|| words(&command).chain([store.into()]).collect())
+    }
+
+    pub fn command(&self, scratch: &Path, nodes: usize, is_resumed: bool) -> Vec<OsString> {
+        let (size, transport) = (self.size(), if self.uses_tcp { "tcp" } else { "quic" });
+        let program = match (self.program, self.is_mapped) {
+            _ if !self.own_program.is_empty() => {
+                "run --checkpoint-interval 0.1 --permanent-interval 0.4".to_owned()
+            }
+            (BuiltIn::Mgs, false) => format!("mgs --size {size}"),
+            (BuiltIn::Mgs, true) => "mgs --input store:input".to_owned(),
+            (BuiltIn::Matmul, false) => format!("matmul --size {size}"),
+            (BuiltIn::Matmul, true) => "matmul --input store:input --input store:input".to_owned(),
+        };
+        let mut command: Vec<_> =
+            words(&format!("{program} -n {nodes} --transport {transport} --node-timeout 2 --dir"))
+                .collect();
+        command.push(scratch.join("store").into());
+        command.extend(self.memory.iter().flat_map(|memory| ["--memory".into(), memory.into()]));
+        command.extend(is_resumed.then(|| "--resume".into()));
+        if !self.own_program.is_empty() {
+            return command
+                .into_iter()
+                .chain(["--".into()])
+                .chain(self.own_program.clone())
+                .collect();
+        }
+        let period = if self.program == BuiltIn::Mgs { size / 20 } else { size / self.nodes / 12 };
+        command.extend(words(&format!(
+            "--checkpoint-every {period} --permanent-every {} --output",
+            3 * period
+        )));
+        command.push(if self.is_mapped {
+            "store:result".into()
+        } else {
+            scratch.join("result.npy").into()
+        });
+        command
+    }
+
+    pub fn outcome(&self, run: &Run) -> Result<Outcome> {
+        let mut outcome = Outcome::new();
+        let mut store = crate::store::open(&run.store(), None)?;
+        for name in
+            store.catalogue().users_files().map(|(name, _)| name.clone()).collect::<Vec<_>>()
+        {
+            let mut hasher = Xxh3Default::new();
+            store.export(&name, &mut hasher, drop)?;
+            outcome.insert(format!("store:{name}"), hasher.digest128());
+        }
+        let built_in = (self.own_program.is_empty() && !self.is_mapped)
+            .then(|| run.store().with_file_name("result.npy"));
+        for (index, path) in self.results.iter().chain(&built_in).enumerate() {
+            let (mut file, mut hasher) = (
+                File::open(path).with_context(|| format!("cannot read the result {path:?}"))?,
+                Xxh3Default::new(),
+            );
+            // Else the last run's file would pass for this one's.
+            ensure!(file.metadata()?.modified()? >= run.began, "the job did not write {path:?}");
+            std::io::copy(&mut file, &mut hasher)?;
+            outcome.insert(index.to_string(), hasher.digest128());
+        }
+        Ok(outcome)
+    }
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.own_program.first() {
+            Some(program) => write!(formatter, "{program:?}")?,
+            None => write!(
+                formatter,
+                "{} of size {}",
+                format!("{:?}", self.program).to_lowercase(),
+                self.size()
+            )?,
+        }
+        write!(formatter, " with {} nodes", self.nodes)?;
+        self.memory.iter().try_for_each(|memory| write!(formatter, " of {memory}"))?;
+        [(self.is_mapped, ", mapped"), (self.uses_tcp, ", over TCP")]
+            .iter()
+            .filter(|(is_so, _)| *is_so)
+            .try_for_each(|(_, text)| formatter.write_str(text))
+    }
+}
