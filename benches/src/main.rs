@@ -4,6 +4,7 @@ mod footprint;
 mod injection;
 mod locality;
 mod product;
+mod reuse;
 mod sample;
 mod scan;
 mod speedup;
@@ -43,6 +44,8 @@ enum Benchmark {
     Footprint,
     /// The share of MGS's file reads that a node's own disk serves
     Locality,
+    /// The share of MGS's recovery copies that need not be sent
+    Reuse,
     /// What the benchmarks run as ranks
     #[command(hide = true, subcommand)]
     Rank(Workload),
@@ -56,6 +59,7 @@ fn main() -> Result<ExitCode> {
         Benchmark::Scan => scan::run(&Product::build()?, runs)?,
         Benchmark::Footprint => footprint::run(&Product::build()?)?,
         Benchmark::Locality => locality::run(&Product::build()?)?,
+        Benchmark::Reuse => reuse::run(&Product::build()?)?,
         Benchmark::Rank(workload) => workload.run().map(|()| true)?,
     };
     Ok(if is_on_target { ExitCode::SUCCESS } else { ExitCode::FAILURE })

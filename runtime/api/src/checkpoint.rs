@@ -1,6 +1,9 @@
 //! Checkpoints, and finding out whether the job has gone back to one.
+//!
+//! A state is saved as CBOR, which says what it holds. With a bare encoding, a step saved as `i32`
+//! and restored as `u64` would silently come back as another number.
 
-use pagemesh_link::{Answer, Effect, MAX_EXCHANGE_BYTES, Operation, codec};
+use pagemesh_link::{Answer, Effect, MAX_EXCHANGE_BYTES, Operation};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -50,11 +53,17 @@ impl Job {
         state: &T,
     ) -> Result<Option<Level>> {
         let limit = MAX_EXCHANGE_BYTES.min(MAX_STATES_BYTES / self.size());
-        let state = codec::encode_at_most(state, limit).map_err(|error| {
-            Error::invalid_use(format!("cannot save the state ({error}). It may take {limit} bytes; keep anything larger in an array"))
-        })?;
+        let mut encoded = Vec::new();
+        ciborium::into_writer(state, &mut encoded)
+            .map_err(|error| Error::invalid_use(format!("cannot save the state: {error}")))?;
+        if encoded.len() > limit {
+            return Err(Error::invalid_use(format!(
+                "the state takes {} bytes, and may take {limit} bytes. Keep anything larger in an array",
+                encoded.len()
+            )));
+        }
         crate::process::survive_sigterm();
-        match self.session.collective(label, Effect::Checkpoint(level), &state)? {
+        match self.session.collective(label, Effect::Checkpoint(level), &encoded)? {
             Answer::Checkpointed(taken) => Ok(taken.map(|level| match level {
                 pagemesh_link::Level::Memory => Level::Memory,
                 pagemesh_link::Level::Permanent => Level::Permanent,
@@ -73,7 +82,7 @@ impl Job {
             Answer::State(state) => state,
             other => return Err(unexpected(other)),
         };
-        state.map(|state| codec::decode(&state)).transpose().map_err(|error| {
+        state.map(|state| ciborium::from_reader(&state[..])).transpose().map_err(|error| {
             Error::invalid_use(format!(
                 "the saved state cannot be read as {} ({error}). Ask for the type that was saved",
                 describe::<T>()

@@ -3,7 +3,8 @@
 //! A job is a number of processes, its *ranks*, started by `pagemesh run`. They share named
 //! [`Array`]s. A rank uses an array as an ordinary slice, and the pages that it touches come to
 //! its machine as it needs them. Files of the job's store are [mapped](Job::map) and used the
-//! same way, and both may be larger than memory.
+//! same way, and both may be larger than memory. With [checkpoints](Job::checkpoint), the job
+//! survives crashes, lost nodes and power cuts.
 //!
 //! ```no_run
 //! use pagemesh::Split;
@@ -53,3 +54,7 @@ pub use split::Split;
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/programming.md")]
 struct ProgrammingGuide;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/recovery.md")]
+struct RecoveryGuide;

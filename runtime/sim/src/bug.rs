@@ -19,6 +19,8 @@ pub enum Bug {
     CommitEarly,
     /// Disks say that they have synced, but have not.
     SkipSync,
+    /// A page is opened for writing before its recovery copy has been set aside.
+    SetAsideLate,
 }
 
 impl Bug {
@@ -50,6 +52,11 @@ impl Bug {
                     Action::Send { envelope: Envelope { message: Message::Done(_), .. }, .. }
                 )
             }),
+            Self::SetAsideLate => {
+                if let [Action::SetAside(_), Action::Map { .. }, ..] = actions[..] {
+                    actions.swap(0, 1);
+                }
+            }
             Self::IgnoreHolds | Self::CommitEarly | Self::SkipSync => {}
         }
     }

@@ -1,7 +1,7 @@
 //! Random jobs keep every invariant, and planted bugs do not go unnoticed.
 
 use pagemesh_protocol::Note;
-use pagemesh_sim::{Bug, Tally, Violation, seeded};
+use pagemesh_sim::{Bug, Case, Tally, Violation, seeded};
 
 #[test]
 fn random_jobs_stay_coherent_and_finish() {
@@ -27,6 +27,9 @@ fn random_jobs_stay_coherent_and_finish() {
         Note::SwappedOut,
         Note::WrittenBack,
         Note::Repaired,
+        Note::CopyReused,
+        Note::CopyCreated,
+        Note::Shelved,
     ];
     assert!(
         notes.iter().all(|note| tally.notes.get(note) > Some(&1_000)),
@@ -43,6 +46,31 @@ fn a_power_cut_at_any_call_to_any_disk_leaves_the_old_file_or_the_new() {
         outcomes = [outcomes[0] + old, outcomes[1] + new];
     }
     assert!(outcomes.iter().all(|&count| count > 1_000), "{outcomes:?}");
+}
+
+#[test]
+fn jobs_come_through_failures_at_random_steps() {
+    let mut tally = Tally::default();
+    for seed in 0..3_000 {
+        assert_eq!(seeded::run_with_failures(seed, None, &mut tally), Ok(()), "seed {seed}");
+    }
+    assert_eq!(
+        tally.cases.values().filter(|&&count| count >= 5).count(),
+        Case::COUNT,
+        "{:?}",
+        tally.cases
+    );
+    assert!(
+        [Note::KeptClean, Note::Restriped].iter().all(|note| tally.notes.get(note) > Some(&1_000))
+    );
+}
+
+#[test]
+fn a_recovery_copy_that_is_set_aside_too_late_is_caught() {
+    let violation = (0..2_000).find_map(|seed| {
+        seeded::run_with_failures(seed, Some(Bug::SetAsideLate), &mut Tally::default()).err()
+    });
+    assert!(matches!(violation, Some(Violation::StaleRead { .. })), "{violation:?}");
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! The commands that work on a store with no job, interrupted at every call that they make.
 
 use fastrand::Rng;
-use pagemesh_pfs::{Error, NodeId, Result, Scrutiny, Store};
+use pagemesh_pfs::{Disk, Error, NodeId, Result, Scrutiny, Store};
 use pagemesh_sim::shelf::{Contents, Shelf};
 
 type Command = fn(&mut Store<Shelf>) -> Result<()>;
@@ -152,4 +152,18 @@ fn pages_with_no_good_copy_stay_lost_and_never_turn_into_zeros() {
         assert_eq!(findings.lost, [("long".to_owned(), 0, 10), ("short".to_owned(), 0, 1)]);
         assert!(matches!(shelf.contents(), Err(Error::Lost { offset: 0, .. })));
     }
+}
+
+#[test]
+fn a_damaged_catalogue_never_leads_back_to_an_older_one() {
+    let shelf = filled_shelf(2);
+    let stale = shelf.disk(NodeId(1));
+    COMMANDS[1].1(&mut shelf.open_store().unwrap()).unwrap();
+    shelf.replace(NodeId(1), Some(stale));
+    let mut disk = shelf.disk(NodeId(0));
+    let catalogue =
+        disk.list().unwrap().into_iter().find(|name| name.ends_with(".committed")).unwrap();
+    disk.truncate(&catalogue, 50).unwrap();
+    shelf.replace(NodeId(0), Some(disk));
+    assert!(matches!(shelf.contents(), Err(Error::NewestUnreadable { .. })));
 }

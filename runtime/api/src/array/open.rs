@@ -117,7 +117,8 @@ impl Job {
 
     /// Maps a file of the job's store for reading and writing. *Collective.*
     ///
-    /// The changes to all files are committed together if the job ends well, and otherwise not at all.
+    /// The changes to all files are committed together when the job ends well, and at each
+    /// [permanent checkpoint](crate::Level::Permanent).
     pub fn map_mut<T: Pod>(&self, name: &str) -> Result<Array<T>> {
         let effect = Effect::MapFile {
             name: name.to_owned(),

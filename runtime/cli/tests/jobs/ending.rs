@@ -182,11 +182,11 @@ fn a_killed_launcher_leaves_no_process() {
 }
 
 #[test]
-fn a_killed_node_ends_the_job_and_no_rank_reads_zeros() {
+fn with_no_retries_a_killed_node_ends_the_job_and_no_rank_reads_zeros() {
     as_rank(keep_busy);
     for transport in ["quic", "tcp"] {
         let sandbox = Sandbox::unprivileged();
-        let running = start_busy_job(&sandbox, &format!("--transport {transport}"));
+        let running = start_busy_job(&sandbox, &format!("--transport {transport} --retries 0"));
         signal(sandbox.running_status()["nodes"][1]["pid"].as_u64().unwrap(), Signal::SIGKILL);
         running.wait().failed(1, "node 1 was killed by SIGKILL");
         assert!(sandbox.processes().is_empty() && !sandbox.path("saw zeros").exists());
@@ -210,10 +210,10 @@ fn a_wrapped_rank_dies_with_its_node_even_with_no_launcher_left() {
 }
 
 #[test]
-fn a_frozen_node_ends_the_job() {
+fn with_no_retries_a_frozen_node_ends_the_job() {
     as_rank(keep_busy);
     let sandbox = Sandbox::new();
-    let running = start_busy_job(&sandbox, "--node-timeout 5");
+    let running = start_busy_job(&sandbox, "--node-timeout 5 --retries 0");
     signal(sandbox.running_status()["nodes"][2]["pid"].as_u64().unwrap(), Signal::SIGSTOP);
     running.wait().failed(1, "node 2 has not answered for 5 s");
     assert_eq!(sandbox.processes(), [0; 0]);

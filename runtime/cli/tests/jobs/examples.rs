@@ -146,6 +146,17 @@ fn the_bits_are_the_same_with_four_times_more_data_than_memory() {
 }
 
 #[test]
+fn checkpoints_change_no_bit_of_the_result() {
+    let sandbox = Sandbox::new();
+    for program in ["mgs -n 3 --size 300", "matmul -n 3 --size 700"] {
+        sandbox.run(&format!("{program} --output plain.npy")).succeeded();
+        sandbox.run(&format!("{program} --output saved.npy --checkpoint-every 50 --permanent-every 100 --report report.json")).succeeded();
+        assert!(load(&sandbox, "plain.npy") == load(&sandbox, "saved.npy"), "{program}");
+        assert_eq!(sandbox.json("report.json")["checkpoints"]["permanent"], 2);
+    }
+}
+
+#[test]
 fn a_random_matrix_does_not_depend_on_the_job() {
     let sandbox = Sandbox::new();
     sandbox.run("mgs -n 1 --size 150 --output one.npy").succeeded();
@@ -200,7 +211,8 @@ fn bad_input_is_named_and_leaves_the_output_untouched() {
         ("mgs --input cut.mtx", "truncated"),
         ("mgs --input vast.mtx", "too large for this job"),
         ("matmul --size 3000000", "too large for this job"),
-        ("mgs --input store:absent", "no file named \"absent\""),
+        ("mgs --input store:absent --dir store", "no file named \"absent\""),
+        ("mgs --input store:a", "needs --dir"),
         ("mgs --input absent.mtx", "No such file"),
         ("matmul --input tall.mtx --input tall.mtx", "A is 3 × 2 and B is 3 × 2"),
         ("matmul --input big.mtx --input big.mtx", "overflows"),

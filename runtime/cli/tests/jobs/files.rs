@@ -78,6 +78,35 @@ fn a_job_that_fails_leaves_the_files_and_the_space_as_they_were() {
 }
 
 #[test]
+fn a_crash_that_a_wrapper_hides_commits_nothing() {
+    as_rank(|job| {
+        increment(job)?;
+        job.barrier()?;
+        if job.rank() == 1 { std::process::abort() } else { Ok(()) }
+    });
+    let sandbox = store_with_data(2);
+    fs::write(sandbox.path("wrapper"), "\"$@\"\necho done\n").unwrap();
+    sandbox
+        .run_job("--dir store --retries 0 -- sh wrapper")
+        .failed(1, "rank 1 ended without calling exit");
+    assert!(sandbox.export("data") == incremented(0));
+}
+
+#[test]
+fn a_file_that_is_made_again_and_again_takes_its_space_once() {
+    as_rank(|job| {
+        for round in 1..=10 {
+            let mut file = job.create::<u8>("output", 1 << 20)?;
+            file.write(Split::block())?.blocks_mut().for_each(|(_, bytes)| bytes.fill(round));
+            file.free()?;
+        }
+        assert!(fs::read_dir("store/node-0")?.count() <= 2);
+        Ok(job.barrier()?)
+    });
+    Sandbox::new().run_job("-n 2 --dir store").succeeded();
+}
+
+#[test]
 fn a_job_killed_around_its_commit_leaves_all_old_or_all_new() {
     as_rank(|job| {
         increment(job)?;

@@ -196,13 +196,33 @@ fn foreign_swapped_missing_and_newer_folders_are_refused() {
     refused("a newer pagemesh wrote");
 }
 
+#[test]
+fn a_folder_from_a_copy_that_has_changed_is_refused() {
+    let (sandbox, _) = store_with_data(4);
+    let shell = |script| sandbox.finish(sandbox.program("sh").args(["-ec", script])).succeeded();
+    shell("cp -a store copy");
+    sandbox.import("precious", b"1", 4);
+    shell(
+        r#"for name in x y; do "$PAGEMESH" fs import imported $name --dir copy; done; rm -r store/node-1; mv copy/node-1 store"#,
+    );
+    sandbox.run("fs check --dir store").failed(1, "changed separately");
+}
+
 /// Every later release must pass this with the folders as they are.
 #[test]
 fn a_store_of_format_1_opens_whole() {
     let sandbox = Sandbox::new();
     let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stores/format-1");
     sandbox.finish(sandbox.program("cp").args(["-r", fixture, "store"])).succeeded();
-    assert!(check(&sandbox).contains("files: 2, pages: 67, copies repaired: 0"));
+    assert!(check(&sandbox).contains("files: 2, pages: 75, copies repaired: 0"));
     assert!(sandbox.export("sparse") == [b"first", &[0; 65 * 4096][..], b"last"].concat());
     assert_eq!(sandbox.export("naïve name"), b"hello\n");
+
+    sandbox.run("mgs --size 8 --output fresh.npy").succeeded();
+    let resumed = sandbox.run("mgs --size 8 --output resumed.npy --dir store --resume").succeeded();
+    assert!(resumed.stderr.contains("resuming from permanent checkpoint 1"));
+    assert_eq!(
+        crate::examples::load(&sandbox, "resumed.npy"),
+        crate::examples::load(&sandbox, "fresh.npy")
+    );
 }

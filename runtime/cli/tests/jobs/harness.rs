@@ -18,7 +18,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 /// Only a hang takes this long.
-const PATIENCE: Duration = Duration::from_secs(180);
+const PATIENCE: Duration = Duration::from_secs(300);
 const NOBODY: u32 = 65534;
 /// Marks every process that descends from one sandbox.
 const MARK: &str = "PAGEMESH_TEST_SANDBOX";

@@ -3,6 +3,7 @@
 mod arrays;
 mod collectives;
 mod consistency;
+mod drills;
 mod ending;
 mod examples;
 mod files;
@@ -11,3 +12,4 @@ mod harness;
 mod machine;
 mod memory;
 mod observing;
+mod recovery;

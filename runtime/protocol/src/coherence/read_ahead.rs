@@ -12,8 +12,8 @@
 //! A long stream leaves the page halfway along its window unmapped. The cheap fault on it asks for
 //! the next window while the rank still has half of this one to work on.
 //!
-//! A stream through pages that this node has evicted asks for those alone, and steps over the
-//! others. So a cyclic share that does not fit in memory still comes back in runs.
+//! A stream through pages that this node has evicted, or that a checkpoint has protected, asks for
+//! those alone and steps over the others. So a cyclic share comes back in runs.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;

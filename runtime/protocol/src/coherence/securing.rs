@@ -82,6 +82,11 @@ impl Coherence {
     }
 
     pub fn on_secure(&mut self, manager: NodeId, pages: Pages, duty: Duty, out: &mut Outbox) {
+        // What was being written before a checkpoint will probably be written again after it.
+        let being_written = self.cache.get(pages.stripe).writable & pages.mask;
+        if !being_written.is_empty() {
+            self.read_ahead.on_evicted(pages.with(being_written), being_written);
+        }
         match duty {
             Duty::Keep => {
                 self.protect(pages, out);
