@@ -8,6 +8,7 @@ mod progress;
 mod result;
 
 use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
@@ -25,7 +26,14 @@ fn stored_name(path: &Path) -> Option<&str> {
 /// What a checkpoint is good for: the same program on the same inputs.
 fn identity(program: &str, size: Option<usize>, inputs: &[PathBuf]) -> Vec<OsString> {
     let size = size.map(|size| format!("--size {size}").into());
-    [program.into()].into_iter().chain(size).chain(inputs.iter().map(Into::into)).collect()
+    let describe = |path: &PathBuf| {
+        let metadata = path.metadata().ok().filter(|metadata| metadata.is_file());
+        let version = metadata.map(|metadata| {
+            format!("({} bytes, modified at {})", metadata.len(), metadata.mtime()).into()
+        });
+        [path.into()].into_iter().chain(version)
+    };
+    [program.into()].into_iter().chain(size).chain(inputs.iter().flat_map(describe)).collect()
 }
 
 /// Rank 0 speaks for the job, and does its file input and output. The others wait, so that they do

@@ -27,16 +27,20 @@ pub struct Store<S: Disks> {
 impl<S: Disks> Store<S> {
     /// Finds the last commit, and changes nothing. If there is none, the store is `blank`.
     pub fn open(mut disks: S, blank: Catalogue) -> Result<Self> {
-        let mut surveys = BTreeMap::new();
+        let (mut surveys, mut unreadable) = (BTreeMap::new(), None);
+        // A dead disk is no worse than a missing folder, until something must be written to it.
         for node in disks.present().map_err(Error::Listing)? {
-            surveys.insert(
-                node,
-                Survey::take(&mut disks.open(node)).map_err(|error| Error::Disk { node, error })?,
-            );
+            match Survey::take(&mut disks.open(node)) {
+                Ok(survey) => drop(surveys.insert(node, survey)),
+                Err(error) => unreadable = Some(Error::Disk { node, error }),
+            }
         }
         // A blank catalogue's id is random, and new each time.
         let author = u64::from_le_bytes(*blank.store.first_chunk().expect("it has 16 bytes"));
-        let catalogue = decide(&surveys)?.unwrap_or(blank);
+        let catalogue = match (decide(&surveys), unreadable) {
+            (Ok(None) | Err(Error::NoCatalogue), Some(error)) => return Err(error),
+            (decided, _) => decided?.unwrap_or(blank),
+        };
         let highest =
             surveys.values().map(|survey| survey.highest).fold(catalogue.commit, u64::max);
         let has_committed =

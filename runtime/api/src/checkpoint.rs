@@ -3,9 +3,11 @@
 //! A state is saved as CBOR, which says what it holds. With a bare encoding, a step saved as `i32`
 //! and restored as `u64` would silently come back as another number.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use pagemesh_link::{Answer, Effect, MAX_EXCHANGE_BYTES, Operation};
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 
 use crate::session::{describe, unexpected};
 use crate::{Error, Job, Result};
@@ -62,6 +64,14 @@ impl Job {
                 encoded.len()
             )));
         }
+        if !self.session.knows_of_rollback.load(Relaxed) && self.restored::<IgnoredAny>()?.is_some()
+        {
+            self.session.knows_of_rollback.store(false, Relaxed);
+            return Err(Error::invalid_use(
+                "the job has gone back to a checkpoint, but the program has not called restored(), and \
+                 would do its work twice. Call it at the start, and go on from the state that it gives",
+            ));
+        }
         crate::process::survive_sigterm();
         match self.session.collective(label, Effect::Checkpoint(level), &encoded)? {
             Answer::Checkpointed(taken) => Ok(taken.map(|level| match level {
@@ -76,12 +86,14 @@ impl Job {
     /// start.
     ///
     /// The arrays and files that were open at the checkpoint are open again, with the contents that
-    /// they had. Get handles on them with the calls that first made them.
+    /// they had. Get handles on them with the calls that first made them. A file that had been
+    /// freed is not open, and [`create`](Self::create) would replace it.
     pub fn restored<T: DeserializeOwned>(&self) -> Result<Option<T>> {
         let state = match self.session.call(Operation::Restored)? {
             Answer::State(state) => state,
             other => return Err(unexpected(other)),
         };
+        self.session.knows_of_rollback.store(true, Relaxed);
         state.map(|state| ciborium::from_reader(&state[..])).transpose().map_err(|error| {
             Error::invalid_use(format!(
                 "the saved state cannot be read as {} ({error}). Ask for the type that was saved",

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::os::fd::AsFd;
+use std::sync::atomic::AtomicBool;
 
 use nix::unistd::{Pid, getpid, gettid};
 use pagemesh_link::{
@@ -22,6 +23,8 @@ pub(crate) struct Session {
     pub open_arrays: Mutex<HashSet<String>>,
     /// Which thread holds each lock that this process holds.
     pub held_locks: Mutex<HashMap<u64, u32>>,
+    /// The program has asked whether it was restored, or the answer is known to be no.
+    pub knows_of_rollback: AtomicBool,
     process: Pid,
     socket_name: String,
     /// A call has a socket to itself, so its answer wakes its thread and no other.
@@ -38,6 +41,8 @@ fn disconnected(error: io::Error) -> Error {
         let message = "too many files are open: each thread that waits in a call needs a socket. Raise `ulimit -n`, or use fewer threads";
         return Error::new(ErrorKind::Unsupported, message);
     }
+    // The node has probably died, and this process is about to be killed. Its launcher says why.
+    std::thread::sleep(std::time::Duration::from_secs(1));
     Error::new(ErrorKind::Disconnected, format!("cannot talk to this rank's node: {error}"))
 }
 
@@ -94,6 +99,7 @@ impl Session {
             space,
             open_arrays: Mutex::default(),
             held_locks: Mutex::default(),
+            knows_of_rollback: AtomicBool::new(false),
             process: getpid(),
             socket_name,
             idle_sockets: Mutex::default(),

@@ -121,7 +121,7 @@ pub struct JobOptions {
     #[arg(long, requires = "resume")]
     pub allow_changed_program: bool,
 
-    /// Start afresh although the store has an unfinished job's checkpoint
+    /// Give up an unfinished job's checkpoint, and start. Its files stay as the checkpoint has them
     #[arg(long, conflicts_with = "resume")]
     pub discard_checkpoint: bool,
 

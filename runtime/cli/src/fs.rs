@@ -147,7 +147,7 @@ impl FsCommand {
             ));
         }
         warn_if_missing(&store);
-        Ok(())
+        store::warn_if_unfinished(&store, Some(name))
     }
 
     /// Takes no lock, so it also works during a job, and shows the last commit.
@@ -173,6 +173,7 @@ impl FsCommand {
         }
         warn_if_single(&store);
         warn_if_missing(&store);
+        store::warn_if_unfinished(&store, None)?;
         print(&text)
     }
 
@@ -237,7 +238,7 @@ pub fn warn_if_single(store: &LocalStore) {
 fn warn_if_missing(store: &LocalStore) {
     for node in store.missing_folders() {
         say(format_args!(
-            "the folder node-{node} is missing. Put it back; if it is the only one, `pagemesh fs check` can rebuild it"
+            "the folder node-{node} is missing or cannot be read. Put it back; if it is the only one, `pagemesh fs check` can rebuild it"
         ));
     }
 }

@@ -75,6 +75,20 @@ pub fn checkpoint(store: &LocalStore) -> Result<Option<Manifest>> {
     Ok(manifest)
 }
 
+/// Names the files, or the one file, that an unfinished job was writing.
+pub fn warn_if_unfinished(store: &LocalStore, only: Option<&str>) -> Result<()> {
+    let arrays = checkpoint(store)?.map_or(Vec::new(), |manifest| manifest.arrays);
+    for array in arrays.iter().filter(|array| {
+        array.is_file && array.is_writable && only.is_none_or(|name| name == array.name)
+    }) {
+        say(format_args!(
+            "{:?} is as an unfinished job left it at a checkpoint; giving the checkpoint up does not undo that",
+            array.name
+        ));
+    }
+    Ok(())
+}
+
 /// Removes the swap areas, and after a failure also what was written but never committed. Whatever
 /// cannot be removed now goes when the store is next used.
 pub fn tidy_after(root: &Path, has_succeeded: bool) {

@@ -72,7 +72,12 @@ pub enum Notice {
     Halted(History),
     /// The program has reached a safe point or a checkpoint, and so may reach another.
     HasSafePoints,
-    Checkpointed(Level, Counts),
+    /// `is_new` if some rank here has saved another state than it was restored with.
+    Checkpointed {
+        level: Level,
+        counts: Counts,
+        is_new: bool,
+    },
     RankStarted {
         rank: usize,
         pid: u32,

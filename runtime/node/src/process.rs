@@ -147,15 +147,20 @@ fn wait_any() -> nix::Result<Option<(u32, Ending)>> {
     Ok((pid != 0).then_some((pid.cast_unsigned(), ending)))
 }
 
+pub fn parent_of(pid: u32) -> Option<u32> {
+    let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
+    String::from_utf8_lossy(&stat).rsplit_once(") ")?.1.split(' ').nth(1)?.parse().ok()
+}
+
+pub(crate) fn is_child(pid: u32) -> bool {
+    parent_of(pid) == Some(std::process::id())
+}
+
 fn children() -> impl Iterator<Item = u32> {
-    let own_pid = std::process::id().to_string();
-    std::fs::read_dir("/proc").into_iter().flatten().filter_map(move |entry| {
-        let entry = entry.ok()?;
-        let pid = entry.file_name().to_str()?.parse().ok()?;
-        let stat = std::fs::read(entry.path().join("stat")).ok()?;
-        let stat = String::from_utf8_lossy(&stat);
-        (stat.rsplit_once(") ")?.1.split(' ').nth(1)? == own_pid).then_some(pid)
-    })
+    let entries = std::fs::read_dir("/proc").into_iter().flatten();
+    entries
+        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+        .filter(|&pid| is_child(pid))
 }
 
 /// Takes over a descriptor that [`Supervisor::spawn_node`] left open. Call it once for each, before the

@@ -9,13 +9,13 @@ use pagemesh_link::environment;
 use pagemesh_protocol::Rank;
 
 use crate::control::{Problem, Setup};
-use crate::process::{Supervisor, send_signal};
+use crate::process::{Supervisor, is_child, send_signal};
 
 struct Running {
     pid: u32,
     has_joined: bool,
-    /// The program is a descendant of the process that was started, and has not yet called `exit`.
-    is_running_behind_wrapper: bool,
+    /// The program, while it runs as a descendant of the process that was started.
+    wrapped_pid: Option<u32>,
 }
 
 #[derive(Default)]
@@ -57,8 +57,7 @@ impl Ranks {
                 exit_code,
             }
         })?;
-        self.running
-            .insert(rank, Running { pid, has_joined: false, is_running_behind_wrapper: false });
+        self.running.insert(rank, Running { pid, has_joined: false, wrapped_pid: None });
         Ok(pid)
     }
 
@@ -66,8 +65,8 @@ impl Ranks {
     pub fn admit(&mut self, rank: Rank, pid: u32) -> Result<(), String> {
         match self.running.get_mut(&rank) {
             Some(running) if !running.has_joined => {
-                (running.has_joined, running.is_running_behind_wrapper) =
-                    (true, pid != running.pid);
+                (running.has_joined, running.wrapped_pid) =
+                    (true, (pid != running.pid).then_some(pid));
                 Ok(())
             }
             Some(_) => Err(format!(
@@ -85,14 +84,24 @@ impl Ranks {
         self.running.iter().find(|(_, running)| running.pid == pid).map(|(&rank, _)| rank)
     }
 
+    /// Makes the program the rank, if its wrapper has died and left it to this process.
+    pub fn adopt_program(&mut self, rank: Rank) -> bool {
+        let Some(running) = self.running.get_mut(&rank) else { return false };
+        running
+            .wrapped_pid
+            .take_if(|pid| is_child(*pid))
+            .inspect(|&pid| running.pid = pid)
+            .is_some()
+    }
+
     pub fn on_leaving(&mut self, rank: Rank) {
-        self.running.entry(rank).and_modify(|running| running.is_running_behind_wrapper = false);
+        self.running.entry(rank).and_modify(|running| running.wrapped_pid = None);
     }
 
     /// Returns whether the rank's program has been seen to end by itself, or is the process that was
     /// started.
     pub fn remove(&mut self, rank: Rank) -> bool {
-        self.running.remove(&rank).is_some_and(|running| !running.is_running_behind_wrapper)
+        self.running.remove(&rank).is_some_and(|running| running.wrapped_pid.is_none())
     }
 
     pub fn count(&self) -> usize {

@@ -92,7 +92,8 @@ impl Job {
 
     /// Makes a file of `len` zeros in the job's store, and maps it. *Collective.*
     ///
-    /// If the job ends well, the file is committed, in place of any that had this name.
+    /// The file takes the place of any that had this name when the job ends well, or at the next
+    /// [permanent checkpoint](crate::Level::Permanent).
     pub fn create<T: Pod>(&self, name: &str, len: usize) -> Result<Array<T>> {
         let effect =
             Effect::CreateFile { name: name.to_owned(), bytes: bytes_for::<T>(name, len)? };

@@ -4,17 +4,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use nix::sys::signal::Signal;
-use pagemesh_node::process::send_signal;
+use pagemesh_node::process::{parent_of, send_signal};
 
 use super::run::Run;
 use super::scenario::Missed;
 use crate::job_folder::JobFolder;
 use crate::status::Status;
-
-fn parent_of(pid: u32) -> Option<u32> {
-    let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
-    String::from_utf8_lossy(&stat).rsplit_once(") ")?.1.split(' ').nth(1)?.parse().ok()
-}
 
 impl Run<'_> {
     /// Fails with [`Missed`] if the process has ended already.

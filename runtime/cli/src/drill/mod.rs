@@ -143,8 +143,13 @@ fn drill(
         if !scenario.ends_well() {
             return Ok("ok: the job gave up, with the program's own error".to_owned());
         }
-        if subject.outcome(&run)? != *expected {
-            bail!("the result differs from the undisturbed run's");
+        let outcome = subject.outcome(&run)?;
+        if let Some(name) = expected
+            .keys()
+            .chain(outcome.keys())
+            .find(|name| outcome.get(*name) != expected.get(*name))
+        {
+            bail!("the result differs from the undisturbed run's, in {name:?}");
         }
         return Ok("ok: the result is the undisturbed run's, bit for bit".to_owned());
     }

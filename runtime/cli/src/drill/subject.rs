@@ -111,7 +111,9 @@ impl Subject {
         }
         let built_in = (self.own_program.is_empty() && !self.is_mapped)
             .then(|| run.store().with_file_name("result.npy"));
-        for (index, path) in self.results.iter().chain(&built_in).enumerate() {
+        let named = self.results.iter().map(|path| (path.display().to_string(), path));
+        for (name, path) in named.chain(built_in.iter().map(|path| ("the output".to_owned(), path)))
+        {
             let (mut file, mut hasher) = (
                 File::open(path).with_context(|| format!("cannot read the result {path:?}"))?,
                 Xxh3Default::new(),
@@ -119,7 +121,7 @@ impl Subject {
             // Else the last run's file would pass for this one's.
             ensure!(file.metadata()?.modified()? >= run.began, "the job did not write {path:?}");
             std::io::copy(&mut file, &mut hasher)?;
-            outcome.insert(index.to_string(), hasher.digest128());
+            outcome.insert(name, hasher.digest128());
         }
         Ok(outcome)
     }

@@ -3,7 +3,7 @@
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::net::UnixStream;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use pagemesh_checkpoint::{Plan, node_of_rank};
 use pagemesh_node::control::{Channel, Command, Placement, Setup};
 use pagemesh_node::process::Supervisor;
@@ -11,7 +11,7 @@ use pagemesh_node::{Config, Secret, TransportKind};
 use pagemesh_pfs::{Layout, NodeId};
 
 use super::Program;
-use super::resume::Start;
+use super::resume::{Start, fingerprint};
 use crate::arguments::{JobOptions, Transport};
 use crate::job_folder::JobFolder;
 use crate::machine::{Cores, available_memory};
@@ -21,6 +21,7 @@ pub struct Job<'a> {
     pub folder: &'a JobFolder,
     pub identity: pagemesh_checkpoint::Program,
     pub run: u64,
+    pub store: [u8; 16],
     program: &'a Program,
     cores: Cores,
     node_memory_bytes: usize,
@@ -50,6 +51,7 @@ impl<'a> Job<'a> {
             identity: start.identity.clone(),
             // Zero stands for no run.
             run: u64::from_le_bytes(pagemesh_node::random_bytes()?) | 1,
+            store: start.plan.committed.store,
             program,
             cores: Cores::find()?,
             node_memory_bytes,
@@ -59,6 +61,17 @@ impl<'a> Job<'a> {
                 .min(start.identity.space_bytes),
             secret: Secret::generate()?,
         })
+    }
+
+    /// Ranks and nodes are restarted by path, where a build may have put something else.
+    pub fn check_unchanged(&self) -> Result<()> {
+        ensure!(
+            fingerprint(self.program) == self.identity.fingerprint
+                && std::fs::exists(crate::own_path()?)?,
+            "the job cannot recover: its program, or pagemesh itself, has been replaced since it started. \
+             Put the old one back and run it with --resume, or add --allow-changed-program as well"
+        );
+        Ok(())
     }
 
     fn setup(&self, id: NodeId, plan: &Plan) -> Setup {

@@ -58,12 +58,18 @@ pub fn prepare_store(
                 (saved.space_address, saved.space_bytes);
             Some(saved)
         }
-        Some(_) if options.discard_checkpoint => found.drop_checkpoint().map(|()| None)?,
-        Some(saved) => bail!(
-            "the store in {root:?} has a checkpoint of the unfinished job {:?}. Add --resume to go on from it, \
-             or --discard-checkpoint to start afresh",
-            saved.description
-        ),
+        Some(_) if options.discard_checkpoint => {
+            store::warn_if_unfinished(&found, None)?;
+            found.drop_checkpoint().map(|()| None)?
+        }
+        Some(saved) => {
+            store::warn_if_unfinished(&found, None)?;
+            bail!(
+                "the store in {root:?} has a checkpoint of the unfinished job {:?}. Add --resume to go on from it, \
+             or --discard-checkpoint to give it up",
+                saved.description
+            )
+        }
         None => None,
     };
     drop(found);
@@ -75,7 +81,14 @@ pub fn prepare_store(
             say(format_args!("resuming from permanent checkpoint {}", manifest.counts.permanent))
         }
         None if options.resume => {
-            say("there is no checkpoint to resume; starting from the beginning")
+            let hint = if plan.committed.finished_run == 0 {
+                ""
+            } else {
+                ", and an earlier job in this store has finished"
+            };
+            say(format_args!(
+                "there is no checkpoint to resume{hint}; starting from the beginning"
+            ));
         }
         None => {}
     }
@@ -108,7 +121,7 @@ fn check_resumable(saved: &Identity, ours: &Identity, options: &JobOptions) -> R
 }
 
 /// Of the arguments, and of the executable's contents rather than its path, which may change.
-fn fingerprint(program: &Program) -> u64 {
+pub fn fingerprint(program: &Program) -> u64 {
     let mut hasher = Xxh3Default::new();
     let executable =
         (!program.is_built_in).then(|| File::open(find(&program.identity[0])?).ok()).flatten();

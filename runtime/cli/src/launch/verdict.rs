@@ -107,7 +107,7 @@ impl Verdict {
             ),
             Self::RankVanished { rank, .. } => format!("the program of rank {rank} ended without calling exit, behind its wrapper"),
             Self::FolderGone { node } => format!("the folder of node {node} is gone"),
-            Self::Suspended => "the job was stopped by SIGTERM, at a permanent checkpoint. Run it with --resume to go on".to_owned(),
+            Self::Suspended => "the job was stopped by SIGTERM, at a permanent checkpoint. To go on, run it with --resume, and with its folder as --dir".to_owned(),
             Self::Interrupted(signal) => format!("the job was stopped by {signal}"),
             Self::Problem(problem) => problem.to_string(),
         })

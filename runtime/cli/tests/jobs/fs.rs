@@ -84,6 +84,21 @@ fn export_works_without_any_one_folder_and_check_rebuilds_it() {
 }
 
 #[test]
+fn a_folder_that_cannot_be_read_stops_writing_but_not_export() {
+    use std::os::unix::fs::PermissionsExt;
+    let (sandbox, data) = (Sandbox::unprivileged(), noise(1, 5 * STRIPE));
+    sandbox.import("data", &data, 3);
+    let set_mode = |mode| {
+        fs::set_permissions(sandbox.path("store/node-1"), fs::Permissions::from_mode(mode)).unwrap()
+    };
+    set_mode(0);
+    assert!(sandbox.export("data") == data);
+    sandbox.run("fs rm data --dir store").failed(1, "cannot use the folder node-1");
+    set_mode(0o700);
+    assert!(check(&sandbox).contains("files: 1, pages: 320, copies repaired: 0"));
+}
+
+#[test]
 fn flipped_bytes_and_truncation_in_any_file_are_never_served_and_are_repaired() {
     let (sandbox, data) = store_with_data(3);
     let damages: [fn(&mut Vec<u8>); 3] = [

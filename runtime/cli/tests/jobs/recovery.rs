@@ -169,7 +169,10 @@ fn an_unfinished_job_is_resumed_and_never_silently_dropped() {
     assert_file_holds(&sandbox, 1);
     assert_eq!(sandbox.run("fs ls --dir store").succeeded().stdout.lines().count(), 1);
 
-    sandbox.run_job("--dir store").failed(1, "Add --resume");
+    sandbox
+        .run_job("--dir store")
+        .failed(1, "Add --resume")
+        .failed(1, "\"file\" is as an unfinished job left it");
     sandbox.run("run --dir store --resume -- true").failed(1, "--allow-changed-program");
     sandbox.run_job("--dir store --resume --ranks 2").failed(1, "states of 3 ranks");
     sandbox.run("fs rm file --dir store").failed(1, "checkpoint has \"file\" mapped");
@@ -301,12 +304,14 @@ fn a_schedulers_sigterm_to_every_process_leaves_a_resumable_job() {
         })
     });
     let sandbox = Sandbox::new();
-    let mut running =
-        sandbox.start(&mut sandbox.job("-n 3 --dir store --checkpoint-interval 0.05"));
+    // The shell dies of the signal.
+    fs::write(sandbox.path("wrapper"), "\"$@\"\nexit $?\n").unwrap();
+    let mut running = sandbox
+        .start(&mut sandbox.job("-n 3 --dir store --checkpoint-interval 0.05 -- sh wrapper"));
     running.wait_for_output("saved", 9);
     killpg(Pid::from_raw(running.pid().try_into().unwrap()), Signal::SIGTERM).unwrap();
-    running.wait().failed(143, "--resume");
-    sandbox.run_job("--dir store --resume").succeeded();
+    assert!(!running.wait().failed(143, "--resume").stderr.contains("went back"));
+    sandbox.run_job("--dir store --resume -- sh wrapper").succeeded();
 }
 
 #[test]
@@ -315,4 +320,61 @@ fn a_program_that_always_crashes_is_tried_a_few_times() {
     let ended =
         sandbox.finish(sandbox.command("run --retries 2 -- sh -c").arg("echo try; kill -SEGV $$"));
     assert_eq!(ended.failed(139, "giving up").stdout, "try\n".repeat(3));
+}
+
+/// Checkpoints at every step, also the one that it was restored to, and crashes where `crashes` says.
+fn count_to_twenty(job: Job, crashes: impl Fn(u32, u32) -> bool) -> Result<()> {
+    let first = job.restored()?.unwrap_or(0);
+    for step in first..20 {
+        [Level::Memory, Level::Permanent]
+            .into_iter()
+            .try_for_each(|level| job.checkpoint(level, &step))?;
+        if crashes(first, step) {
+            std::process::abort();
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn saving_the_restored_state_again_is_no_progress() {
+    as_rank(|job| count_to_twenty(job, |_, step| step == 5));
+    assert_eq!(
+        Sandbox::new().run_job("-n 2").failed(134, "giving up").stderr.matches("went back").count(),
+        3
+    );
+}
+
+#[test]
+fn a_program_that_gets_further_between_crashes_is_never_given_up() {
+    as_rank(|job| count_to_twenty(job, |first, step| step == first + 1));
+    assert_eq!(Sandbox::new().run_job("-n 2").succeeded().stderr.matches("went back").count(), 19);
+}
+
+#[test]
+fn a_program_that_never_asks_whether_it_was_restored_is_stopped() {
+    as_rank(|job| {
+        job.checkpoint(Level::Memory, &())?;
+        Ok(raise(Signal::SIGKILL)?)
+    });
+    Sandbox::new().run_job("-n 2").failed(101, "has not called restored()");
+}
+
+#[test]
+fn a_program_that_has_been_replaced_is_not_restarted() {
+    let sandbox = Sandbox::new();
+    let script = "printf '#!/bin/sh\\necho \\\\# >> program; kill -KILL $$\\n' > program; chmod +x program; \"$PAGEMESH\" run -- ./program";
+    sandbox.finish(sandbox.program("sh").args(["-c", script])).failed(1, "has been replaced");
+}
+
+#[test]
+fn a_job_whose_folders_all_vanish_does_not_start_again_on_a_blank_store() {
+    as_rank(wait_for_failure);
+    for nodes in [1, 2] {
+        let scene = Scene::start(nodes, "");
+        signal(scene.running.pid(), Signal::SIGSTOP);
+        (0..nodes).for_each(|node| scene.delete_folder(node));
+        signal(scene.running.pid(), Signal::SIGCONT);
+        scene.running.wait().failed(1, "folders in \"store\" are missing");
+    }
 }

@@ -11,6 +11,8 @@ use pagemesh_protocol::{Action, Event, Outcome, Thread};
 use super::Driver;
 use crate::control::Notice;
 
+const ACTIONS_PER_LOOK_AT_CLOCK: u64 = 256;
+
 impl Driver<'_> {
     pub(super) fn handle_with_cargo(&mut self, event: Event, cargo: Cargo<&[u8]>) -> Result<()> {
         if !self.phase.is_serving() {
@@ -20,7 +22,11 @@ impl Driver<'_> {
             (std::mem::take(&mut self.actions), std::mem::take(&mut self.captured));
         self.protocol.handle(event, &mut actions);
         let mut in_hand = cargo;
-        for action in actions.drain(..) {
+        for (count, action) in (1u64..).zip(actions.drain(..)) {
+            // A rollback may go through all of memory at once, and the node must not seem frozen.
+            if count.is_multiple_of(ACTIONS_PER_LOOK_AT_CLOCK) {
+                self.beat_if_due(Instant::now());
+            }
             match action {
                 Action::Capture(pages) => {
                     in_hand = self.memory.frames.capture(pages, &mut captured)?
@@ -75,9 +81,11 @@ impl Driver<'_> {
                 self.network.flush(&self.poller)?;
                 self.start_ranks(states)?;
             }
-            Action::Checkpointed(level, counts) => {
-                self.launcher.send(&Notice::Checkpointed(level, counts))
-            }
+            Action::Checkpointed(level, counts) => self.launcher.send(&Notice::Checkpointed {
+                level,
+                counts,
+                is_new: self.has_new_state,
+            }),
             Action::Note(note, pages) => self.counters.note(note, pages),
             Action::Zero(pages) => {
                 self.counters.pages_zeroed += pages.mask.len();

@@ -25,10 +25,8 @@ impl Driver<'_> {
             Operation::Attach => self.attach(key, thread.rank, file)?,
             Operation::Collective { label, effect, payload } => {
                 let call = Call { label, effect: translate(effect) };
-                if matches!(call.effect, Effect::Checkpoint(_))
-                    && !std::mem::replace(&mut self.has_safe_points, true)
-                {
-                    self.launcher.send(&Notice::HasSafePoints);
+                if matches!(call.effect, Effect::Checkpoint(_)) {
+                    self.on_safe_point(rank, &payload);
                 }
                 self.handle_blocking(
                     key,
@@ -42,12 +40,8 @@ impl Driver<'_> {
                 Event::Lock { thread, lock, is_alone: is_only_thread },
             )?,
             Operation::Restored => {
-                let state = self.restored_states.as_ref().and_then(|states| states.get(rank));
-                self.sockets.answer(
-                    key,
-                    &Answer::State(state.map(|state| state.clone().into())),
-                    None,
-                );
+                let state = self.restored_state(rank).map(|state| state.to_vec().into());
+                self.sockets.answer(key, &Answer::State(state), None);
             }
             Operation::Leaving => self.ranks.on_leaving(thread.rank),
             Operation::Unlock(lock) => self.handle(Event::Unlock { thread, lock })?,
@@ -59,6 +53,17 @@ impl Driver<'_> {
             }
         }
         Ok(true)
+    }
+
+    fn restored_state(&self, rank: usize) -> Option<&[u8]> {
+        self.restored_states.as_ref()?.get(rank).map(Vec::as_slice)
+    }
+
+    fn on_safe_point(&mut self, rank: usize, state: &[u8]) {
+        self.has_new_state |= self.restored_state(rank) != Some(state);
+        if !std::mem::replace(&mut self.has_safe_points, true) {
+            self.launcher.send(&Notice::HasSafePoints);
+        }
     }
 
     fn handle_blocking(&mut self, key: usize, thread: Thread, event: Event) -> Result<()> {

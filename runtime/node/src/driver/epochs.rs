@@ -53,7 +53,7 @@ impl Driver<'_> {
     }
 
     pub(super) fn start_ranks(&mut self, states: Option<Vec<Vec<u8>>>) -> Result<()> {
-        self.restored_states = states;
+        (self.restored_states, self.has_new_state) = (states, false);
         for &rank in &self.local_ranks {
             let pid = self.ranks.start(
                 self.supervisor,

@@ -92,6 +92,7 @@ struct Driver<'a> {
     placement: Option<Placement>,
     /// Every rank's state, if the epoch began at a checkpoint.
     restored_states: Option<Vec<Vec<u8>>>,
+    has_new_state: bool,
     has_safe_points: bool,
     local_ranks: Vec<Rank>,
     ranks: Ranks,
@@ -135,6 +136,7 @@ impl<'a> Driver<'a> {
             phase: Phase::Listening,
             placement: None,
             restored_states: None,
+            has_new_state: false,
             has_safe_points: false,
             pure_copies: Frames::new(config)?,
             local_ranks: Vec::new(),
@@ -216,9 +218,7 @@ impl<'a> Driver<'a> {
 
     fn on_time(&mut self, now: Instant) -> Result<()> {
         let mut have_run = self.threads.take_those_that_ran(now);
-        if now >= self.next_heartbeat {
-            self.next_heartbeat = now + HEARTBEAT;
-            self.launcher.send(&Notice::Counters(Box::new(self.counters.clone())));
+        if self.beat_if_due(now) {
             have_run.extend(self.threads.take_quiet(now));
         }
         have_run.into_iter().try_for_each(|thread| self.handle(Event::ThreadRan(thread)))?;
@@ -226,6 +226,15 @@ impl<'a> Driver<'a> {
             self.handle(Event::Idle)?;
         }
         self.advance_epoch()
+    }
+
+    fn beat_if_due(&mut self, now: Instant) -> bool {
+        let is_due = now >= self.next_heartbeat;
+        if is_due {
+            self.next_heartbeat = now + HEARTBEAT;
+            self.launcher.send(&Notice::Counters(Box::new(self.counters.clone())));
+        }
+        is_due
     }
 
     fn has_background_work(&self) -> bool {

@@ -42,6 +42,13 @@ impl Driver<'_> {
     }
 
     fn on_rank_ended(&mut self, rank: Rank, ending: Ending) -> Result<()> {
+        // A scheduler's SIGTERM kills a shell, while the program goes on to its next safe point.
+        if ending == Ending::Killed(libc::SIGTERM)
+            && self.has_safe_points
+            && self.ranks.adopt_program(rank)
+        {
+            return Ok(());
+        }
         // Its last unlock may still be on a socket.
         while self.sockets.accept(&self.poller)? {}
         for key in self.sockets.keys() {

@@ -78,8 +78,9 @@ pub struct Watch<'a> {
     is_suspending: bool,
     /// Whether the store had two copies of everything when it was last opened.
     is_store_whole: bool,
-    /// The failures since the last new checkpoint, each crash counting ten times.
+    /// The failures since the job last got further, each crash counting ten times.
     strikes: u64,
+    checkpoints_at_rollback: u64,
     start: Instant,
     next_tick: Instant,
     /// Like a node's silence, counted in ticks.
@@ -105,6 +106,7 @@ impl<'a> Watch<'a> {
             is_suspending: false,
             is_store_whole: true,
             strikes: 0,
+            checkpoints_at_rollback: 0,
             start,
             next_tick: start + HEARTBEAT,
             time_connecting: Duration::ZERO,

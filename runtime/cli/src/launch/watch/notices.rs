@@ -50,7 +50,9 @@ impl Watch<'_> {
             Notice::Listening(address) => node.progress.address = Some(address),
             Notice::HasSafePoints => self.has_safe_points = true,
             Notice::Terminated => self.on_signal(Signal::SIGTERM, true),
-            Notice::Checkpointed(level, counts) => self.on_checkpoint(level, counts),
+            Notice::Checkpointed { level, counts, is_new } => {
+                self.on_checkpoint(level, counts, is_new)
+            }
             Notice::Finished => {
                 node.progress.is_finished = true;
                 if is_stale || self.processes().all(|node| node.progress.is_finished) {
@@ -103,11 +105,16 @@ impl Watch<'_> {
     }
 
     /// Every node reports every checkpoint.
-    fn on_checkpoint(&mut self, level: Level, counts: Counts) {
+    fn on_checkpoint(&mut self, level: Level, counts: Counts, is_new: bool) {
+        // A restored program often saves itself again at once, perhaps at both levels, and perhaps
+        // with a clock in its state. That is no progress.
+        if counts.total() > self.checkpoints_at_rollback + if is_new { 1 } else { 2 } {
+            self.strikes = 0;
+        }
         if counts.total() <= self.status.checkpoints.total() {
             return;
         }
-        (self.status.checkpoints, self.strikes) = (counts, 0);
+        self.status.checkpoints = counts;
         self.is_status_stale |= level == Level::Permanent || counts.memory == 1;
         self.schedule.on_checkpoint(level);
         if self.is_suspending && level == Level::Permanent {

@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use pagemesh_checkpoint::{Change, Counts, Level, Plan};
 use pagemesh_node::control::{Command, Problem};
 use pagemesh_pfs::NodeId;
@@ -195,7 +195,12 @@ impl Watch<'_> {
     fn plan_restart(&mut self) -> Result<Option<Step>> {
         self.supervisor.kill_descendants();
         let root = &self.job.folder.path;
-        if store::open(root, None)?.catalogue().finished_run == self.job.run {
+        let found = store::open(root, None)?;
+        ensure!(
+            found.catalogue().store == self.job.store,
+            "the job cannot recover: all its nodes' folders in {root:?} are missing. Put them back, and run it with --resume"
+        );
+        if found.catalogue().finished_run == self.job.run {
             return Ok(None);
         }
         let (store, is_whole) = store::open_for_writing(root, Some(self.nodes.len()))
@@ -207,6 +212,9 @@ impl Watch<'_> {
     }
 
     fn start_missing_nodes(&mut self, plan: &Plan) -> Result<()> {
+        if plan.epoch > 0 {
+            self.job.check_unchanged()?;
+        }
         self.layout = plan.layout().clone();
         for node in plan.layout().live() {
             if self.nodes[node.0].is_none() {
@@ -225,7 +233,8 @@ impl Watch<'_> {
         self.layout.lost.iter().for_each(|node| self.status.nodes[node.0].state = State::Lost);
         self.status.checkpoints =
             plan.checkpoint().map_or(Counts::default(), |(_, manifest)| manifest.counts);
-        self.is_status_stale = true;
+        (self.checkpoints_at_rollback, self.is_status_stale) =
+            (self.status.checkpoints.total(), true);
         Ok(())
     }
 
@@ -285,15 +294,16 @@ fn describe(cause: Option<&Verdict>, plan: &Plan) -> String {
         }
         _ => cause.and_then(Verdict::reason).map_or(String::new(), |reason| reason + "; "),
     };
-    let remedy = match plan.reconfiguration.as_ref().map(|reconfiguration| reconfiguration.change) {
-        Some(Change::Restarted(_)) => "restarted it and went back".to_owned(),
-        Some(Change::Lost(node)) => format!("went on without node {node} and its disk, back"),
-        Some(Change::Returned(node)) => format!("node {node} has rejoined; went back"),
-        None => "went back".to_owned(),
-    };
     let target = match plan.checkpoint() {
         Some((level, mut manifest)) => format!("{level} checkpoint {}", manifest.counts.of(level)),
         None => "the start".to_owned(),
     };
-    format!("{failure}{remedy} to {target}")
+    match plan.reconfiguration.as_ref().map(|reconfiguration| reconfiguration.change) {
+        Some(Change::Restarted(_)) => format!("{failure}restarted it and went back to {target}"),
+        Some(Change::Lost(node)) => {
+            format!("{failure}gave up node {node}, whose disk is lost, and went back to {target}")
+        }
+        Some(Change::Returned(node)) => format!("node {node} rejoined at {target}"),
+        None => format!("{failure}went back to {target}"),
+    }
 }
