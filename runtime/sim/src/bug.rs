@@ -40,9 +40,9 @@ impl Bug {
             }
             Self::SkipProtection => actions.retain(|action| !matches!(action, Action::Protect(_))),
             Self::ProtectLate => {
-                if let Some(index) =
-                    actions.iter().position(|action| matches!(action, Action::Protect(_)))
-                {
+                let is_meant =
+                    |pair: &[Action]| matches!(pair, [Action::Protect(_), Action::Capture(_)]);
+                if let Some(index) = actions.windows(2).position(is_meant) {
                     actions.swap(index, index + 1);
                 }
             }
