@@ -101,10 +101,6 @@ impl SimDisk {
         file.visible.clone_from(&file.durable);
     }
 
-    pub fn bytes_used(&self) -> usize {
-        self.visible_names.values().map(|&index| self.files[index].visible.len()).sum()
-    }
-
     fn draw_power(&mut self) -> io::Result<()> {
         match &mut self.fuse {
             Some(0) => return Err(io::Error::other("the disk has no power")),
