@@ -66,14 +66,13 @@ impl<S: Disks> Store<S> {
         result.map(|()| bad_copies)
     }
 
-    /// Stripes every file over another number of nodes, in one commit.
-    pub fn resize(&mut self, nodes: usize, mut on_progress: impl FnMut(usize)) -> Result<()> {
-        self.settle()?;
-        let layout = Layout::full(nodes);
+    /// Stripes every file over other nodes, in one commit.
+    pub fn restripe(&mut self, layout: Layout, mut on_progress: impl FnMut(usize)) -> Result<()> {
+        self.settle_for(&layout)?;
         if layout == self.catalogue.layout {
             return Ok(());
         }
-        self.create_folders(&layout)?;
+        self.create_folders(layout.live())?;
         let mut next = self.draft();
         next.layout = layout;
         let mut buffer = vec![0; next.stripe_bytes()];

@@ -7,6 +7,7 @@ mod survey;
 use std::collections::BTreeMap;
 
 pub use self::check::{Findings, Scrutiny};
+pub use self::survey::last_commit;
 use self::survey::{Survey, decide};
 use crate::{Catalogue, Disks, Error, Folder, Layout, NodeId, Result};
 
@@ -66,8 +67,8 @@ impl<S: Disks> Store<S> {
         self.catalogue.layout.live().filter(|node| !self.folders.contains_key(node)).collect()
     }
 
-    fn create_folders(&mut self, layout: &Layout) -> Result<()> {
-        for node in layout.live() {
+    fn create_folders(&mut self, nodes: impl Iterator<Item = NodeId>) -> Result<()> {
+        for node in nodes {
             if !self.folders.contains_key(&node) {
                 self.disks.create(node).map_err(|error| Error::Disk { node, error })?;
                 self.folders
@@ -80,6 +81,11 @@ impl<S: Disks> Store<S> {
     /// Makes the store fit to be written: every node has a folder, all agree on the last commit,
     /// and what an interrupted job or command left behind is gone.
     pub fn settle(&mut self) -> Result<()> {
+        self.settle_for(&self.catalogue.layout.clone())
+    }
+
+    /// Makes no folder that `wanted` has no use for: its host may be out of reach.
+    fn settle_for(&mut self, wanted: &Layout) -> Result<()> {
         if self.is_settled {
             // A killed job may have left its commit visible but not yet durable.
             self.folders.values_mut().try_for_each(Folder::sync_names)?;
@@ -90,7 +96,7 @@ impl<S: Disks> Store<S> {
             return Err(Error::FoldersMissing(missing));
         }
         // An undecided commit is outbid, not just dropped, in case an absent folder had decided it.
-        self.commit(self.draft())
+        self.commit_on(self.draft(), wanted)
     }
 
     /// The start of the next commit. Its number has never been used, even by one that failed.
@@ -98,10 +104,15 @@ impl<S: Disks> Store<S> {
         self.catalogue.numbered(self.highest + 1)
     }
 
-    fn commit(&mut self, mut next: Catalogue) -> Result<()> {
+    fn commit(&mut self, next: Catalogue) -> Result<()> {
+        let layout = next.layout.clone();
+        self.commit_on(next, &layout)
+    }
+
+    fn commit_on(&mut self, mut next: Catalogue, wanted: &Layout) -> Result<()> {
         next.sign(self.author);
         (self.highest, self.is_settled) = (next.commit, false);
-        self.create_folders(&next.layout)?;
+        self.create_folders(next.layout.live().filter(|&node| wanted.has(node)))?;
         self.disks.sync().map_err(Error::Listing)?;
         self.folders.values_mut().try_for_each(|folder| folder.prepare(&next))?;
         self.folders.values_mut().try_for_each(|folder| folder.commit(next.commit))?;

@@ -59,6 +59,11 @@ impl Survey {
     }
 }
 
+/// The store that a folder belongs to, and the last commit that it has; `None` if it says nothing.
+pub fn last_commit(disk: &mut impl Disk) -> Option<([u8; 16], u64)> {
+    Survey::take(disk).ok()?.committed.map(|(_, catalogue)| (catalogue.store, catalogue.commit))
+}
+
 /// The newest catalogue that any node has committed. All nodes had prepared it before that one did.
 pub(super) fn decide(surveys: &BTreeMap<NodeId, Survey>) -> Result<Option<Catalogue>> {
     let found: Vec<_> = surveys

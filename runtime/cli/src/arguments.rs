@@ -9,13 +9,15 @@ use clap::builder::RangedU64ValueParser;
 use clap::{Args, Parser, ValueEnum};
 use pagemesh_examples::command::{MatmulOptions, MgsOptions};
 use pagemesh_link::MAX_RANKS;
+use pagemesh_node::TransportKind;
 use serde::{Deserialize, Serialize};
 
+use crate::cluster::ClusterOptions;
 use crate::drill::DrillOptions;
 use crate::fs::FsCommand;
 
 /// Every node connects to every other, and on one machine they all share its cores.
-const MAX_NODES: u64 = 128;
+pub const MAX_NODES: u64 = 128;
 const MIN_MEMORY: ByteSize = ByteSize::mib(1);
 
 /// Shared arrays across the machines of a cluster, as plain memory.
@@ -76,6 +78,9 @@ pub enum Command {
     Doctor,
 
     #[command(hide = true)]
+    Agent { invitation: Option<i32> },
+
+    #[command(hide = true)]
     Node { channel: i32, store_lock: i32 },
 
     #[command(hide = true)]
@@ -85,11 +90,11 @@ pub enum Command {
 #[derive(Args, Debug)]
 #[command(next_help_heading = "Job options")]
 pub struct JobOptions {
-    /// The number of nodes [default: the store's, or 1]
+    /// The number of nodes [default: one a host; on this machine the store's, or 1]
     #[arg(short, long, value_name = "N", value_parser = node_count())]
     pub nodes: Option<usize>,
 
-    /// The number of ranks in all [default: one a node]
+    /// The number of ranks in all [default: one a node, or the hosts' slots]
     #[arg(long, value_name = "R", value_parser = count_up_to(MAX_RANKS as u64))]
     pub ranks: Option<usize>,
 
@@ -145,6 +150,9 @@ pub struct JobOptions {
     /// Leave scheduling to the kernel: tie no process to a core, and change no priority
     #[arg(long)]
     pub no_pin: bool,
+
+    #[command(flatten)]
+    pub cluster: ClusterOptions,
 }
 
 #[derive(ValueEnum, Clone, Copy, Debug, Serialize, Deserialize)]
@@ -156,6 +164,15 @@ pub enum Transport {
     Tcp,
 }
 
+impl From<Transport> for TransportKind {
+    fn from(transport: Transport) -> Self {
+        match transport {
+            Transport::Quic => Self::Quic,
+            Transport::Tcp => Self::Tcp,
+        }
+    }
+}
+
 pub fn node_count() -> RangedU64ValueParser<usize> {
     count_up_to(MAX_NODES)
 }
@@ -164,7 +181,7 @@ fn count_up_to(limit: u64) -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(1..=limit)
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
+pub fn seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|seconds| (0.0..=1e9).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("write a number of seconds, such as 600 or 0.5")
 }

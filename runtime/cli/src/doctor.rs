@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use nix::sys::resource::{Resource, getrlimit};
 
-use crate::job_folder::JobFolder;
+use crate::job_folder::{Holder, JobFolder};
 use crate::machine::{Cores, FULL_SPACE_BYTES, Machine, available_memory};
 
 /// Below this, QUIC drops packets when pages stream at full speed.
@@ -84,7 +84,7 @@ fn resources() -> Result<Finding> {
 }
 
 fn temporary_folder() -> Result<Finding> {
-    JobFolder::claim(None)?.close(true);
+    JobFolder::claim(None, Holder::Command)?.close(true, None);
     Ok(Finding::Good(format!("{:?} can be written", std::env::temp_dir())))
 }
 

@@ -9,10 +9,10 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 use nix::unistd::{AccessFlags, access};
 use pagemesh_examples::Output;
-use pagemesh_pfs::{Error, Scrutiny};
+use pagemesh_pfs::{Error, Layout, Scrutiny};
 
-use crate::job_folder::JobFolder;
-use crate::store::{self, LocalStore, progress};
+use crate::job_folder::{Holder, JobFolder};
+use crate::store::{self, LocalStore, progress, warn_if_single};
 use crate::{print, say};
 
 #[derive(Args, Debug)]
@@ -98,9 +98,16 @@ impl FsCommand {
         ensure!(!metadata.is_dir(), "{local:?} is a folder. Import its files one by one");
         let length = metadata.is_file().then(|| metadata.len().try_into()).transpose()?;
 
-        let _claim = JobFolder::claim(Some(root))?;
+        let _claim = JobFolder::claim(Some(root), Holder::Command)?;
         tidy_if_failed(root, || {
-            let (mut store, _) = store::open_for_writing(root, self.nodes)?;
+            let mut store = store::open(root, self.nodes)?;
+            store::check_node_count(
+                &store,
+                root,
+                self.nodes.filter(|_| !store.catalogue().files.is_empty()),
+            )?;
+            let nodes = self.nodes.unwrap_or(store.catalogue().layout.nodes);
+            store::make_writable(&mut store, root, Layout::full(nodes))?;
             check_not_mapped(&store, name)?;
             match store.import(name, source, progress("importing", length)) {
                 Err(Error::Stream(error)) => Err(error).with_context(cannot_read)?,
@@ -116,7 +123,7 @@ impl FsCommand {
         // An archived store cannot be locked, and nobody can be changing it through this path.
         let claim = access(root, AccessFlags::W_OK)
             .is_ok()
-            .then(|| JobFolder::claim(Some(root)))
+            .then(|| JobFolder::claim(Some(root), Holder::Command))
             .transpose()?;
         ensure!(claim.is_some() || !JobFolder::is_in_use(root), "{}", JobFolder::busy(root));
         let mut store = self.existing(root)?;
@@ -196,7 +203,7 @@ impl FsCommand {
     fn resize(&self, root: &Path) -> Result<()> {
         let nodes = self.nodes.context("give the new number of nodes with -n")?;
         let mut store = self.existing(root)?;
-        store::resize(&mut store, Some(nodes))?;
+        store::restripe(&mut store, Layout::full(nodes))?;
         warn_if_single(&store);
         Ok(())
     }
@@ -219,20 +226,16 @@ fn no_store(root: &Path) -> String {
 /// Does `work` on an existing store, under its lock.
 fn change(root: &Path, work: impl FnOnce() -> Result<()>) -> Result<()> {
     ensure!(root.is_dir(), "{}", no_store(root));
-    let _claim = JobFolder::claim(Some(root))?;
+    let _claim = JobFolder::claim(Some(root), Holder::Command)?;
     tidy_if_failed(root, work)
 }
 
 fn tidy_if_failed(root: &Path, work: impl FnOnce() -> Result<()>) -> Result<()> {
-    work().inspect_err(|_| store::tidy_after(root, false))
-}
-
-pub fn warn_if_single(store: &LocalStore) {
-    if store.catalogue().layout.nodes == 1 {
-        say(
-            "this store has one node, and so no redundancy. `pagemesh fs resize -n 2` gives each page a mirror",
-        );
-    }
+    work().inspect_err(|_| {
+        if let Ok(mut store) = store::open(root, None) {
+            store::tidy(&mut store, false);
+        }
+    })
 }
 
 fn warn_if_missing(store: &LocalStore) {

@@ -1,10 +1,14 @@
 //! The `pagemesh` command.
 
+mod agent;
 mod arguments;
+mod cluster;
 mod doctor;
 mod drill;
 mod fs;
+mod job;
 mod job_folder;
+mod joint_store;
 mod launch;
 mod machine;
 mod report;
@@ -15,11 +19,11 @@ use std::ffi::OsString;
 use std::io::Write;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use clap::Parser;
 
-use crate::arguments::{Command, JobOptions};
-use crate::launch::Program;
+use crate::arguments::Command;
+use crate::job::Job;
 
 fn main() -> ExitCode {
     let level = std::env::var("PAGEMESH_LOG")
@@ -49,20 +53,10 @@ fn print(text: &str) -> Result<()> {
 
 fn run(command: Command) -> Result<ExitCode> {
     match command {
-        Command::Run { job, program } => {
-            return launch::run(
-                &job,
-                &Program { identity: program.clone(), words: program, is_built_in: false },
-            );
+        Command::Run { .. } | Command::Mgs { .. } | Command::Matmul { .. } => {
+            return launch::run(Job::new(command, std::env::args_os().skip(1).collect())?);
         }
-        Command::Mgs { job, options } => {
-            return launch_built_in(&job, options.identity(), options.uses_store());
-        }
-        Command::Matmul { job, options } => {
-            return options
-                .check()
-                .and_then(|()| launch_built_in(&job, options.identity(), options.uses_store()));
-        }
+        Command::Agent { invitation } => return launch::run_invited(invitation),
         Command::Drill(options) => return options.run(),
         Command::Rejoin { dir } => status::ask_to_rejoin(&dir)?,
         Command::Doctor => return doctor::run(),
@@ -78,18 +72,6 @@ fn run(command: Command) -> Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
-}
-
-/// The ranks are this same command, given the same arguments.
-fn launch_built_in(
-    job: &JobOptions,
-    identity: Vec<OsString>,
-    uses_store: bool,
-) -> Result<ExitCode> {
-    ensure!(job.dir.is_some() || !uses_store, "store:NAME needs --dir, to say which store");
-    let start = [own_path()?, "rank".into(), "--".into()];
-    let words = start.into_iter().chain(std::env::args_os().skip(1)).collect();
-    launch::run(job, &Program { words, identity, is_built_in: true })
 }
 
 fn own_path() -> Result<OsString> {

@@ -1,4 +1,4 @@
-//! A job's status: what the launcher records in the job's folder, and `pagemesh status` shows.
+//! A job's status: what its members record in the job's folder, and `pagemesh status` shows.
 
 use std::fmt::Write;
 use std::io::ErrorKind;
@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use bytesize::ByteSize;
 use pagemesh_checkpoint::Counts;
+use pagemesh_membership::Rollback;
 use pagemesh_node::Counters;
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +15,7 @@ use crate::arguments::Transport;
 use crate::job_folder::JobFolder;
 
 const FILE_NAME: &str = "status.json";
-/// Empty. While it is there, the launcher brings lost nodes back.
+/// Empty. The member that finds it removes it, and asks for lost nodes to be brought back.
 pub const REJOIN_FILE: &str = "rejoin";
 const FORMAT_VERSION: u32 = 1;
 
@@ -24,7 +25,7 @@ pub enum State {
     Starting,
     Running,
     Recovering,
-    /// A node whose folder is gone, and that the job goes on without.
+    /// A node whose folder or host is gone, and that the job goes on without.
     Lost,
     Finished,
     Failed,
@@ -42,15 +43,19 @@ impl State {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct NodeStatus {
     pub id: usize,
     pub pid: u32,
     pub state: State,
+    #[serde(default)]
+    pub host: String,
+    #[serde(default)]
+    pub agent_pid: u32,
     pub counters: Counters,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct RankStatus {
     pub rank: usize,
     pub pid: u32,
@@ -59,16 +64,6 @@ pub struct RankStatus {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Rollback {
-    /// When the failure was noticed, from the start of the job.
-    pub at_seconds: f64,
-    pub description: String,
-    /// Since the checkpoint that the job went back to.
-    pub work_lost_seconds: f64,
-    pub recovery_seconds: f64,
-}
-
-#[derive(Serialize, Deserialize)]
 pub struct Status {
     format_version: u32,
     pub state: State,
@@ -119,9 +114,11 @@ impl Status {
     }
 
     pub fn save(&self, folder: &Path) -> Result<()> {
-        let draft = folder.join(format!("{FILE_NAME}.new"));
-        std::fs::write(&draft, serde_json::to_vec(self)?)?;
-        Ok(std::fs::rename(draft, folder.join(FILE_NAME))?)
+        // Several hosts may share the folder.
+        let draft = folder.join(format!("{FILE_NAME}.{:x}.new", fastrand::u64(..)));
+        let saved = std::fs::write(&draft, serde_json::to_vec(self)?)
+            .and_then(|()| std::fs::rename(&draft, folder.join(FILE_NAME)));
+        Ok(saved.inspect_err(|_| drop(std::fs::remove_file(&draft)))?)
     }
 
     pub fn load(folder: &Path) -> Result<Self> {
@@ -162,15 +159,18 @@ impl Status {
             text,
             "\ncheckpoints: {memory} in memory, {permanent} permanent; rollbacks: {rollbacks}; {redundancy}"
         )?;
-        writeln!(text, "\n\nnode      pid  state       faults       sent   received   stalled")?;
-        for NodeStatus { id, pid, state, counters } in &self.nodes {
+        writeln!(
+            text,
+            "\n\nnode      pid  state       faults       sent   received   stalled  host"
+        )?;
+        for NodeStatus { id, pid, state, counters, host, .. } in &self.nodes {
             let faults = counters.read_faults + counters.write_faults;
             let [sent, received] = [counters.bytes_sent, counters.bytes_received]
                 .map(|bytes| ByteSize(bytes as u64).to_string());
             let (state, stalled) = (state.name(), counters.stalled_seconds);
             writeln!(
                 text,
-                "{id:>4} {pid:>8}  {state:<8} {faults:>9} {sent:>10} {received:>10} {stalled:>7.2} s"
+                "{id:>4} {pid:>8}  {state:<8} {faults:>9} {sent:>10} {received:>10} {stalled:>7.2} s  {host}"
             )?;
         }
         writeln!(text, "\nrank      pid  state         node")?;

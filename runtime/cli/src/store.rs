@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use pagemesh_checkpoint::Manifest;
-use pagemesh_pfs::{Catalogue, Findings, LocalDisks, Scrutiny, Store, Striping};
+use pagemesh_pfs::{Catalogue, Disks, Findings, Layout, LocalDisks, Scrutiny, Store, Striping};
 
 use crate::say;
 
@@ -13,41 +13,42 @@ pub type LocalStore = Store<LocalDisks>;
 
 /// Changes nothing. `nodes` is for a store that does not exist yet.
 pub fn open(root: &Path, nodes: Option<usize>) -> Result<LocalStore> {
-    let identity = pagemesh_node::random_bytes()?;
-    let blank = Catalogue::empty(
-        identity,
-        nodes.unwrap_or(1),
-        pagemesh_link::page_bytes(),
-        Striping::WIDEST,
-    );
-    Store::open(LocalDisks { root: root.to_owned() }, blank)
+    open_on(LocalDisks { root: root.to_owned() }, root, nodes.unwrap_or(1))
+}
+
+/// `root` is for messages, here and below.
+pub fn open_on<S: Disks>(disks: S, root: &Path, nodes: usize) -> Result<Store<S>> {
+    let (identity, page_bytes) = (pagemesh_node::random_bytes()?, pagemesh_link::page_bytes());
+    Store::open(disks, Catalogue::empty(identity, nodes, page_bytes, Striping::WIDEST))
         .with_context(|| format!("cannot open the store in {root:?}"))
 }
 
-/// The store, ready to be written by the given number of nodes, and with every file on two of them
-/// again if a folder was lost. Also returns whether its files have all their copies.
-pub fn open_for_writing(root: &Path, nodes: Option<usize>) -> Result<(LocalStore, bool)> {
-    let mut store = open(root, nodes)?;
-    if let Some(nodes) = nodes.filter(|_| store.catalogue().files.is_empty()) {
-        store.resize(nodes, drop)?;
+/// Readies the store to be written by the nodes of `layout`, with every file on two of them again
+/// if a folder was lost. Returns whether its files have all their copies.
+pub fn make_writable(store: &mut Store<impl Disks>, root: &Path, layout: Layout) -> Result<bool> {
+    let catalogue = store.catalogue();
+    if catalogue.layout != layout && !catalogue.files.is_empty() {
+        let (before, after) = (catalogue.layout.live_count(), layout.live_count());
+        say(format_args!(
+            "the store is striped over {before} nodes; copying it to stripe it over {after}"
+        ));
     }
-    check_node_count(&store, root, nodes)?;
-    store.settle().with_context(|| format!("cannot use the store in {root:?}"))?;
-    if !store.catalogue().layout.lost.is_empty() {
-        say("the store has lost nodes; striping it over all of them again");
-        resize(&mut store, None)?;
-    }
-    let mut is_redundant = store.catalogue().layout.nodes > 1;
+    let mut is_redundant = layout.live_count() > 1;
+    restripe(store, layout).with_context(|| format!("cannot use the store in {root:?}"))?;
     if !store.files_to_check(Scrutiny::MissingFiles)?.is_empty() {
         say(
             "a node's folder is new, damaged or out of date; rebuilding its pages from their other copies",
         );
-        is_redundant &= check(&mut store, Scrutiny::MissingFiles)?.lost.is_empty();
+        is_redundant &= check(store, Scrutiny::MissingFiles)?.lost.is_empty();
     }
-    Ok((store, is_redundant))
+    Ok(is_redundant)
 }
 
-pub fn check_node_count(store: &LocalStore, root: &Path, wanted: Option<usize>) -> Result<()> {
+pub fn check_node_count(
+    store: &Store<impl Disks>,
+    root: &Path,
+    wanted: Option<usize>,
+) -> Result<()> {
     let nodes = store.catalogue().layout.nodes;
     let wanted = wanted.unwrap_or(nodes);
     ensure!(
@@ -58,17 +59,21 @@ pub fn check_node_count(store: &LocalStore, root: &Path, wanted: Option<usize>) 
     Ok(())
 }
 
-/// With `None`, over the nodes that it had before it lost any.
-pub fn resize(store: &mut LocalStore, nodes: Option<usize>) -> Result<()> {
+pub fn restripe(store: &mut Store<impl Disks>, layout: Layout) -> Result<()> {
     let bytes = store.catalogue().files.values().map(|entry| entry.bytes).sum();
-    Ok(store.resize(
-        nodes.unwrap_or(store.catalogue().layout.nodes),
-        progress("resizing", Some(bytes)),
-    )?)
+    Ok(store.restripe(layout, progress("resizing", Some(bytes)))?)
+}
+
+pub fn warn_if_single(store: &Store<impl Disks>) {
+    if store.catalogue().layout.nodes == 1 {
+        say(
+            "this store has one node, and so no redundancy. `pagemesh fs resize -n 2` gives each page a mirror",
+        );
+    }
 }
 
 /// The checkpoint of an unfinished job.
-pub fn checkpoint(store: &LocalStore) -> Result<Option<Manifest>> {
+pub fn checkpoint(store: &Store<impl Disks>) -> Result<Option<Manifest>> {
     let bytes = &store.catalogue().checkpoint;
     let manifest = Manifest::decode(bytes);
     ensure!(manifest.is_some() || bytes.is_empty(), "the store's checkpoint cannot be read");
@@ -76,7 +81,7 @@ pub fn checkpoint(store: &LocalStore) -> Result<Option<Manifest>> {
 }
 
 /// Names the files, or the one file, that an unfinished job was writing.
-pub fn warn_if_unfinished(store: &LocalStore, only: Option<&str>) -> Result<()> {
+pub fn warn_if_unfinished(store: &Store<impl Disks>, only: Option<&str>) -> Result<()> {
     let arrays = checkpoint(store)?.map_or(Vec::new(), |manifest| manifest.arrays);
     for array in arrays.iter().filter(|array| {
         array.is_file && array.is_writable && only.is_none_or(|name| name == array.name)
@@ -91,16 +96,14 @@ pub fn warn_if_unfinished(store: &LocalStore, only: Option<&str>) -> Result<()> 
 
 /// Removes the swap areas, and after a failure also what was written but never committed. Whatever
 /// cannot be removed now goes when the store is next used.
-pub fn tidy_after(root: &Path, has_succeeded: bool) {
-    if let Some(mut store) =
-        open(root, None).ok().filter(|store| store.exists() && store.missing_folders().is_empty())
-    {
+pub fn tidy(store: &mut Store<impl Disks>, has_succeeded: bool) {
+    if store.exists() && store.missing_folders().is_empty() {
         let _ = if has_succeeded { store.settle() } else { store.reclaim() };
     }
 }
 
 /// Says which files have pages with no good copy.
-pub fn check(store: &mut LocalStore, scrutiny: Scrutiny) -> Result<Findings> {
+pub fn check(store: &mut Store<impl Disks>, scrutiny: Scrutiny) -> Result<Findings> {
     let bytes = store.files_to_check(scrutiny)?.iter().map(|(_, entry)| entry.bytes).sum();
     let findings = store.check(scrutiny, progress("checking", Some(bytes)))?;
     for (name, offset, pages) in &findings.lost {

@@ -9,8 +9,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 const PREFIX_BYTES: usize = 8;
-/// Holds a stripe of the largest pages, or a command line of the greatest length.
-const MAX_FRAME_BYTES: usize = 8 << 20;
+/// Holds the plan of an epoch, with two full catalogues and all ranks' states.
+const MAX_FRAME_BYTES: usize = 48 << 20;
 /// One read takes about a stripe, which is then stored while it is still in cache.
 const READ_BYTES: usize = 320 << 10;
 

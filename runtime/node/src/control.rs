@@ -1,4 +1,4 @@
-//! What the launcher and a node say to each other.
+//! What an agent tells its node, and the channel between them.
 
 use std::ffi::OsString;
 use std::io;
@@ -8,19 +8,19 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pagemesh_checkpoint::{Counts, History, Level, Plan};
+use pagemesh_checkpoint::{Level, Plan};
 use pagemesh_pfs::Catalogue;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::buffer::{Buffer, Frame};
-use crate::{Config, Counters, Secret, TransportKind};
+use crate::{Config, NetworkSetup};
 
 /// How often a node shows that it is alive.
 pub const HEARTBEAT: Duration = Duration::from_millis(500);
 
-/// Far more than a command line, the longest message. It fills only if the reader has stopped.
-const MAX_UNSENT_BYTES: usize = 16 << 20;
+/// More than the longest message. It fills only if the reader has stopped.
+const MAX_UNSENT_BYTES: usize = 64 << 20;
 
 #[derive(Serialize, Deserialize)]
 pub struct Setup {
@@ -29,8 +29,9 @@ pub struct Setup {
     /// The folder that holds this node's own.
     pub store: OsString,
     pub committed: Arc<Catalogue>,
-    pub transport: TransportKind,
-    pub secret: Secret,
+    pub network: NetworkSetup,
+    /// The first that this process takes part in.
+    pub epoch: u64,
     pub program: Vec<OsString>,
 }
 
@@ -46,7 +47,7 @@ pub struct Placement {
 pub enum Command {
     /// Always the first. Answered by `Listening`.
     Setup(Box<Setup>),
-    /// Starts an epoch. Answered by `Connected`, and by `Ready` when the ranks have been started.
+    /// Starts an epoch. Answered by `Ready` when the ranks have been started.
     Begin {
         plan: Box<Plan>,
         /// Every node's address, but for the lost ones.
@@ -54,8 +55,8 @@ pub enum Command {
         /// `None` leaves scheduling to the kernel.
         placement: Option<Placement>,
     },
-    /// Ends the epoch: kill the ranks and drop every link. Answered by `Halted`, then `Listening`.
-    Halt,
+    /// Ends the epoch: kill the ranks and drop every link. Answered by `Listening` for this next one.
+    Halt(u64),
     /// Take a checkpoint at the next safe point.
     Wish(Level),
     /// Pass this signal on to the ranks.
@@ -64,58 +65,7 @@ pub enum Command {
     Stop,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-pub enum Notice {
-    Listening(SocketAddr),
-    Connected,
-    Ready,
-    Halted(History),
-    /// The program has reached a safe point or a checkpoint, and so may reach another.
-    HasSafePoints,
-    /// `is_new` if some rank here has saved another state than it was restored with.
-    Checkpointed {
-        level: Level,
-        counts: Counts,
-        is_new: bool,
-    },
-    RankStarted {
-        rank: usize,
-        pid: u32,
-    },
-    RankEnded {
-        rank: usize,
-        ending: Ending,
-    },
-    /// The heartbeat, and the last word before the node exits.
-    Counters(Box<Counters>),
-    /// Someone has sent the node SIGTERM.
-    Terminated,
-    /// All ranks of the job have ended well.
-    Finished,
-    Failed(Problem),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Ending {
-    Exited(i32),
-    Killed(i32),
-    /// A wrapper exited with this code, but the program that it ran had not called `exit`.
-    Vanished(i32),
-}
-
-/// Why a node cannot go on.
-#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
-pub enum Problem {
-    #[error("{message}")]
-    CannotStart { message: String, exit_code: u8 },
-    /// Usually the effect of something that the launcher can name better.
-    #[error("node {node} lost its connection to node {peer}: {reason}")]
-    LinkLost { node: usize, peer: usize, reason: String },
-    #[error("{0}")]
-    Other(String),
-}
-
-/// One end of the stream between the launcher and a node. It never blocks.
+/// One end of the stream between an agent and its node. It never blocks.
 pub struct Channel {
     stream: UnixStream,
     inbox: Buffer,

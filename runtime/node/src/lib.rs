@@ -5,7 +5,6 @@
 
 mod buffer;
 pub mod control;
-mod counters;
 mod disk;
 mod driver;
 mod frames;
@@ -18,7 +17,6 @@ mod ranks;
 mod scheduling;
 mod threads;
 
-pub use counters::Counters;
 pub use driver::run;
-pub use net::{Secret, TransportKind, random_bytes};
-pub use pagemesh_protocol::Config;
+pub use net::{Binding, Greeting, Heard, Mesh, NetworkSetup, Secret, TransportKind, random_bytes};
+pub use pagemesh_protocol::{Config, Counters};

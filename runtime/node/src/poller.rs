@@ -1,6 +1,6 @@
 //! Waiting for many descriptors at once.
 
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::Duration;
 
 use nix::errno::Errno;
@@ -12,7 +12,7 @@ const EVENTS_PER_WAIT: usize = 64;
 /// What a descriptor is for. The number means something to its owner alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Source {
-    Launcher,
+    Agent,
     Signals,
     RankListener,
     RankSocket(usize),
@@ -26,7 +26,7 @@ impl Source {
 
     fn encode(self) -> u64 {
         let (kind, number) = match self {
-            Self::Launcher => (0, 0),
+            Self::Agent => (0, 0),
             Self::Signals => (1, 0),
             Self::RankListener => (2, 0),
             Self::RankSocket(number) => (3, number),
@@ -40,7 +40,7 @@ impl Source {
     fn decode(token: u64) -> Self {
         let number = usize::try_from(token >> Self::KIND_BITS).expect("it was a usize");
         match token % (1 << Self::KIND_BITS) {
-            0 => Self::Launcher,
+            0 => Self::Agent,
             1 => Self::Signals,
             2 => Self::RankListener,
             3 => Self::RankSocket(number),
@@ -61,6 +61,10 @@ impl Poller {
 
     pub fn add(&self, descriptor: impl AsFd, source: Source) -> nix::Result<()> {
         self.0.add(descriptor, EpollEvent::new(EpollFlags::EPOLLIN, source.encode()))
+    }
+
+    pub fn remove(&self, descriptor: impl AsFd) -> nix::Result<()> {
+        self.0.delete(descriptor)
     }
 
     /// Says whether the descriptor should also come up when it can be written.
@@ -104,5 +108,11 @@ impl Poller {
             Err(Errno::EINTR) => Ok(()),
             Err(errno) => Err(errno),
         }
+    }
+}
+
+impl AsFd for Poller {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.0.as_fd()
     }
 }

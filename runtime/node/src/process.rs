@@ -1,4 +1,4 @@
-//! Starting child processes and leaving none behind, for the launcher and the node alike.
+//! Starting child processes and leaving none behind, for launchers, agents and nodes alike.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
@@ -13,8 +13,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{self, SigHandler, SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{Pid, getpid, getppid};
-
-use crate::control::Ending;
+use pagemesh_membership::Ending;
 
 /// A killed process that is stuck in the kernel is not waited for any longer.
 const KILL_PATIENCE: Duration = Duration::from_secs(30);
@@ -54,31 +53,33 @@ impl Supervisor {
         Ok(Self { signals, open_files_limit })
     }
 
-    /// Starts a node, which inherits `descriptors`. It keeps this process's blocked signals, so that
-    /// an early Ctrl-C cannot kill it before it is ready.
+    /// Starts a process of pagemesh's own, which inherits `descriptors`, and gets `on_orphaned` if
+    /// this one dies. It keeps this process's blocked signals, so that an early Ctrl-C cannot kill
+    /// it before it is ready.
     #[allow(unsafe_code)]
-    pub fn spawn_node(
+    pub fn spawn_own(
         &self,
         command: &mut Command,
-        descriptors: [BorrowedFd; 2],
+        descriptors: &[BorrowedFd],
+        on_orphaned: Signal,
     ) -> io::Result<u32> {
-        let descriptors = descriptors.map(|descriptor| descriptor.as_raw_fd());
+        let descriptors: Vec<_> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
         // SAFETY: between fork and exec the closure makes only system calls, on descriptors that the
         // caller keeps open until this returns.
         unsafe {
             command.pre_exec(move || {
-                for descriptor in descriptors {
+                for &descriptor in &descriptors {
                     fcntl(BorrowedFd::borrow_raw(descriptor), FcntlArg::F_SETFD(FdFlag::empty()))?;
                 }
-                Ok(())
+                Ok(prctl::set_pdeathsig(on_orphaned)?)
             });
         }
         self.spawn(command)
     }
 
-    /// Starts a rank, which the kernel kills if this process dies.
+    /// Starts a rank or another program that is not pagemesh, which the kernel kills if this process dies.
     #[allow(unsafe_code)]
-    pub(crate) fn spawn_rank(&self, command: &mut Command, gives_way: bool) -> io::Result<u32> {
+    pub fn spawn_foreign(&self, command: &mut Command, gives_way: bool) -> io::Result<u32> {
         let parent = getpid();
         // SAFETY: between fork and exec the closure makes only system calls.
         unsafe {
@@ -163,10 +164,10 @@ fn children() -> impl Iterator<Item = u32> {
         .filter(|&pid| is_child(pid))
 }
 
-/// Takes over a descriptor that [`Supervisor::spawn_node`] left open. Call it once for each, before the
+/// Takes over a descriptor that [`Supervisor::spawn_own`] left open. Call it once for each, before the
 /// process opens anything.
 #[allow(unsafe_code)]
-pub(crate) fn inherit(descriptor: RawFd) -> io::Result<OwnedFd> {
+pub fn inherit(descriptor: RawFd) -> io::Result<OwnedFd> {
     // SAFETY: `fcntl` on a number that is no descriptor merely fails.
     if descriptor <= 2 || unsafe { libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) } < 0 {
         return Err(Errno::EBADF.into());

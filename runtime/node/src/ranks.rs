@@ -6,9 +6,10 @@ use std::process::{Command, Stdio};
 
 use nix::sys::signal::Signal;
 use pagemesh_link::environment;
+use pagemesh_membership::Problem;
 use pagemesh_protocol::Rank;
 
-use crate::control::{Problem, Setup};
+use crate::control::Setup;
 use crate::process::{Supervisor, is_child, send_signal};
 
 struct Running {
@@ -41,7 +42,7 @@ impl Ranks {
             .env(environment::RANK, rank.to_string())
             .env(environment::SIZE, setup.config.program.ranks.to_string())
             .stdin(if rank == Rank(0) { Stdio::inherit() } else { Stdio::null() });
-        let pid = supervisor.spawn_rank(&mut command, gives_way).map_err(|error| {
+        let pid = supervisor.spawn_foreign(&mut command, gives_way).map_err(|error| {
             // The codes are those that a shell gives.
             let (remedy, exit_code) = match error.kind() {
                 ErrorKind::NotFound => {

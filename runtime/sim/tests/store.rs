@@ -1,7 +1,7 @@
 //! The commands that work on a store with no job, interrupted at every call that they make.
 
 use fastrand::Rng;
-use pagemesh_pfs::{Disk, Error, NodeId, Result, Scrutiny, Store};
+use pagemesh_pfs::{Disk, Error, Layout, NodeId, Result, Scrutiny, Store};
 use pagemesh_sim::shelf::{Contents, Shelf};
 
 type Command = fn(&mut Store<Shelf>) -> Result<()>;
@@ -24,8 +24,8 @@ const COMMANDS: [(&str, Command); 6] = [
     ("replace", |store| store.import("long", &bytes(2, 64)[..], drop)),
     ("add", |store| store.import("more", &bytes(3, 9)[..], drop)),
     ("remove", |store| store.remove("long")),
-    ("grow", |store| store.resize(4, drop)),
-    ("shrink", |store| store.resize(2, drop)),
+    ("grow", |store| store.restripe(Layout::full(4), drop)),
+    ("shrink", |store| store.restripe(Layout::full(2), drop)),
     ("check", |store| store.check(Scrutiny::EveryFile, drop).map(drop)),
 ];
 

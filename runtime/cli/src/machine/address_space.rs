@@ -11,8 +11,8 @@ const MIN_SPACE_BYTES: usize = 64 << 20;
 const ALIGNMENT: usize = 2 << 20;
 
 /// Ranks inherit the limits that shape this process's layout, so the middle of its widest gap is
-/// free in theirs too. Also returns the limit that cut the space short, if one did.
-pub fn choose() -> Result<(Range<usize>, Option<&'static str>)> {
+/// free in theirs too. Also returns the gap's size, and the limit that cut the space short if one did.
+pub fn choose() -> Result<(Range<usize>, usize, Option<&'static str>)> {
     let maps =
         std::fs::read("/proc/self/maps").context("cannot read /proc/self/maps. Mount /proc")?;
     let gap = widest_gap(&String::from_utf8_lossy(&maps));
@@ -33,7 +33,7 @@ pub fn choose() -> Result<(Range<usize>, Option<&'static str>)> {
     );
     let jitter = usize::try_from(RandomState::new().hash_one(()))? % (gap.len() / 16);
     let start = (gap.start + (gap.len() - bytes) / 2 + jitter).next_multiple_of(ALIGNMENT);
-    Ok((start..start + bytes - bytes % ALIGNMENT, limit))
+    Ok((start..start + bytes - bytes % ALIGNMENT, gap.len(), limit))
 }
 
 fn widest_gap(maps: &str) -> Range<usize> {

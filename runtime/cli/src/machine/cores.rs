@@ -28,7 +28,15 @@ impl Cores {
         Ok(Self { allowed, usable: std::thread::available_parallelism()?.get() })
     }
 
-    /// `loads` has the number of ranks of each live node.
+    /// The same for processes that may use the same processors of the same machine.
+    pub fn id(&self) -> u64 {
+        xxhash_rust::xxh3::xxh3_64_with_seed(
+            format!("{:?}", self.allowed).as_bytes(),
+            super::machine_id(),
+        )
+    }
+
+    /// `loads` has the number of ranks of each node that shares these processors.
     pub fn are_oversubscribed(&self, loads: &[usize]) -> bool {
         weight(loads) > self.usable
     }

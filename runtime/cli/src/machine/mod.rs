@@ -16,6 +16,8 @@ pub use self::memory::available_memory;
 pub struct Machine {
     /// Where every rank will map the job's arrays.
     pub space: Range<usize>,
+    /// The size of the free range that it lies in.
+    pub gap_bytes: usize,
     /// The limit that makes the space smaller than usual, if one does.
     pub space_limit: Option<&'static str>,
     pub catches_kernel_faults: bool,
@@ -24,8 +26,16 @@ pub struct Machine {
 impl Machine {
     /// The error names the obstacle and its remedy.
     pub fn examine() -> Result<Self> {
-        let (space, space_limit) = address_space::choose()?;
+        let (space, gap_bytes, space_limit) = address_space::choose()?;
         let catches_kernel_faults = pagemesh_link::probe(space.start, space.len())?;
-        Ok(Self { space, space_limit, catches_kernel_faults })
+        Ok(Self { space, gap_bytes, space_limit, catches_kernel_faults })
     }
+}
+
+/// The same for all processes on one running kernel, containers included.
+pub fn machine_id() -> u64 {
+    let boot = std::fs::read("/proc/sys/kernel/random/boot_id");
+    xxhash_rust::xxh3::xxh3_64(
+        &boot.unwrap_or_else(|_| crate::cluster::address::host_name().into()),
+    )
 }

@@ -5,11 +5,11 @@ use std::time::Instant;
 use anyhow::{Result, bail, ensure};
 use pagemesh_checkpoint::Level;
 use pagemesh_link::Answer;
+use pagemesh_membership::Notice;
 use pagemesh_pfs::{Cargo, Pages};
 use pagemesh_protocol::{Action, Event, Outcome, Thread};
 
 use super::Driver;
-use crate::control::Notice;
 
 const ACTIONS_PER_LOOK_AT_CLOCK: u64 = 256;
 
@@ -81,11 +81,9 @@ impl Driver<'_> {
                 self.network.flush(&self.poller)?;
                 self.start_ranks(states)?;
             }
-            Action::Checkpointed(level, counts) => self.launcher.send(&Notice::Checkpointed {
-                level,
-                counts,
-                is_new: self.has_new_state,
-            }),
+            Action::Checkpointed(level, counts) => {
+                self.agent.send(&Notice::Checkpointed { level, counts, is_new: self.has_new_state })
+            }
             Action::Note(note, pages) => self.counters.note(note, pages),
             Action::Zero(pages) => {
                 self.counters.pages_zeroed += pages.mask.len();
@@ -109,7 +107,7 @@ impl Driver<'_> {
                 self.counters.lock_seconds += self.seconds_waited(thread);
                 self.sockets.answer_thread(thread, &Answer::Done);
             }
-            Action::Finished => self.launcher.send(&Notice::Finished),
+            Action::Finished => self.agent.send(&Notice::Finished),
             Action::Fail(failure) => bail!(failure),
         }
         Ok(())

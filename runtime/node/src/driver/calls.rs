@@ -6,10 +6,10 @@ use std::time::Instant;
 use anyhow::Result;
 use pagemesh_checkpoint::Level;
 use pagemesh_link::{Answer, JobInfo, Operation, Request, Uffd, VERSION};
+use pagemesh_membership::Notice;
 use pagemesh_protocol::{Access, Call, Effect, Event, Name, Opening, Rank, Thread};
 
 use super::Driver;
-use crate::control::Notice;
 use crate::poller::Source;
 
 impl Driver<'_> {
@@ -62,7 +62,7 @@ impl Driver<'_> {
     fn on_safe_point(&mut self, rank: usize, state: &[u8]) {
         self.has_new_state |= self.restored_state(rank) != Some(state);
         if !std::mem::replace(&mut self.has_safe_points, true) {
-            self.launcher.send(&Notice::HasSafePoints);
+            self.agent.send(&Notice::HasSafePoints);
         }
     }
 

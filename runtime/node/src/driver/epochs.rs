@@ -5,10 +5,11 @@ use std::net::SocketAddr;
 
 use anyhow::Result;
 use pagemesh_checkpoint::Plan;
+use pagemesh_membership::Notice;
 use pagemesh_protocol::Event;
 
 use super::Driver;
-use crate::control::{Notice, Placement};
+use crate::control::Placement;
 use crate::net::Network;
 use crate::rank_sockets::RankSockets;
 use crate::ranks::Ranks;
@@ -19,15 +20,14 @@ use crate::threads::Threads;
 pub(super) enum Phase {
     /// Peers that have already begun the epoch may call, and what they say waits.
     Listening,
-    Connecting,
-    Connected,
-    /// The disk has tasks left.
-    Halting,
+    Serving,
+    /// The disk has tasks left to do before this epoch.
+    Halting(u64),
 }
 
 impl Phase {
     pub fn is_serving(&self) -> bool {
-        matches!(self, Self::Connecting | Self::Connected)
+        *self == Self::Serving
     }
 }
 
@@ -46,7 +46,7 @@ impl Driver<'_> {
             tracing::debug!("cannot tune the node's scheduling: {errno}");
         }
         self.local_ranks = self.setup.config.ranks_under(plan.layout());
-        (self.phase, self.placement) = (Phase::Connecting, placement);
+        (self.phase, self.placement) = (Phase::Serving, placement);
         self.network.connect(addresses);
         self.handle(Event::Begin(plan))?;
         self.hear_peers()
@@ -62,14 +62,14 @@ impl Driver<'_> {
                 &self.sockets.name,
                 self.placement.is_some(),
             )?;
-            self.launcher.send(&Notice::RankStarted { rank: rank.0, pid });
+            self.agent.send(&Notice::RankStarted { rank: rank.0, pid });
         }
-        self.launcher.send(&Notice::Ready);
+        self.agent.send(&Notice::Ready);
         Ok(())
     }
 
-    pub(super) fn halt(&mut self) -> Result<()> {
-        self.phase = Phase::Halting;
+    pub(super) fn halt(&mut self, next_epoch: u64) -> Result<()> {
+        self.phase = Phase::Halting(next_epoch);
         self.network.close();
         self.supervisor.kill_descendants();
         self.memory.detach_all();
@@ -79,25 +79,19 @@ impl Driver<'_> {
     }
 
     pub(super) fn advance_epoch(&mut self) -> Result<()> {
-        match self.phase {
-            Phase::Connecting if self.network.is_connected() => {
-                self.phase = Phase::Connected;
-                self.launcher.send(&Notice::Connected);
-            }
-            Phase::Halting if self.disk.is_idle() => {
-                let setup = &self.setup;
-                self.network = Network::listen(
-                    setup.transport,
-                    setup.config.id,
-                    setup.committed.layout.nodes,
-                    &setup.secret,
-                    &self.poller,
-                )?;
-                self.phase = Phase::Listening;
-                self.launcher.send(&Notice::Halted(self.protocol.history()));
-                self.launcher.send(&Notice::Listening(self.network.address()?));
-            }
-            _ => {}
+        if let Phase::Halting(epoch) = self.phase
+            && self.disk.is_idle()
+        {
+            let (setup, history) = (&self.setup, self.protocol.history());
+            let nodes = setup.committed.layout.nodes;
+            self.network =
+                Network::listen(&setup.network, epoch, setup.config.id, nodes, &self.poller)?;
+            self.phase = Phase::Listening;
+            self.agent.send(&Notice::Listening {
+                epoch,
+                address: self.network.address()?,
+                history,
+            });
         }
         Ok(())
     }

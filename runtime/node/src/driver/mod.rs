@@ -11,14 +11,15 @@ use std::os::fd::{AsFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use pagemesh_membership::{Notice, Problem};
 use pagemesh_pfs::{Cargo, Folder, LocalDisk};
 use pagemesh_protocol::{Access, Action, Event, Node, Rank, Thread};
 
 use self::epochs::Phase;
 use crate::Counters;
-use crate::control::{Channel, Command, HEARTBEAT, Notice, Placement, Problem, Setup};
+use crate::control::{Channel, Command, HEARTBEAT, Placement, Setup};
 use crate::disk::DiskThread;
 use crate::frames::Frames;
 use crate::memory::Memory;
@@ -33,52 +34,52 @@ use crate::threads::Threads;
 /// this long before it sleeps.
 const SPIN: Duration = Duration::from_micros(500);
 
-/// Runs a node on the descriptors that the launcher left open for it.
+/// Runs a node on the descriptors that the agent left open for it.
 pub fn run(channel: RawFd, store_lock: RawFd) -> Result<()> {
     const BY_HAND: &str = "a node is started by `pagemesh run`, not by hand";
     ensure!(channel != store_lock, BY_HAND);
     // Kept until the process ends, so that the store stays locked while this node may write to it,
-    // even if the launcher is killed.
+    // even if the agent is killed.
     std::mem::forget(inherit(store_lock).context(BY_HAND)?);
-    let mut launcher = Channel::new(inherit(channel).context(BY_HAND)?.into())?;
+    let mut agent = Channel::new(inherit(channel).context(BY_HAND)?.into())?;
     let supervisor = Supervisor::new()?;
-    let Some(Command::Setup(setup)) = next_command(&mut launcher) else { return Ok(()) };
+    let Some(Command::Setup(setup)) = next_command(&mut agent) else { return Ok(()) };
 
     // The driver lives until the ranks are dead: they would kill themselves if its sockets closed,
-    // and the launcher must hear of the cause before it hears of that.
-    let mut driver = Driver::new(*setup, &mut launcher, &supervisor);
+    // and the agent must hear of the cause before it hears of that.
+    let mut driver = Driver::new(*setup, &mut agent, &supervisor);
     let (result, counters) = match &mut driver {
         Ok(driver) => (driver.serve(), driver.counters.clone()),
         Err(error) => (Err(anyhow::anyhow!("{error:#}")), Counters::default()),
     };
     let kept_open = driver.map(|driver| (driver.sockets, driver.network));
     if let Err(error) = result {
-        launcher.send(&Notice::Failed(
+        agent.send(&Notice::Failed(
             error.downcast().unwrap_or_else(|error| Problem::Other(format!("{error:#}"))),
         ));
-        while !matches!(next_command(&mut launcher), None | Some(Command::Stop)) {}
+        while !matches!(next_command(&mut agent), None | Some(Command::Stop)) {}
     }
     supervisor.kill_descendants();
-    launcher.send(&Notice::Counters(Box::new(counters)));
+    agent.send(&Notice::Counters(Box::new(counters)));
     drop(kept_open);
     Ok(())
 }
 
-/// Blocks. `None` once the launcher has gone.
-fn next_command(launcher: &mut Channel) -> Option<Command> {
+/// Blocks. `None` once the agent has gone.
+fn next_command(agent: &mut Channel) -> Option<Command> {
     loop {
-        launcher.flush();
-        if let Some(command) = launcher.receive().ok()? {
+        agent.flush();
+        if let Some(command) = agent.receive().ok()? {
             return Some(command);
         }
         let timeout = PollTimeout::try_from(HEARTBEAT).expect("a short time");
-        let _ = poll(&mut [PollFd::new(launcher.as_fd(), PollFlags::POLLIN)], timeout);
+        let _ = poll(&mut [PollFd::new(agent.as_fd(), PollFlags::POLLIN)], timeout);
     }
 }
 
 struct Driver<'a> {
     setup: Setup,
-    launcher: &'a mut Channel,
+    agent: &'a mut Channel,
     supervisor: &'a Supervisor,
     poller: Poller,
     protocol: Node,
@@ -105,22 +106,19 @@ struct Driver<'a> {
 }
 
 impl<'a> Driver<'a> {
-    fn new(setup: Setup, launcher: &'a mut Channel, supervisor: &'a Supervisor) -> Result<Self> {
+    fn new(setup: Setup, agent: &'a mut Channel, supervisor: &'a Supervisor) -> Result<Self> {
         let config = &setup.config;
-        if config.page_bytes != pagemesh_link::page_bytes() {
-            bail!("node {} has another page size than the launcher", config.id);
-        }
         let poller = Poller::new()?;
-        poller.add(&*launcher, Source::Launcher)?;
+        poller.add(&*agent, Source::Agent)?;
         poller.add(&supervisor.signals, Source::Signals)?;
-        let network = Network::listen(
-            setup.transport,
-            config.id,
-            setup.committed.layout.nodes,
-            &setup.secret,
-            &poller,
-        )?;
-        launcher.send(&Notice::Listening(network.address()?));
+        let nodes = setup.committed.layout.nodes;
+        let network = Network::listen(&setup.network, setup.epoch, config.id, nodes, &poller)?;
+        let protocol = Node::new(config.clone(), setup.committed.clone());
+        agent.send(&Notice::Listening {
+            epoch: setup.epoch,
+            address: network.address()?,
+            history: protocol.history(),
+        });
         let frames = Arc::new(Frames::new(config)?);
         let folder = Folder::new(
             LocalDisk::new(setup.store.as_ref(), config.id),
@@ -128,7 +126,7 @@ impl<'a> Driver<'a> {
             &setup.committed,
         );
         Ok(Self {
-            protocol: Node::new(config.clone(), setup.committed.clone()),
+            protocol,
             disk: DiskThread::start(folder, frames.clone(), &poller)?,
             actions: Vec::new(),
             memory: Memory::new(frames, config.program.space_address),
@@ -147,7 +145,7 @@ impl<'a> Driver<'a> {
             counters: Counters::default(),
             next_heartbeat: Instant::now() + HEARTBEAT,
             setup,
-            launcher,
+            agent,
             supervisor,
             poller,
         })
@@ -155,7 +153,7 @@ impl<'a> Driver<'a> {
 
     fn serve(&mut self) -> Result<()> {
         // A command that was read along with the set-up would not show in the poller.
-        let mut ready = vec![Source::Launcher];
+        let mut ready = vec![Source::Agent];
         let mut last_busy = Instant::now();
         loop {
             let is_busy = !ready.is_empty();
@@ -169,9 +167,10 @@ impl<'a> Driver<'a> {
                 last_busy = now;
             }
             self.on_time(now)?;
+            self.agent.flush();
             self.network.flush(&self.poller)?;
             if let Some(loss) = self.network.take_loss() {
-                self.launcher.send(&Notice::Failed(loss));
+                self.agent.send(&Notice::Failed(loss));
             }
             let timeout = self.time_to_sleep(now, last_busy);
             self.poller.wait(timeout, &mut ready)?;
@@ -180,7 +179,7 @@ impl<'a> Driver<'a> {
 
     fn on_ready(&mut self, source: Source) -> Result<ControlFlow<()>> {
         match source {
-            Source::Launcher => return self.on_commands(),
+            Source::Agent => return self.on_commands(),
             Source::Signals => self.on_signals()?,
             Source::RankListener => drop(self.sockets.accept(&self.poller)?),
             Source::RankSocket(key) => drop(self.on_call(key)?),
@@ -232,7 +231,10 @@ impl<'a> Driver<'a> {
         let is_due = now >= self.next_heartbeat;
         if is_due {
             self.next_heartbeat = now + HEARTBEAT;
-            self.launcher.send(&Notice::Counters(Box::new(self.counters.clone())));
+            self.agent.send(&Notice::Counters(Box::new(self.counters.clone())));
+            if let Some(peer) = self.network.calling().filter(|_| self.phase.is_serving()) {
+                self.agent.send(&Notice::Calling(peer));
+            }
         }
         is_due
     }
@@ -249,7 +251,8 @@ impl<'a> Driver<'a> {
         if self.has_background_work() || may_spin && are_ranks_waiting && now - last_busy < SPIN {
             return Duration::ZERO;
         }
-        let deadlines = [self.network.deadline(), self.threads.next_look(now)];
+        let next_flush = self.agent.has_unsent().then(|| now + Duration::from_millis(1));
+        let deadlines = [self.network.deadline(), self.threads.next_look(now), next_flush];
         deadlines
             .into_iter()
             .flatten()

@@ -1,36 +1,37 @@
-//! The launcher's commands, signals, and the start and end of ranks.
+//! The agent's commands, signals, and the start and end of ranks.
 
 use std::ops::ControlFlow;
 
 use anyhow::{Result, bail};
 use nix::sys::signal::Signal;
+use pagemesh_membership::{Ending, Notice};
 use pagemesh_protocol::{Event, Rank};
 
 use super::Driver;
-use crate::control::{Command, Ending, Notice};
+use crate::control::Command;
 
 impl Driver<'_> {
     pub(super) fn on_commands(&mut self) -> Result<ControlFlow<()>> {
         loop {
-            match self.launcher.receive() {
+            match self.agent.receive() {
                 Ok(None) => return Ok(ControlFlow::Continue(())),
                 Ok(Some(Command::Stop)) | Err(_) => return Ok(ControlFlow::Break(())),
                 Ok(Some(Command::Setup(_))) => bail!("the node was set up twice"),
                 Ok(Some(Command::Begin { plan, addresses, placement })) => {
                     self.begin_epoch(plan, &addresses, placement)?
                 }
-                Ok(Some(Command::Halt)) => self.halt()?,
+                Ok(Some(Command::Halt(epoch))) => self.halt(epoch)?,
                 Ok(Some(Command::Wish(level))) => self.handle(Event::Wish(level))?,
                 Ok(Some(Command::Signal(signal))) => self.ranks.signal(signal.try_into()?),
             }
         }
     }
 
-    /// What a terminal sends to the whole job also reaches the launcher, which decides.
+    /// What a terminal sends to the whole job also reaches the agent, which decides.
     pub(super) fn on_signals(&mut self) -> Result<()> {
         while let Some(info) = self.supervisor.signals.read_signal()? {
             if Signal::try_from(info.ssi_signo.cast_signed()) == Ok(Signal::SIGTERM) {
-                self.launcher.send(&Notice::Terminated);
+                self.agent.send(&Notice::Terminated);
             }
         }
         while let Some((pid, ending)) = self.supervisor.reap() {
@@ -58,7 +59,7 @@ impl Driver<'_> {
             (Ending::Exited(code), false) => Ending::Vanished(code),
             _ => ending,
         };
-        self.launcher.send(&Notice::RankEnded { rank: rank.0, ending });
+        self.agent.send(&Notice::RankEnded { rank: rank.0, ending });
         self.threads.forget(|thread| thread.rank == rank);
         // If the process that ended was a wrapper, this kills the program that it left running.
         // That program's pages go on being protected until it has died.

@@ -1,21 +1,25 @@
 //! An ordered, authenticated byte stream to each other node, over QUIC or TCP.
 
+mod binding;
+mod mesh;
 mod quic;
 mod secret;
 mod tcp;
 mod tls;
 
-use std::fmt;
-use std::net::{Ipv4Addr, SocketAddr};
-use std::time::Instant;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+use std::{fmt, io};
 
 use anyhow::{Context, Result, ensure};
+use pagemesh_membership::Problem;
 use pagemesh_pfs::NodeId;
 use serde::{Deserialize, Serialize};
 
+pub use self::binding::Binding;
+pub use self::mesh::{Greeting, Heard, Mesh};
 pub use self::secret::{Secret, random_bytes};
 use crate::buffer::Buffer;
-use crate::control::Problem;
 use crate::poller::Poller;
 
 /// A peer limits the pages that it asks for, so a queue this long is a fault somewhere.
@@ -23,10 +27,33 @@ const MAX_UNSENT_BYTES: usize = 1 << 30;
 /// Callers that have yet to prove who they are. When there are more, the oldest is dropped.
 const MAX_STRANGERS: usize = 256;
 
+/// Also when descriptors have run out, or the listener would stay ready for ever.
+fn must_drop_a_stranger<T>(accepted: &io::Result<T>, strangers: usize) -> bool {
+    strangers >= MAX_STRANGERS
+        || accepted.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock)
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum TransportKind {
     Quic,
     Tcp,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct NetworkSetup {
+    pub transport: TransportKind,
+    pub binding: Binding,
+    pub secret: Secret,
+    pub run: u64,
+    /// A link between hosts counts as broken when nothing has crossed it for this long.
+    pub link_timeout: Duration,
+}
+
+impl NetworkSetup {
+    /// Loopback does not break, and a time-out would roll back a job that was stopped by Ctrl-Z.
+    fn timeout(&self) -> Option<Duration> {
+        (!self.binding.ip.is_loopback()).then_some(self.link_timeout)
+    }
 }
 
 #[derive(Default)]
@@ -90,21 +117,17 @@ pub(crate) struct Network {
 
 impl Network {
     pub fn listen(
-        kind: TransportKind,
+        setup: &NetworkSetup,
+        epoch: u64,
         own_id: NodeId,
         nodes: usize,
-        secret: &Secret,
         poller: &Poller,
     ) -> Result<Self> {
-        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
-        let transport = match kind {
-            TransportKind::Quic => quic::Quic::listen(address, secret, poller)
-                .map(|quic| Box::new(quic) as Box<dyn Transport>),
-            TransportKind::Tcp => {
-                tcp::Tcp::listen(address, secret, poller).map(|tcp| Box::new(tcp) as _)
-            }
+        let secret = setup.secret.for_epoch(setup.run, epoch);
+        let transport: Box<dyn Transport> = match setup.transport {
+            TransportKind::Quic => Box::new(quic::Quic::listen(setup, &secret, poller)?),
+            TransportKind::Tcp => Box::new(tcp::Tcp::listen(setup, &secret, poller)?),
         };
-        let transport = transport.context("cannot listen on the loopback interface. Is it up?")?;
         let links =
             (0..nodes).map(|node| Link { is_up: node == own_id.0, ..Link::default() }).collect();
         Ok(Self {
@@ -165,8 +188,9 @@ impl Network {
         self.with_transport(|transport, links| transport.dial(peer, address, links, poller))
     }
 
-    pub fn is_connected(&self) -> bool {
-        self.links.links.iter().all(|link| link.is_up)
+    /// The peer that has yet to answer this node's call.
+    pub fn calling(&self) -> Option<NodeId> {
+        Some(self.last_dialled).filter(|peer| !self.links.links[peer.0].is_up)
     }
 
     /// Queues a frame, and returns its length.

@@ -3,7 +3,7 @@
 //! A link is one bidirectional stream, which the caller opens with its node number.
 
 use std::collections::BTreeMap;
-use std::io::{ErrorKind, IoSliceMut};
+use std::io::IoSliceMut;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,18 +12,19 @@ use anyhow::{Result, bail};
 use bytes::BytesMut;
 use pagemesh_pfs::NodeId;
 use quinn_proto::congestion::CubicConfig;
+use quinn_proto::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn_proto::{
-    ClientConfig, ConnectionHandle, DatagramEvent, Dir, Endpoint, EndpointConfig, Event, ReadError,
-    ServerConfig, StreamId, TransportConfig, WriteError,
+    ClientConfig, ConnectionHandle, DatagramEvent, Dir, Endpoint, EndpointConfig, Event,
+    MtuDiscoveryConfig, ReadError, ServerConfig, StreamId, TransportConfig, WriteError,
 };
 use quinn_udp::{RecvMeta, UdpSocketState};
 
-use super::{Links, MAX_STRANGERS, Secret, Transport, tls};
+use super::{Links, MAX_STRANGERS, NetworkSetup, Secret, Transport, tls};
 use crate::buffer::Buffer;
 use crate::poller::{Poller, Source};
 
 /// As with jumbo frames. Larger packets gain little.
-const LOOPBACK_MTU: u16 = 8900;
+const MAX_MTU: u16 = 8900;
 /// quinn's default is less than two such packets, and a connection then stalls for good.
 const INITIAL_CONGESTION_WINDOW_BYTES: u64 = 1 << 20;
 /// Covers all the pages that a peer may have asked for.
@@ -60,7 +61,7 @@ pub(super) struct Quic {
     packets: Vec<u8>,
 }
 
-fn transport_config() -> Arc<TransportConfig> {
+fn transport_config(setup: &NetworkSetup) -> Arc<TransportConfig> {
     let mut congestion = CubicConfig::default();
     congestion.initial_window(INITIAL_CONGESTION_WINDOW_BYTES);
     let mut config = TransportConfig::default();
@@ -72,33 +73,38 @@ fn transport_config() -> Arc<TransportConfig> {
         .stream_receive_window(WINDOW_BYTES.into())
         .send_window(WINDOW_BYTES.into())
         .initial_rtt(INITIAL_RTT)
-        .initial_mtu(LOOPBACK_MTU)
-        .min_mtu(LOOPBACK_MTU)
-        .mtu_discovery_config(None)
-        // The launcher notices a silent node. A time-out here would end a job stopped by Ctrl-Z.
-        .max_idle_timeout(None);
+        .max_idle_timeout(setup.timeout().and_then(|timeout| timeout.try_into().ok()))
+        .keep_alive_interval(setup.timeout().map(|timeout| timeout / 4));
+    if setup.binding.ip.is_loopback() {
+        config.initial_mtu(MAX_MTU).min_mtu(MAX_MTU).mtu_discovery_config(None);
+    } else {
+        let mut discovery = MtuDiscoveryConfig::default();
+        discovery.upper_bound(MAX_MTU);
+        config.mtu_discovery_config(Some(discovery));
+    }
     Arc::new(config)
 }
 
 impl Quic {
-    pub fn listen(address: SocketAddr, secret: &Secret, poller: &Poller) -> Result<Self> {
-        let udp = UdpSocket::bind(address)?;
+    pub fn listen(setup: &NetworkSetup, secret: &Secret, poller: &Poller) -> Result<Self> {
+        let udp = setup.binding.bind(UdpSocket::bind)?;
         let state = UdpSocketState::new((&udp).into())?;
         // The kernel silently caps these at its own limits.
         state.set_recv_buffer_size((&udp).into(), WINDOW_BYTES as usize)?;
         state.set_send_buffer_size((&udp).into(), WINDOW_BYTES as usize)?;
         poller.add(&udp, Source::Network(0))?;
+        let may_fragment = state.may_fragment();
 
-        let (client, server) = tls::configs(secret)?;
-        let mut client = ClientConfig::new(Arc::new(client));
-        client.transport_config(transport_config());
-        let mut server = ServerConfig::with_crypto(Arc::new(server));
-        server.transport_config(transport_config()).migration(false);
+        let (client, server) = tls::configs(secret, "pagemesh quic 1")?;
+        let mut client = ClientConfig::new(Arc::new(QuicClientConfig::try_from(client)?));
+        client.transport_config(transport_config(setup));
+        let mut server = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server)?));
+        server.transport_config(transport_config(setup)).migration(false);
         let mut config = EndpointConfig::default();
-        config.max_udp_payload_size(LOOPBACK_MTU)?;
+        config.max_udp_payload_size(MAX_MTU)?;
         Ok(Self {
             socket: Socket { udp, state },
-            endpoint: Endpoint::new(Arc::new(config), Some(Arc::new(server)), false, None),
+            endpoint: Endpoint::new(Arc::new(config), Some(Arc::new(server)), !may_fragment, None),
             client,
             connections: BTreeMap::new(),
             received: vec![0; BATCHES_PER_READ * RECEIVE_BUFFER_BYTES],
@@ -302,18 +308,10 @@ impl Transport for Quic {
         let mut metas = [RecvMeta::default(); BATCHES_PER_READ];
         let mut buffers: Vec<_> =
             received.chunks_mut(RECEIVE_BUFFER_BYTES).map(IoSliceMut::new).collect();
-        let count =
-            match self.socket.state.recv((&self.socket.udp).into(), &mut buffers, &mut metas) {
-                Err(error)
-                    if matches!(
-                        error.kind(),
-                        ErrorKind::WouldBlock | ErrorKind::ConnectionRefused
-                    ) =>
-                {
-                    0
-                }
-                result => result?,
-            };
+        // An error only echoes what the network said of an earlier packet.
+        let received_count =
+            self.socket.state.recv((&self.socket.udp).into(), &mut buffers, &mut metas);
+        let count = received_count.unwrap_or(0);
         let now = Instant::now();
         for (meta, buffer) in metas.iter().zip(&buffers).take(count) {
             let mut batch = BytesMut::from(&buffer[..meta.len]);

@@ -5,14 +5,27 @@ use aws_lc_rs::hmac;
 use aws_lc_rs::rand::{SecureRandom, SystemRandom};
 use serde::{Deserialize, Serialize};
 
-/// It reaches a node through the launcher's private socket, never through arguments or the
-/// environment, which other users and the ranks can see.
-#[derive(Clone, Serialize, Deserialize)]
+/// It travels over private sockets, ssh's input, or in a file that only its owner can read; never in
+/// arguments or the environment, which other users and the ranks can see.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Secret([u8; 32]);
 
 impl Secret {
     pub fn generate() -> Result<Self> {
         random_bytes().map(Self)
+    }
+
+    pub fn from_key(key: &[u8]) -> Self {
+        Self::from_digest(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, key).as_ref())
+    }
+
+    fn from_digest(digest: &[u8]) -> Self {
+        Self(digest.try_into().expect("SHA-256 gives 32 bytes"))
+    }
+
+    /// A node that has missed the end of its epoch cannot connect to those of a later one.
+    pub(super) fn for_epoch(&self, run: u64, epoch: u64) -> Self {
+        Self::from_digest(self.derive(&format!("run {run} epoch {epoch}")).as_ref())
     }
 
     /// A key for one purpose, which tells nothing of the keys for others.

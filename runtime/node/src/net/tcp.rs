@@ -13,14 +13,15 @@ use anyhow::Result;
 use aws_lc_rs::hmac;
 use pagemesh_pfs::NodeId;
 
-use super::{Links, MAX_STRANGERS, Secret, Transport, random_bytes};
+use super::{Links, NetworkSetup, Secret, Transport, binding, random_bytes};
 use crate::buffer::Buffer;
 use crate::poller::{Poller, Source};
 
 const LISTENER_KEY: usize = 0;
+const CALL_KEY: usize = 1;
 const GREETING_BYTES: usize = 8 + 24;
 const PROOF_BYTES: usize = 32;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const REDIAL_PAUSE: Duration = Duration::from_millis(200);
 
 struct Handshake {
     stream: TcpStream,
@@ -31,6 +32,14 @@ struct Handshake {
     has_sent_proof: bool,
 }
 
+struct Call {
+    peer: NodeId,
+    address: SocketAddr,
+    /// `None` until it is tried again.
+    stream: Option<TcpStream>,
+    retry_at: Instant,
+}
+
 struct Connection {
     stream: TcpStream,
     key: usize,
@@ -39,6 +48,9 @@ struct Connection {
 
 pub(super) struct Tcp {
     listener: TcpListener,
+    timeout: Option<Duration>,
+    /// The call that the peer's kernel has yet to answer. The agent decides how long to try.
+    call: Option<Call>,
     proof_key: hmac::Key,
     next_key: usize,
     handshakes: BTreeMap<usize, Handshake>,
@@ -47,14 +59,16 @@ pub(super) struct Tcp {
 }
 
 impl Tcp {
-    pub fn listen(address: SocketAddr, secret: &Secret, poller: &Poller) -> Result<Self> {
-        let listener = TcpListener::bind(address)?;
+    pub fn listen(setup: &NetworkSetup, secret: &Secret, poller: &Poller) -> Result<Self> {
+        let listener = setup.binding.bind(TcpListener::bind)?;
         listener.set_nonblocking(true)?;
         poller.add(&listener, Source::Network(LISTENER_KEY))?;
         Ok(Self {
             listener,
+            timeout: setup.timeout(),
+            call: None,
             proof_key: hmac::Key::new(hmac::HMAC_SHA256, secret.derive("pagemesh tcp 1").as_ref()),
-            next_key: LISTENER_KEY + 1,
+            next_key: CALL_KEY + 1,
             handshakes: BTreeMap::new(),
             peers: BTreeMap::new(),
             connections: BTreeMap::new(),
@@ -68,8 +82,7 @@ impl Tcp {
         own_id: NodeId,
         poller: &Poller,
     ) -> Result<()> {
-        stream.set_nodelay(true)?;
-        stream.set_nonblocking(true)?;
+        binding::tune(&stream, self.timeout)?;
         let greeting =
             [&own_id.0.to_le_bytes()[..], &random_bytes::<{ GREETING_BYTES - 8 }>()?].concat();
         // A new socket has room for the whole handshake.
@@ -88,13 +101,41 @@ impl Tcp {
     }
 
     fn accept(&mut self, links: &Links, poller: &Poller) {
-        let Ok((stream, _)) = self.listener.accept() else { return };
-        let strangers = self.handshakes.iter().filter(|(_, handshake)| handshake.dialled.is_none());
-        if let Some((&oldest, _)) = strangers.rev().nth(MAX_STRANGERS - 1) {
+        let accepted = self.listener.accept();
+        let mut strangers =
+            self.handshakes.iter().filter(|(_, handshake)| handshake.dialled.is_none());
+        if super::must_drop_a_stranger(&accepted, strangers.clone().count())
+            && let Some((&oldest, _)) = strangers.next()
+        {
             self.handshakes.remove(&oldest);
         }
+        let Ok((stream, _)) = accepted else { return };
         // A caller that has already hung up is no concern of the job's.
         let _ = self.greet(stream, None, links.own_id, poller);
+    }
+
+    fn call_if_due(&mut self, poller: &Poller) -> Result<()> {
+        let is_due = |call: &&mut Call| call.stream.is_none() && call.retry_at <= Instant::now();
+        let Some(call) = self.call.as_mut().filter(is_due) else { return Ok(()) };
+        call.retry_at = Instant::now() + REDIAL_PAUSE;
+        call.stream = binding::dial(self.listener.local_addr()?.ip(), call.address).ok();
+        if let Some(stream) = &call.stream {
+            poller.add(stream, Source::Network(CALL_KEY))?;
+            poller.watch_writes(stream, Source::Network(CALL_KEY), true)?;
+        }
+        Ok(())
+    }
+
+    fn on_call_answered(&mut self, links: &Links, poller: &Poller) -> Result<()> {
+        let Some(call) = &mut self.call else { return Ok(()) };
+        let Some(stream) = call.stream.take().filter(|stream| stream.peer_addr().is_ok()) else {
+            return Ok(());
+        };
+        let peer = call.peer;
+        self.call = None;
+        poller.remove(&stream)?;
+        self.greet(stream, Some(peer), links.own_id, poller)
+            .map_err(|error| links.lost(peer, error))
     }
 
     fn continue_handshake(
@@ -157,13 +198,11 @@ impl Transport for Tcp {
         &mut self,
         peer: NodeId,
         address: SocketAddr,
-        links: &mut Links,
+        _: &mut Links,
         poller: &Poller,
     ) -> Result<()> {
-        let stream = TcpStream::connect_timeout(&address, CONNECT_TIMEOUT)
-            .map_err(|error| links.lost(peer, error))?;
-        self.greet(stream, Some(peer), links.own_id, poller)
-            .map_err(|error| links.lost(peer, error))
+        self.call = Some(Call { peer, address, stream: None, retry_at: Instant::now() });
+        self.call_if_due(poller)
     }
 
     fn on_ready(&mut self, key: usize, links: &mut Links, poller: &Poller) -> Result<()> {
@@ -175,11 +214,14 @@ impl Transport for Tcp {
             self.continue_handshake(key, handshake, links)?;
         } else if key == LISTENER_KEY {
             self.accept(links, poller);
+        } else if key == CALL_KEY {
+            self.on_call_answered(links, poller)?;
         }
         Ok(())
     }
 
     fn flush(&mut self, links: &mut Links, poller: &Poller) -> Result<()> {
+        self.call_if_due(poller)?;
         for index in 0..links.unsent.len() {
             let peer = links.unsent[index];
             let Some(connection) = self.connections.get_mut(&peer) else { continue };
@@ -198,6 +240,6 @@ impl Transport for Tcp {
     }
 
     fn deadline(&mut self) -> Option<Instant> {
-        None
+        self.call.as_ref().filter(|call| call.stream.is_none()).map(|call| call.retry_at)
     }
 }

@@ -1,12 +1,13 @@
 //! Both transports on real loopback sockets, with all ends driven by the test's thread.
 
 use std::io::Write;
-use std::net::{TcpStream, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, TcpStream, UdpSocket};
 use std::time::Duration;
 
 use super::*;
 use crate::poller::Source;
 
+const LOOPBACK: Binding = Binding { ip: IpAddr::V4(Ipv4Addr::LOCALHOST), ports: 0..=0 };
 const KINDS: [TransportKind; 2] = [TransportKind::Quic, TransportKind::Tcp];
 
 struct End {
@@ -17,7 +18,18 @@ struct End {
 impl End {
     fn new(kind: TransportKind, id: usize, secret: &Secret) -> Self {
         let poller = Poller::new().unwrap();
-        Self { network: Network::listen(kind, NodeId(id), 2, secret, &poller).unwrap(), poller }
+        let setup = NetworkSetup {
+            transport: kind,
+            binding: LOOPBACK,
+            secret: secret.clone(),
+            run: 1,
+            link_timeout: Duration::ZERO,
+        };
+        Self { network: Network::listen(&setup, 0, NodeId(id), 2, &poller).unwrap(), poller }
+    }
+
+    fn is_connected(&self) -> bool {
+        self.network.links.links.iter().all(|link| link.is_up)
     }
 
     fn calling(kind: TransportKind, secret: &Secret, callee: &Self) -> Self {
@@ -85,14 +97,13 @@ fn a_caller_with_another_secret_is_refused_and_the_true_one_then_gets_in() {
         let secret = Secret::generate().unwrap();
         let mut callee = End::new(kind, 0, &secret);
         let mut stranger = End::calling(kind, &Secret::generate().unwrap(), &callee);
-        let error =
-            drive(&mut callee, &mut stranger, |callee| callee.network.is_connected()).unwrap_err();
+        let error = drive(&mut callee, &mut stranger, |callee| callee.is_connected()).unwrap_err();
         assert!(matches!(error.downcast_ref(), Some(Problem::LinkLost { peer: 0, .. })), "{error}");
         (0..10).for_each(|_| callee.turn().unwrap());
-        assert!(!callee.network.is_connected() && !stranger.network.is_connected());
+        assert!(!callee.is_connected() && !stranger.is_connected());
 
         let mut member = End::calling(kind, &secret, &callee);
-        drive(&mut callee, &mut member, |callee| callee.network.is_connected()).unwrap();
+        drive(&mut callee, &mut member, |callee| callee.is_connected()).unwrap();
     }
 }
 
@@ -117,8 +128,8 @@ fn noise_and_idle_callers_do_not_keep_a_member_out() {
             }
             callee.turn().unwrap();
         }
-        assert!(!callee.network.is_connected());
+        assert!(!callee.is_connected());
         let mut member = End::calling(kind, &secret, &callee);
-        drive(&mut callee, &mut member, |callee| callee.network.is_connected()).unwrap();
+        drive(&mut callee, &mut member, |callee| callee.is_connected()).unwrap();
     }
 }

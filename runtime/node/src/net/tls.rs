@@ -1,10 +1,9 @@
-//! TLS for QUIC. Every node derives the same Ed25519 key from the job's secret, presents it as a
+//! TLS, for QUIC and between agents. Every member derives the same Ed25519 key from the job's secret, presents it as a
 //! raw public key (RFC 7250), and accepts no other key from either end.
 
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use quinn_proto::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use rustls::client::AlwaysResolvesClientRawPublicKeys;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{WebPkiSupportedAlgorithms, aws_lc_rs as provider};
@@ -20,12 +19,15 @@ use super::Secret;
 const PKCS8_PREFIX: [u8; 16] =
     [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
 
-pub(super) fn configs(secret: &Secret) -> Result<(QuicClientConfig, QuicServerConfig)> {
+pub(super) fn configs(
+    secret: &Secret,
+    purpose: &str,
+) -> Result<(rustls::ClientConfig, rustls::ServerConfig)> {
     let mut crypto = provider::default_provider();
     crypto.cipher_suites = vec![provider::cipher_suite::TLS13_AES_128_GCM_SHA256];
     let crypto = Arc::new(crypto);
 
-    let document = [&PKCS8_PREFIX, secret.derive("pagemesh quic 1").as_ref()].concat();
+    let document = [&PKCS8_PREFIX, secret.derive(purpose).as_ref()].concat();
     let private_key = provider::sign::any_eddsa_type(&document.into())?;
     let public_key = private_key.public_key().context("the key has no public half")?.into_owned();
     let identity = Arc::new(CertifiedKey::new(vec![public_key.to_vec().into()], private_key));
@@ -44,7 +46,7 @@ pub(super) fn configs(secret: &Secret) -> Result<(QuicClientConfig, QuicServerCo
         .with_client_cert_verifier(verifier)
         .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(identity)));
     server.send_tls13_tickets = 0;
-    Ok((client.try_into()?, server.try_into()?))
+    Ok((client, server))
 }
 
 #[derive(Debug)]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use pagemesh_checkpoint::{Change, Level, Plan, Program, node_of_rank};
-use pagemesh_pfs::{Catalogue, Error, Folder, NodeId, Scrutiny, Store, Striping};
+use pagemesh_pfs::{Catalogue, Error, Folder, Layout, NodeId, Scrutiny, Store, Striping};
 use pagemesh_protocol::{Config, Event, Node};
 
 use super::{Tally, World, crash};
@@ -339,7 +339,7 @@ impl World {
         if !findings.lost.is_empty() {
             return Err(Violation::BadStore(format!("{findings:?}")));
         }
-        store.resize(nodes, drop).map_err(bad_store)?;
+        store.restripe(Layout::full(nodes), drop).map_err(bad_store)?;
         if store.catalogue().finished_run == RUN {
             count(Case::AlreadyFinished, true);
             let is_right = shelf.contents().map_err(bad_store)?[crash::FILE]

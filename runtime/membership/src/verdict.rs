@@ -1,11 +1,14 @@
-//! How a job ended.
+//! Why a job fails, and how it ends.
 
 use nix::sys::signal::Signal;
-use pagemesh_node::control::{Ending, Problem};
+use serde::{Deserialize, Serialize};
 
-use crate::status::State;
+use crate::{Ending, Problem};
 
-#[derive(Debug)]
+pub(crate) const RESUME_HINT: &str =
+    "To go on from the last permanent checkpoint, run the job with --resume";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Verdict {
     Success,
     RankExited {
@@ -32,9 +35,23 @@ pub enum Verdict {
     },
     NodeSilent {
         node: usize,
-        seconds: u32,
+        seconds: u64,
     },
-    Interrupted(Signal),
+    /// Not even the node's agent answers.
+    HostSilent {
+        node: usize,
+        host: String,
+        seconds: u64,
+    },
+    AgentGone {
+        node: usize,
+        host: String,
+    },
+    /// The node halted, for want of a majority.
+    CutOff {
+        node: usize,
+    },
+    Interrupted(i32),
     Problem(Problem),
 }
 
@@ -44,18 +61,44 @@ fn signal_name(number: i32) -> String {
 }
 
 impl Verdict {
+    pub(crate) fn of_rank(rank: usize, ending: Ending) -> Option<Self> {
+        match ending {
+            Ending::Exited(0) => None,
+            Ending::Exited(code) => Some(Self::RankExited { rank, code }),
+            Ending::Killed(signal) => Some(Self::RankKilled { rank, signal }),
+            Ending::Vanished(code) => Some(Self::RankVanished { rank, code }),
+        }
+    }
+
+    /// Whether a rollback may help.
+    pub(crate) fn is_curable(&self) -> bool {
+        match self {
+            // Whoever was reading the job's output has seen enough.
+            Self::RankKilled { signal, .. } => *signal != libc::SIGPIPE,
+            Self::Problem(problem) => matches!(problem, Problem::LinkLost { .. }),
+            Self::Success | Self::RankExited { .. } | Self::Suspended | Self::Interrupted(_) => {
+                false
+            }
+            _ => true,
+        }
+    }
+
+    pub(crate) fn is_a_ranks_death(&self) -> bool {
+        matches!(self, Self::RankKilled { .. } | Self::RankVanished { .. })
+    }
+
+    pub(crate) fn is_root_cause(&self) -> bool {
+        matches!(self, Self::NodeDied { .. } | Self::AgentGone { .. } | Self::Interrupted(_))
+    }
+
     /// Whether this may be only the first thing noticed of something that explains it better.
-    pub fn may_be_a_symptom(&self) -> bool {
-        matches!(
-            self,
-            Self::RankKilled { .. }
-                | Self::RankVanished { .. }
-                | Self::Problem(Problem::LinkLost { .. })
-        )
+    pub(crate) fn may_be_a_symptom(&self) -> bool {
+        self.is_a_ranks_death()
+            || matches!(self, Self::CutOff { .. } | Self::Problem(Problem::LinkLost { .. }))
     }
 
     /// Whether the program is likely to do the same again.
-    pub fn is_crash(&self) -> bool {
+    pub(crate) fn is_crash(&self) -> bool {
         match *self {
             Self::RankKilled { signal, .. } => ![libc::SIGKILL, libc::SIGTERM].contains(&signal),
             Self::RankVanished { code, .. } => code != 128 + libc::SIGKILL,
@@ -71,22 +114,11 @@ impl Verdict {
             Self::RankKilled { signal, .. } => 128 + signal,
             Self::RankVanished { code, .. } => code.max(1),
             Self::Suspended => 128 + libc::SIGTERM,
-            Self::Interrupted(signal) => 128 + signal as i32,
+            Self::Interrupted(signal) => 128 + signal,
             Self::Problem(Problem::CannotStart { exit_code, .. }) => exit_code.into(),
-            Self::NodeDied { .. }
-            | Self::NodeSilent { .. }
-            | Self::FolderGone { .. }
-            | Self::Problem(_) => 1,
+            _ => 1,
         };
         code.try_into().unwrap_or(1)
-    }
-
-    pub fn state(&self) -> State {
-        match self {
-            Self::Success => State::Finished,
-            Self::Interrupted(_) | Self::Suspended => State::Stopped,
-            _ => State::Failed,
-        }
     }
 
     pub fn reason(&self) -> Option<String> {
@@ -108,7 +140,12 @@ impl Verdict {
             Self::RankVanished { rank, .. } => format!("the program of rank {rank} ended without calling exit, behind its wrapper"),
             Self::FolderGone { node } => format!("the folder of node {node} is gone"),
             Self::Suspended => "the job was stopped by SIGTERM, at a permanent checkpoint. To go on, run it with --resume, and with its folder as --dir".to_owned(),
-            Self::Interrupted(signal) => format!("the job was stopped by {signal}"),
+            Self::Interrupted(signal) => format!("the job was stopped by {}", signal_name(*signal)),
+            Self::HostSilent { node, host, seconds } => format!(
+                "node {node} has not answered for {seconds} s, nor has its agent on {host} (see --node-timeout)"
+            ),
+            Self::AgentGone { node, host } => format!("the agent of node {node} on {host} has ended"),
+            Self::CutOff { node } => format!("node {node} was cut off from the others"),
             Self::Problem(problem) => problem.to_string(),
         })
     }

@@ -1,9 +1,10 @@
 //! What a node counts. The field names appear in `status --json` and in the report.
 
-use pagemesh_protocol::Note;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+use crate::Note;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Counters {
     pub read_faults: usize,
@@ -48,7 +49,7 @@ pub struct Counters {
 }
 
 impl Counters {
-    pub(crate) fn note(&mut self, note: Note, pages: usize) {
+    pub fn note(&mut self, note: Note, pages: usize) {
         *match note {
             Note::ReadLocalPrimary => &mut self.local_primary_reads,
             Note::ReadLocalMirror => &mut self.local_mirror_reads,

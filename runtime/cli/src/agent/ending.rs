@@ -1,0 +1,93 @@
+//! A member's last duties: to let the others learn of the end, and perhaps to tell the user.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use nix::sys::signal::{SigSet, Signal, raise};
+use pagemesh_membership::{Step, Verdict};
+
+use super::{Agent, Role};
+use crate::report::Report;
+use crate::say;
+use crate::status::{State, Status};
+
+/// How long the leader stays for members that have yet to learn of the end.
+const LINGER: Duration = Duration::from_secs(5);
+/// mpirun kills all processes once one has failed, and the speaker must have spoken by then.
+const DEFERENCE: Duration = Duration::from_millis(300);
+
+impl Agent<'_> {
+    pub(super) fn end(mut self, verdict: &Verdict) -> Result<u8> {
+        let speaker = match self.member.record().step {
+            Step::Ended { speaker } => Some(speaker),
+            _ => None,
+        };
+        let is_speaker = match self.role {
+            Role::Launcher(_) => true,
+            Role::Invited { .. } => false,
+            Role::Free => speaker.is_none_or(|place| place == self.own.id.place),
+        };
+        let state = match verdict {
+            Verdict::Success => State::Finished,
+            Verdict::Interrupted(_) | Verdict::Suspended => State::Stopped,
+            _ => State::Failed,
+        };
+        self.status.elapsed_seconds = self.started.elapsed().as_secs_f64();
+        self.status.end(state, verdict.reason());
+        // Those that went on without this member may have ended the job in a shared folder.
+        if speaker.is_some()
+            || Status::load(&self.host.folder.path).is_ok_and(|status| status.state.is_live())
+        {
+            self.save_status();
+        }
+
+        // Once the others start to leave, all seem absent.
+        let absent = self.member.absent_places();
+        let deadline = Instant::now() + LINGER;
+        while speaker.is_some()
+            && self.member.is_leader()
+            && self.has_listeners()
+            && Instant::now() < deadline
+        {
+            if self.act().and_then(|()| self.listen()).is_err() {
+                break;
+            }
+        }
+        if let Role::Launcher(crew) = &mut self.role {
+            crew.dismiss(&absent);
+        }
+        self.host.supervisor.kill_descendants();
+
+        let (job, mut exit_code) = (Arc::clone(&self.host.job), verdict.exit_code());
+        let speaks_for_itself =
+            job.is_built_in && matches!(verdict, Verdict::RankExited { code: 1, .. });
+        verdict.reason().filter(|_| is_speaker && !speaks_for_itself).into_iter().for_each(say);
+        let is_cluster = self.member.record().settings.is_cluster;
+        self.host.folder.close(exit_code == 0, is_cluster.then_some(&self.own.host));
+        let resumed =
+            self.member.record().charter.as_ref().is_some_and(|charter| charter.is_resumed);
+        let report = Report { status: &self.status, exit_code, resumed };
+        if let Some(Err(error)) =
+            job.options.report.as_ref().filter(|_| is_speaker).map(|path| report.write(path))
+        {
+            say(format_args!("{error:#}"));
+            exit_code = exit_code.max(1);
+        }
+        match self.role {
+            Role::Launcher(_) if *verdict == Verdict::Interrupted(libc::SIGINT) => {
+                // A shell stops its script or loop only if the command died of the interrupt.
+                raise(Signal::SIGINT)
+                    .and_then(|()| SigSet::from(Signal::SIGINT).thread_unblock())?;
+            }
+            Role::Free if !is_speaker && exit_code != 0 => std::thread::sleep(DEFERENCE),
+            _ => {}
+        }
+        Ok(exit_code)
+    }
+
+    fn has_listeners(&self) -> bool {
+        let mut members = self.member.record().members.iter();
+        members.any(|other| self.member.is_present(other.id) && self.mesh.is_connected(other.id))
+    }
+}

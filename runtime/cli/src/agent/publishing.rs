@@ -1,0 +1,106 @@
+//! The leader composes the job's status, and every host keeps a copy in its folder.
+
+use pagemesh_checkpoint::Counts;
+use pagemesh_membership::{Ending, Member, Report, Step};
+use pagemesh_pfs::NodeId;
+
+use super::wire::Business;
+use super::{Agent, Role};
+use crate::status::{NodeStatus, RankStatus, State, Status};
+
+impl Agent<'_> {
+    pub(super) fn publish(&mut self) {
+        if !self.member.is_leader() || !self.status.state.is_live() {
+            return;
+        }
+        let checkpoints = self.member.checkpoints();
+        let occasion = (self.member.revision(), checkpoints.permanent, checkpoints.memory > 0);
+        if self.published == Some(occasion) || !compose(&mut self.status, &self.member, checkpoints)
+        {
+            return;
+        }
+        self.published = Some(occasion);
+        self.status.elapsed_seconds = self.started.elapsed().as_secs_f64();
+        let record = self.member.record();
+        let first_reader = if record.settings.is_cluster { 0 } else { record.agents().len() };
+        let readers = record.members[first_reader..].iter().map(|member| member.id);
+        let readers: Vec<_> =
+            readers.filter(|&id| id != self.own.id && self.member.is_present(id)).collect();
+        for reader in readers {
+            self.send(reader, Business::Status(Box::new(self.status.clone())));
+        }
+        self.save_status();
+    }
+
+    pub(super) fn on_status(&mut self, status: Status) {
+        if self.status.state.is_live() {
+            self.status = status;
+            self.save_status();
+        }
+    }
+
+    pub(super) fn save_status(&self) {
+        let is_keeper = match self.role {
+            Role::Launcher(_) => true,
+            Role::Invited { shares_folder: true, .. } => false,
+            // Until then, the folder may turn out to be another job's.
+            _ => self.member.record().charter.is_some(),
+        };
+        if is_keeper {
+            // The job matters more than its status, so a full disk does not end it.
+            let _ = self.status.save(&self.host.folder.path);
+        }
+    }
+}
+
+/// Fails while a new leader has yet to hear from a running node.
+fn compose(status: &mut Status, member: &Member, checkpoints: Counts) -> bool {
+    let record = member.record();
+    let report_of = |node| member.report_at(record.agent_of(node).id.place);
+    let is_ready = |node| report_of(node).is_some_and(|report| report.is_ready(record.epoch));
+    let has_begun = !record.seats.is_empty() && record.layout.live().all(is_ready);
+    let is_running = match record.step {
+        Step::Running if !has_begun => return false,
+        Step::Running => true,
+        Step::Ending(_) | Step::Stopping | Step::Ended { .. } => has_begun,
+        _ => false,
+    };
+    let on_the_way = if record.epoch == 0 { State::Starting } else { State::Recovering };
+    status.state = if is_running { State::Running } else { on_the_way };
+    status.redundant = is_running && record.is_store_whole && record.layout.live_count() > 1;
+    (status.checkpoints, status.rollbacks) = (checkpoints, record.rollbacks);
+    status.rollback_log.clone_from(&record.rollback_log);
+    (status.nodes, status.ranks) = (Vec::new(), Vec::new());
+    for node in (0..record.seats.len()).map(NodeId) {
+        let (agent, report) = (record.agent_of(node), report_of(node));
+        let state = match () {
+            () if !record.layout.has(node) => State::Lost,
+            () if !member.is_present(agent.id) || report.is_some_and(Report::is_down) => {
+                State::Failed
+            }
+            () if is_ready(node) => State::Running,
+            () => State::Starting,
+        };
+        status.nodes.push(NodeStatus {
+            id: node.0,
+            pid: report.map_or(0, |report| report.pid),
+            state,
+            host: agent.host.clone(),
+            agent_pid: agent.pid,
+            counters: report.map(|report| report.counters.clone()).unwrap_or_default(),
+        });
+        let ranks = report.map_or(&[][..], |report| report.ranks(record.epoch));
+        status.ranks.extend(ranks.iter().map(|rank| RankStatus {
+            rank: rank.rank,
+            pid: rank.pid,
+            node: node.0,
+            state: match rank.ending {
+                None => State::Running,
+                Some(Ending::Exited(0)) => State::Finished,
+                Some(_) => State::Failed,
+            },
+        }));
+    }
+    status.ranks.sort_by_key(|rank| rank.rank);
+    true
+}

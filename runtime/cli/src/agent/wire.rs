@@ -1,0 +1,46 @@
+//! What members send each other.
+
+use std::time::Duration;
+
+use pagemesh_membership::{Message, Profile, Record};
+use serde::{Deserialize, Serialize};
+
+use crate::joint_store::{Call, Reply, Serial};
+use crate::status::Status;
+
+/// Members must agree on it exactly. Raise the last number with any change to what they send.
+pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), " (protocol 1)");
+
+pub type Mesh = pagemesh_node::Mesh<Wire>;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Hello {
+    pub profile: Profile,
+    pub page_bytes: usize,
+    /// Why its host cannot run a node.
+    pub obstacle: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Wire {
+    /// Repeated until one of the next three answers it.
+    Hello(Hello),
+    /// Others have yet to join.
+    Wait,
+    /// The job will not start, and the sender has said why.
+    Dismissed,
+    Roster {
+        record: Box<Record>,
+        elapsed: Duration,
+    },
+    /// The first field is the job's run.
+    OfRun(u64, Business),
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Business {
+    Member(Message),
+    Status(Box<Status>),
+    DiskCall(Serial, Call),
+    DiskReply(Serial, Reply),
+}

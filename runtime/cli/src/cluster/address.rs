@@ -1,0 +1,118 @@
+//! Chooses the one address on which a process listens, and from which it calls.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+
+use anyhow::{Context, Result};
+use nix::net::if_::InterfaceFlags;
+use pagemesh_node::Binding;
+
+use super::ClusterOptions;
+
+/// Bridges of these names have the same address on every host.
+const PRIVATE_BRIDGES: [&str; 5] = ["docker", "virbr", "podman", "cni", "br-"];
+
+/// Whom a process has to reach.
+#[derive(Clone, Copy)]
+pub enum Toward {
+    ThisMachine,
+    Host(IpAddr),
+    Unknown,
+}
+
+pub fn host_name() -> String {
+    nix::unistd::gethostname().map_or("this host".to_owned(), |name| name.to_string_lossy().into())
+}
+
+/// The interfaces that are up, with each of their addresses.
+fn own_addresses() -> Result<Vec<(String, IpAddr)>> {
+    let interfaces = nix::ifaddrs::getifaddrs().context("cannot list the network interfaces")?;
+    let up = interfaces.filter(|interface| interface.flags.contains(InterfaceFlags::IFF_UP));
+    let addresses = up.filter_map(|interface| {
+        let address = interface.address?;
+        let v6 =
+            address.as_sockaddr_in6().map(|v6| v6.ip()).filter(|ip| !ip.is_unicast_link_local());
+        let ip = address.as_sockaddr_in().map(|v4| v4.ip().into()).or(v6.map(IpAddr::V6))?;
+        Some((interface.interface_name, ip))
+    });
+    Ok(addresses.collect())
+}
+
+/// Asks the routing table, and sends nothing.
+fn source_toward(peer: IpAddr) -> std::io::Result<IpAddr> {
+    let any: IpAddr =
+        if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0))?;
+    socket.connect((peer, 9))?;
+    Ok(socket.local_addr()?.ip())
+}
+
+fn default_interface() -> Option<String> {
+    let routes = std::fs::read_to_string("/proc/net/route").ok()?;
+    routes.lines().find_map(|line| {
+        let (name, rest) = line.split_once('\t')?;
+        rest.starts_with("00000000\t").then(|| name.to_owned())
+    })
+}
+
+pub fn choose(options: &ClusterOptions, toward: Toward) -> Result<Binding> {
+    let ports = options.ports.clone().unwrap_or(0..=0);
+    let is_free = options.interface.is_none() && options.subnet.is_none();
+    let ip = match toward {
+        Toward::ThisMachine if is_free => Ipv4Addr::LOCALHOST.into(),
+        Toward::Host(peer) if is_free => source_toward(peer).with_context(|| {
+            format!("there is no route to {peer}. Choose a network that all hosts are on with --interface or --subnet")
+        })?,
+        Toward::Host(peer) => best_address(options, Some(peer))?,
+        _ => best_address(options, None)?,
+    };
+    Ok(Binding { ip, ports })
+}
+
+fn best_address(options: &ClusterOptions, peer: Option<IpAddr>) -> Result<IpAddr> {
+    let addresses = own_addresses()?;
+    let (source, default) = (peer.and_then(|peer| source_toward(peer).ok()), default_interface());
+    let allowed = addresses.iter().filter(|(name, ip)| {
+        options.interface.as_ref().is_none_or(|wanted| wanted == name)
+            && options.subnet.is_none_or(|subnet| subnet.contains(ip))
+            && peer.is_none_or(|peer| peer.is_ipv4() == ip.is_ipv4())
+    });
+    let best = allowed.min_by_key(|(name, ip)| {
+        let is_private = PRIVATE_BRIDGES.iter().any(|prefix| name.starts_with(prefix));
+        (
+            source != Some(*ip),
+            ip.is_loopback(),
+            is_private,
+            default.as_ref() != Some(name),
+            ip.is_ipv6(),
+        )
+    });
+    best.map(|&(_, ip)| ip).with_context(|| {
+        let known: Vec<_> = addresses.iter().map(|(name, ip)| format!("{name} {ip}")).collect();
+        format!("no address fits --interface and --subnet. There are: {}", known.join(", "))
+    })
+}
+
+/// For a launcher, from the names that ssh will be given.
+pub fn toward_hosts<'a>(names: impl Iterator<Item = &'a str>) -> Toward {
+    let own = own_addresses().unwrap_or_default();
+    for name in names {
+        let name = name.rsplit('@').next().unwrap_or(name);
+        // It may be a name that only ssh knows.
+        let Some(ip) = (name, 0).to_socket_addrs().ok().and_then(|mut all| Some(all.next()?.ip()))
+        else {
+            return Toward::Unknown;
+        };
+        if !ip.is_loopback() && own.iter().all(|&(_, ours)| ours != ip) {
+            return if source_toward(ip).is_ok() { Toward::Host(ip) } else { Toward::Unknown };
+        }
+    }
+    Toward::ThisMachine
+}
+
+/// All that `--coordinator` stands for.
+pub fn resolve_coordinator(text: &str) -> Result<Vec<SocketAddr>> {
+    let addresses = text.to_socket_addrs().with_context(|| {
+        format!("cannot find the coordinator {text:?}. Write HOST:PORT, or [ADDRESS]:PORT for IPv6")
+    })?;
+    Ok(addresses.collect())
+}

@@ -1,0 +1,9 @@
+//! What differs when a job spans hosts: their names and addresses, and the launchers that users have.
+
+pub mod address;
+pub mod hosts;
+mod options;
+pub mod outer;
+pub mod rendezvous;
+
+pub use self::options::ClusterOptions;

@@ -1,0 +1,102 @@
+//! What the command line says of a job. Every member reads the same one.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io::Read;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use pagemesh_membership::Settings;
+use xxhash_rust::xxh3::Xxh3Default;
+
+use crate::arguments::{Command, JobOptions};
+
+/// How much of the command a checkpoint keeps, for messages.
+const DESCRIPTION_CHARACTERS: usize = 200;
+
+pub struct Job {
+    pub options: JobOptions,
+    /// The command line, without the command's own name.
+    pub arguments: Vec<OsString>,
+    /// What each rank runs, with its arguments.
+    pub program: Vec<OsString>,
+    /// It says for itself why it fails.
+    pub is_built_in: bool,
+    /// What `--env` adds for the ranks.
+    pub environment: Vec<(OsString, OsString)>,
+    /// What a checkpoint must have been taken by, to be resumed.
+    identity: Vec<OsString>,
+}
+
+impl Job {
+    /// `command` is `arguments`, parsed.
+    pub fn new(command: Command, arguments: Vec<OsString>) -> Result<Self> {
+        let (options, identity, uses_store) = match command {
+            Command::Run { job, program } => (job, program, None),
+            Command::Mgs { job, options } => (job, options.identity(), Some(options.uses_store())),
+            Command::Matmul { job, options } => {
+                options.check()?;
+                (job, options.identity(), Some(options.uses_store()))
+            }
+            _ => bail!("that command is no job"),
+        };
+        ensure!(
+            options.dir.is_some() || uses_store != Some(true),
+            "store:NAME needs --dir, to say which store"
+        );
+        let is_built_in = uses_store.is_some();
+        // The ranks of a built-in program are this same command, given the same arguments.
+        let program = if is_built_in {
+            [&[crate::own_path()?, "rank".into(), "--".into()][..], &arguments].concat()
+        } else {
+            identity.clone()
+        };
+        Ok(Self { options, arguments, program, is_built_in, environment: Vec::new(), identity })
+    }
+
+    pub fn settings(&self) -> Settings {
+        let options = &self.options;
+        Settings {
+            is_cluster: false,
+            default_ranks: None,
+            retries: options.retries,
+            node_timeout: Duration::from_secs(options.node_timeout.into()),
+            start_timeout: options.cluster.start_timeout,
+            partition_timeout: options.cluster.partition_timeout,
+            intervals: [options.checkpoint_interval, options.permanent_interval],
+        }
+    }
+
+    pub fn description(&self) -> String {
+        let words: Vec<_> = self.identity.iter().map(|word| word.to_string_lossy()).collect();
+        words.join(" ").chars().take(DESCRIPTION_CHARACTERS).collect()
+    }
+
+    /// Of the arguments, and of the executable's contents rather than its path, which may change.
+    pub fn fingerprint(&self) -> u64 {
+        let mut hasher = Xxh3Default::new();
+        let executable =
+            (!self.is_built_in).then(|| File::open(self.find(&self.identity[0])?).ok()).flatten();
+        for word in &self.identity[usize::from(executable.is_some())..] {
+            hasher.update(word.as_encoded_bytes());
+            hasher.update(&[0]);
+        }
+        let mut buffer = vec![0; 1 << 16];
+        while let Some(Ok(length @ 1..)) =
+            executable.as_ref().map(|mut file| file.read(&mut buffer))
+        {
+            hasher.update(&buffer[..length]);
+        }
+        hasher.digest()
+    }
+
+    fn find(&self, name: &OsStr) -> Option<PathBuf> {
+        if name.as_encoded_bytes().contains(&b'/') {
+            return Some(PathBuf::from(name)).filter(|path| path.is_file());
+        }
+        let given = self.environment.iter().rfind(|(variable, _)| variable == "PATH");
+        let folders = given.map(|(_, value)| value.clone()).or_else(|| std::env::var_os("PATH"))?;
+        std::env::split_paths(&folders).map(|folder| folder.join(name)).find(|path| path.is_file())
+    }
+}

@@ -1,0 +1,95 @@
+//! What the leader asks of an agent's disk.
+
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+
+use pagemesh_pfs::NodeId;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+/// Raft's term, and a number that rises within it.
+pub type Serial = (u64, u64);
+pub type Reply = Result<Answer, RemoteError>;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Call {
+    /// Always the first. Once it is answered, no call of an earlier leader is under way.
+    Examine,
+    Claim(NodeId),
+    Create(NodeId),
+    Remove(NodeId),
+    SyncRoot,
+    List(NodeId),
+    SyncNames(NodeId),
+    File(NodeId, String, FileCall),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum FileCall {
+    Length,
+    Read(Range<usize>),
+    Write(usize, ByteBuf),
+    Truncate(usize),
+    Sync,
+    Rename(String),
+    Remove,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Answer {
+    Done,
+    Facts(Box<Facts>),
+    Names(Vec<String>),
+    Length(usize),
+    Bytes(ByteBuf),
+}
+
+/// What a host has to offer.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Facts {
+    pub folders: Vec<FolderFacts>,
+    /// The same for hosts that share their memory.
+    pub machine: u64,
+    pub available_memory_bytes: usize,
+    pub file_system: u64,
+    pub free_disk_bytes: usize,
+    pub space: Range<usize>,
+    pub gap_bytes: usize,
+    pub description: String,
+    pub fingerprint: u64,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct FolderFacts {
+    pub node: NodeId,
+    /// The store's id and the commit's number.
+    pub last_commit: Option<([u8; 16], u64)>,
+}
+
+/// Keeps what the store tells damage from other trouble by.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum RemoteError {
+    System(i32),
+    EndOfFile,
+    Other(String),
+}
+
+impl From<io::Error> for RemoteError {
+    fn from(error: io::Error) -> Self {
+        match error.raw_os_error() {
+            Some(errno) => Self::System(errno),
+            None if error.kind() == ErrorKind::UnexpectedEof => Self::EndOfFile,
+            None => Self::Other(error.to_string()),
+        }
+    }
+}
+
+impl From<RemoteError> for io::Error {
+    fn from(error: RemoteError) -> Self {
+        match error {
+            RemoteError::System(errno) => Self::from_raw_os_error(errno),
+            RemoteError::EndOfFile => ErrorKind::UnexpectedEof.into(),
+            RemoteError::Other(text) => Self::other(text),
+        }
+    }
+}

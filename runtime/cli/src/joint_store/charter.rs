@@ -1,0 +1,42 @@
+//! What all nodes of a job must have in common, from what each host has to offer.
+
+use std::collections::BTreeMap;
+
+use pagemesh_checkpoint::Program;
+use pagemesh_membership::Charter;
+
+use super::calls::Facts;
+
+/// The program is as the first host has it. The address range is that of the host with the least
+/// room, which the others have too.
+pub fn program(facts: &[Facts], ranks: usize) -> Program {
+    let tightest = facts.iter().min_by_key(|facts| (facts.space.len(), facts.gap_bytes));
+    let space = &tightest.expect("a job has a node").space;
+    Program {
+        description: facts[0].description.clone(),
+        fingerprint: facts[0].fingerprint,
+        ranks,
+        space_address: space.start,
+        space_bytes: space.len(),
+    }
+}
+
+pub fn with_resources(program: Program, facts: &[Facts], memory_bytes: Option<usize>) -> Charter {
+    let share = |host: &Facts| {
+        let nodes = facts.iter().filter(|other| other.machine == host.machine).count();
+        // A quarter is left for the ranks' private memory.
+        host.available_memory_bytes / 4 * 3 / nodes
+    };
+    let node_memory_bytes = memory_bytes.or(facts.iter().map(share).min()).unwrap_or(0);
+    let disks: BTreeMap<_, _> =
+        facts.iter().map(|host| ((host.machine, host.file_system), host.free_disk_bytes)).collect();
+    let capacity_bytes = disks
+        .into_values()
+        .fold(node_memory_bytes.saturating_mul(facts.len()), usize::saturating_add);
+    Charter {
+        capacity_bytes: capacity_bytes.min(program.space_bytes),
+        program,
+        node_memory_bytes,
+        ..Charter::default()
+    }
+}

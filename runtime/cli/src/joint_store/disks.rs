@@ -1,0 +1,120 @@
+//! The folders on all hosts, as the store sees disks.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+
+use pagemesh_pfs::{Disk, Disks, NodeId};
+use serde_bytes::ByteBuf;
+
+use super::calls::{Answer, Call, FileCall};
+use super::worker::Caller;
+
+const MAX_BYTES_PER_CALL: usize = 1 << 20;
+
+pub struct RemoteDisks<'a> {
+    pub caller: &'a Caller,
+    /// The agent that has each folder, or is to have it. The others are out of reach.
+    pub places: BTreeMap<NodeId, usize>,
+    pub present: Vec<NodeId>,
+}
+
+pub struct RemoteDisk<'a> {
+    caller: &'a Caller,
+    node: NodeId,
+    place: Option<usize>,
+}
+
+fn out_of_turn() -> io::Error {
+    io::Error::other("its agent gave the answer to another question")
+}
+
+impl RemoteDisk<'_> {
+    fn call(&self, call: Call) -> io::Result<Answer> {
+        let place = self.place.ok_or_else(|| io::Error::other("its host cannot be reached"))?;
+        self.caller.call(place, call)
+    }
+
+    fn on_file(&self, name: &str, call: FileCall) -> io::Result<Answer> {
+        self.call(Call::File(self.node, name.to_owned(), call))
+    }
+}
+
+impl Disk for RemoteDisk<'_> {
+    fn list(&mut self) -> io::Result<Vec<String>> {
+        let Answer::Names(names) = self.call(Call::List(self.node))? else {
+            return Err(out_of_turn());
+        };
+        Ok(names)
+    }
+
+    fn length(&mut self, name: &str) -> io::Result<usize> {
+        let Answer::Length(length) = self.on_file(name, FileCall::Length)? else {
+            return Err(out_of_turn());
+        };
+        Ok(length)
+    }
+
+    fn read(&mut self, name: &str, mut offset: usize, bytes: &mut [u8]) -> io::Result<()> {
+        for piece in bytes.chunks_mut(MAX_BYTES_PER_CALL) {
+            match self.on_file(name, FileCall::Read(offset..offset + piece.len()))? {
+                Answer::Bytes(read) if read.len() == piece.len() => piece.copy_from_slice(&read),
+                _ => return Err(out_of_turn()),
+            }
+            offset += piece.len();
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, name: &str, offset: usize, bytes: &[u8]) -> io::Result<()> {
+        // Writing nothing still makes the file.
+        (0..bytes.len().max(1)).step_by(MAX_BYTES_PER_CALL).try_for_each(|start| {
+            let piece = &bytes[start..bytes.len().min(start + MAX_BYTES_PER_CALL)];
+            self.on_file(name, FileCall::Write(offset + start, ByteBuf::from(piece))).map(drop)
+        })
+    }
+
+    fn truncate(&mut self, name: &str, length: usize) -> io::Result<()> {
+        self.on_file(name, FileCall::Truncate(length)).map(drop)
+    }
+
+    fn sync(&mut self, name: &str) -> io::Result<()> {
+        self.on_file(name, FileCall::Sync).map(drop)
+    }
+
+    fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
+        self.on_file(from, FileCall::Rename(to.to_owned())).map(drop)
+    }
+
+    fn remove(&mut self, name: &str) -> io::Result<()> {
+        self.on_file(name, FileCall::Remove).map(drop)
+    }
+
+    fn sync_names(&mut self) -> io::Result<()> {
+        self.call(Call::SyncNames(self.node)).map(drop)
+    }
+}
+
+impl<'a> Disks for RemoteDisks<'a> {
+    type Disk = RemoteDisk<'a>;
+
+    fn present(&mut self) -> io::Result<Vec<NodeId>> {
+        Ok(self.present.clone())
+    }
+
+    fn open(&mut self, node: NodeId) -> RemoteDisk<'a> {
+        RemoteDisk { caller: self.caller, node, place: self.places.get(&node).copied() }
+    }
+
+    fn create(&mut self, node: NodeId) -> io::Result<()> {
+        self.open(node).call(Call::Create(node)).map(drop)
+    }
+
+    fn sync(&mut self) -> io::Result<()> {
+        let places: BTreeSet<_> = self.places.values().collect();
+        places.into_iter().try_for_each(|&place| self.caller.call(place, Call::SyncRoot).map(drop))
+    }
+
+    fn remove(&mut self, node: NodeId) {
+        let _ = self.open(node).call(Call::Remove(node));
+    }
+}

@@ -1,0 +1,153 @@
+//! Carries out the leader's calls on this host's disk, in order, on a thread of its own.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, SyncSender, channel, sync_channel};
+
+use anyhow::{Context, Result};
+use nix::sys::eventfd::EventFd;
+use pagemesh_membership::MemberId;
+use pagemesh_pfs::{Disk, Disks, LocalDisk, LocalDisks, NodeId, last_commit};
+
+use super::calls::{Answer, Call, Facts, FileCall, FolderFacts, Reply, Serial};
+use crate::job::Job;
+use crate::job_folder::JobFolder;
+use crate::machine::{Machine, available_memory, machine_id};
+
+/// A leader has one call at a time, so more wait only behind a disk that hangs.
+const MAX_WAITING: usize = 8;
+
+pub struct Lender {
+    /// `None` closes the files that are open.
+    calls: SyncSender<Option<(Serial, Call)>>,
+    replies: Receiver<(Serial, Reply)>,
+    latest: Option<(Serial, MemberId)>,
+    /// To the latest call, in case it is asked again.
+    reply: Option<Reply>,
+}
+
+struct Shelf {
+    job: Arc<Job>,
+    folder: Arc<JobFolder>,
+    machine: Option<Machine>,
+    fingerprint: u64,
+    disks: LocalDisks,
+    open: BTreeMap<NodeId, LocalDisk>,
+}
+
+impl Lender {
+    /// Rings `bell` when there is a reply to [`take`](Self::take).
+    pub fn start(
+        job: Arc<Job>,
+        folder: Arc<JobFolder>,
+        machine: Option<Machine>,
+        fingerprint: u64,
+        bell: Arc<EventFd>,
+    ) -> Result<Self> {
+        let ((calls, inbox), (outbox, replies)) = (sync_channel(MAX_WAITING), channel());
+        let disks = LocalDisks { root: folder.path.clone() };
+        let mut shelf = Shelf { job, folder, machine, fingerprint, disks, open: BTreeMap::new() };
+        let work = move || {
+            for call in inbox {
+                let Some((serial, call)) = call else {
+                    shelf.open.clear();
+                    continue;
+                };
+                let _ = outbox.send((serial, shelf.carry_out(call).map_err(Into::into)));
+                let _ = bell.write(1);
+            }
+        };
+        std::thread::Builder::new()
+            .spawn(work)
+            .context("cannot start a thread. Raise `ulimit -u`")?;
+        Ok(Self { calls, replies, latest: None, reply: None })
+    }
+
+    /// Returns the reply if the call has been carried out before.
+    pub fn submit(&mut self, from: MemberId, serial: Serial, call: Call) -> Option<Reply> {
+        match self.latest {
+            Some((latest, _)) if latest == serial => return self.reply.clone(),
+            Some((latest, _)) if latest > serial => {}
+            _ if self.calls.try_send(Some((serial, call))).is_err() => {}
+            _ => (self.latest, self.reply) = (Some((serial, from)), None),
+        }
+        None
+    }
+
+    pub fn take(&mut self) -> Option<(MemberId, Serial, Reply)> {
+        let (latest, caller) = self.latest?;
+        let (serial, reply) = self.replies.try_iter().find(|&(serial, _)| serial == latest)?;
+        Some((caller, serial, self.reply.insert(reply).clone()))
+    }
+
+    /// An open file would keep its space after the node has removed it.
+    pub fn close_files(&self) {
+        let _ = self.calls.try_send(None);
+    }
+}
+
+impl Shelf {
+    fn disk(&mut self, node: NodeId) -> &mut LocalDisk {
+        self.open.entry(node).or_insert_with(|| self.disks.open(node))
+    }
+
+    fn carry_out(&mut self, call: Call) -> io::Result<Answer> {
+        let as_text = |error: anyhow::Error| io::Error::other(format!("{error:#}"));
+        match call {
+            Call::Examine => {
+                self.open.clear();
+                return self.examine().map(|facts| Answer::Facts(Box::new(facts))).map_err(as_text);
+            }
+            Call::Claim(node) => self.folder.lock_node(node).map_err(as_text)?,
+            Call::Create(node) => self.disks.create(node)?,
+            Call::Remove(node) => self.disks.remove(node),
+            Call::SyncRoot => self.disks.sync()?,
+            Call::List(node) => return self.disk(node).list().map(Answer::Names),
+            Call::SyncNames(node) => self.disk(node).sync_names()?,
+            Call::File(node, name, call) => return on_file(self.disk(node), &name, call),
+        }
+        Ok(Answer::Done)
+    }
+
+    fn examine(&mut self) -> Result<Facts> {
+        let (root, machine) =
+            (&self.folder.path, self.machine.as_ref().context("it runs no node")?);
+        let cannot_list = || format!("cannot list the store's folder {root:?}");
+        let file_system = nix::sys::statvfs::statvfs(root).with_context(cannot_list)?;
+        let nodes = self.disks.present().with_context(cannot_list)?.into_iter();
+        let free_bytes = file_system.blocks_available().saturating_mul(file_system.fragment_size());
+        Ok(Facts {
+            folders: nodes
+                .map(|node| FolderFacts {
+                    node,
+                    last_commit: last_commit(&mut self.disks.open(node)),
+                })
+                .collect(),
+            machine: machine_id(),
+            available_memory_bytes: available_memory()?,
+            file_system: file_system.filesystem_id(),
+            free_disk_bytes: free_bytes.try_into()?,
+            space: machine.space.clone(),
+            gap_bytes: machine.gap_bytes,
+            description: self.job.description(),
+            fingerprint: self.fingerprint,
+        })
+    }
+}
+
+fn on_file(disk: &mut LocalDisk, name: &str, call: FileCall) -> io::Result<Answer> {
+    match call {
+        FileCall::Length => return disk.length(name).map(Answer::Length),
+        FileCall::Read(range) => {
+            let mut bytes = vec![0; range.len()];
+            return disk.read(name, range.start, &mut bytes).map(|()| Answer::Bytes(bytes.into()));
+        }
+        FileCall::Write(offset, bytes) => disk.write(name, offset, &bytes),
+        FileCall::Truncate(length) => disk.truncate(name, length),
+        FileCall::Sync => disk.sync(name),
+        FileCall::Rename(to) => disk.rename(name, &to),
+        FileCall::Remove => disk.remove(name),
+    }
+    .map(|()| Answer::Done)
+}

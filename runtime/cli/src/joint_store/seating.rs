@@ -1,0 +1,108 @@
+//! Decides which host runs which node. A node must run where its folder is, and a scheduler gives
+//! hosts in any order.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use pagemesh_pfs::NodeId;
+
+use super::calls::FolderFacts;
+
+/// The place of each node, and of each further folder that a store of more nodes has left. `seen`
+/// has the folders that each place can reach. Fails with a folder that is needed, and the place
+/// that has it but no room for its node.
+pub fn seat(seen: &[&[FolderFacts]]) -> Result<BTreeMap<NodeId, usize>, (NodeId, usize)> {
+    let all = || seen.iter().flat_map(|folders| folders.iter());
+    // Node-local disks keep what earlier jobs left, so the freshest folders of the best-known store win.
+    let mut stores: BTreeMap<_, Vec<NodeId>> = BTreeMap::new();
+    for folder in all() {
+        stores.entry(folder.last_commit.map(|(store, _)| store)).or_default().push(folder.node);
+    }
+    let support = |(store, mut nodes): (_, Vec<_>)| {
+        nodes.sort();
+        nodes.dedup();
+        Some((nodes.len(), store?))
+    };
+    let usual = stores.into_iter().filter_map(support).max().map(|(_, store)| store);
+    let worth = |folder: &FolderFacts| {
+        folder.last_commit.map(|(store, commit)| (Some(store) == usual, commit))
+    };
+    let newest = all().map(worth).max().flatten();
+
+    let mut best: BTreeMap<NodeId, (_, Vec<usize>)> = BTreeMap::new();
+    for (place, folders) in seen.iter().enumerate() {
+        for folder in *folders {
+            let (known, places) = best.entry(folder.node).or_default();
+            if worth(folder) > *known {
+                (*known, *places) = (worth(folder), Vec::new());
+            }
+            places.extend((worth(folder) == *known).then_some(place));
+        }
+    }
+    let mut places: BTreeMap<_, _> =
+        best.range(NodeId(seen.len())..).map(|(&node, (_, places))| (node, places[0])).collect();
+    let mut wanting: Vec<_> = best.range(..NodeId(seen.len())).collect();
+    wanting.sort_by_key(|(_, (worth, _))| Reverse(*worth));
+
+    let mut nodes_at = vec![None; seen.len()];
+    for (&node, (worth, candidates)) in wanting {
+        let is_seated =
+            make_room(node, &|node| &best[&node].1, &mut nodes_at, &mut vec![false; seen.len()]);
+        // An older folder can be rebuilt from the others.
+        if !is_seated && worth.is_some() && *worth == newest {
+            return Err((node, candidates[0]));
+        }
+    }
+    places.extend(nodes_at.iter().enumerate().filter_map(|(place, node)| Some(((*node)?, place))));
+    let unseated: Vec<_> =
+        (0..seen.len()).map(NodeId).filter(|node| !places.contains_key(node)).collect();
+    places.extend(
+        unseated.into_iter().zip((0..seen.len()).filter(|&place| nodes_at[place].is_none())),
+    );
+    Ok(places)
+}
+
+/// One augmenting path of a bipartite matching. A node prefers the place of its own number.
+fn make_room<'a>(
+    node: NodeId,
+    candidates: &impl Fn(NodeId) -> &'a Vec<usize>,
+    nodes_at: &mut [Option<NodeId>],
+    is_tried: &mut [bool],
+) -> bool {
+    let mut places = candidates(node).clone();
+    places.sort_by_key(|&place| (nodes_at[place].is_some(), place != node.0));
+    let found = places.into_iter().find(|&place| {
+        !std::mem::replace(&mut is_tried[place], true)
+            && nodes_at[place].is_none_or(|other| make_room(other, candidates, nodes_at, is_tried))
+    });
+    found.inspect(|&place| nodes_at[place] = Some(node)).is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each place's folders, as their nodes and commits.
+    fn places(seen: &[&[(usize, u64)]]) -> Result<Vec<usize>, (NodeId, usize)> {
+        let facts = |&(node, commit): &(usize, u64)| FolderFacts {
+            node: NodeId(node),
+            last_commit: Some(([1; 16], commit)),
+        };
+        let seen: Vec<Vec<_>> =
+            seen.iter().map(|folders| folders.iter().map(facts).collect()).collect();
+        Ok(seat(&seen.iter().map(Vec::as_slice).collect::<Vec<_>>())?.into_values().collect())
+    }
+
+    #[test]
+    fn nodes_follow_their_freshest_folders() {
+        let shared = &[(0, 5), (1, 5), (2, 5)][..];
+        assert_eq!(places(&[&[], &[], &[]]), Ok(vec![0, 1, 2]));
+        assert_eq!(places(&[shared; 3]), Ok(vec![0, 1, 2]));
+        assert_eq!(places(&[shared; 2]), Ok(vec![0, 1, 0]));
+        assert_eq!(places(&[&[(2, 5)], &[], &[(0, 5)]]), Ok(vec![2, 1, 0]));
+        assert_eq!(places(&[&[(0, 3), (1, 5)], &[(0, 5), (1, 2)]]), Ok(vec![1, 0]));
+        assert_eq!(places(&[&[(0, 5), (1, 5)], &[(0, 5)]]), Ok(vec![1, 0]));
+        assert_eq!(places(&[&[(0, 3), (1, 5)], &[]]), Ok(vec![1, 0]));
+        assert_eq!(places(&[&[(0, 5), (1, 5)], &[]]), Err((NodeId(1), 0)));
+    }
+}

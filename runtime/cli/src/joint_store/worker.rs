@@ -1,0 +1,94 @@
+//! The leader's thread for work on the store, and the calls that it waits for.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::sys::eventfd::EventFd;
+use pagemesh_membership::{Record, StoreOutcome, StoreWork};
+
+use super::calls::{Answer, Call, Reply, Serial};
+use super::opening::Task;
+use crate::job::Job;
+
+const REPEAT_AFTER: Duration = Duration::from_secs(1);
+
+/// What the agent's loop must do for the worker.
+pub enum Need {
+    Call { place: usize, serial: Serial, call: Call },
+    Done(StoreOutcome),
+}
+
+/// The thread's end.
+pub struct Caller {
+    term: u64,
+    needs: Sender<Need>,
+    replies: Receiver<Reply>,
+    bell: Arc<EventFd>,
+}
+
+impl Caller {
+    fn tell(&self, need: Need) {
+        let _ = self.needs.send(need);
+        let _ = self.bell.write(1);
+    }
+
+    pub fn call(&self, place: usize, call: Call) -> io::Result<Answer> {
+        self.tell(Need::Call { place, serial: (self.term, 0), call });
+        Ok(self.replies.recv().map_err(|_| io::Error::other("the work was given up"))??)
+    }
+}
+
+/// Dropping it makes every further call of the thread fail, and so ends it.
+pub struct Worker {
+    pub work: StoreWork,
+    needs: Receiver<Need>,
+    replies: Sender<Reply>,
+    pending: Option<(usize, Serial, Call, Instant)>,
+}
+
+impl Worker {
+    /// Rings `bell` when there is a [`next_need`](Self::next_need). `root` is for messages.
+    pub fn start(
+        work: StoreWork,
+        job: Arc<Job>,
+        record: Record,
+        root: PathBuf,
+        bell: Arc<EventFd>,
+    ) -> Result<Self> {
+        let ((needs_sender, needs), (replies, replies_receiver)) = (channel(), channel());
+        let caller =
+            Caller { term: work.term, needs: needs_sender, replies: replies_receiver, bell };
+        let task = Task { work: work.clone(), job, record, root };
+        let run = move || caller.tell(Need::Done(task.run(&caller)));
+        std::thread::Builder::new()
+            .spawn(run)
+            .context("cannot start a thread. Raise `ulimit -u`")?;
+        Ok(Self { work, needs, replies, pending: None })
+    }
+
+    /// `calls_made` counts on from one worker to the next.
+    pub fn next_need(&mut self, calls_made: &mut u64) -> Option<Need> {
+        match self.needs.try_recv() {
+            Ok(Need::Call { place, serial: (term, _), call }) => {
+                *calls_made += 1;
+                self.pending = Some((place, (term, *calls_made), call, Instant::now()));
+            }
+            Ok(done) => return Some(done),
+            Err(_) => {}
+        }
+        let (place, serial, call, due) =
+            self.pending.as_mut().filter(|(.., due)| *due <= Instant::now())?;
+        *due = Instant::now() + REPEAT_AFTER;
+        Some(Need::Call { place: *place, serial: *serial, call: call.clone() })
+    }
+
+    pub fn on_reply(&mut self, serial: Serial, reply: Reply) {
+        if self.pending.take_if(|(_, pending, ..)| *pending == serial).is_some() {
+            let _ = self.replies.send(reply);
+        }
+    }
+}

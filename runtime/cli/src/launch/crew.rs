@@ -1,0 +1,249 @@
+//! The agents that a launcher starts, and starts again when they end too soon.
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::Signal;
+use pagemesh_checkpoint::node_of_rank;
+use pagemesh_membership::{Ending, MemberId, Profile, Record, TICK};
+use pagemesh_node::process::{Supervisor, send_signal};
+
+use super::input;
+use super::invitation::Invitation;
+use crate::agent::Crew;
+use crate::agent::gathering::Expected;
+use crate::cluster::ClusterOptions;
+use crate::say;
+
+/// After the job, for ssh to deliver the last of its output.
+const GRACE_TO_LEAVE: Duration = Duration::from_secs(5);
+const SSH_FAILURE: i32 = 255;
+
+struct Child {
+    id: MemberId,
+    host: String,
+    /// Of the agent, or of its ssh, until it is reaped.
+    pid: Option<u32>,
+    /// The agent ends when this closes.
+    lifeline: UnixStream,
+}
+
+pub struct Agents<'a> {
+    invitation: Invitation,
+    /// The words before the host's name, and the one after it.
+    ssh: Option<(Vec<String>, OsString)>,
+    start_timeout: Duration,
+    supervisor: &'a Supervisor,
+    children: Vec<Child>,
+    has_routed_input: bool,
+}
+
+/// For sh, csh and their kin alike.
+fn quoted(word: OsString) -> Vec<u8> {
+    let pieces: Vec<_> = word.as_bytes().split(|&byte| byte == b'\'').collect();
+    [&b"'"[..], &pieces.join(&br"'\''"[..]), b"'"].concat()
+}
+
+impl<'a> Agents<'a> {
+    pub fn new(
+        invitation: Invitation,
+        options: &ClusterOptions,
+        supervisor: &'a Supervisor,
+    ) -> Result<Self> {
+        let ssh = || {
+            let words = shlex::split(&options.ssh).filter(|words| !words.is_empty());
+            let mut words =
+                words.context("cannot read --ssh. Write a command as a shell would take it")?;
+            // ssh keeps the first value that it is given, so the user's own come first.
+            let connect_timeout = (options.start_timeout.as_secs() / 2).max(1);
+            words.extend(["-T", "-o", "BatchMode=yes", "-o"].map(str::to_owned));
+            words.push(format!("ConnectTimeout={connect_timeout}"));
+            let path = options
+                .remote_pagemesh
+                .clone()
+                .map_or_else(crate::own_path, |path| Ok(path.into()))?;
+            anyhow::Ok((
+                words,
+                OsString::from_vec([&b"exec "[..], &quoted(path), b" agent"].concat()),
+            ))
+        };
+        Ok(Self {
+            ssh: invitation.working_folder.is_some().then(ssh).transpose()?,
+            invitation,
+            start_timeout: options.start_timeout,
+            supervisor,
+            children: Vec::new(),
+            has_routed_input: false,
+        })
+    }
+
+    pub fn start_all(&mut self, hosts: Vec<String>) -> Result<()> {
+        for (place, host) in hosts.into_iter().enumerate() {
+            self.children.push(self.start(MemberId::first_at(place), host)?);
+        }
+        Ok(())
+    }
+
+    fn start(&self, id: MemberId, host: String) -> Result<Child> {
+        const LIMITS: &str =
+            "cannot start an agent; use fewer nodes, or raise `ulimit -u` and `ulimit -n`";
+        let (mut lifeline, theirs) = UnixStream::pair().context(LIMITS)?;
+        let pid = match &self.ssh {
+            Some((words, remote_command)) => {
+                let mut command = Command::new(&words[0]);
+                // In a group of its own, ssh outlives a Ctrl-C, and so can pass the ranks' last words on.
+                command.args(&words[1..]).arg(&host).arg(remote_command).process_group(0);
+                let started =
+                    self.supervisor.spawn_foreign(command.stdin(OwnedFd::from(theirs)), false);
+                started.with_context(|| {
+                    format!("cannot run {:?}. Install it, or give --ssh", words[0])
+                })?
+            }
+            None => {
+                let mut command = Command::new(crate::own_path()?);
+                command.arg("agent").arg(theirs.as_raw_fd().to_string());
+                self.supervisor
+                    .spawn_own(&mut command, &[theirs.as_fd()], Signal::SIGCONT)
+                    .context(LIMITS)?
+            }
+        };
+        lifeline.set_write_timeout(Some(self.start_timeout.max(TICK)))?;
+        // If the other end has gone, its process is about to say why.
+        let _ = lifeline
+            .write_all(&Invitation { id, host: host.clone(), ..self.invitation.clone() }.encode());
+        if self.has_routed_input {
+            input::send_end(&lifeline);
+        }
+        Ok(Child { id, host, pid: Some(pid), lifeline })
+    }
+
+    fn replace(&mut self, place: usize) {
+        let old = &self.children[place];
+        old.pid.into_iter().for_each(|pid| send_signal(pid, Signal::SIGKILL));
+        match self.start(MemberId { place, life: old.id.life + 1 }, old.host.clone()) {
+            Ok(child) => self.children[place] = child,
+            Err(error) => say(format_args!("{error:#}")),
+        }
+    }
+
+    fn take_ended(&mut self, pid: u32) -> Option<&Child> {
+        let child = self.children.iter_mut().find(|child| child.pid == Some(pid))?;
+        child.pid = None;
+        Some(child)
+    }
+}
+
+impl Expected for Agents<'_> {
+    fn check(&mut self) -> Result<()> {
+        while let Some((pid, ending)) = self.supervisor.reap() {
+            let is_remote = self.ssh.is_some();
+            let Some(Child { host, .. }) = self.take_ended(pid) else { continue };
+            match ending {
+                Ending::Exited(SSH_FAILURE) if is_remote => bail!(
+                    "cannot reach {host} through ssh. Check that `ssh {host} true` works, and asks nothing"
+                ),
+                Ending::Exited(2 | 126 | 127) if is_remote => bail!(
+                    "cannot run pagemesh on {host}. Install this version at the same path there, or give \
+                     --remote-pagemesh"
+                ),
+                _ => bail!("the agent on {host} ended before it had joined the job"),
+            }
+        }
+        Ok(())
+    }
+
+    fn explain_absence(&self, places: &[usize], gatherer: &Profile) -> String {
+        let mut hosts: Vec<_> =
+            places.iter().map(|&place| self.children[place].host.as_str()).collect();
+        hosts.dedup();
+        format!(
+            "no agent on {} has reached the launcher at {} in {} s (see --start-timeout). Choose a \
+             network that all hosts are on with --interface or --subnet, and give --ports if there is \
+             a firewall",
+            hosts.join(", "),
+            gatherer.address,
+            self.start_timeout.as_secs_f64()
+        )
+    }
+}
+
+impl Crew for Agents<'_> {
+    fn on_record(&mut self, record: &Record) {
+        let Some(charter) = record.charter.as_ref().filter(|_| self.ssh.is_some()) else { return };
+        if std::mem::replace(&mut self.has_routed_input, true) {
+            return;
+        }
+        let reader = record.agent_of(node_of_rank(&record.layout, charter.program.ranks, 0)).id;
+        for Child { id, lifeline, .. } in &self.children {
+            if *id != reader || lifeline.try_clone().and_then(input::forward).is_err() {
+                input::send_end(lifeline);
+            }
+        }
+    }
+
+    /// One that never got in is not tried again until the user asks.
+    fn on_child_ended(&mut self, pid: u32, _: Ending, record: &Record) {
+        if let Some(&Child { id, .. }) = self.take_ended(pid)
+            && record.has_member(id)
+            && record.charter.is_some()
+            && record.verdict.is_none()
+        {
+            self.replace(id.place);
+        }
+    }
+
+    fn on_rejoin(&mut self, record: &Record, absent: &[usize]) {
+        for &node in &record.layout.lost {
+            let place = record.agent_of(node).id.place;
+            if self.children[place].pid.is_none() || absent.contains(&place) {
+                self.replace(place);
+            }
+        }
+    }
+
+    fn dismiss(&mut self, absent: &[usize]) {
+        for (place, child) in self.children.iter().enumerate() {
+            let _ = child.lifeline.shutdown(std::net::Shutdown::Write);
+            child
+                .pid
+                .filter(|_| absent.contains(&place))
+                .into_iter()
+                .for_each(|pid| send_signal(pid, Signal::SIGKILL));
+        }
+        let mut deadline = Instant::now() + GRACE_TO_LEAVE;
+        loop {
+            while let Some((pid, _)) = self.supervisor.reap() {
+                self.take_ended(pid);
+            }
+            if self.children.iter().all(|child| child.pid.is_none()) || Instant::now() > deadline {
+                return;
+            }
+            let signals = &self.supervisor.signals;
+            let _ = poll(
+                &mut [PollFd::new(signals.as_fd(), PollFlags::POLLIN)],
+                PollTimeout::from(100u8),
+            );
+            match signals.read_signal() {
+                Ok(Some(info)) if info.ssi_signo.cast_signed() != libc::SIGCHLD => return,
+                _ if is_output_backed_up() => deadline = Instant::now() + GRACE_TO_LEAVE,
+                _ => {}
+            }
+        }
+    }
+}
+
+/// Then ssh waits for whoever reads the job's output, and not for the network.
+fn is_output_backed_up() -> bool {
+    let (output, errors) = (std::io::stdout(), std::io::stderr());
+    let mut descriptors =
+        [output.as_fd(), errors.as_fd()].map(|sink| PollFd::new(sink, PollFlags::POLLOUT));
+    poll(&mut descriptors, PollTimeout::ZERO).is_ok_and(|ready| ready < 2)
+}

@@ -1,0 +1,59 @@
+//! From a verdict to the end of the job.
+
+use std::time::Duration;
+
+use super::{Director, Standing};
+use crate::{Step, StoreOutcome, Verdict};
+
+impl Director<'_> {
+    /// The first cause stands, unless it was only a symptom of the one that comes now.
+    pub(super) fn conclude(&mut self, verdict: Verdict, grace: Duration) {
+        self.record.checkpoints = self.view.checkpoints(&self.record);
+        match &self.record.verdict {
+            None => {
+                self.record.step =
+                    if grace.is_zero() { Step::Stopping } else { Step::Ending(grace) }
+            }
+            Some(first) if first.may_be_a_symptom() && verdict.is_root_cause() => {}
+            Some(_) => return,
+        }
+        self.record.verdict = Some(verdict);
+    }
+
+    fn seek_root_cause(&mut self) {
+        for (_, standing) in self.standings() {
+            if let Standing::Absent(cause) | Standing::Down(cause) = standing {
+                self.conclude(cause, Duration::ZERO);
+            }
+        }
+    }
+
+    pub(super) fn let_ranks_end(&mut self, grace: Duration) -> bool {
+        self.seek_root_cause();
+        let reports = self.view.reports_of(self.record.epoch);
+        let mut ranks = reports.flat_map(|report| &report.progress.ranks);
+        if self.view.time_in_step > grace || ranks.all(|rank| rank.ending.is_some()) {
+            self.record.step = Step::Stopping;
+        }
+        false
+    }
+
+    pub(super) fn stop(&mut self) -> bool {
+        self.seek_root_cause();
+        (0..self.record.agents().len()).filter(|&place| self.is_present(place)).all(|place| {
+            self.report_at(place).is_some_and(|report| report.has_seen_stop && !report.has_process)
+        })
+    }
+
+    pub(super) fn on_closed(&mut self, outcome: &StoreOutcome) {
+        // Whatever came after the last commit came too late to matter, and must not invite a
+        // second run.
+        if matches!(outcome, StoreOutcome::Finished) {
+            self.record.verdict = Some(Verdict::Success);
+        }
+        let witness = self.record.has_witness.then(|| self.record.agents().len());
+        let mut places = witness.into_iter().chain(0..self.record.members.len());
+        let speaker = places.find(|&place| self.is_present(place));
+        self.record.step = Step::Ended { speaker: speaker.unwrap_or(self.view.own_place) };
+    }
+}

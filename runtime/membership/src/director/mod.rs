@@ -1,0 +1,199 @@
+//! The leader's decisions: from the record and the members' reports to the next record.
+
+mod ending;
+mod recovery;
+
+use std::time::Duration;
+
+use pagemesh_checkpoint::Counts;
+use pagemesh_pfs::NodeId;
+
+use crate::presence::{Attendance, Presence};
+use crate::record::Pause;
+use crate::{Profile, Record, Report, Request, Step, StoreOutcome, StoreWork, Verdict};
+
+/// Ranks that handle a signal get this long to clean up; a second Ctrl-C cuts it short.
+const GRACE_AFTER_SIGNAL: Duration = Duration::from_secs(5);
+
+/// What the leader knows beside the record.
+#[derive(Clone, Copy)]
+pub(crate) struct View<'a> {
+    pub reports: &'a [Option<(u64, Report)>],
+    pub attendance: &'a Attendance,
+    /// Or since this member took the lead.
+    pub time_in_step: Duration,
+    pub term: u64,
+    pub own_place: usize,
+    pub now: Duration,
+}
+
+impl<'a> View<'a> {
+    fn all_reports(self) -> impl Iterator<Item = &'a Report> {
+        self.reports.iter().flatten().map(|(_, report)| report)
+    }
+
+    fn reports_of(self, epoch: u64) -> impl Iterator<Item = &'a Report> {
+        self.all_reports().filter(move |report| report.epoch == epoch)
+    }
+
+    pub fn checkpoints(self, record: &Record) -> Counts {
+        let reported = self.reports_of(record.epoch).map(|report| report.progress.checkpoints);
+        reported.chain([record.checkpoints]).max_by_key(|counts| counts.total()).unwrap_or_default()
+    }
+}
+
+enum Standing<'a> {
+    /// Nothing can be done with the node's host.
+    Absent(Verdict),
+    /// Its agent can replace its process.
+    Down(Verdict),
+    /// Its agent has yet to answer the latest record.
+    Unknown,
+    Up(&'a Report),
+}
+
+pub(crate) struct Director<'a> {
+    pub record: Record,
+    view: View<'a>,
+}
+
+impl<'a> Director<'a> {
+    pub fn new(record: Record, view: View<'a>) -> Self {
+        Self { record, view }
+    }
+
+    /// Takes at most one step. Returns the work on the store that the next one waits for.
+    pub fn direct(
+        &mut self,
+        applicant: Option<Profile>,
+        done: Option<(StoreWork, StoreOutcome)>,
+    ) -> Option<StoreWork> {
+        if matches!(self.record.step, Step::Ended { .. }) {
+            return None;
+        }
+        if let Some(profile) = applicant
+            && profile.id > self.record.members[profile.id.place].id
+        {
+            // What is known of that place is still about the old agent.
+            let place = profile.id.place;
+            (self.record.requests_seen[place], self.record.members[place]) = (0, profile);
+            return None;
+        }
+        let step = self.record.step.clone();
+        self.take_requests();
+        if step != self.record.step {
+            return None;
+        }
+        let is_store_free = match step {
+            Step::Halting { dead } => self.halt(dead),
+            Step::Clearing => self.clear(),
+            Step::Listening(plan) => self.listen(plan),
+            Step::Restoring { plan, .. } => self.restore(&plan),
+            Step::Running => self.run(),
+            Step::Ending(grace) => self.let_ranks_end(grace),
+            Step::Stopping => self.stop(),
+            Step::Ended { .. } => false,
+        };
+        let work = is_store_free.then(|| self.store_work())?;
+        match done.filter(|(finished, _)| *finished == work) {
+            Some((_, outcome)) if work.is_closing => self.on_closed(&outcome),
+            Some((_, outcome)) => self.on_opened(outcome),
+            None => return Some(work),
+        }
+        None
+    }
+
+    fn store_work(&self) -> StoreWork {
+        let places = 0..self.record.agents().len();
+        StoreWork {
+            term: self.view.term,
+            epoch: self.record.epoch,
+            is_closing: self.record.step == Step::Stopping,
+            places: places.filter(|&place| self.is_present(place)).collect(),
+        }
+    }
+
+    fn report_at(&self, place: usize) -> Option<&'a Report> {
+        self.view.reports[place].as_ref().map(|(_, report)| report)
+    }
+
+    fn presence(&self, place: usize) -> Presence {
+        match self.view.attendance.of(self.record.members[place].id) {
+            Presence::Present if self.report_at(place).is_some_and(|report| report.is_stuck) => {
+                Presence::Silent
+            }
+            presence => presence,
+        }
+    }
+
+    fn is_present(&self, place: usize) -> bool {
+        self.presence(place) == Presence::Present
+    }
+
+    fn standing(&self, node: NodeId) -> Standing<'a> {
+        let (seat, agent) = (&self.record.seats[node.0], self.record.agent_of(node));
+        let gone = || Verdict::AgentGone { node: node.0, host: agent.host.clone() };
+        let report = self.report_at(agent.id.place);
+        match (self.presence(agent.id.place), report) {
+            (Presence::Gone, _) => Standing::Absent(gone()),
+            (Presence::Silent, _) => Standing::Absent(Verdict::HostSilent {
+                node: node.0,
+                host: agent.host.clone(),
+                seconds: self.record.settings.node_timeout.as_secs(),
+            }),
+            _ if seat.holder != agent.id => Standing::Down(gone()),
+            (_, Some(report)) if report.generation == seat.generation => match &report.down {
+                Some(cause) => Standing::Down(cause.clone()),
+                None if report.epoch == self.record.epoch => Standing::Up(report),
+                None => Standing::Unknown,
+            },
+            _ => Standing::Unknown,
+        }
+    }
+
+    fn standings(&self) -> Vec<(NodeId, Standing<'a>)> {
+        self.record.layout.live().map(|node| (node, self.standing(node))).collect()
+    }
+
+    fn take_requests(&mut self) {
+        for place in 0..self.record.members.len() {
+            let Some(report) = self.report_at(place) else { continue };
+            for request in report.requests.catch_up(&mut self.record.requests_seen[place]) {
+                match request {
+                    Request::Signal { number, should_forward } => {
+                        if self.on_signal(number) && should_forward {
+                            self.record.signals.push(number);
+                        }
+                    }
+                    Request::Rejoin => {
+                        let Record { layout, seats, rejoin_requests, .. } = &mut self.record;
+                        layout.lost.iter().for_each(|node| seats[node.0].is_awaited = true);
+                        *rejoin_requests += 1;
+                    }
+                }
+            }
+        }
+    }
+
+    /// Returns whether the signal concerns the ranks.
+    fn on_signal(&mut self, signal: i32) -> bool {
+        let verdict = &self.record.verdict;
+        match signal {
+            libc::SIGUSR1 | libc::SIGUSR2 => {}
+            libc::SIGTERM if verdict.is_some() => return false,
+            libc::SIGTERM if self.view.all_reports().any(|report| report.has_safe_points) => {
+                self.record.pause = Some(Pause::Suspend);
+                return false;
+            }
+            // Without a launcher, every agent gets the first one.
+            _ if matches!(verdict, Some(Verdict::Interrupted(_))) && !self.record.has_witness => {
+                return false;
+            }
+            libc::SIGINT if matches!(verdict, Some(Verdict::Interrupted(_))) => {
+                self.record.step = Step::Stopping
+            }
+            _ => self.conclude(Verdict::Interrupted(signal), GRACE_AFTER_SIGNAL),
+        }
+        true
+    }
+}

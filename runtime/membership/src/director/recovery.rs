@@ -1,0 +1,348 @@
+//! From a failure to the next epoch.
+//!
+//! The nodes halt and say how far they have come. With at most one of them gone, they roll back
+//! among themselves. After more, or after a failure in the middle of that, all start again from the
+//! store. While two hosts are out of reach, so are some pages, and the job waits.
+//!
+//! Each step returns whether it waits for work on the store.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use pagemesh_checkpoint::{Change, Counts, Level, Plan};
+use pagemesh_pfs::NodeId;
+
+use super::{Director, Standing};
+use crate::presence::Presence;
+use crate::record::{Pause, Recovery};
+use crate::verdict::RESUME_HINT;
+use crate::{FolderState, Opened, Problem, Report, Rollback, Seat, Step, StoreOutcome, Verdict};
+
+/// A program that has crashed will probably do so again; what kills it from outside may not.
+const STRIKES_PER_CRASH: u64 = 10;
+const MAX_LOGGED_ROLLBACKS: usize = 200;
+/// When one rank fails for good, the others get this long to print what they have to say.
+const GRACE_AFTER_FAILURE: Duration = Duration::from_millis(250);
+
+impl<'a> Director<'a> {
+    fn give_up(&mut self, reason: String) {
+        self.conclude(Verdict::Problem(Problem::Other(reason)), Duration::ZERO);
+    }
+
+    fn vote_out(&mut self, node: NodeId) {
+        let holder = self.record.agent_of(node).id;
+        let seat = &mut self.record.seats[node.0];
+        (seat.holder, seat.generation) = (holder, seat.generation + 1);
+    }
+
+    /// The reports of all live nodes, if they have all come and none has a failure to deal with.
+    fn healthy_reports(&mut self) -> Option<Vec<&'a Report>> {
+        let (mut reports, mut causes, mut is_complete) = (Vec::new(), Vec::new(), true);
+        for (_, standing) in self.standings() {
+            match standing {
+                Standing::Absent(cause) | Standing::Down(cause) => causes.push(cause),
+                Standing::Unknown => is_complete = false,
+                Standing::Up(report) => reports.push(report),
+            }
+        }
+        // A rank that dies while other nodes still restore has to wait for them.
+        let is_due =
+            |cause: &Verdict| self.record.step == Step::Running || !cause.is_a_ranks_death();
+        causes.extend(
+            reports.iter().filter_map(|report| report.progress.failure.clone()).filter(is_due),
+        );
+        match causes.into_iter().min_by_key(|cause| !cause.is_curable()) {
+            Some(cause) => self.on_failure(cause),
+            None => return is_complete.then_some(reports),
+        }
+        None
+    }
+
+    fn has_finished(&mut self) -> bool {
+        let has_finished = self.view.all_reports().any(|report| report.is_finished);
+        if has_finished {
+            self.conclude(Verdict::Success, Duration::ZERO);
+        }
+        has_finished
+    }
+
+    fn on_failure(&mut self, cause: Verdict) {
+        if self.has_finished() {
+            return;
+        }
+        if !cause.is_curable() {
+            let has_more_to_say = matches!(cause, Verdict::RankExited { .. });
+            return self.conclude(cause, GRACE_AFTER_FAILURE * u32::from(has_more_to_say));
+        }
+        self.forgive_if_further();
+        self.record.strikes += if cause.is_crash() { STRIKES_PER_CRASH } else { 1 };
+        if self.record.has_struck_out() {
+            return self.conclude(cause, GRACE_AFTER_FAILURE);
+        }
+        if self.record.step == Step::Running {
+            self.begin_halting(Some(cause));
+        } else {
+            let recovery = self.record.recovery.take().unwrap_or_else(|| self.new_recovery());
+            self.record.recovery = Some(Recovery { cause: Some(cause), ..recovery });
+            self.begin_clearing();
+        }
+    }
+
+    fn forgive_if_further(&mut self) {
+        if self.view.reports_of(self.record.epoch).any(|report| report.progress.has_got_further) {
+            self.record.strikes = 0;
+        }
+    }
+
+    fn new_recovery(&self) -> Recovery {
+        let mut live = self.record.layout.live();
+        let report = live.find_map(|node| self.report_at(self.record.agent_of(node).id.place));
+        let checkpointed_at = report.map(|report| report.checkpointed_at).unwrap_or_default();
+        Recovery { cause: None, since: self.view.now, checkpointed_at }
+    }
+
+    fn begin_halting(&mut self, cause: Option<Verdict>) {
+        self.record.checkpoints = self.view.checkpoints(&self.record);
+        self.record.recovery = Some(Recovery { cause, ..self.new_recovery() });
+        self.record.epoch += 1;
+        self.record.step = Step::Halting { dead: BTreeSet::new() };
+    }
+
+    fn begin_clearing(&mut self) {
+        (0..self.record.seats.len()).for_each(|node| self.vote_out(NodeId(node)));
+        self.record.epoch += 1;
+        self.record.step = Step::Clearing;
+    }
+
+    fn blame(&mut self, cause: Verdict) {
+        if let Some(recovery) = &mut self.record.recovery {
+            recovery.cause.take_if(|first| first.may_be_a_symptom());
+            recovery.cause.get_or_insert(cause);
+        }
+    }
+
+    pub(super) fn run(&mut self) -> bool {
+        let Some(reports) = self.healthy_reports() else { return false };
+        let pause = self.record.pause;
+        let has_paused = reports.iter().any(|report| report.progress.paused_for == pause);
+        match pause {
+            _ if reports.iter().all(|report| report.is_finished) => _ = self.has_finished(),
+            Some(Pause::Suspend) if has_paused => self.conclude(Verdict::Suspended, Duration::ZERO),
+            Some(Pause::Suspend) => {}
+            Some(Pause::Rejoin(node)) if self.can_return(node) => {
+                if has_paused {
+                    self.forgive_if_further();
+                    self.begin_halting(None);
+                }
+            }
+            _ => {
+                let lost = self.record.layout.lost.iter().rev();
+                self.record.pause =
+                    lost.copied().find(|&node| self.can_return(node)).map(Pause::Rejoin);
+            }
+        }
+        false
+    }
+
+    fn can_return(&self, node: NodeId) -> bool {
+        let (seat, place) = (&self.record.seats[node.0], self.record.agent_of(node).id.place);
+        let is_free = |report: &Report| {
+            report.generation == seat.generation
+                && !report.has_process
+                && report.folder != FolderState::Locked
+        };
+        seat.is_awaited && self.is_present(place) && self.report_at(place).is_some_and(is_free)
+    }
+
+    pub(super) fn halt(&mut self, mut dead: BTreeSet<NodeId>) -> bool {
+        if self.has_finished() {
+            return false;
+        }
+        let (mut histories, mut changes, mut absent) = (Vec::new(), Vec::new(), Vec::new());
+        for (node, standing) in self.standings() {
+            match standing {
+                Standing::Absent(cause) => {
+                    self.blame(cause);
+                    absent.push(node);
+                    changes.push(Change::Lost(node));
+                }
+                Standing::Down(cause) => {
+                    self.blame(cause);
+                    self.vote_out(node);
+                    dead.insert(node);
+                }
+                Standing::Up(report) if dead.contains(&node) && !report.has_process => {
+                    let has_disk = report.folder == FolderState::Intact;
+                    changes.push(if has_disk {
+                        Change::Restarted(node)
+                    } else {
+                        Change::Lost(node)
+                    });
+                }
+                Standing::Up(report) if !dead.contains(&node) => {
+                    if let Some(problem) = report.progress.failure.clone() {
+                        self.conclude(problem, Duration::ZERO);
+                        return false;
+                    }
+                    histories.extend(report.progress.history.clone());
+                }
+                Standing::Up(_) | Standing::Unknown => {}
+            }
+        }
+        self.record.step = Step::Halting { dead };
+        if !self.can_do_without(&absent)
+            || histories.len() + changes.len() < self.record.layout.live_count()
+        {
+            return false;
+        }
+        let change = changes.first().copied().or(match self.record.pause {
+            Some(Pause::Rejoin(node)) if self.can_return(node) => Some(Change::Returned(node)),
+            _ => None,
+        });
+        // The store knows best whether a last commit is whole, and can finish it.
+        let is_possible =
+            |plan: &Plan| changes.len() < 2 && plan.committed.finished_run != self.record.run;
+        let Some(plan) =
+            Plan::after_failure(self.record.epoch, &histories, change).filter(is_possible)
+        else {
+            self.begin_clearing();
+            return false;
+        };
+        if let Some(Change::Lost(node) | Change::Returned(node)) = change {
+            // A node whose folder is gone waits for the user, who may have a disk to replace.
+            let report = self.report_at(self.record.agent_of(node).id.place);
+            let is_blank = report.is_some_and(|report| report.folder == FolderState::Blank);
+            self.record.seats[node.0].is_awaited = absent.contains(&node) || !is_blank;
+            self.vote_out(node);
+        }
+        self.begin_listening(plan);
+        false
+    }
+
+    /// Ends the job if it has waited for these nodes long enough.
+    fn can_do_without(&mut self, absent: &[NodeId]) -> bool {
+        if absent.len() < 2.min(self.record.layout.live_count()) {
+            return absent.is_empty() || !self.view.attendance.is_settling();
+        }
+        let places: Vec<_> =
+            absent.iter().map(|&node| self.record.agent_of(node).id.place).collect();
+        let settings = &self.record.settings;
+        let patience = match places.iter().all(|&place| self.presence(place) == Presence::Gone) {
+            true if self.record.has_witness => settings.start_timeout,
+            true => Duration::ZERO,
+            false => settings.node_timeout + settings.partition_timeout,
+        };
+        if self.view.time_in_step >= patience {
+            self.give_up(format!(
+                "the job has lost {} at once, and some pages have no other copy. {RESUME_HINT}",
+                self.record.hosts(places)
+            ));
+        }
+        false
+    }
+
+    pub(super) fn clear(&mut self) -> bool {
+        if self.record.charter.is_none() {
+            let missing: Vec<_> =
+                (0..self.record.agents().len()).filter(|&place| !self.is_present(place)).collect();
+            if !missing.is_empty() {
+                self.give_up(format!(
+                    "{} dropped out while the job started",
+                    self.record.hosts(&missing)
+                ));
+            }
+            return missing.is_empty();
+        }
+        let (mut absent, mut is_clear) = (Vec::new(), true);
+        for node in (0..self.record.seats.len()).map(NodeId) {
+            match self.standing(node) {
+                Standing::Absent(_) => absent.extend(self.record.layout.has(node).then_some(node)),
+                Standing::Up(report) => is_clear &= !report.has_process,
+                Standing::Unknown => is_clear = false,
+                Standing::Down(_) => {
+                    self.vote_out(node);
+                    is_clear = false;
+                }
+            }
+        }
+        self.can_do_without(&absent) && is_clear
+    }
+
+    pub(super) fn on_opened(&mut self, outcome: StoreOutcome) {
+        let Opened { charter, seating, catalogue, next_commit, is_whole } = match outcome {
+            StoreOutcome::Opened(opened) => *opened,
+            StoreOutcome::Failed(reason) => return self.give_up(reason),
+            StoreOutcome::Finished | StoreOutcome::Closed => {
+                return self.conclude(Verdict::Success, Duration::ZERO);
+            }
+        };
+        let record = &mut self.record;
+        if record.charter.replace(charter).is_none() {
+            let seat = |place: usize| Seat {
+                holder: record.members[place].id,
+                generation: 0,
+                is_awaited: false,
+            };
+            record.seats = seating.into_iter().map(seat).collect();
+        }
+        catalogue.layout.lost.iter().for_each(|node| record.seats[node.0].is_awaited = true);
+        record.is_store_whole = is_whole;
+        self.begin_listening(Plan::from_store(self.record.epoch, catalogue, next_commit));
+    }
+
+    fn begin_listening(&mut self, plan: Plan) {
+        self.record.layout = plan.layout().clone();
+        self.record.checkpoints =
+            plan.checkpoint().map_or(Counts::default(), |(_, manifest)| manifest.counts);
+        self.record.pause.take_if(|pause| *pause != Pause::Suspend);
+        self.record.step = Step::Listening(plan);
+    }
+
+    pub(super) fn listen(&mut self, plan: Plan) -> bool {
+        if let Some(reports) = self.healthy_reports()
+            && reports.iter().all(|report| report.progress.address.is_some())
+        {
+            let mut addresses = vec![None; plan.layout().nodes];
+            for (node, report) in plan.layout().live().zip(reports) {
+                addresses[node.0] = report.progress.address;
+            }
+            self.record.step = Step::Restoring { plan, addresses };
+        }
+        false
+    }
+
+    pub(super) fn restore(&mut self, plan: &Plan) -> bool {
+        if !self
+            .healthy_reports()
+            .is_some_and(|all| all.iter().all(|report| report.progress.is_ready))
+        {
+            return false;
+        }
+        self.record.step = Step::Running;
+        if let Some(Recovery { cause, since, checkpointed_at }) = self.record.recovery.take() {
+            let level = plan.checkpoint().map_or(Level::Permanent, |(level, _)| level);
+            self.record.rollbacks += u64::from(cause.is_some());
+            let log = &mut self.record.rollback_log;
+            log.drain(..(log.len() + 1).saturating_sub(MAX_LOGGED_ROLLBACKS));
+            log.push(Rollback {
+                at_seconds: since.as_secs_f64(),
+                description: crate::news::describe_recovery(
+                    cause.as_ref(),
+                    plan,
+                    &self.record.seats,
+                ),
+                work_lost_seconds: since
+                    .saturating_sub(checkpointed_at[level as usize])
+                    .as_secs_f64(),
+                recovery_seconds: self.view.now.saturating_sub(since).as_secs_f64(),
+            });
+        }
+        false
+    }
+}
+
+impl crate::Record {
+    pub(crate) fn has_struck_out(&self) -> bool {
+        self.strikes > u64::from(self.settings.retries) * STRIKES_PER_CRASH
+    }
+}

@@ -1,0 +1,375 @@
+//! One member: its part in Raft, the care of its node, and the leader's work when it leads.
+
+use std::time::Duration;
+
+use pagemesh_checkpoint::Counts;
+use pagemesh_link::codec;
+use serde::{Deserialize, Serialize};
+
+use crate::director::{Director, View};
+use crate::group::Group;
+use crate::keeper::Keeper;
+use crate::presence::{Attendance, Presence};
+use crate::{
+    Ending, MemberId, Notice, Problem, Profile, Record, Report, Request, Site, Step, StoreOutcome,
+    StoreWork, TICK, TICKS_PER_BEAT, Verdict,
+};
+
+/// Time passes this much faster for Raft while the leader's process is known to have ended.
+const HASTE: usize = 8;
+/// Without a majority no request can be decided, so a member that is told to stop does after this.
+const GRACE_WITHOUT_LEADER: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    Raft(#[serde(with = "serde_bytes")] Vec<u8>),
+    /// With a serial number, since messages may overtake each other.
+    Report(u64, Box<Report>),
+    /// From an agent that replaces another.
+    Apply(Profile),
+}
+
+/// Call [`advance`](Self::advance) after any other input, and then send what is in the outbox.
+pub struct Member {
+    own: Profile,
+    group: Group,
+    record: Record,
+    revision: u64,
+    keeper: Keeper,
+    attendance: Attendance,
+    /// By place, with their serial numbers. Only the leader has those of others.
+    reports: Vec<Option<(u64, Report)>>,
+    applicant: Option<Profile>,
+    /// The last one that was known.
+    leader: Option<(u64, MemberId)>,
+    time_leaderless: Duration,
+    time_in_step: Duration,
+    ticks: u32,
+    is_beat_due: bool,
+    store_work: Option<StoreWork>,
+    store_outcome: Option<StoreOutcome>,
+    /// A signal that should end the job, and how long ago it came.
+    interruption: Option<(i32, Duration)>,
+    /// Why this member has given up on the others.
+    despair: Option<Verdict>,
+    outbox: Vec<(MemberId, Message)>,
+}
+
+fn encode(record: &Record) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    codec::encode(record, &mut bytes);
+    bytes
+}
+
+impl Member {
+    /// The founders must all be given the same record. A later member needs only a recent one.
+    /// `now`, here and below, is the time since the job's start.
+    pub fn new(own: Profile, record: Record, now: Duration) -> Self {
+        let founding = (own.id.life == 0)
+            .then(|| (record.members.iter().map(|member| member.id).collect(), encode(&record)));
+        let mut group = Group::new(own.id, record.settings.election_timeout(), founding);
+        let first_leader = if record.has_witness { record.agents().len() } else { 0 };
+        if own.id == MemberId::first_at(first_leader) {
+            group.campaign();
+        }
+        Self {
+            group,
+            keeper: Keeper::new(own.id, &record, now),
+            attendance: Attendance::new(record.members.len(), record.settings.node_timeout),
+            reports: vec![None; record.members.len()],
+            revision: 0,
+            applicant: None,
+            leader: Some((0, MemberId::first_at(first_leader))),
+            time_leaderless: Duration::ZERO,
+            time_in_step: Duration::ZERO,
+            ticks: 0,
+            is_beat_due: true,
+            store_work: None,
+            store_outcome: None,
+            interruption: None,
+            despair: None,
+            outbox: Vec::new(),
+            own,
+            record,
+        }
+    }
+
+    pub fn record(&self) -> &Record {
+        &self.record
+    }
+
+    /// Rises when the record changes.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    pub fn is_leader(&self) -> bool {
+        self.group.leader() == Some(self.own.id)
+    }
+
+    pub fn report_at(&self, place: usize) -> Option<&Report> {
+        self.reports[place].as_ref().map(|(_, report)| report)
+    }
+
+    /// Only the leader knows this, and the checkpoints.
+    pub fn is_present(&self, member: MemberId) -> bool {
+        self.attendance.of(member) == Presence::Present
+    }
+
+    /// The places of the agents that the leader has stopped hearing from, as far as this member knows.
+    pub fn absent_places(&self) -> Vec<usize> {
+        let agents = self.record.agents().iter().map(|agent| agent.id);
+        let is_absent = |&id: &MemberId| match self.is_leader() {
+            true => !self.is_present(id),
+            false => self.group.voters().all(|voter| voter != id),
+        };
+        agents.filter(is_absent).map(|id| id.place).collect()
+    }
+
+    pub fn checkpoints(&self) -> Counts {
+        self.view(Duration::ZERO).checkpoints(&self.record)
+    }
+
+    pub fn store_work(&self) -> Option<&StoreWork> {
+        self.store_work.as_ref().filter(|_| self.store_outcome.is_none())
+    }
+
+    /// Whether the leader of `term` may use this member's disk now.
+    pub fn lends_disk_in(&self, term: u64) -> bool {
+        term == self.group.term() && !self.keeper.report.has_process
+    }
+
+    /// How the job has ended, for the group or for this member alone.
+    pub fn ending(&self) -> Option<&Verdict> {
+        let agreed = matches!(self.record.step, Step::Ended { .. });
+        self.record.verdict.as_ref().filter(|_| agreed).or(self.despair.as_ref())
+    }
+
+    /// When `advance` must next be called, besides at each tick.
+    pub fn deadline(&self) -> Option<Duration> {
+        self.keeper.deadline(&self.record)
+    }
+
+    pub fn take_outbox(&mut self) -> Vec<(MemberId, Message)> {
+        std::mem::take(&mut self.outbox)
+    }
+
+    pub fn on_message(&mut self, from: MemberId, message: Message) {
+        let Some(known) = self.record.members.get(from.place).filter(|known| known.id <= from)
+        else {
+            return;
+        };
+        let is_member = known.id == from;
+        if is_member {
+            self.attendance.on_heard(from, self.is_leader());
+        }
+        match message {
+            Message::Raft(bytes) => {
+                self.group.on_message(from, &bytes);
+                if self.group.leader() == Some(from) {
+                    self.time_leaderless = Duration::ZERO;
+                }
+            }
+            Message::Report(serial, report) if is_member => {
+                let known = &mut self.reports[from.place];
+                if known.as_ref().is_none_or(|&(latest, _)| latest < serial) {
+                    *known = Some((serial, *report));
+                }
+            }
+            Message::Apply(profile) if profile.id == from => self.applicant = Some(profile),
+            Message::Report(..) | Message::Apply(_) => {}
+        }
+    }
+
+    /// The member's process has ended.
+    pub fn on_gone(&mut self, member: MemberId) {
+        let is_agent = member.place < self.record.agents().len();
+        self.attendance.on_gone(member, self.record.has_witness && is_agent);
+    }
+
+    pub fn on_refused(&mut self, member: MemberId) {
+        self.attendance.on_refused(member);
+    }
+
+    pub fn on_request(&mut self, request: Request) {
+        self.keeper.report.requests.push(request);
+        if let Request::Signal { number, .. } = request
+            && ![libc::SIGUSR1, libc::SIGUSR2].contains(&number)
+        {
+            self.interruption.get_or_insert((number, Duration::ZERO));
+        }
+    }
+
+    pub fn on_notice(&mut self, notice: Notice, now: Duration, site: &mut impl Site) {
+        self.keeper.on_notice(notice, &self.record, now, site);
+    }
+
+    pub fn on_node_ended(&mut self, ending: Ending) {
+        self.keeper.on_ended(ending);
+    }
+
+    pub fn on_store_done(&mut self, work: &StoreWork, outcome: StoreOutcome) {
+        if self.store_work.as_ref() == Some(work) {
+            self.store_outcome = Some(outcome);
+        }
+    }
+
+    pub fn on_tick(&mut self, site: &mut impl Site) {
+        self.ticks = self.ticks.wrapping_add(1);
+        let is_beat = self.ticks.is_multiple_of(TICKS_PER_BEAT);
+        self.is_beat_due |= is_beat;
+        self.time_in_step += TICK;
+        self.attendance.tick(self.own.id);
+        self.keeper.on_tick(&self.record, is_beat, site);
+
+        let is_bereft = self.leader.is_some_and(|(_, leader)| self.attendance.has_ended(leader));
+        for _ in 0..if is_bereft { HASTE } else { 1 } {
+            if !self.is_leader() {
+                self.group.tick();
+            }
+        }
+        if self.is_leader() {
+            self.group.tick();
+        }
+        self.time_leaderless =
+            if self.is_leader() { Duration::ZERO } else { self.time_leaderless + TICK };
+        self.interruption.iter_mut().for_each(|(_, age)| *age += TICK);
+        self.bear_isolation(site);
+    }
+
+    fn bear_isolation(&mut self, site: &mut impl Site) {
+        let settings = &self.record.settings;
+        let limit = settings.node_timeout + 2 * settings.election_timeout();
+        if (limit..limit + TICK).contains(&self.time_leaderless) {
+            site.say(format!(
+                "{} is cut off from most of the job; waiting up to {} s for the network to heal",
+                self.own.host,
+                settings.partition_timeout.as_secs()
+            ));
+        }
+        if self.time_leaderless >= limit {
+            self.keeper.on_cut_off(&self.record, site);
+        }
+
+        let (ended, others): (Vec<_>, Vec<_>) =
+            self.group.voters().partition(|&voter| self.attendance.has_ended(voter));
+        let problem = |text| Verdict::Problem(Problem::Other(text));
+        let verdict = match self.interruption {
+            Some((signal, age)) if age.min(self.time_leaderless) > GRACE_WITHOUT_LEADER => {
+                Verdict::Interrupted(signal)
+            }
+            _ if !ended.is_empty() && ended.len() >= others.len() => problem(format!(
+                "the job's processes on {} have ended, and those that are left are no majority. {}",
+                self.record.hosts(ended.iter().map(|member| member.place)),
+                crate::verdict::RESUME_HINT
+            )),
+            _ if self.time_leaderless > limit + settings.partition_timeout => problem(format!(
+                "{} is still cut off from most of the job, and gives up (see --partition-timeout). \
+                 The others may have gone on without it",
+                self.own.host
+            )),
+            _ => return,
+        };
+        let decided = self.record.verdict.clone().filter(|verdict| !verdict.may_be_a_symptom());
+        self.despair.get_or_insert(decided.unwrap_or(verdict));
+    }
+
+    pub fn advance(&mut self, now: Duration, site: &mut impl Site) {
+        loop {
+            let outbox = &mut self.outbox;
+            let value = self.group.advance(|to, bytes| outbox.push((to, Message::Raft(bytes))));
+            if let Some(record) = value.and_then(|bytes| codec::decode(bytes).ok()) {
+                self.adopt(record, site);
+            }
+            self.follow_leader();
+            self.keeper.follow(&self.record, now, site);
+            self.send_report();
+            if !self.lead(now) {
+                return;
+            }
+        }
+    }
+
+    fn adopt(&mut self, record: Record, site: &mut impl Site) {
+        if self.is_leader() {
+            record.news_since(&self.record).into_iter().for_each(|line| site.say(line));
+        }
+        for (old, new) in self.record.members.iter().zip(&record.members) {
+            if old.id != new.id && new.id != self.own.id {
+                self.reports[new.id.place] = None;
+                self.attendance.on_heard(new.id, false);
+            }
+        }
+        let stage = |record: &Record| (record.epoch, std::mem::discriminant(&record.step));
+        if stage(&record) != stage(&self.record) {
+            self.time_in_step = Duration::ZERO;
+        }
+        (self.record, self.revision) = (record, self.revision + 1);
+    }
+
+    fn follow_leader(&mut self) {
+        let leader = self.group.leader().map(|leader| (self.group.term(), leader));
+        if leader.is_none() || leader == self.leader {
+            return;
+        }
+        let old = std::mem::replace(&mut self.leader, leader);
+        (self.is_beat_due, self.time_in_step) = (true, Duration::ZERO);
+        let own = self.reports[self.own.id.place].take();
+        self.reports.fill(None);
+        self.reports[self.own.id.place] = own;
+        if self.is_leader() {
+            self.attendance.take_the_lead(old.map(|(_, leader)| leader));
+        }
+    }
+
+    fn send_report(&mut self) {
+        let (is_beat, report) = (std::mem::take(&mut self.is_beat_due), &self.keeper.report);
+        let sent = &mut self.reports[self.own.id.place];
+        if !is_beat && sent.as_ref().is_some_and(|(_, sent)| sent == report) {
+            return;
+        }
+        let serial = sent.as_ref().map_or(0, |(serial, _)| serial + 1);
+        *sent = Some((serial, report.clone()));
+        if !self.record.has_member(self.own.id) {
+            let others =
+                self.record.members.iter().filter(|other| other.id.place != self.own.id.place);
+            self.outbox.extend(others.map(|other| (other.id, Message::Apply(self.own.clone()))));
+        } else if let Some(leader) = self.group.leader().filter(|&leader| leader != self.own.id) {
+            self.outbox.push((leader, Message::Report(serial, Box::new(report.clone()))));
+        }
+    }
+
+    fn view(&self, now: Duration) -> View<'_> {
+        View {
+            reports: &self.reports,
+            attendance: &self.attendance,
+            time_in_step: self.time_in_step,
+            term: self.group.term(),
+            own_place: self.own.id.place,
+            now,
+        }
+    }
+
+    /// Returns whether it has proposed anything.
+    fn lead(&mut self, now: Duration) -> bool {
+        if !self.is_leader() {
+            (self.store_work, self.store_outcome) = (None, None);
+        }
+        if !self.group.may_propose() {
+            return false;
+        }
+        let (applicant, done) =
+            (self.applicant.take(), self.store_work.take().zip(self.store_outcome.take()));
+        let mut director = Director::new(self.record.clone(), self.view(now));
+        let work = director.direct(applicant, done);
+        let next = director.record;
+        self.store_work = work;
+        if next != self.record {
+            self.group.propose(encode(&next));
+            return true;
+        }
+        let members: Vec<_> =
+            next.members.iter().map(|member| (member.id, self.is_present(member.id))).collect();
+        !matches!(next.step, Step::Ended { .. }) && self.group.reshape(&members)
+    }
+}

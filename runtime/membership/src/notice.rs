@@ -1,0 +1,64 @@
+//! What a node tells its agent.
+
+use std::net::SocketAddr;
+
+use pagemesh_checkpoint::{Counts, History, Level};
+use pagemesh_pfs::NodeId;
+use pagemesh_protocol::Counters;
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Notice {
+    /// The node can begin `epoch`. A new process has no history that matters.
+    Listening {
+        epoch: u64,
+        address: SocketAddr,
+        history: History,
+    },
+    /// With each heartbeat, for as long as this peer has not answered the node's call.
+    Calling(NodeId),
+    Ready,
+    /// The program has reached a safe point or a checkpoint, and so may reach another.
+    HasSafePoints,
+    /// `is_new` if some rank here has saved another state than it was restored with.
+    Checkpointed {
+        level: Level,
+        counts: Counts,
+        is_new: bool,
+    },
+    RankStarted {
+        rank: usize,
+        pid: u32,
+    },
+    RankEnded {
+        rank: usize,
+        ending: Ending,
+    },
+    /// The heartbeat, and the last word before the node exits.
+    Counters(Box<Counters>),
+    /// Someone has sent the node SIGTERM.
+    Terminated,
+    /// All ranks of the job have ended well.
+    Finished,
+    Failed(Problem),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ending {
+    Exited(i32),
+    Killed(i32),
+    /// A wrapper exited with this code, but the program that it ran had not called `exit`.
+    Vanished(i32),
+}
+
+/// Why a node cannot go on.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Problem {
+    #[error("{message}")]
+    CannotStart { message: String, exit_code: u8 },
+    /// Usually the effect of something that can be named better.
+    #[error("node {node} lost its connection to node {peer}: {reason}")]
+    LinkLost { node: usize, peer: usize, reason: String },
+    #[error("{0}")]
+    Other(String),
+}

@@ -1,0 +1,207 @@
+//! What a job's members agree on.
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use pagemesh_checkpoint::{Counts, Level, Plan, Program};
+use pagemesh_pfs::{Layout, NodeId};
+use serde::{Deserialize, Serialize};
+
+use crate::feed::Feed;
+use crate::{Settings, Verdict};
+
+/// One agent's process. Raft's state lives in its memory, so its successor is another member.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct MemberId {
+    /// Its number among the processes that were launched.
+    pub place: usize,
+    /// How many have had that place before.
+    pub life: u32,
+}
+
+impl MemberId {
+    pub fn first_at(place: usize) -> Self {
+        Self { place, life: 0 }
+    }
+
+    /// Raft keeps zero for nobody.
+    pub(crate) fn to_raft(self) -> u64 {
+        u64::from(self.life) << 32 | (self.place as u64 + 1)
+    }
+
+    pub(crate) fn from_raft(id: u64) -> Self {
+        let place = usize::try_from(id % (1 << 32)).expect("it has 32 bits").wrapping_sub(1);
+        Self { place, life: (id >> 32).try_into().expect("it has 32 bits") }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Profile {
+    pub id: MemberId,
+    pub host: String,
+    pub address: SocketAddr,
+    pub pid: u32,
+    /// The same for members that share their processors.
+    pub cores: u64,
+}
+
+/// What is settled when the store is first opened.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Charter {
+    pub program: Program,
+    pub store: [u8; 16],
+    pub node_memory_bytes: usize,
+    pub capacity_bytes: usize,
+    pub is_resumed: bool,
+}
+
+/// Who runs a node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Seat {
+    pub holder: MemberId,
+    /// Raising it votes the node's process out. Its agent kills it, whenever it learns of that.
+    pub(crate) generation: u64,
+    /// The node is lost, and rejoins as soon as it can.
+    pub(crate) is_awaited: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Step {
+    /// The nodes halt and say how far they have come, but for those that are voted out.
+    Halting {
+        dead: BTreeSet<NodeId>,
+    },
+    /// Every node is voted out, and the leader then opens the store. A job starts here.
+    Clearing,
+    /// New nodes are started.
+    Listening(Plan),
+    Restoring {
+        plan: Plan,
+        /// Every node's address, but for the lost ones.
+        addresses: Vec<Option<SocketAddr>>,
+    },
+    Running,
+    /// The verdict is in, and the ranks have this long to end by themselves.
+    Ending(Duration),
+    /// The nodes stop, and the leader then tidies the store.
+    Stopping,
+    Ended {
+        /// The place that tells the user.
+        speaker: usize,
+    },
+}
+
+/// Why the job is to stop at its next checkpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Pause {
+    Suspend,
+    Rejoin(NodeId),
+}
+
+impl Pause {
+    pub fn level(self) -> Level {
+        if self == Self::Suspend { Level::Permanent } else { Level::Memory }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Recovery {
+    /// `None` when a node rejoins.
+    pub cause: Option<Verdict>,
+    pub since: Duration,
+    pub checkpointed_at: [Duration; 2],
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Rollback {
+    /// When the failure was noticed, from the start of the job.
+    pub at_seconds: f64,
+    pub description: String,
+    /// Since the checkpoint that the job went back to.
+    pub work_lost_seconds: f64,
+    pub recovery_seconds: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    /// Tells this run of the job from all others. Never zero.
+    pub run: u64,
+    pub settings: Settings,
+    /// By place. A witness comes last.
+    pub members: Vec<Profile>,
+    pub has_witness: bool,
+    pub charter: Option<Charter>,
+    /// By node; empty until there is a charter.
+    pub seats: Vec<Seat>,
+    pub epoch: u64,
+    pub layout: Layout,
+    pub step: Step,
+    pub verdict: Option<Verdict>,
+    /// As of the start or the end of the epoch. Reports have the checkpoints in between.
+    pub checkpoints: Counts,
+    /// Whether the store had two copies of everything when it was last opened.
+    pub is_store_whole: bool,
+    pub rollbacks: u64,
+    /// The latest ones.
+    pub rollback_log: Vec<Rollback>,
+    /// How often the user has asked for lost nodes to rejoin.
+    pub rejoin_requests: u64,
+    pub(crate) recovery: Option<Recovery>,
+    pub(crate) pause: Option<Pause>,
+    /// The failures since the job last got further, each crash counting ten times.
+    pub(crate) strikes: u64,
+    /// For the ranks.
+    pub(crate) signals: Feed<i32>,
+    /// By place.
+    pub(crate) requests_seen: Vec<usize>,
+}
+
+impl Record {
+    pub fn founding(
+        run: u64,
+        settings: Settings,
+        members: Vec<Profile>,
+        has_witness: bool,
+    ) -> Self {
+        Self {
+            run,
+            settings,
+            requests_seen: vec![0; members.len()],
+            members,
+            has_witness,
+            charter: None,
+            seats: Vec::new(),
+            epoch: 0,
+            layout: Layout::full(0),
+            step: Step::Clearing,
+            verdict: None,
+            checkpoints: Counts::default(),
+            is_store_whole: true,
+            rollbacks: 0,
+            rollback_log: Vec::new(),
+            rejoin_requests: 0,
+            recovery: None,
+            pause: None,
+            strikes: 0,
+            signals: Feed::default(),
+        }
+    }
+
+    /// The members that run a node, by place.
+    pub fn agents(&self) -> &[Profile] {
+        &self.members[..self.members.len() - usize::from(self.has_witness)]
+    }
+
+    pub fn has_member(&self, id: MemberId) -> bool {
+        self.members.get(id.place).is_some_and(|member| member.id == id)
+    }
+
+    pub fn node_at(&self, place: usize) -> Option<NodeId> {
+        self.seats.iter().position(|seat| seat.holder.place == place).map(NodeId)
+    }
+
+    pub fn agent_of(&self, node: NodeId) -> &Profile {
+        &self.members[self.seats[node.0].holder.place]
+    }
+}

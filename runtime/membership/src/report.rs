@@ -1,0 +1,90 @@
+//! What a member tells the leader.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use pagemesh_checkpoint::{Counts, History};
+use pagemesh_protocol::Counters;
+use serde::{Deserialize, Serialize};
+
+use crate::feed::Feed;
+use crate::record::Pause;
+use crate::{Ending, Verdict};
+
+/// What a user wants of the job.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Request {
+    Signal { number: i32, should_forward: bool },
+    Rejoin,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum FolderState {
+    Intact,
+    /// Gone, or without a catalogue.
+    Blank,
+    /// A process that has been voted out still has it.
+    #[default]
+    Locked,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RankReport {
+    pub rank: usize,
+    pub pid: u32,
+    pub ending: Option<Ending>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    /// The node's latest process.
+    pub pid: u32,
+    pub counters: Counters,
+    pub(crate) requests: Feed<Request>,
+    /// Of the node's seat, as the member last saw it.
+    pub(crate) generation: u64,
+    pub(crate) has_process: bool,
+    /// Why the process of that generation should be voted out.
+    pub(crate) down: Option<Verdict>,
+    /// It was killed, and has not ended.
+    pub(crate) is_stuck: bool,
+    /// Looked at only while the node has no process.
+    pub(crate) folder: FolderState,
+    pub(crate) has_safe_points: bool,
+    pub(crate) is_finished: bool,
+    pub(crate) has_seen_stop: bool,
+    /// When a checkpoint of at least each level was last taken or gone back to.
+    pub(crate) checkpointed_at: [Duration; 2],
+    pub(crate) epoch: u64,
+    pub(crate) progress: Progress,
+}
+
+/// How far a node has come in one epoch.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    pub address: Option<SocketAddr>,
+    /// From the end of the epoch before.
+    pub history: Option<History>,
+    pub is_ready: bool,
+    pub ranks: Vec<RankReport>,
+    pub checkpoints: Counts,
+    pub has_got_further: bool,
+    /// It has taken the checkpoint that this pause waits for.
+    pub paused_for: Option<Pause>,
+    /// The first that a rollback may cure, or that ends the job.
+    pub failure: Option<Verdict>,
+}
+
+impl Report {
+    pub fn is_down(&self) -> bool {
+        self.down.is_some()
+    }
+
+    pub fn is_ready(&self, epoch: u64) -> bool {
+        self.epoch == epoch && self.progress.is_ready
+    }
+
+    pub fn ranks(&self, epoch: u64) -> &[RankReport] {
+        if self.epoch == epoch { &self.progress.ranks } else { &[] }
+    }
+}

@@ -1,0 +1,33 @@
+//! The job's flags that concern membership.
+//!
+//! Waits are counted in a member's own ticks, of which a stopped process has none. So a job that is
+//! stopped as a whole can be continued.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+pub const TICK: Duration = Duration::from_millis(100);
+/// A member reports at least once a beat.
+pub const TICKS_PER_BEAT: u32 = 5;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    /// The user has named hosts, or a launcher has chosen them.
+    pub is_cluster: bool,
+    /// What the hosts' slots add up to.
+    pub default_ranks: Option<usize>,
+    pub retries: u32,
+    pub node_timeout: Duration,
+    pub start_timeout: Duration,
+    pub partition_timeout: Duration,
+    /// Between checkpoints, by level.
+    pub intervals: [Option<Duration>; 2],
+}
+
+impl Settings {
+    /// A new leader costs no rollback, so one is chosen well before the old one counts as failed.
+    pub(crate) fn election_timeout(&self) -> Duration {
+        (self.node_timeout / 3).clamp(Duration::from_secs(1), Duration::from_secs(3))
+    }
+}
