@@ -27,6 +27,6 @@ pub use member::{Member, Message};
 pub use notice::{Ending, Notice, Problem};
 pub use record::{Charter, MemberId, Profile, Record, Rollback, Seat, Step};
 pub use report::{FolderState, RankReport, Report, Request};
-pub use settings::{Settings, TICK, TICKS_PER_BEAT};
+pub use settings::{LINGER, Settings, TICK, TICKS_PER_BEAT};
 pub use store_work::{Opened, StoreOutcome, StoreWork};
 pub use verdict::Verdict;

@@ -27,6 +27,8 @@ pub enum Message {
     Report(u64, Box<Report>),
     /// From an agent that replaces another.
     Apply(Profile),
+    /// The last record. Members leave when they have it, and Raft needs a majority to pass it on.
+    Farewell(Box<Record>),
 }
 
 /// Call [`advance`](Self::advance) after any other input, and then send what is in the outbox.
@@ -141,8 +143,11 @@ impl Member {
 
     /// How the job has ended, for the group or for this member alone.
     pub fn ending(&self) -> Option<&Verdict> {
-        let agreed = matches!(self.record.step, Step::Ended { .. });
-        self.record.verdict.as_ref().filter(|_| agreed).or(self.despair.as_ref())
+        self.record.verdict.as_ref().filter(|_| self.has_agreed_to_end()).or(self.despair.as_ref())
+    }
+
+    fn has_agreed_to_end(&self) -> bool {
+        matches!(self.record.step, Step::Ended { .. })
     }
 
     /// When `advance` must next be called, besides at each tick.
@@ -164,6 +169,13 @@ impl Member {
             self.attendance.on_heard(from, self.is_leader());
         }
         match message {
+            Message::Farewell(_) if self.has_agreed_to_end() => {}
+            Message::Farewell(record) => {
+                (self.record, self.revision) = (*record, self.revision + 1)
+            }
+            _ if self.has_agreed_to_end() => {
+                self.outbox.push((from, Message::Farewell(Box::new(self.record.clone()))))
+            }
             Message::Raft(bytes) => {
                 self.group.on_message(from, &bytes);
                 if self.group.leader() == Some(from) {
@@ -215,6 +227,9 @@ impl Member {
     }
 
     pub fn on_tick(&mut self, site: &mut impl Site) {
+        if self.has_agreed_to_end() {
+            return;
+        }
         self.ticks = self.ticks.wrapping_add(1);
         let is_beat = self.ticks.is_multiple_of(TICKS_PER_BEAT);
         self.is_beat_due |= is_beat;
@@ -222,8 +237,7 @@ impl Member {
         self.attendance.tick(self.own.id);
         self.keeper.on_tick(&self.record, is_beat, site);
 
-        let is_bereft = self.leader.is_some_and(|(_, leader)| self.attendance.has_ended(leader));
-        for _ in 0..if is_bereft { HASTE } else { 1 } {
+        for _ in 0..if self.is_bereft() { HASTE } else { 1 } {
             if !self.is_leader() {
                 self.group.tick();
             }
@@ -235,6 +249,10 @@ impl Member {
             if self.is_leader() { Duration::ZERO } else { self.time_leaderless + TICK };
         self.interruption.iter_mut().for_each(|(_, age)| *age += TICK);
         self.bear_isolation(site);
+    }
+
+    fn is_bereft(&self) -> bool {
+        self.leader.is_some_and(|(_, leader)| self.attendance.has_ended(leader))
     }
 
     fn bear_isolation(&mut self, site: &mut impl Site) {
@@ -253,16 +271,21 @@ impl Member {
 
         let (ended, others): (Vec<_>, Vec<_>) =
             self.group.voters().partition(|&voter| self.attendance.has_ended(voter));
+        let expects_no_farewell = self.is_leader()
+            || self.is_bereft()
+            || self.time_leaderless > 2 * settings.election_timeout();
         let problem = |text| Verdict::Problem(Problem::Other(text));
         let verdict = match self.interruption {
             Some((signal, age)) if age.min(self.time_leaderless) > GRACE_WITHOUT_LEADER => {
                 Verdict::Interrupted(signal)
             }
-            _ if !ended.is_empty() && ended.len() >= others.len() => problem(format!(
-                "the job's processes on {} have ended, and those that are left are no majority. {}",
-                self.record.hosts(ended.iter().map(|member| member.place)),
-                crate::verdict::RESUME_HINT
-            )),
+            _ if !ended.is_empty() && ended.len() >= others.len() && expects_no_farewell => {
+                problem(format!(
+                    "the job's processes on {} have ended, and those that are left are no majority. {}",
+                    self.record.hosts(ended.iter().map(|member| member.place)),
+                    crate::verdict::RESUME_HINT
+                ))
+            }
             _ if self.time_leaderless > limit + settings.partition_timeout => problem(format!(
                 "{} is still cut off from most of the job, and gives up (see --partition-timeout). \
                  The others may have gone on without it",
@@ -275,7 +298,7 @@ impl Member {
     }
 
     pub fn advance(&mut self, now: Duration, site: &mut impl Site) {
-        loop {
+        while !self.has_agreed_to_end() {
             let outbox = &mut self.outbox;
             let value = self.group.advance(|to, bytes| outbox.push((to, Message::Raft(bytes))));
             if let Some(record) = value.and_then(|bytes| codec::decode(bytes).ok()) {
@@ -370,6 +393,6 @@ impl Member {
         }
         let members: Vec<_> =
             next.members.iter().map(|member| (member.id, self.is_present(member.id))).collect();
-        !matches!(next.step, Step::Ended { .. }) && self.group.reshape(&members)
+        !self.has_agreed_to_end() && self.group.reshape(&members)
     }
 }

@@ -8,6 +8,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub const TICK: Duration = Duration::from_millis(100);
+/// How long the leader stays for members that have yet to learn of the job's end.
+pub const LINGER: Duration = Duration::from_secs(5);
 /// A member reports at least once a beat.
 pub const TICKS_PER_BEAT: u32 = 5;
 

@@ -9,6 +9,7 @@ mod bug;
 pub mod disk;
 pub mod exhaustive;
 mod machine;
+pub mod membership;
 mod program;
 pub mod seeded;
 pub mod shelf;

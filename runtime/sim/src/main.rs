@@ -1,11 +1,12 @@
 //! Runs the simulator for longer than the tests do, and replays a seed step by step.
 
+use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::process::ExitCode;
 
 use clap::Parser;
 use pagemesh_sim::exhaustive::Search;
-use pagemesh_sim::{Kind, Shape, Tally, seeded};
+use pagemesh_sim::{Kind, Shape, Tally, membership, seeded};
 
 /// Runs pagemesh's protocol against simulated memory, threads and links.
 #[derive(Parser)]
@@ -18,6 +19,12 @@ enum Command {
         /// Kill ranks and nodes, and cut the power
         #[arg(long)]
         failures: bool,
+    },
+    /// Run a job's members through freezes, deaths and partitions
+    Members {
+        count: u64,
+        #[arg(long, default_value_t = 0)]
+        first: u64,
     },
     /// Print every step of one seed
     Replay { seed: u64 },
@@ -53,6 +60,14 @@ fn main() -> ExitCode {
                 Some(format!("seed {seed}: {violation}"))
             });
             println!("{tally:#?}");
+            failure
+        }
+        Command::Members { count, first } => {
+            let mut stories = BTreeMap::new();
+            let failure = (first..first.saturating_add(count)).find_map(|seed| {
+                Some(format!("seed {seed}: {}", membership::run(seed, &mut stories).err()?))
+            });
+            println!("{stories:#?}");
             failure
         }
         Command::Replay { seed } => {

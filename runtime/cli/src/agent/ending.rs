@@ -5,15 +5,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use nix::sys::signal::{SigSet, Signal, raise};
-use pagemesh_membership::{Step, Verdict};
+use pagemesh_membership::{LINGER, Step, Verdict};
 
 use super::{Agent, Role};
 use crate::report::Report;
 use crate::say;
 use crate::status::{State, Status};
 
-/// How long the leader stays for members that have yet to learn of the end.
-const LINGER: Duration = Duration::from_secs(5);
 /// mpirun kills all processes once one has failed, and the speaker must have spoken by then.
 const DEFERENCE: Duration = Duration::from_millis(300);
 

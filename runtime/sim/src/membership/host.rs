@@ -1,0 +1,115 @@
+//! A host with its agent, and a node that does no more than answer orders as a real one would.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use pagemesh_checkpoint::{History, Level, Plan};
+use pagemesh_membership::{Ending, FolderState, Notice, Order, Record, Site};
+use pagemesh_pfs::{Catalogue, NodeId};
+
+pub(super) const NOWHERE: SocketAddr =
+    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
+
+pub(super) struct Process {
+    pub committed: Arc<Catalogue>,
+    /// The epoch that it serves, with the place of each of that epoch's nodes.
+    pub serving: Option<(Plan, Vec<usize>)>,
+    pub is_ready: bool,
+    pub is_frozen: bool,
+    pub wish: Option<Level>,
+    /// The order to halt that a frozen process has yet to read.
+    pub halt: Option<u64>,
+    pub is_told_to_stop: bool,
+}
+
+pub(super) struct Host {
+    pub process: Option<Process>,
+    pub has_folder: bool,
+    pub notices: Vec<Notice>,
+    pub ending: Option<Ending>,
+    pub said: Vec<String>,
+    pub has_started_twice: bool,
+}
+
+impl Host {
+    pub fn new() -> Self {
+        Self {
+            process: None,
+            has_folder: true,
+            notices: Vec::new(),
+            ending: None,
+            said: Vec::new(),
+            has_started_twice: false,
+        }
+    }
+
+    pub fn end_process(&mut self, ending: Ending) {
+        if self.process.take().is_some() {
+            self.ending = Some(ending);
+        }
+    }
+
+    /// Lets the process read its orders, and show that it is alive.
+    pub fn turn(&mut self) {
+        let Some(process) = self.process.as_mut().filter(|process| !process.is_frozen) else {
+            return;
+        };
+        self.notices.push(Notice::Counters(Box::default()));
+        if let Some(epoch) = process.halt.take() {
+            (process.serving, process.is_ready, process.wish) = (None, false, None);
+            let history = History::at(process.committed.clone(), process.committed.commit + 1);
+            self.notices.push(Notice::Listening { epoch, address: NOWHERE, history });
+        }
+        if process.is_told_to_stop {
+            self.end_process(Ending::Exited(0));
+        }
+    }
+}
+
+impl Site for Host {
+    fn claim_folder(&mut self, _: NodeId) -> FolderState {
+        if self.has_folder { FolderState::Intact } else { FolderState::Blank }
+    }
+
+    fn has_folder(&mut self, _: NodeId) -> bool {
+        self.has_folder
+    }
+
+    fn check_program(&mut self) -> Result<(), String> {
+        Ok(())
+    }
+
+    fn start_node(&mut self, _: NodeId, record: &Record, plan: &Plan) -> Result<u32, String> {
+        self.has_started_twice |= self.process.is_some() || self.ending.is_some();
+        self.has_folder = true;
+        self.process = Some(Process {
+            committed: plan.committed.clone(),
+            serving: None,
+            is_ready: false,
+            is_frozen: false,
+            wish: None,
+            halt: Some(record.epoch),
+            is_told_to_stop: false,
+        });
+        Ok(1)
+    }
+
+    fn order(&mut self, order: Order) {
+        let Some(process) = &mut self.process else { return };
+        match order {
+            Order::Begin { record, plan, .. } => {
+                let places = plan.layout().live().map(|node| record.agent_of(node).id.place);
+                process.serving = Some((plan.clone(), places.collect()));
+            }
+            Order::Halt(epoch) => process.halt = Some(epoch),
+            Order::Wish(level) => process.wish = process.wish.max(Some(level)),
+            Order::Signal(_) => {}
+            Order::Stop => process.is_told_to_stop = true,
+            Order::Kill => self.end_process(Ending::Killed(9)),
+        }
+    }
+
+    fn say(&mut self, message: String) {
+        self.said.push(message);
+    }
+}

@@ -1,0 +1,14 @@
+//! Membership through freezes, deaths and partitions.
+
+use std::collections::BTreeMap;
+
+use pagemesh_sim::membership::{self, Story};
+
+#[test]
+fn every_story_ends_as_it_should() {
+    let mut tally = BTreeMap::new();
+    for seed in 0..1000 {
+        membership::run(seed, &mut tally).unwrap_or_else(|error| panic!("seed {seed}: {error}"));
+    }
+    assert!(Story::ALL.iter().all(|story| tally[story] > 50), "{tally:?}");
+}
