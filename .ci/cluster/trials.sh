@@ -34,6 +34,7 @@ many_nodes() {
 container() {
     local bundle=$LAB/bundle profile=$here/../../examples/cluster/seccomp.json
     mkdir -p "$bundle/root"/{usr,proc,tmp,dev}
+    chmod 1777 "$bundle/root/tmp"
     cp -P /lib /lib64 "$LAB/bin/pagemesh" "$bundle/root"
     run_with() {
         jq --argjson user $USER_ID "$1"' | {ociVersion: "1.0.2", root: {path: "root"},

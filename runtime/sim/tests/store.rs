@@ -167,3 +167,18 @@ fn a_damaged_catalogue_never_leads_back_to_an_older_one() {
     shelf.replace(NodeId(0), Some(disk));
     assert!(matches!(shelf.contents(), Err(Error::NewestUnreadable { .. })));
 }
+
+#[test]
+fn going_on_without_a_host_is_safe_to_cut_off_whether_or_not_it_comes_back() {
+    let (start, rng, away) = (filled_shelf(3), &mut Rng::with_seed(0), NodeId(1));
+    let old = start.contents().unwrap();
+    let command: Command = |store| store.restripe(Layout { nodes: 3, lost: vec![NodeId(1)] }, drop);
+    let states = interruptions(&start.without(away), command);
+    for state in states.iter().flat_map(|state| [state; 10]).map(|state| after_cut(state, rng)) {
+        assert!(!state.nodes().contains(&away));
+        assert_one_of(&state, &[&old], "without it");
+        state.replace(away, Some(start.disk(away)));
+        assert_one_of(&state, &[&old], "with it");
+    }
+    assert_one_of(&states.last().unwrap().without(NodeId(0)), &[&old], "after a further loss");
+}

@@ -167,16 +167,20 @@ pub struct Seeker<'a> {
 impl Seeker<'_> {
     /// Tries each of the `cards` in turn. `none_found` is the error if there never is one.
     pub fn join(&self, cards: impl Fn() -> Vec<Card>, none_found: String) -> Result<Gathered> {
-        let (mut deadline, mut trouble) = (Instant::now() + self.options.start_timeout, none_found);
+        let (mut deadline, mut trouble) = (Instant::now() + self.options.start_timeout, None);
         for attempt in 0.. {
             check_signals(self.supervisor, false)?;
             let cards = cards();
             if let Some(card) = cards.get(attempt % cards.len().max(1)) {
                 match self.call(card, &mut deadline)? {
                     Ok(gathered) => return Ok(gathered),
+                    // An attempt that the deadline has cut short says less than the one before.
+                    Err(_) if trouble.is_some() && Instant::now() >= deadline => {}
                     Err(reason) => {
-                        trouble =
-                            format!("cannot reach {} at {}: {reason}", card.host, card.address)
+                        trouble = Some(format!(
+                            "cannot reach {} at {}: {reason}",
+                            card.host, card.address
+                        ))
                     }
                 }
             }
@@ -185,7 +189,7 @@ impl Seeker<'_> {
             }
             std::thread::sleep(LOOK_AGAIN * u32::try_from(attempt.min(10))?);
         }
-        bail!(trouble)
+        bail!(trouble.unwrap_or(none_found))
     }
 
     /// The inner error is a reason to try again.
@@ -238,5 +242,53 @@ impl Seeker<'_> {
             }
         }
         Ok(Err(format!("it does not answer. {ADVICE}")))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn post(place: usize, secret: &Secret) -> Post {
+        let name = Name { id: MemberId::first_at(place), host: format!("host-{place}"), job: 1 };
+        Post::open(name, Binding { ip: [127, 0, 0, 1].into(), ports: 0..=0 }, secret.clone())
+            .unwrap()
+    }
+
+    #[test]
+    fn another_page_size_is_named() {
+        let profile = post(1, &Secret::generate().unwrap()).own;
+        let error =
+            check_hello(Hello { profile, page_bytes: 3, obstacle: None }, "here").unwrap_err();
+        assert!(error.to_string().starts_with("host-1 has pages of 3 bytes, but here has"));
+    }
+
+    #[test]
+    fn both_ends_learn_that_their_versions_differ_and_no_message_passes() {
+        let secret = Secret::generate().unwrap();
+        let ours = post(0, &secret);
+        let greeting = Greeting {
+            version: "0.0.1".to_owned(),
+            host: "old".to_owned(),
+            job: 1,
+            from: MemberId::first_at(1),
+        };
+        let mut theirs = Mesh::listen(&ours.binding, &secret, greeting).unwrap();
+        theirs.introduce(ours.own.id, ours.own.address);
+        theirs.send(ours.own.id, &Wire::Wait);
+        let (mut meshes, mut versions) = ([ours.mesh, theirs], [None, None]);
+        while versions.contains(&None) {
+            for (mesh, version) in meshes.iter_mut().zip(&mut versions) {
+                mesh.turn(LOOK_AGAIN).unwrap();
+                match mesh.next_heard() {
+                    Some(Heard::OtherVersion(greeting)) => *version = Some(greeting.version),
+                    heard => assert!(
+                        heard.is_none()
+                            || version.is_some() && matches!(heard, Some(Heard::Failed(..)))
+                    ),
+                }
+            }
+        }
+        assert_eq!(versions.map(Option::unwrap), ["0.0.1", VERSION]);
     }
 }

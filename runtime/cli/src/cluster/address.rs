@@ -74,12 +74,14 @@ fn best_address(options: &ClusterOptions, peer: Option<IpAddr>) -> Result<IpAddr
     let allowed = addresses.iter().filter(|(name, ip)| {
         options.interface.as_ref().is_none_or(|wanted| wanted == name)
             && options.subnet.is_none_or(|subnet| subnet.contains(ip))
-            
     });
     let best = allowed.min_by_key(|(name, ip)| {
         let is_private = PRIVATE_BRIDGES.iter().any(|prefix| name.starts_with(prefix));
         let is_other_family = peer.is_some_and(|peer| peer.is_ipv4() != ip.is_ipv4());
-(source != Some(*ip), is_other_family, ip.is_loopback(),
+        (
+            source != Some(*ip),
+            is_other_family,
+            ip.is_loopback(),
             is_private,
             default.as_ref() != Some(name),
             ip.is_ipv6(),

@@ -10,6 +10,7 @@ mod files;
 mod fs;
 mod harness;
 mod machine;
+mod members;
 mod memory;
 mod observing;
 mod recovery;
