@@ -7,7 +7,7 @@ pub enum Obstacle {
     #[error(
         "the userfaultfd system call is blocked ({0}), most likely by a container's seccomp \
          profile. With Docker or Podman, start the container with `--security-opt \
-         seccomp=unconfined`, or with a profile that allows userfaultfd; in Kubernetes, set \
+         seccomp=seccomp.json`, which is in pagemesh's examples/cluster; in Kubernetes, set \
          seccompProfile.type to Unconfined. No capability is needed"
     )]
     Blocked(Errno),
