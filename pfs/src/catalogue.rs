@@ -12,6 +12,8 @@ const MAX_NAME_BYTES: usize = 255;
 const MAX_FILES: usize = 16_384;
 /// A node may have two slots for each page of a file, and numbers them in 32 bits.
 const MAX_FILE_PAGES: usize = 1 << 30;
+/// No store gets this far, and counting on from here cannot overflow.
+const MAX_COUNT: u64 = 1 << 62;
 const MAX_LINEAGE: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -215,7 +217,11 @@ impl Catalogue {
                     bytes: reader.size()?,
                     version: reader.number()?,
                 };
-                files.insert(reader.text()?, entry);
+                let is_sound = entry.id.0 < next_id && (entry.bytes as u64) < MAX_COUNT;
+                files.insert(reader.text().filter(|_| is_sound)?, entry);
+            }
+            if commit.max(next_id) >= MAX_COUNT {
+                return None;
             }
             let (finished_run, checkpoint) = (reader.number()?, reader.blob()?.to_vec());
             let lineage = (0..reader.size()?)
