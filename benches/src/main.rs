@@ -1,15 +1,18 @@
 //! pagemesh's benchmarks. Each prints ratios to a peer or a floor that it measures in the same run.
 
+mod flatness;
+mod floors;
 mod footprint;
 mod injection;
 mod locality;
+mod mpi;
 mod product;
 mod reuse;
 mod sample;
 mod scan;
-mod speedup;
 mod workloads;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -31,11 +34,16 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Benchmark {
-    /// MGS and matmul on two nodes, against the same programs on one rank
-    Speedup {
-        #[arg(long, default_value_t = 2048)]
-        size: usize,
+    /// pagemesh against hand-written MPI and against the floors. Installs Open MPI if it is missing
+    Mpi {
+        /// Only the measures whose names contain one of these
+        only: Vec<String>,
+        /// Write a plot to this SVG file
+        #[arg(long)]
+        plot: Option<PathBuf>,
     },
+    /// Time and bookkeeping for each page, from 64 MiB to 8 GiB
+    Flatness,
     /// One busy rank with idle peers: injection against swapping alone
     Injection,
     /// A cold scan of a mapped file, against plain reads of the same bytes
@@ -54,7 +62,8 @@ enum Benchmark {
 fn main() -> Result<ExitCode> {
     let Arguments { benchmark, runs } = Arguments::parse();
     let is_on_target = match benchmark {
-        Benchmark::Speedup { size } => speedup::run(&Product::build()?, size, runs)?,
+        Benchmark::Mpi { only, plot } => mpi::run(&Product::build()?, runs, only, plot.as_deref())?,
+        Benchmark::Flatness => flatness::run(&Product::build()?, runs)?,
         Benchmark::Injection => injection::run(&Product::build()?, runs)?,
         Benchmark::Scan => scan::run(&Product::build()?, runs)?,
         Benchmark::Footprint => footprint::run(&Product::build()?)?,

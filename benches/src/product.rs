@@ -25,11 +25,15 @@ impl Product {
             cargo.env_remove(name);
         }
         cargo
-            .args(["build", "--release", "--quiet", "--bin", "pagemesh"])
+            .args(["build", "--release", "--quiet"])
             .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
         ensure!(cargo.status()?.success(), "cannot build pagemesh");
         let path = std::env::current_exe()?.with_file_name("pagemesh");
         Ok(Self { scratch: tempfile::tempdir_in(path.with_file_name(""))?, path })
+    }
+
+    pub fn built(&self, name: &str) -> PathBuf {
+        self.path.with_file_name(name)
     }
 
     pub fn scratch(&self, name: &str) -> PathBuf {
@@ -72,11 +76,13 @@ impl Product {
     }
 }
 
-/// Runs a command that prints one JSON object, and returns its `seconds`.
-pub fn seconds(command: &mut Command) -> Result<f64> {
+/// Runs a command that prints one JSON object.
+pub fn output(command: &mut Command) -> Result<Value> {
     let output = command.output()?;
     ensure!(output.status.success(), "{command:?} failed");
-    serde_json::from_slice::<Value>(&output.stdout)?["seconds"]
-        .as_f64()
-        .context("no seconds in the output")
+    Ok(serde_json::from_slice(&output.stdout)?)
+}
+
+pub fn seconds(command: &mut Command) -> Result<f64> {
+    output(command)?["seconds"].as_f64().context("no seconds in the output")
 }

@@ -3,7 +3,8 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use pagemesh::{Job, Reduce, Split};
+use pagemesh::{Array, Job, Level, Reduce, Split};
+use pagemesh_examples::{Matrix, kernels, mgs};
 
 #[derive(clap::Subcommand)]
 pub enum Workload {
@@ -16,28 +17,176 @@ pub enum Workload {
         file: bool,
     },
     /// Each rank adds up its block of a stored file, with no hint
-    Scan { name: String, sum: u64 },
+    Scan {
+        name: String,
+        sum: u64,
+    },
+    /// Rank 0 reads pages of rank 1's in a random order. The time is that of one
+    Faults,
+    /// Rank 0 reads all that rank 1 has written, with no hint
+    Stream {
+        mebibytes: usize,
+    },
+    /// Each of two ranks fills one half of an array, and then updates the other
+    Swap {
+        mebibytes: usize,
+    },
+    /// Each rank writes this much, and takes a memory checkpoint. The third is timed
+    Checkpoint {
+        mebibytes: usize,
+        /// Before the third, write only one page in this many
+        #[arg(long, default_value_t = 1)]
+        every: usize,
+        #[arg(long)]
+        background: bool,
+    },
+    /// MGS, which prints a line when a node should be killed, and another when it computes again
+    Recover,
+    Empty,
 }
 
 pub fn checksum(words: &[u64]) -> u64 {
     words.iter().fold(0, |sum, word| sum.wrapping_add(*word))
 }
 
-fn timed(job: Job, work: impl FnOnce() -> Result<()>) -> Result<()> {
+fn time(job: Job, work: impl FnOnce() -> Result<()>) -> Result<f64> {
     job.barrier()?;
     let start = Instant::now();
     work()?;
     job.barrier()?;
+    Ok(start.elapsed().as_secs_f64())
+}
+
+fn report(job: Job, seconds: f64) -> Result<()> {
     if job.rank() == 0 {
-        println!("{}", serde_json::json!({"seconds": start.elapsed().as_secs_f64()}));
+        let status = std::fs::read_to_string(format!(
+            "/proc/{}/status",
+            std::os::unix::process::parent_id()
+        ))?;
+        let kibibytes = status.lines().find_map(|line| {
+            line.strip_prefix("RssAnon:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok()
+        });
+        println!(
+            "{}",
+            serde_json::json!({"seconds": seconds, "node_bytes": kibibytes.map(|size| size << 10)})
+        );
     }
     Ok(())
+}
+
+fn timed(job: Job, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    report(job, time(job, work)?)
+}
+
+fn ones_of_rank_1(job: Job, bytes: usize) -> Result<Array<u64>> {
+    let mut array = job.array("ones", bytes / size_of::<u64>())?;
+    array.write(Split::only(1))?.blocks_mut().for_each(|(_, block)| block.fill(1));
+    Ok(array)
+}
+
+fn faults(job: Job) -> Result<()> {
+    const COUNT: usize = 5000;
+    // With pages between them, so that none is read ahead.
+    let spacing = 4 * job.page_size();
+    let mut order: Vec<_> = (0..COUNT).map(|number| number * spacing / size_of::<u64>()).collect();
+    fastrand::Rng::with_seed(1).shuffle(&mut order);
+    let mut array = ones_of_rank_1(job, COUNT * spacing)?;
+    let words = array.read()?;
+    let seconds = time(job, || {
+        ensure!(
+            job.rank() > 0 || order.iter().all(|&index| words[index] == 1),
+            "a wrong value was read"
+        );
+        Ok(())
+    })?;
+    report(job, seconds / COUNT as f64)
+}
+
+fn stream(job: Job, mebibytes: usize) -> Result<()> {
+    let mut array = ones_of_rank_1(job, mebibytes << 20)?;
+    let (words, per_page) = (array.read()?, job.page_size() / size_of::<u64>());
+    timed(job, || {
+        ensure!(
+            job.rank() > 0 || words.iter().step_by(per_page).all(|&word| word == 1),
+            "a wrong value was read"
+        );
+        Ok(())
+    })
+}
+
+fn swap(job: Job, mebibytes: usize) -> Result<()> {
+    let half = (mebibytes << 19) / size_of::<u64>();
+    let mut halves = [job.array::<u64>("first", half)?, job.array("second", half)?];
+    timed(job, || {
+        for pass in 0..2 {
+            let [first, second] = &mut halves;
+            let shares = [first.write(Split::only(pass))?, second.write(Split::only(1 - pass))?];
+            for mut share in shares {
+                share
+                    .blocks_mut()
+                    .for_each(|(_, block)| block.iter_mut().for_each(|word| *word += 1));
+            }
+        }
+        Ok(())
+    })
+}
+
+fn checkpoint(job: Job, mebibytes: usize, every: usize, is_background: bool) -> Result<()> {
+    let mut array = job.array::<u8>("state", job.size() * (mebibytes << 20))?;
+    let mut seconds = 0.0;
+    for (generation, every) in [(1, 1), (2, 1), (3, every)] {
+        for (_, block) in array.write(Split::block())?.blocks_mut() {
+            block.chunks_mut(job.page_size()).step_by(every).for_each(|page| page.fill(generation));
+        }
+        seconds = time(job, || Ok(job.checkpoint(Level::Memory, &generation)?))?;
+        let _ = is_background;
+    }
+    report(job, seconds)
+}
+
+fn recover(job: Job) -> Result<()> {
+    const SIZE: usize = 2048;
+    const INTERVAL: usize = 250;
+    let restored = job.restored::<usize>()?;
+    let mut q = Matrix::new(job, "Q", SIZE, SIZE, 1)?;
+    if restored.is_none() {
+        for (row, values) in q.values.write(q.by_rows(Split::cyclic()))?.rows_mut() {
+            values
+                .iter_mut()
+                .zip(0..)
+                .for_each(|(value, column)| *value = kernels::noise(1, row, column));
+        }
+    }
+    mgs::orthonormalise(job, &mut q, restored, |step| {
+        match (restored, step.checked_sub(INTERVAL)) {
+            (None, Some(0)) => job.checkpoint(Level::Memory, &step)?,
+            (None, Some(100)) if job.rank() == 0 => println!("ready"),
+            // A whole step has been done, so every rank has its rows again.
+            (Some(_), Some(1)) => {
+                job.barrier()?;
+                if job.rank() == 0 {
+                    println!("computing");
+                }
+                std::process::exit(0);
+            }
+            _ => {}
+        }
+        Ok(())
+    })
 }
 
 impl Workload {
     pub fn run(self) -> Result<()> {
         let job = pagemesh::init()?;
         match self {
+            Self::Faults => faults(job),
+            Self::Stream { mebibytes } => stream(job, mebibytes),
+            Self::Swap { mebibytes } => swap(job, mebibytes),
+            Self::Checkpoint { mebibytes, every, background } => {
+                checkpoint(job, mebibytes, every, background)
+            }
+            Self::Recover => recover(job),
+            Self::Empty => Ok(()),
             Self::Sweep { mebibytes, passes, file } => {
                 let len = (mebibytes << 20) / size_of::<usize>();
                 let mut array =

@@ -50,6 +50,23 @@ pub fn divide_with<S: Simd>(_simd: S, row: &mut [f64], divisor: f64) {
     row.iter_mut().for_each(|value| *value /= divisor);
 }
 
+/// Makes each inner point of a row the mean of its four old neighbours.
+#[pulp::with_simd(relax = Arch::new())]
+#[inline(always)]
+pub fn relax_with<S: Simd>(
+    _simd: S,
+    new: &mut [f64],
+    above: &[f64],
+    middle: &[f64],
+    below: &[f64],
+) {
+    let n = new.len();
+    let (above, middle, below) = (&above[..n], &middle[..n], &below[..n]);
+    for j in 1..n - 1 {
+        new[j] = 0.25 * (above[j] + below[j] + middle[j - 1] + middle[j + 1]);
+    }
+}
+
 /// Unlike `f64::max`, this does not hide a NaN.
 pub fn max_magnitude(largest: f64, value: f64) -> f64 {
     if value.abs() > largest || value.is_nan() { value.abs() } else { largest }

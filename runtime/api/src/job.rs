@@ -87,7 +87,7 @@ impl Job {
         let info = self.session.info;
         let (offset, bytes) =
             (elements.as_ptr().addr().wrapping_sub(info.space_address), size_of_val(elements));
-        if offset < info.space_bytes && bytes > 0 {
+        if self.session.takes_hints && offset < info.space_bytes && bytes > 0 {
             // If the node cannot be reached, the next real call says so.
             let _ = self.session.tell(Operation::Prefetch { offset, bytes, for_writing });
         }

@@ -25,6 +25,7 @@ pub(crate) struct Session {
     pub held_locks: Mutex<HashMap<u64, u32>>,
     /// The program has asked whether it was restored, or the answer is known to be no.
     pub knows_of_rollback: AtomicBool,
+    pub takes_hints: bool,
     process: Pid,
     socket_name: String,
     /// A call has a socket to itself, so its answer wakes its thread and no other.
@@ -100,6 +101,7 @@ impl Session {
             open_arrays: Mutex::default(),
             held_locks: Mutex::default(),
             knows_of_rollback: AtomicBool::new(false),
+            takes_hints: variable("PAGEMESH_HINTS").is_none_or(|value| value != "off"),
             process: getpid(),
             socket_name,
             idle_sockets: Mutex::default(),

@@ -18,5 +18,8 @@ mod scheduling;
 mod threads;
 
 pub use driver::run;
-pub use net::{Binding, Greeting, Heard, Mesh, NetworkSetup, Secret, TransportKind, random_bytes};
+pub use net::{
+    Binding, Greeting, Heard, Mesh, NetworkSetup, Secret, TransportKind, quic_settings,
+    random_bytes,
+};
 pub use pagemesh_protocol::{Config, Counters};

@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::binding::Binding;
 pub use self::mesh::{Greeting, Heard, Mesh};
+pub use self::quic::quic_settings;
 pub use self::secret::{Secret, random_bytes};
 use crate::buffer::Buffer;
 use crate::poller::Poller;

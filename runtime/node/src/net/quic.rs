@@ -61,7 +61,7 @@ pub(super) struct Quic {
     packets: Vec<u8>,
 }
 
-fn transport_config(setup: &NetworkSetup) -> Arc<TransportConfig> {
+fn transport_config(timeout: Option<Duration>) -> Arc<TransportConfig> {
     let mut congestion = CubicConfig::default();
     congestion.initial_window(INITIAL_CONGESTION_WINDOW_BYTES);
     let mut config = TransportConfig::default();
@@ -73,9 +73,9 @@ fn transport_config(setup: &NetworkSetup) -> Arc<TransportConfig> {
         .stream_receive_window(WINDOW_BYTES.into())
         .send_window(WINDOW_BYTES.into())
         .initial_rtt(INITIAL_RTT)
-        .max_idle_timeout(setup.timeout().and_then(|timeout| timeout.try_into().ok()))
-        .keep_alive_interval(setup.timeout().map(|timeout| timeout / 4));
-    if setup.binding.ip.is_loopback() {
+        .max_idle_timeout(timeout.and_then(|timeout| timeout.try_into().ok()))
+        .keep_alive_interval(timeout.map(|timeout| timeout / 4));
+    if timeout.is_none() {
         config.initial_mtu(MAX_MTU).min_mtu(MAX_MTU).mtu_discovery_config(None);
     } else {
         let mut discovery = MtuDiscoveryConfig::default();
@@ -83,6 +83,21 @@ fn transport_config(setup: &NetworkSetup) -> Arc<TransportConfig> {
         config.mtu_discovery_config(Some(discovery));
     }
     Arc::new(config)
+}
+
+/// `timeout` is for a link between hosts; `None` stands for loopback.
+pub fn quic_settings(
+    secret: &Secret,
+    timeout: Option<Duration>,
+) -> Result<(EndpointConfig, ClientConfig, ServerConfig)> {
+    let (client, server) = tls::configs(secret, "pagemesh quic 1")?;
+    let mut client = ClientConfig::new(Arc::new(QuicClientConfig::try_from(client)?));
+    client.transport_config(transport_config(timeout));
+    let mut server = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server)?));
+    server.transport_config(transport_config(timeout)).migration(false);
+    let mut config = EndpointConfig::default();
+    config.max_udp_payload_size(MAX_MTU)?;
+    Ok((config, client, server))
 }
 
 impl Quic {
@@ -95,13 +110,7 @@ impl Quic {
         poller.add(&udp, Source::Network(0))?;
         let may_fragment = state.may_fragment();
 
-        let (client, server) = tls::configs(secret, "pagemesh quic 1")?;
-        let mut client = ClientConfig::new(Arc::new(QuicClientConfig::try_from(client)?));
-        client.transport_config(transport_config(setup));
-        let mut server = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server)?));
-        server.transport_config(transport_config(setup)).migration(false);
-        let mut config = EndpointConfig::default();
-        config.max_udp_payload_size(MAX_MTU)?;
+        let (config, client, server) = quic_settings(secret, setup.timeout())?;
         Ok(Self {
             socket: Socket { udp, state },
             endpoint: Endpoint::new(Arc::new(config), Some(Arc::new(server)), !may_fragment, None),

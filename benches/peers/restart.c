@@ -1,0 +1,16 @@
+/* restart MEBIBYTES: each rank writes and syncs that much. With 0, it is an empty job. */
+#include "peer.h"
+
+int main(int argc, char **argv) {
+    join();
+    size_t count = ((size_t)atoi(argv[argc - 1]) << 20) / sizeof(double);
+    if (count == 0) return MPI_Finalize();
+    double *values = numbers(count), start = 0;
+    /* The third is timed, as with the product. It overwrites the first, and so allocates nothing. */
+    for (int generation = 0; generation < 3; generation++) {
+        for (size_t i = 0; i < count; i++) values[i] = i + generation;
+        start = time_when_all_are_here();
+        write_restart_file(generation, values, count);
+    }
+    return finish(MPI_Wtime() - start, "error", 0);
+}

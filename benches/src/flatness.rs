@@ -1,0 +1,42 @@
+//! Does a page cost as much in a large job as in a small one?
+
+use anyhow::{Context, Result};
+
+use crate::product::{Product, output};
+use crate::sample::Sample;
+
+const MEBIBYTES: [u32; 4] = [64, 512, 2048, 8192];
+/// A cost that rises by more than this is not flat.
+const MAX_RISE: f64 = 1.5;
+
+pub fn run(product: &Product, runs: u16) -> Result<bool> {
+    let mut node_bytes = std::collections::BTreeMap::new();
+    let samples = Sample::take_in_turn(&MEBIBYTES, runs, |&size| {
+        let result = output(
+            &mut product.job("-n 2 --transport tcp --memory 10GiB", &format!("swap {size}"))?,
+        )?;
+        node_bytes.insert(size, result["node_bytes"].as_f64().context("no memory in the output")?);
+        Ok(result["seconds"].as_f64().context("no seconds in the output")? * 1e6 / pages(size))
+    })?;
+    println!(
+        "| Array | µs a page | A node's own memory | Bytes for each further page |\n{}|",
+        "| --- ".repeat(4)
+    );
+    let further = |size| {
+        (node_bytes[&size] - node_bytes[&MEBIBYTES[0]]) / (pages(size) - pages(MEBIBYTES[0]))
+    };
+    for (size, sample) in MEBIBYTES.into_iter().zip(&samples) {
+        let bytes =
+            if size == MEBIBYTES[0] { String::new() } else { format!("{:.1}", further(size)) };
+        println!(
+            "| {size} MiB | {sample} | {:.1} MiB | {bytes} |",
+            node_bytes[&size] / f64::from(1 << 20)
+        );
+    }
+    Ok(samples[3].ratio_to(&samples[0]) <= MAX_RISE
+        && further(MEBIBYTES[3]) <= MAX_RISE * further(MEBIBYTES[2]))
+}
+
+fn pages(mebibytes: u32) -> f64 {
+    f64::from(mebibytes) * f64::from(1 << 20) / pagemesh_link::page_bytes() as f64
+}

@@ -1,0 +1,141 @@
+//! What the kernel and the transports cost with no protocol on top. Each end has a core and polls.
+
+mod quic;
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+use pagemesh_link::{Space, create_memory, page_bytes};
+
+const REPEATS: usize = 5000;
+const PIECE_BYTES: usize = 256 << 10;
+
+/// Neither call blocks.
+trait End: Read + Write + Send {}
+
+impl<T: Read + Write + Send> End for T {}
+
+/// Ties this thread to one of the cores that the process may use.
+fn pin(index: usize) -> Result<()> {
+    let allowed = sched_getaffinity(Pid::this())?;
+    let cores: Vec<_> =
+        (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect();
+    let mut set = CpuSet::new();
+    set.set(cores[index * cores.len() / 2])?;
+    Ok(sched_setaffinity(Pid::from_raw(0), &set)?)
+}
+
+/// Runs both at once, and returns how long `timed` took.
+fn side_by_side(
+    cores: [usize; 2],
+    timed: impl FnOnce() -> Result<()> + Send,
+    other: impl FnOnce() -> Result<()> + Send,
+) -> Result<f64> {
+    std::thread::scope(|scope| {
+        let other = scope.spawn(|| pin(cores[1]).and_then(|()| other()));
+        let timed = scope.spawn(|| {
+            pin(cores[0])?;
+            let start = Instant::now();
+            timed().map(|()| start.elapsed().as_secs_f64())
+        });
+        other.join().expect("it does not panic").and(timed.join().expect("nor does this"))
+    })
+}
+
+fn connect(is_quic: bool) -> Result<[Box<dyn End>; 2]> {
+    if is_quic {
+        return Ok(quic::pair()?.map(|end| Box::new(end) as _));
+    }
+    let listener = TcpListener::bind("127.0.0.1:0")?;
+    let streams = [TcpStream::connect(listener.local_addr()?)?, listener.accept()?.0];
+    for stream in &streams {
+        stream.set_nodelay(true).and_then(|()| stream.set_nonblocking(true))?;
+    }
+    Ok(streams.map(|stream| Box::new(stream) as _))
+}
+
+/// Repeats a read or a write, which is given how far it has come, until it has done `length` bytes.
+fn in_full(length: usize, mut step: impl FnMut(usize) -> io::Result<usize>) -> Result<()> {
+    let (mut done, start) = (0, Instant::now());
+    while done < length {
+        match step(done) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            moved => done += moved?,
+        }
+        ensure!(start.elapsed().as_secs() < 60, "the floor's other end has stopped");
+    }
+    Ok(())
+}
+
+fn send(end: &mut dyn End, bytes: &[u8]) -> Result<()> {
+    in_full(bytes.len(), |done| end.write(&bytes[done..]))
+}
+
+fn receive(end: &mut dyn End, bytes: &mut [u8]) -> Result<()> {
+    in_full(bytes.len(), |done| end.read(&mut bytes[done..]))
+}
+
+/// A few bytes one way, and a page back.
+pub fn round_trip(is_quic: bool) -> Result<f64> {
+    let [mut asker, mut answerer] = connect(is_quic)?;
+    let (mut received, page) = (vec![0; page_bytes()], vec![1; page_bytes()]);
+    let ask = || {
+        (0..REPEATS).try_for_each(|_| {
+            send(&mut asker, &[1; 16]).and_then(|()| receive(&mut asker, &mut received))
+        })
+    };
+    let answer = || {
+        (0..REPEATS).try_for_each(|_| {
+            receive(&mut answerer, &mut [0; 16]).and_then(|()| send(&mut answerer, &page))
+        })
+    };
+    Ok(side_by_side([0, 1], ask, answer)? / REPEATS as f64)
+}
+
+/// Straight into memory that has never been touched.
+pub fn stream(is_quic: bool, bytes: usize) -> Result<f64> {
+    let [mut receiver, mut sender] = connect(is_quic)?;
+    let (mut fresh, source) = (vec![0; bytes], vec![1; bytes]);
+    let take = || receive(&mut receiver, &mut fresh).and_then(|()| send(&mut receiver, &[1]));
+    let give = || {
+        source.chunks(PIECE_BYTES).try_for_each(|piece| send(&mut sender, piece))?;
+        receive(&mut sender, &mut [0])
+    };
+    side_by_side([0, 1], take, give)
+}
+
+/// A fault on a shared page, which a thread on the same core fills.
+#[allow(unsafe_code)]
+pub fn fault() -> Result<f64> {
+    const ADDRESS: usize = 1 << 44;
+    let (page, memory) = (vec![1; page_bytes()], create_memory(REPEATS * page_bytes())?);
+    let space = Space::map(memory.as_fd(), ADDRESS, REPEATS * page.len())?;
+    let touch = || {
+        // SAFETY: each address is that of a page of the mapping.
+        let read =
+            |number: usize| unsafe { space.start().add(number * page.len()).read_volatile() };
+        ensure!((0..REPEATS).all(|number| read(number) == 1), "a wrong value was read");
+        Ok(())
+    };
+    let serve = || {
+        let mut faults = Vec::new();
+        while faults.len() < REPEATS {
+            let served = faults.len();
+            poll(&mut [PollFd::new(space.uffd().as_fd(), PollFlags::POLLIN)], PollTimeout::NONE)?;
+            space.uffd().read_events(&mut faults)?;
+            for fault in &faults[served..] {
+                memory.write_all_at(&page, (fault.address - ADDRESS) as u64)?;
+                space.uffd().r#continue(fault.address..fault.address + page.len(), false)?;
+            }
+        }
+        Ok(())
+    };
+    Ok(side_by_side([0, 0], touch, serve)? / REPEATS as f64)
+}

@@ -1,0 +1,237 @@
+//! pagemesh against hand-written MPI programs, and against the floors that the kernel sets.
+
+mod peers;
+mod table;
+
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+
+use self::peers::{Fabric, Peers};
+use self::table::{Case, Measure, Table};
+use crate::floors;
+use crate::product::{Product, output, seconds};
+
+const TCP: &str = "-n 2 --transport tcp";
+const QUIC: &str = "-n 2 --transport quic";
+const NO_HINTS: &str = "--env PAGEMESH_HINTS=off";
+const SECONDS: (&str, f64) = ("s", 1.0);
+const MILLISECONDS: (&str, f64) = ("ms", 1e3);
+const JACOBI: &str = "jacobi 4096 200";
+
+struct Bench<'a> {
+    product: &'a Product,
+    peers: Peers<'a>,
+    /// What the first run of Jacobi gave.
+    heat: std::cell::OnceCell<f64>,
+}
+
+pub fn run(product: &Product, runs: u16, only: Vec<String>, plot: Option<&Path>) -> Result<bool> {
+    let bench = Bench { product, peers: Peers::build(product)?, heat: Default::default() };
+    let mut table = Table::new(runs, only);
+    bench.programs(&mut table)?;
+    bench.floors(&mut table)?;
+    bench.checkpoints(&mut table)?;
+    bench.failure_and_start(&mut table)?;
+    if let Some(path) = plot {
+        std::fs::write(path, table.plot()?)?;
+    }
+    Ok(table.is_on_target())
+}
+
+fn wall_time(command: &mut Command) -> Result<f64> {
+    let start = Instant::now();
+    ensure!(command.stdout(Stdio::null()).status()?.success(), "{command:?} failed");
+    Ok(start.elapsed().as_secs_f64())
+}
+
+impl Bench<'_> {
+    /// A fast program that is wrong does not count.
+    fn checked_seconds(&self, mut command: Command) -> Result<f64> {
+        let result = output(&mut command)?;
+        let is_right = match result["heat"].as_f64() {
+            Some(heat) => (heat / self.heat.get_or_init(|| heat) - 1.0).abs() < 1e-12,
+            None => result["error"].as_f64().is_some_and(|error| error < 1e-9),
+        };
+        ensure!(is_right, "{command:?} is wrong: {result}");
+        result["seconds"].as_f64().context("no seconds in the output")
+    }
+
+    fn peer(&self, fabric: Fabric, ranks: usize, program: &str) -> Measure<'_> {
+        let program = program.to_owned();
+        Box::new(move || self.checked_seconds(self.peers.command(fabric, ranks, &program)))
+    }
+
+    /// `program` is as the peer takes it.
+    fn ours(&self, program: &str, job: &str) -> Measure<'_> {
+        let (name, arguments) = program.split_once(' ').expect("each has a size");
+        let words = match name {
+            "jacobi" => format!("run {job} -- ../jacobi {arguments}"),
+            _ => format!("{name} --size {arguments} --json {job}"),
+        };
+        Box::new(move || self.checked_seconds(self.product.command(&words)))
+    }
+
+    fn workload(&self, job: &'static str, workload: &'static str) -> Measure<'_> {
+        Box::new(move || seconds(&mut self.product.job(job, workload)?))
+    }
+
+    fn programs(&self, table: &mut Table) -> Result<()> {
+        let programs = [
+            ("MGS 2048", "mgs 2048", 1.15, 1.35),
+            ("MGS 1024", "mgs 1024", 1.6, 2.2),
+            ("matmul 2048", "matmul 2048", 1.10, 1.25),
+            ("Jacobi 4096", JACOBI, 1.15, 1.25),
+        ];
+        for (name, program, over_tcp, over_quic) in programs {
+            let cases = vec![
+                Case("TCP", Some(over_tcp), self.ours(program, TCP)),
+                Case("TCP, no hints", None, self.ours(program, &format!("{TCP} {NO_HINTS}"))),
+                Case("QUIC", Some(over_quic), self.ours(program, QUIC)),
+                Case("QUIC, no hints", None, self.ours(program, &format!("{QUIC} {NO_HINTS}"))),
+            ];
+            table.compare(
+                &format!("{name} on 2 nodes"),
+                SECONDS,
+                ("MPI", self.peer(Fabric::Tcp, 2, program)),
+                cases,
+            )?;
+        }
+        for (name, program, ..) in
+            programs.into_iter().filter(|&(_, program, ..)| program != "mgs 1024")
+        {
+            let cases = vec![
+                Case("2 ranks", Some(1.05), self.ours(program, "--ranks 2")),
+                Case("no hints", None, self.ours(program, &format!("--ranks 2 {NO_HINTS}"))),
+            ];
+            let peer = ("MPI, shared memory", self.peer(Fabric::SharedMemory, 2, program));
+            table.compare(&format!("{name} on 1 node"), SECONDS, peer, cases)?;
+        }
+        for (name, program, rival) in [("MGS", "mgs", "gcc"), ("matmul", "matmul", "openblas")] {
+            let alone = |program: String| self.peer(Fabric::SharedMemory, 1, &program);
+            let cases = vec![Case("1 rank", Some(1.10), alone(format!("{program} 2048")))];
+            table.compare(
+                &format!("{name} kernel"),
+                SECONDS,
+                (rival, alone(format!("{program}-{rival} 2048"))),
+                cases,
+            )?;
+        }
+        Ok(())
+    }
+
+    fn floors(&self, table: &mut Table) -> Result<()> {
+        for (how, job, is_quic) in [("TCP", TCP, false), ("QUIC", QUIC, true)] {
+            let floor = Box::new(move || Ok(floors::fault()? + floors::round_trip(is_quic)?));
+            let cases = vec![Case(how, Some(1.5), self.workload(job, "faults"))];
+            table.compare("One remote read fault", ("µs", 1e6), ("floor", floor), cases)?;
+        }
+        for (how, job, is_quic) in [("TCP", TCP, false), ("QUIC", QUIC, true)] {
+            let floor = Box::new(move || floors::stream(is_quic, 256 << 20));
+            let cases = vec![Case(how, Some(1.25), self.workload(job, "stream 256"))];
+            table.compare("Streaming 256 MiB", MILLISECONDS, ("floor", floor), cases)?;
+        }
+        Ok(())
+    }
+
+    fn checkpoints(&self, table: &mut Table) -> Result<()> {
+        let cases = vec![
+            Case("TCP", Some(0.5), self.workload(TCP, "checkpoint 256")),
+            Case("QUIC", Some(1.0), self.workload(QUIC, "checkpoint 256")),
+            Case(
+                "background pause, TCP",
+                Some(0.05),
+                self.workload(TCP, "checkpoint 256 --background"),
+            ),
+            Case(
+                "background pause, QUIC",
+                Some(0.05),
+                self.workload(QUIC, "checkpoint 256 --background"),
+            ),
+        ];
+        let peer = ("write and fsync", self.peer(Fabric::Tcp, 2, "restart 256"));
+        table.compare("Checkpoint of 256 MiB a rank", MILLISECONDS, peer, cases)?;
+        for (how, job) in [("TCP", TCP), ("QUIC", QUIC)] {
+            let cases =
+                vec![Case(how, Some(0.05), self.workload(job, "checkpoint 256 --every 100"))];
+            let peer = ("all dirty", self.workload(job, "checkpoint 256"));
+            table.compare("Checkpoint with 1% dirty", MILLISECONDS, peer, cases)?;
+        }
+        let program = "mgs 2048 --checkpoint-every 250";
+        let cases = vec![
+            Case("TCP", Some(1.0), self.ours(program, TCP)),
+            Case("QUIC", Some(1.15), self.ours(program, QUIC)),
+        ];
+        let peer = ("MPI, restart files", self.peer(Fabric::Tcp, 2, "mgs 2048 250"));
+        table.compare("MGS 2048, checkpoints every 250", SECONDS, peer, cases)
+    }
+
+    fn failure_and_start(&self, table: &mut Table) -> Result<()> {
+        // The time that mpirun takes to notice the death and to end is left out.
+        let relaunch = || {
+            if !self
+                .product
+                .scratch("restart-0-1")
+                .metadata()
+                .is_ok_and(|file| file.len() == 16 << 20)
+            {
+                (0..4).for_each(|file| {
+                    drop(std::fs::remove_file(self.product.scratch(&format!(
+                        "restart-{}-{}",
+                        file / 2,
+                        file % 2
+                    ))))
+                });
+                self.peer(Fabric::Tcp, 2, "mgs 2048 250")()?;
+            }
+            let start = Instant::now();
+            let mut job = self
+                .peers
+                .command(Fabric::Tcp, 2, "mgs 2048 250 250")
+                .stdout(Stdio::piped())
+                .spawn()?;
+            let line = BufReader::new(job.stdout.take().expect("it is piped")).lines().next();
+            let seconds = start.elapsed().as_secs_f64();
+            ensure!(job.wait()?.success() && line.is_some(), "the peer did not restart");
+            Ok(seconds)
+        };
+        let cases = [("TCP", TCP), ("QUIC", QUIC)];
+        let recoveries =
+            cases.map(|(how, job)| Case(how, Some(1.0), Box::new(move || self.recovery(job))));
+        let peer = ("mpirun relaunching", Box::new(relaunch) as Measure);
+        table.compare("Node killed, to computing again", MILLISECONDS, peer, recoveries.into())?;
+
+        let starts = [("TCP", "-n 4 --transport tcp"), ("QUIC", "-n 4")].map(|(how, job)| {
+            Case(how, Some(1.0), Box::new(move || wall_time(&mut self.product.job(job, "empty")?)))
+        });
+        let peer: Measure =
+            Box::new(|| wall_time(&mut self.peers.command(Fabric::Tcp, 4, "restart 0")));
+        table.compare("Empty job of 4 nodes", MILLISECONDS, ("mpirun", peer), starts.into())
+    }
+
+    fn recovery(&self, job: &str) -> Result<f64> {
+        let mut command = self.product.job(&format!("{job} --dir recovering"), "recover")?;
+        let mut job = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
+        let mut lines = BufReader::new(job.stdout.take().expect("it is piped")).lines();
+        lines.next().context("the job never took its checkpoint")??;
+        let status: Value = serde_json::from_slice(&std::fs::read(
+            self.product.scratch("recovering/status.json"),
+        )?)?;
+        let node = status["nodes"][1]["pid"]
+            .as_i64()
+            .filter(|&pid| pid > 0)
+            .context("the status has no node")?;
+        let start = Instant::now();
+        kill(Pid::from_raw(node.try_into()?), Signal::SIGKILL)?;
+        lines.next().context("the job never recovered")??;
+        let seconds = start.elapsed().as_secs_f64();
+        ensure!(job.wait()?.success(), "the job failed");
+        Ok(seconds)
+    }
+}

@@ -1,0 +1,100 @@
+//! Builds the MPI programs of `peers/`, and starts them.
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::product::Product;
+
+const PACKAGES: [&str; 3] = ["openmpi-bin", "libopenmpi-dev", "libopenblas-serial-dev"];
+
+pub struct Peers<'a> {
+    product: &'a Product,
+}
+
+#[derive(Clone, Copy)]
+pub enum Fabric {
+    Tcp,
+    SharedMemory,
+}
+
+fn succeeds(command: &mut Command) -> bool {
+    command.stdout(Stdio::null()).status().is_ok_and(|status| status.success())
+}
+
+/// Debian's name comes first, since the plain one may be MPICH's.
+fn open_mpi(tool: &str) -> Command {
+    let debians = format!("/usr/bin/{tool}.openmpi");
+    Command::new(if Path::new(&debians).exists() { &debians } else { tool })
+}
+
+fn install() -> bool {
+    let apt = || {
+        let mut command =
+            Command::new(if nix::unistd::geteuid().is_root() { "env" } else { "sudo" });
+        command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]);
+        command
+    };
+    eprintln!("installing {}", PACKAGES.join(" "));
+    succeeds(apt().arg("update"))
+        && succeeds(apt().args(["install", "-y", "--no-install-recommends"]).args(PACKAGES))
+}
+
+impl<'a> Peers<'a> {
+    pub fn build(product: &'a Product) -> Result<Self> {
+        let peers = Self { product };
+        if peers.compile_all(Stdio::null).is_err() {
+            ensure!(
+                install(),
+                "install Open MPI and OpenBLAS, with their headers, and run this again"
+            );
+            peers.compile_all(Stdio::inherit)?;
+        }
+        Ok(peers)
+    }
+
+    fn compile_all(&self, errors: fn() -> Stdio) -> Result<()> {
+        let kernels = self.product.built("libpagemesh_benches.so");
+        let own_kernel = ["-DOWN_KERNEL", "-fopenmp-simd", "-lopenblas"];
+        for program in ["mgs", "matmul", "jacobi", "restart", "mgs-gcc", "matmul-openblas"] {
+            let (source, flags) =
+                program.split_once('-').map_or((program, &[][..]), |(name, _)| (name, &own_kernel));
+            let mut compiler = open_mpi("mpicc");
+            compiler.args(["-O3", "-march=native", "-o"]).arg(self.product.scratch(program));
+            compiler.arg(format!("{}/peers/{source}.c", env!("CARGO_MANIFEST_DIR"))).arg(&kernels);
+            succeeds(compiler.args(flags).arg("-lm").stderr(errors()))
+                .then_some(())
+                .with_context(|| format!("cannot compile the peer {program}"))?;
+        }
+        Ok(())
+    }
+
+    pub fn command(&self, fabric: Fabric, ranks: usize, program: &str) -> Command {
+        let transport = match fabric {
+            Fabric::Tcp => "tcp",
+            Fabric::SharedMemory => "vader",
+        };
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let placement = if ranks > cores {
+            "--oversubscribe"
+        } else {
+            "--use-hwthread-cpus --bind-to hwthread"
+        };
+        let words = format!(
+            "--allow-run-as-root -n {ranks} {placement} --mca pml ob1 --mca btl self,{transport} \
+             --mca btl_tcp_if_include lo --mca oob_tcp_if_include lo ./{program}"
+        );
+        let mut command = open_mpi("mpirun");
+        command
+            .args(words.split_whitespace())
+            .current_dir(self.product.scratch(""))
+            .stderr(Stdio::inherit());
+        // Nothing may hold OpenBLAS to a kernel for older processors.
+        command
+            .env("OPENBLAS_NUM_THREADS", "1")
+            .env_remove("OPENBLAS_CORETYPE")
+            .env_remove("OPENBLAS_L2_SIZE");
+        command
+    }
+}
