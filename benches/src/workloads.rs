@@ -138,8 +138,11 @@ fn checkpoint(job: Job, mebibytes: usize, every: usize, is_background: bool) -> 
         for (_, block) in array.write(Split::block())?.blocks_mut() {
             block.chunks_mut(job.page_size()).step_by(every).for_each(|page| page.fill(generation));
         }
-        seconds = time(job, || Ok(job.checkpoint(Level::Memory, &generation)?))?;
-        let _ = is_background;
+        seconds = time(job, || match is_background {
+            true => Ok(job.checkpoint_in_background(&generation)?),
+            false => Ok(job.checkpoint(Level::Memory, &generation)?),
+        })?;
+        job.wait_for_checkpoint()?;
     }
     report(job, seconds)
 }

@@ -31,6 +31,9 @@ pub struct RecoveryCopies {
     with_pure: BTreeSet<usize>,
     pure_pages: usize,
     pending: BTreeMap<usize, PageMask>,
+    /// The new checkpoint's copies that are no read copies. They are not in `pending`.
+    fresh: BTreeMap<usize, PageMask>,
+    fresh_pages: usize,
     retiring: Vec<Pages>,
     /// The stripes of the arrays that have been freed since the checkpoint.
     freed: BTreeSet<(usize, usize)>,
@@ -46,8 +49,8 @@ impl RecoveryCopies {
     }
 
     /// The memory that the copies take beyond the node's ordinary pages.
-    pub fn pure_pages(&self) -> usize {
-        self.pure_pages
+    pub fn pages_aside(&self) -> usize {
+        self.pure_pages + self.fresh_pages
     }
 
     pub fn first_pure(&self) -> Option<Pages> {
@@ -90,6 +93,34 @@ impl RecoveryCopies {
         *self.pending.entry(pages.stripe).or_default() |= pages.mask;
     }
 
+    pub fn fresh(&self, stripe: usize) -> PageMask {
+        self.fresh.get(&stripe).copied().unwrap_or_default()
+    }
+
+    pub fn add_fresh(&mut self, pages: Pages) {
+        *self.fresh.entry(pages.stripe).or_default() |= pages.mask;
+        self.fresh_pages += pages.mask.len();
+    }
+
+    /// Returns those of `pages` that were proposed, and must now be set aside.
+    pub fn make_fresh(&mut self, pages: Pages) -> Pages {
+        let moved =
+            pages.with(pages.mask & self.pending.get(&pages.stripe).copied().unwrap_or_default());
+        if !moved.mask.is_empty() {
+            self.withdraw(moved);
+            self.add_fresh(moved);
+        }
+        moved
+    }
+
+    fn take_fresh(&mut self) -> Vec<Pages> {
+        self.fresh_pages = 0;
+        std::mem::take(&mut self.fresh)
+            .into_iter()
+            .map(|(stripe, mask)| Pages { stripe, mask })
+            .collect()
+    }
+
     pub fn withdraw(&mut self, pages: Pages) {
         self.pending.entry(pages.stripe).and_modify(|pending| *pending -= pages.mask);
     }
@@ -110,8 +141,9 @@ impl RecoveryCopies {
         self.freed.range(..=(stripe, usize::MAX)).any(|&(_, end)| stripe < end)
     }
 
-    /// Switches to the new checkpoint. Returns the pure copies that are no longer needed.
-    pub fn commit(&mut self) -> Vec<Pages> {
+    /// Switches to the new checkpoint. Returns the pure copies that are no longer needed, and the
+    /// fresh ones that are pure from now on.
+    pub fn commit(&mut self) -> (Vec<Pages>, Vec<Pages>) {
         let mut retired = std::mem::take(&mut self.retiring);
         for (start, end) in std::mem::take(&mut self.freed) {
             retired.extend(
@@ -140,14 +172,25 @@ impl RecoveryCopies {
             );
             self.set(stripe, Kept { readable: kept.readable | pending, ..kept });
         }
+        let promoted = self.take_fresh();
+        for &Pages { stripe, mask } in &promoted {
+            let kept = self.get(stripe);
+            debug_assert!(
+                !kept.all().intersects(mask),
+                "a page has two recovery copies on one node"
+            );
+            self.set(stripe, Kept { pure: kept.pure | mask, ..kept });
+        }
         retired.retain(|pages| !pages.mask.is_empty());
-        retired
+        (retired, promoted)
     }
 
     /// Forgets all that has happened since the standing checkpoint, but for the copies' states.
-    pub fn abort(&mut self) {
+    /// Returns the fresh copies.
+    pub fn abort(&mut self) -> Vec<Pages> {
         self.pending.clear();
         self.retiring.clear();
         self.freed.clear();
+        self.take_fresh()
     }
 }

@@ -37,7 +37,40 @@ impl Job {
             Level::Memory => pagemesh_link::Level::Memory,
             Level::Permanent => pagemesh_link::Level::Permanent,
         };
-        self.offer_state(format!("checkpoint({level:?})"), Some(asked), state).map(drop)
+        self.offer_state(format!("checkpoint({level:?})"), Effect::Checkpoint(Some(asked)), state)
+            .map(drop)
+    }
+
+    /// Like a [`checkpoint`](Self::checkpoint) in memory, but returns as soon as the pages are
+    /// protected. *Collective.*
+    ///
+    /// The program may write at once. Until [`is_checkpoint_committed`](Self::is_checkpoint_committed),
+    /// a failure goes back to the checkpoint before. The next checkpoint waits for this one, as do
+    /// the end of the job and the calls that open or free an array.
+    pub fn checkpoint_in_background<T: Serialize + ?Sized>(&self, state: &T) -> Result<()> {
+        self.offer_state(
+            "checkpoint_in_background()".to_owned(),
+            Effect::BackgroundCheckpoint,
+            state,
+        )
+        .map(drop)
+    }
+
+    /// Whether no checkpoint is under way in the background. Ranks may learn it at different times.
+    pub fn is_checkpoint_committed(&self) -> Result<bool> {
+        self.ask_after_commit(false)
+    }
+
+    /// Waits until [`is_checkpoint_committed`](Self::is_checkpoint_committed).
+    pub fn wait_for_checkpoint(&self) -> Result<()> {
+        self.ask_after_commit(true).map(drop)
+    }
+
+    fn ask_after_commit(&self, should_wait: bool) -> Result<bool> {
+        match self.session.call(Operation::Commit { should_wait })? {
+            Answer::Committed(is_committed) => Ok(is_committed),
+            other => Err(unexpected(other)),
+        }
     }
 
     /// Marks a place where a checkpoint may be taken, and says whether one was. *Collective.*
@@ -45,13 +78,13 @@ impl Job {
     /// The job's `--checkpoint-interval` and `--permanent-interval` decide, as does a SIGTERM.
     /// Otherwise it costs about as much as a barrier.
     pub fn safe_point<T: Serialize + ?Sized>(&self, state: &T) -> Result<Option<Level>> {
-        self.offer_state("safe_point()".to_owned(), None, state)
+        self.offer_state("safe_point()".to_owned(), Effect::Checkpoint(None), state)
     }
 
     fn offer_state<T: Serialize + ?Sized>(
         &self,
         label: String,
-        level: Option<pagemesh_link::Level>,
+        effect: Effect,
         state: &T,
     ) -> Result<Option<Level>> {
         let limit = MAX_EXCHANGE_BYTES.min(MAX_STATES_BYTES / self.size());
@@ -73,7 +106,7 @@ impl Job {
             ));
         }
         crate::process::survive_sigterm();
-        match self.session.collective(label, Effect::Checkpoint(level), &encoded)? {
+        match self.session.collective(label, effect, &encoded)? {
             Answer::Checkpointed(taken) => Ok(taken.map(|level| match level {
                 pagemesh_link::Level::Memory => Level::Memory,
                 pagemesh_link::Level::Permanent => Level::Permanent,

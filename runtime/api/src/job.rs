@@ -88,6 +88,10 @@ impl Job {
         let (offset, bytes) =
             (elements.as_ptr().addr().wrapping_sub(info.space_address), size_of_val(elements));
         if self.session.takes_hints && offset < info.space_bytes && bytes > 0 {
+            // Asking the kernel costs far less than waking the node.
+            if !for_writing && self.session.space.is_resident(offset, bytes) {
+                return;
+            }
             // If the node cannot be reached, the next real call says so.
             let _ = self.session.tell(Operation::Prefetch { offset, bytes, for_writing });
         }

@@ -1,13 +1,14 @@
 //! This process's tie to its node: the mapping, and the sockets that calls travel on.
 
 use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::atomic::AtomicBool;
 
 use nix::unistd::{Pid, getpid, gettid};
 use pagemesh_link::{
-    Answer, Effect, JobInfo, Operation, Request, Socket, Space, VERSION, environment,
+    Answer, Board, Effect, JobInfo, Operation, Request, Socket, Space, VERSION, environment,
 };
 use parking_lot::Mutex;
 
@@ -30,7 +31,8 @@ pub(crate) struct Session {
     socket_name: String,
     /// A call has a socket to itself, so its answer wakes its thread and no other.
     idle_sockets: Mutex<Vec<Socket>>,
-    in_collective: Mutex<()>,
+    /// Locked for the length of a collective call.
+    board: Mutex<Option<Board>>,
 }
 
 pub(crate) fn thread_id() -> u32 {
@@ -91,9 +93,14 @@ impl Session {
             .send(&request(Operation::Attach), Some(space.uffd().as_fd()))
             .map_err(disconnected)?;
         match socket.receive().map_err(disconnected)? {
-            (Answer::Done, _) => die_with_node(socket)?,
+            (Answer::Done, _) => {}
             (other, _) => return Err(unexpected(other)),
         }
+        socket.send(&request(Operation::Board), None).map_err(disconnected)?;
+        // A rank without the board only makes the others take the longer way.
+        let board = socket.receive::<Answer>().map_err(disconnected)?.1;
+        let board = board.and_then(|file| Board::map(file.as_fd(), rank, info.ranks).ok());
+        die_with_node(socket)?;
         Ok(Self {
             rank,
             info,
@@ -105,17 +112,24 @@ impl Session {
             process: getpid(),
             socket_name,
             idle_sockets: Mutex::default(),
-            in_collective: Mutex::default(),
+            board: Mutex::new(board),
         })
     }
 
     pub fn collective(&self, label: String, effect: Effect, payload: &[u8]) -> Result<Answer> {
-        let Some(_only_caller) = self.in_collective.try_lock() else {
+        let Some(mut board) = self.board.try_lock() else {
             return Err(Error::invalid_use(format!(
                 "{label} was called while another thread of this rank is in a collective call. \
                  Make collective calls from one thread at a time"
             )));
         };
+        self.check_process()?;
+        let is_barrier = matches!(effect, Effect::Exchange) && payload.is_empty();
+        let hash =
+            || is_barrier.then(|| BuildHasherDefault::<DefaultHasher>::default().hash_one(&label));
+        if board.as_mut().is_some_and(|board| board.meet(hash())) {
+            return Ok(Answer::Exchanged(Vec::new()));
+        }
         self.call(Operation::Collective { label, effect, payload: payload.to_vec().into() })
     }
 
@@ -138,16 +152,19 @@ impl Session {
         self.send_and(operation, |_| Ok(()))
     }
 
+    fn check_process(&self) -> Result<()> {
+        if getpid() == self.process {
+            return Ok(());
+        }
+        Err(Error::invalid_use("a forked child is not part of the job. Use threads, or more ranks"))
+    }
+
     fn send_and<T>(
         &self,
         operation: Operation,
         then: impl FnOnce(&mut Socket) -> io::Result<T>,
     ) -> Result<T> {
-        if getpid() != self.process {
-            return Err(Error::invalid_use(
-                "a forked child is not part of the job. Use threads, or more ranks",
-            ));
-        }
+        self.check_process()?;
         let idle = self.idle_sockets.lock().pop();
         let mut socket =
             idle.map_or_else(|| Socket::connect(&self.socket_name), Ok).map_err(disconnected)?;

@@ -138,6 +138,10 @@ pub struct JobOptions {
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     pub permanent_interval: Option<Duration>,
 
+    /// Commit every memory checkpoint while the program runs on
+    #[arg(long)]
+    pub background_checkpoints: bool,
+
     /// How often in a row the job goes back to one checkpoint after a crash; ten times as often
     /// after other failures
     #[arg(long, value_name = "N", default_value_t = 3)]

@@ -6,6 +6,7 @@
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("pagemesh needs 64-bit Linux");
 
+mod board;
 pub mod codec;
 mod message;
 mod obstacle;
@@ -13,6 +14,7 @@ mod socket;
 mod space;
 mod uffd;
 
+pub use board::Board;
 pub use message::{
     Answer, Effect, JobInfo, Level, MAX_EXCHANGE_BYTES, MAX_RANKS, Operation, Request, VERSION,
     environment,

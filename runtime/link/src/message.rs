@@ -5,7 +5,7 @@ use serde_bytes::ByteBuf;
 
 /// Programs link the library statically, so they meet nodes of later releases. A node must go on
 /// serving every version that has been released: add variants at the end, and change none.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 pub const MAX_RANKS: usize = 4096;
 
@@ -45,6 +45,10 @@ pub enum Operation {
     Restored,
     /// Not answered. The process is calling `exit`, as opposed to crashing.
     Leaving,
+    /// Answered by `Done`, which brings a [`Board`](crate::Board) if the job can use one.
+    Board,
+    /// Asks after the checkpoint in the background. Answered by `Committed`.
+    Commit { should_wait: bool },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -72,6 +76,7 @@ pub enum Effect {
     },
     /// The payload is the rank's state. With no level, it is a safe point.
     Checkpoint(Option<Level>),
+    BackgroundCheckpoint,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -93,6 +98,7 @@ pub enum Answer {
     },
     Checkpointed(Option<Level>),
     State(Option<ByteBuf>),
+    Committed(bool),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -84,6 +84,17 @@ impl Space {
         self.mapping.start.cast()
     }
 
+    /// Whether the node has all of a few pages. `false` if they are many, or if it cannot be told.
+    pub fn is_resident(&self, offset: usize, bytes: usize) -> bool {
+        let (mut flags, page) = ([0u8; 64], page_bytes());
+        let pages = offset / page..offset.saturating_add(bytes).div_ceil(page);
+        let Some(flags) = flags.get_mut(..pages.len()) else { return false };
+        let start = self.mapping.start.as_ptr().wrapping_byte_add(pages.start * page);
+        // SAFETY: the call reads no page, and writes one byte for each into `flags`.
+        let result = unsafe { libc::mincore(start, pages.len() * page, flags.as_mut_ptr()) };
+        result == 0 && flags.iter().all(|flag| flag & 1 != 0)
+    }
+
     pub fn uffd(&self) -> &Uffd {
         &self.uffd
     }

@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, Result, ensure};
 use nix::fcntl::{FallocateFlags, copy_file_range, fallocate};
-use pagemesh_pfs::{Cargo, Pages, Striping};
+use pagemesh_pfs::{Cargo, PageMask, Pages, Striping};
 use pagemesh_protocol::Config;
 
 pub(crate) struct Frames {
@@ -71,30 +71,46 @@ impl Frames {
 
     /// `buffer` must hold a stripe.
     pub fn capture<'a>(&self, pages: Pages, buffer: &'a mut [u8]) -> Result<Cargo<&'a [u8]>> {
-        let mut rest = &mut *buffer;
-        for run in self.offsets(pages) {
-            let bytes = rest.split_off_mut(..run.len()).expect("the buffer holds a stripe");
-            self.file.read_exact_at(bytes, run.start as u64).context("cannot read pages")?;
-        }
+        self.read_part(pages, pages.mask, buffer)?;
         Ok(Cargo::pack(pages.mask, buffer, self.page_bytes))
     }
 
-    pub fn store(&self, stripe: usize, cargo: Cargo<&[u8]>) -> Result<()> {
-        self.zero(Pages { stripe, mask: cargo.blank })?;
-        self.write(Pages { stripe, mask: cargo.filled() }, cargo.bytes)
+    /// Each run of `part`, with its place among the bytes of all pages of `whole`.
+    fn runs_within(
+        &self,
+        part: Pages,
+        whole: PageMask,
+    ) -> impl Iterator<Item = (u64, Range<usize>)> {
+        let first = self.striping.first_page(part.stripe);
+        self.offsets(part).map(move |run| {
+            let start = (whole & PageMask::below(run.start / self.page_bytes - first)).len()
+                * self.page_bytes;
+            (run.start as u64, start..start + run.len())
+        })
     }
 
-    fn write(&self, pages: Pages, mut bytes: &[u8]) -> Result<()> {
-        for run in self.offsets(pages) {
-            let piece = bytes.split_off(..run.len()).expect("a cargo has all its pages");
-            self.file
-                .write_all_at(piece, run.start as u64)
-                .context("the machine has no memory left for shared pages. Lower --memory")?;
-        }
-        Ok(())
+    pub fn read_part(&self, part: Pages, whole: PageMask, buffer: &mut [u8]) -> Result<()> {
+        let mut runs = self.runs_within(part, whole);
+        runs.try_for_each(|(offset, place)| self.file.read_exact_at(&mut buffer[place], offset))
+            .context("cannot read pages")
+    }
+
+    pub fn store(&self, stripe: usize, cargo: Cargo<&[u8]>) -> Result<()> {
+        self.store_part(Pages { stripe, mask: cargo.mask }, cargo)
+    }
+
+    pub fn store_part(&self, part: Pages, cargo: Cargo<&[u8]>) -> Result<()> {
+        self.zero(part.with(part.mask & cargo.blank))?;
+        self.write(part.with(part.mask - cargo.blank), cargo.filled(), cargo.bytes)
+    }
+
+    fn write(&self, part: Pages, whole: PageMask, bytes: &[u8]) -> Result<()> {
+        let mut runs = self.runs_within(part, whole);
+        runs.try_for_each(|(offset, place)| self.file.write_all_at(&bytes[place], offset))
+            .context("the machine has no memory left for shared pages. Lower --memory")
     }
 
     pub fn zero(&self, pages: Pages) -> Result<()> {
-        self.write(pages, &self.zeros[..pages.mask.len() * self.page_bytes])
+        self.write(pages, pages.mask, &self.zeros)
     }
 }

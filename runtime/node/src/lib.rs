@@ -3,6 +3,7 @@
 //! A node drives the protocol with real faults, sockets and child processes. One thread does it
 //! all, so a fault wakes nobody but that thread on its way to the network.
 
+mod aside;
 mod buffer;
 pub mod control;
 mod disk;

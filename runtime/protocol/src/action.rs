@@ -44,6 +44,14 @@ pub enum Action {
     /// Like `Capture`, for pure recovery copies.
     CapturePure(Pages),
     DiscardPure(Pages),
+    /// The same three for the fresh copies of a checkpoint in the background.
+    SetAsideFresh(Pages),
+    CaptureFresh(Pages),
+    DiscardFresh(Pages),
+    /// Keep the pages in hand as fresh copies.
+    StoreFresh(Pages),
+    /// These fresh copies are now the pure ones.
+    Promote(Pages),
     /// The page that the thread faulted on has just been mapped.
     Resume(Thread),
     /// Another node waits for a page that is held for this thread: answer with
@@ -89,4 +97,10 @@ pub enum Note {
     KeptClean,
     /// Sent to a node that has become responsible for it.
     Restriped,
+    /// Asked for before any rank had touched it.
+    Foreseen,
+    /// Its transfer was to wait for a barrier, but somebody had to wait for it.
+    Hurried,
+    /// Set aside for a checkpoint in the background.
+    CopiedOnWrite,
 }

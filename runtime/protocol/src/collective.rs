@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::outbox::Outbox;
 use crate::tree::{Merge, Tree, neighbours};
-use crate::{Failure, Message, Name, Opening, Rank, Thread};
+use crate::{Failure, Message, Name, Opening, Rank, Setting, Thread};
 
 /// A collective call. All ranks must make equal ones.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -32,6 +32,8 @@ pub enum Effect {
     /// The payloads are the ranks' states. With no level it is a safe point, at which a checkpoint
     /// is taken only if one is wished for.
     Checkpoint(Option<Level>),
+    /// A memory checkpoint that is committed while the ranks run on.
+    BackgroundCheckpoint,
     /// A rank's end is its last collective call.
     Exit,
 }
@@ -92,11 +94,20 @@ fn conflict(one: &(Rank, Call), other: &(Rank, Call)) -> Failure {
     }
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Completion {
     pub effect: Effect,
     pub threads: Vec<Thread>,
     pub contributions: Vec<Contribution>,
     pub wish: Option<Level>,
+}
+
+impl Completion {
+    /// Whether it leaves nothing to be done but to answer the ranks.
+    pub fn is_idle(&self) -> bool {
+        self.effect == Effect::Exchange
+            || self.effect == Effect::Checkpoint(None) && self.wish.is_none()
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -105,6 +116,7 @@ pub(crate) struct Collectives {
     /// This node's ranks that have entered the round, each with its waiting thread.
     arrived: BTreeMap<Rank, Option<Thread>>,
     local: Gathered,
+    has_noted_arrival: bool,
     exited: BTreeSet<Rank>,
     /// The checkpoint to ask for at the next safe point.
     wish: Option<Level>,
@@ -120,7 +132,9 @@ impl Collectives {
         let contribution =
             (!payload.is_empty()).then_some(Contribution { rank: thread.rank, payload });
         let contributions = contribution.into_iter().collect();
-        let wish = self.wish.take_if(|_| matches!(call.effect, Effect::Checkpoint(_)));
+        let wish = self.wish.take_if(|_| {
+            matches!(call.effect, Effect::Checkpoint(_) | Effect::BackgroundCheckpoint)
+        });
         self.local.merge(&Gathered { call: Some((thread.rank, call)), contributions, wish })
     }
 
@@ -174,6 +188,15 @@ impl Collectives {
         }
     }
 
+    /// Once in each round, when all this node's ranks have come: whether the call is a barrier.
+    pub fn take_arrival(&mut self, config: &Setting) -> Option<bool> {
+        let is_new = self.arrived.len() >= config.local_ranks
+            && !std::mem::replace(&mut self.has_noted_arrival, true);
+        is_new.then(|| {
+            self.local.call.as_ref().is_some_and(|(_, call)| call.effect == Effect::Exchange)
+        })
+    }
+
     /// Passes the round on as far as it can go, and ends it if it is over.
     pub fn advance(&mut self, out: &mut Outbox) -> Result<Option<Completion>, Failure> {
         if self.arrived.len() < out.config.local_ranks {
@@ -193,7 +216,7 @@ impl Collectives {
         };
         contributions.sort_by_key(|contribution| contribution.rank);
         let threads = std::mem::take(&mut self.arrived).into_values().flatten().collect();
-        self.local = Gathered::default();
+        (self.local, self.has_noted_arrival) = (Gathered::default(), false);
         Ok(Some(Completion { effect: call.effect, threads, contributions, wish }))
     }
 }

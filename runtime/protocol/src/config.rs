@@ -34,6 +34,8 @@ pub struct Config {
     pub budget_pages: usize,
     /// Whether the last copy of a page goes to another node's memory rather than straight to disk.
     pub injects: bool,
+    /// Whether every memory checkpoint is taken in the background.
+    pub prefers_background: bool,
 }
 
 impl Config {

@@ -15,6 +15,8 @@ pub struct Counters {
     /// Pages made here from nothing, because they were untouched or held only zeros.
     pub pages_zeroed: usize,
     pub pages_invalidated: usize,
+    /// Pages asked for ahead of a barrier, from what was read after earlier ones.
+    pub pages_foreseen: usize,
     pub peak_resident_pages: usize,
     /// Pages of files that this node's ranks had loaded, by the disk that they came from.
     pub local_primary_reads: usize,
@@ -67,6 +69,8 @@ impl Counters {
             Note::Shelved => &mut self.recovery_copies_shelved,
             Note::KeptClean => &mut self.clean_pages_kept,
             Note::Restriped => &mut self.pages_restriped,
+            Note::Foreseen => &mut self.pages_foreseen,
+            Note::Hurried | Note::CopiedOnWrite => return,
         } += pages;
     }
 }

@@ -23,6 +23,13 @@ pub enum Message {
     Reply(Reply),
     /// Requester to manager: the transfer that asked for these pages is over.
     Done(Pages),
+    /// Requester to manager: a thread waits for these pages, so their transfer must not.
+    Hasten(Pages),
+    /// Manager to holder: the same, for the transfer of this requester.
+    Hurry {
+        requester: NodeId,
+        asked: Pages,
+    },
 
     /// Holder to manager: it wants to be rid of these pages.
     Evict(Pages),
@@ -67,6 +74,11 @@ pub enum Message {
     },
     /// A second recovery copy, with its bytes.
     Twin(Pages),
+    /// In place of `Twin`, for a checkpoint in the background: it only books the room.
+    BookTwin(Pages),
+    /// The bytes for that room. Answered by `LateTwinStored`.
+    LateTwin(Pages),
+    LateTwinStored,
     /// To the manager, from each node that ends a duty.
     Secured,
     /// To the manager, in place of `Secured`: the sender has no room for the twin of `owner`'s copy.
@@ -94,6 +106,7 @@ pub enum Message {
     },
     /// The nodes on the sender's side of the tree have ended a stage of a procedure.
     StageDone {
+        is_background: bool,
         round: u64,
     },
     /// The rank has ended, and so will take part in no call from `round` on.
@@ -135,6 +148,7 @@ impl Message {
             Self::Reply(reply) => Some(reply.transfer.asked.with(reply.carried)),
             Self::Inject(pages)
             | Self::Twin(pages)
+            | Self::LateTwin(pages)
             | Self::WriteBack { pages, .. }
             | Self::Adopt { pages, .. } => Some(*pages),
             Self::Recovered { asked, intact } => Some(asked.with(*intact)),
@@ -151,6 +165,8 @@ pub struct Request {
     pub needed: PageMask,
     pub access: Access,
     pub lenders: Lenders,
+    /// A holder may wait until its ranks have reached this round of collective calls.
+    pub not_before: Option<u64>,
 }
 
 /// Whose pages a request may take without needing them.
@@ -179,6 +195,7 @@ pub struct Transfer {
     pub lender: Option<NodeId>,
     /// How many replies the requester must wait for.
     pub replies: usize,
+    pub not_before: Option<u64>,
 }
 
 impl Transfer {

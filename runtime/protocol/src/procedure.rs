@@ -20,6 +20,8 @@ pub(crate) enum Stage {
     /// Let every transfer and eviction of these closed or frozen pages end.
     Drain(Range<usize>),
     Secure(Range<usize>, Goal),
+    /// Send the twins of a checkpoint in the background.
+    Deliver,
     /// Make the prepared memory checkpoint the standing one.
     Switch(Arc<Snapshot>),
     /// The three steps of a commit of the store.
@@ -37,6 +39,8 @@ pub(crate) struct Procedure {
     /// A freed array's pages.
     pub forget: Option<Range<usize>>,
     pub last_actions: Vec<Action>,
+    /// A checkpoint that is to be completed in the background.
+    pub sequel: Option<Arc<Snapshot>>,
 }
 
 pub(crate) enum Step {
@@ -51,9 +55,15 @@ pub(crate) struct Procedures {
     tree: Tree<()>,
     pub current: Option<Procedure>,
     has_begun_stage: bool,
+    is_background: bool,
 }
 
 impl Procedures {
+    /// For those that go on while the ranks run.
+    pub fn background() -> Self {
+        Self { is_background: true, ..Self::default() }
+    }
+
     pub fn on_stage_done(&mut self, from: NodeId, round: u64) -> Result<(), Failure> {
         self.tree.hear(from, round, ())
     }
@@ -70,14 +80,19 @@ impl Procedures {
         }
         let is_ready = match stage {
             Stage::Meet | Stage::Switch(_) => true,
+            Stage::Deliver => coherence.is_delivered(),
             Stage::Drain(pages) => coherence.is_quiet(pages, out.config),
             Stage::Secure(..) | Stage::Register | Stage::Restripe(_) => coherence.is_secured(),
             Stage::Prepare(_) | Stage::Decide(_) | Stage::Clean(_) | Stage::Disk(_) => {
                 coherence.is_disk_idle()
             }
         };
+        let is_background = self.is_background;
         if !is_ready
-            || self.tree.advance(&(), |round, ()| Message::StageDone { round }, out)?.is_none()
+            || self
+                .tree
+                .advance(&(), |round, ()| Message::StageDone { is_background, round }, out)?
+                .is_none()
         {
             return Ok(Step::Wait);
         }

@@ -22,6 +22,7 @@ pub(crate) struct Machine {
     pub frames: BTreeMap<usize, Version>,
     /// Pure recovery copies.
     pub set_aside: BTreeMap<usize, Version>,
+    pub fresh: BTreeMap<usize, Version>,
     pub mappings: BTreeMap<(usize, Rank), Access>,
     pub in_hand: Cargo,
     pub folder: Arc<Folder<SimDisk>>,
@@ -47,6 +48,7 @@ impl Machine {
             tasks: VecDeque::new(),
             results: VecDeque::new(),
             set_aside: BTreeMap::new(),
+            fresh: BTreeMap::new(),
             is_down: false,
             is_ready: false,
             is_finished: false,

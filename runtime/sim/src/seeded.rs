@@ -176,6 +176,7 @@ fn random_world(rng: &mut Rng, bug: Option<Bug>, has_checkpoints: bool) -> World
         // One instruction needs two pages.
         budget_pages: [1 << 32, 2, 4, 9, 40][rng.usize(..5)],
         injects: rng.u32(..5) != 0,
+        prefers_background: rng.bool(),
         bug,
         ..Shape::new(nodes, pages, [1, 2, 4, 64][rng.usize(..4)])
     };
@@ -186,7 +187,13 @@ fn random_world(rng: &mut Rng, bug: Option<Bug>, has_checkpoints: bool) -> World
             .filter(|_| has_checkpoints)
     };
     let checkpoints = (0..9).map(level).collect();
-    let plot = Plot { pages, kinds, checkpoints, phases: rng.usize(1..=3), frees_last: rng.bool() };
+    let march = (rng.u32(..4) == 0).then(|| March {
+        steps: rng.usize(5..14),
+        width: rng.usize(1..=3),
+        stride: rng.usize(..=2),
+    });
+    let plot =
+        Plot { pages, march, kinds, checkpoints, phases: rng.usize(1..=3), frees_last: rng.bool() };
     let programs = (0..rng.usize(1..=nodes + 2)).map(|_| {
         let threads = 0..rng.usize(1..=3);
         threads.map(|thread| plot.random_program(rng, thread == 0)).collect()
@@ -202,6 +209,15 @@ struct Plot {
     /// What follows each phase.
     checkpoints: Vec<Option<Level>>,
     frees_last: bool,
+    march: Option<March>,
+}
+
+/// Barriers with reads that move steadily through the pages, so that there is something to foresee.
+#[derive(Clone, Copy)]
+struct March {
+    steps: usize,
+    width: usize,
+    stride: usize,
 }
 
 impl Plot {
@@ -212,6 +228,9 @@ impl Plot {
         for (count, &kind) in (1..).zip(&self.kinds) {
             ops.extend(collective(Op::Open(kind)));
             ops.push(Op::Meet);
+            if is_main && count == self.kinds.len() {
+                self.march.into_iter().for_each(|march| self.march(march, rng, kind, &mut ops));
+            }
             for _ in 0..self.phases {
                 ops.extend(collective(Op::Exchange));
                 (0..rng.usize(..6)).for_each(|_| self.random_work(rng, kind, &mut ops));
@@ -234,6 +253,26 @@ impl Plot {
         }
         ops.extend(collective(Op::Exit));
         ops
+    }
+
+    fn march(
+        &self,
+        March { steps, width, stride }: March,
+        rng: &mut Rng,
+        kind: Kind,
+        ops: &mut Vec<Op>,
+    ) {
+        let row =
+            |step: usize| (step * stride * width..).take(width).filter(|&page| page < self.pages);
+        let writes = kind != Kind::ReadOnlyFile && rng.bool();
+        for step in 0..steps {
+            ops.push(Op::Exchange);
+            ops.extend(row(step).map(Op::read));
+            ops.extend(row(step + 1).filter(|_| writes).map(Op::write));
+            if rng.u32(..10) == 0 {
+                self.random_work(rng, kind, ops);
+            }
+        }
     }
 
     fn random_work(&self, rng: &mut Rng, kind: Kind, ops: &mut Vec<Op>) {

@@ -30,6 +30,9 @@ fn random_jobs_stay_coherent_and_finish() {
         Note::CopyReused,
         Note::CopyCreated,
         Note::Shelved,
+        Note::Foreseen,
+        Note::Hurried,
+        Note::CopiedOnWrite,
     ];
     assert!(
         notes.iter().all(|note| tally.notes.get(note) > Some(&1_000)),

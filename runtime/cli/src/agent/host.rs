@@ -55,6 +55,7 @@ impl Host<'_> {
                 page_bytes,
                 budget_pages: charter.node_memory_bytes / page_bytes,
                 injects: !self.job.options.no_injection,
+                prefers_background: self.job.options.background_checkpoints,
             },
             capacity_bytes: charter.capacity_bytes,
             store: self.folder.path.clone().into(),

@@ -10,6 +10,7 @@ use pagemesh_pfs::{Cargo, Pages};
 use pagemesh_protocol::{Action, Event, Outcome, Thread};
 
 use super::Driver;
+use crate::aside::Age;
 
 const ACTIONS_PER_LOOK_AT_CLOCK: u64 = 256;
 
@@ -32,7 +33,10 @@ impl Driver<'_> {
                     in_hand = self.memory.frames.capture(pages, &mut captured)?
                 }
                 Action::CapturePure(pages) => {
-                    in_hand = self.pure_copies.capture(pages, &mut captured)?
+                    in_hand = self.aside.capture(Age::Pure, pages, &mut captured)?
+                }
+                Action::CaptureFresh(pages) => {
+                    in_hand = self.aside.capture(Age::Fresh, pages, &mut captured)?
                 }
                 action => self.carry_out(action, in_hand)?,
             }
@@ -56,7 +60,7 @@ impl Driver<'_> {
         };
         match action {
             Action::Protect(pages) => self.memory.protect(pages)?,
-            Action::Capture(_) | Action::CapturePure(_) => {
+            Action::Capture(_) | Action::CapturePure(_) | Action::CaptureFresh(_) => {
                 unreachable!("the caller owns what is in hand")
             }
             Action::Send { to, envelope } => {
@@ -75,14 +79,32 @@ impl Driver<'_> {
                 self.counters.pages_zeroed += in_hand.blank.len();
                 self.memory.frames.store(pages.stripe, cargo_for(Some(pages))?)?;
             }
-            Action::SetAside(pages) => self.memory.frames.copy_to(&self.pure_copies, pages)?,
-            Action::DiscardPure(pages) => self.pure_copies.discard(pages)?,
+            Action::SetAside(pages) => {
+                self.aside.copy_from(&self.memory.frames, Age::Pure, pages)?
+            }
+            Action::SetAsideFresh(pages) => {
+                self.aside.copy_from(&self.memory.frames, Age::Fresh, pages)?
+            }
+            Action::DiscardPure(pages) => self.aside.discard(Age::Pure, pages)?,
+            Action::DiscardFresh(pages) => self.aside.discard(Age::Fresh, pages)?,
+            Action::StoreFresh(pages) => {
+                self.aside.store_fresh(pages.stripe, cargo_for(Some(pages))?)?
+            }
+            Action::Promote(pages) => self.aside.promote(pages),
             Action::StartRanks(states) => {
                 self.network.flush(&self.poller)?;
                 self.start_ranks(states)?;
             }
             Action::Checkpointed(level, counts) => {
-                self.agent.send(&Notice::Checkpointed { level, counts, is_new: self.has_new_state })
+                self.agent.send(&Notice::Checkpointed {
+                    level,
+                    counts,
+                    is_new: self.has_new_state,
+                });
+                for thread in std::mem::take(&mut self.awaiting_commit) {
+                    self.counters.collective_seconds += self.seconds_waited(thread);
+                    self.sockets.answer_thread(thread, &Answer::Committed(true));
+                }
             }
             Action::Note(note, pages) => self.counters.note(note, pages),
             Action::Zero(pages) => {

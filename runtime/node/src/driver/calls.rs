@@ -25,7 +25,7 @@ impl Driver<'_> {
             Operation::Attach => self.attach(key, thread.rank, file)?,
             Operation::Collective { label, effect, payload } => {
                 let call = Call { label, effect: translate(effect) };
-                if matches!(call.effect, Effect::Checkpoint(_)) {
+                if matches!(call.effect, Effect::Checkpoint(_) | Effect::BackgroundCheckpoint) {
                     self.on_safe_point(rank, &payload);
                 }
                 self.handle_blocking(
@@ -42,6 +42,16 @@ impl Driver<'_> {
             Operation::Restored => {
                 let state = self.restored_state(rank).map(|state| state.to_vec().into());
                 self.sockets.answer(key, &Answer::State(state), None);
+            }
+            Operation::Board => {
+                self.sockets.answer(key, &Answer::Done, self.board.as_ref().map(AsFd::as_fd))
+            }
+            Operation::Commit { should_wait: true } if self.protocol.is_committing() => {
+                self.awaiting_commit.push(thread);
+                self.handle_blocking(key, thread, Event::ThreadRan(thread))?;
+            }
+            Operation::Commit { .. } => {
+                self.sockets.answer(key, &Answer::Committed(!self.protocol.is_committing()), None)
             }
             Operation::Leaving => self.ranks.on_leaving(thread.rank),
             Operation::Unlock(lock) => self.handle(Event::Unlock { thread, lock })?,
@@ -73,7 +83,7 @@ impl Driver<'_> {
     }
 
     fn join(&mut self, key: usize, rank: Rank, version: u32, pid: u32) {
-        let admission = if version == VERSION {
+        let admission = if version <= VERSION {
             self.ranks.admit(rank, pid)
         } else {
             Err("this program was built with a newer pagemesh library than the pagemesh command. Upgrade the command".to_owned())
@@ -114,6 +124,7 @@ fn translate(effect: pagemesh_link::Effect) -> Effect {
     use pagemesh_link::Effect as Asked;
     match effect {
         Asked::Exchange => Effect::Exchange,
+        Asked::BackgroundCheckpoint => Effect::BackgroundCheckpoint,
         Asked::Checkpoint(level) => Effect::Checkpoint(level.map(|level| match level {
             pagemesh_link::Level::Memory => Level::Memory,
             pagemesh_link::Level::Permanent => Level::Permanent,

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 
 use anyhow::Result;
 use pagemesh_checkpoint::Plan;
+use pagemesh_link::{Board, create_memory};
 use pagemesh_membership::Notice;
 use pagemesh_protocol::Event;
 
@@ -46,6 +47,11 @@ impl Driver<'_> {
             tracing::debug!("cannot tune the node's scheduling: {errno}");
         }
         self.local_ranks = self.setup.config.ranks_under(plan.layout());
+        let has_board = plan.layout().live_count() == 1
+            && placement.as_ref().is_some_and(|placement| placement.may_spin);
+        self.board =
+            has_board.then(|| create_memory(Board::bytes(self.local_ranks.len()))).transpose()?;
+        self.awaiting_commit.clear();
         (self.phase, self.placement) = (Phase::Serving, placement);
         self.network.connect(addresses);
         self.handle(Event::Begin(plan))?;

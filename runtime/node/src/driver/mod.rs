@@ -6,6 +6,7 @@ mod epochs;
 mod peers;
 mod supervision;
 
+use std::fs::File;
 use std::ops::ControlFlow;
 use std::os::fd::{AsFd, RawFd};
 use std::sync::Arc;
@@ -19,6 +20,7 @@ use pagemesh_protocol::{Access, Action, Event, Node, Rank, Thread};
 
 use self::epochs::Phase;
 use crate::Counters;
+use crate::aside::Aside;
 use crate::control::{Channel, Command, HEARTBEAT, Placement, Setup};
 use crate::disk::DiskThread;
 use crate::frames::Frames;
@@ -85,8 +87,11 @@ struct Driver<'a> {
     protocol: Node,
     actions: Vec<Action>,
     memory: Memory,
-    /// No rank maps these.
-    pure_copies: Frames,
+    aside: Aside,
+    /// The threads that wait for the checkpoint in the background.
+    awaiting_commit: Vec<Thread>,
+    /// For this epoch's ranks, if they can meet without the node.
+    board: Option<File>,
     disk: DiskThread,
     network: Network,
     phase: Phase,
@@ -136,7 +141,9 @@ impl<'a> Driver<'a> {
             restored_states: None,
             has_new_state: false,
             has_safe_points: false,
-            pure_copies: Frames::new(config)?,
+            aside: Aside::new(config)?,
+            awaiting_commit: Vec::new(),
+            board: None,
             local_ranks: Vec::new(),
             ranks: Ranks::default(),
             sockets: RankSockets::listen(&poller)?,

@@ -41,6 +41,9 @@ impl Coherence {
             self.serve_starved(thread, out);
             return true;
         }
+        if self.background.is_active {
+            return false;
+        }
         let wanted = reserve_pages(config) + self.starved.len();
         if room >= wanted {
             self.announce_room(out);

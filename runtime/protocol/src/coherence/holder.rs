@@ -22,7 +22,11 @@ impl Coherence {
         if !self.cache.allows(pages, Access::Read) {
             return Err(Failure::Violation { from, what: "an order for pages that are not here" });
         }
-        self.obey_or_defer(order, out);
+        if order.transfer.not_before >= Some(self.rounds_reached) {
+            self.postponed.push(order);
+        } else {
+            self.obey_or_defer(order, out);
+        }
         Ok(())
     }
 
@@ -32,7 +36,7 @@ impl Coherence {
         }
     }
 
-    fn obey_or_defer(&mut self, order: Order, out: &mut Outbox) {
+    pub(super) fn obey_or_defer(&mut self, order: Order, out: &mut Outbox) {
         let mut is_held = false;
         for thread in self.holds.obstructing(&order, out.config.striping) {
             out.act(Action::Watch(thread));

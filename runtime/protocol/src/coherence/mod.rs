@@ -6,9 +6,12 @@
 //! requester, which then tells the manager that it is done. An eviction goes through the manager
 //! too, so it never overlaps a transfer of the same page.
 
+mod advance_orders;
+mod background;
 mod cache;
 mod directory;
 mod eviction;
+mod forecast;
 mod holder;
 mod holds;
 mod injection;
@@ -26,9 +29,11 @@ use std::ops::Range;
 use pagemesh_checkpoint::RecoveryCopies;
 use pagemesh_pfs::{Area, NodeId, Pages, Task};
 
+use self::background::Background;
 use self::cache::Cache;
 use self::directory::{Directory, Petition};
 use self::eviction::Eviction;
+use self::forecast::Forecast;
 use self::holds::Holds;
 use self::injection::Neighbourhood;
 use self::prefetch::Hint;
@@ -69,6 +74,12 @@ pub(crate) struct Coherence {
     starved: VecDeque<Thread>,
     /// Orders that wait for a hold to end: at most one for each request of another node.
     deferred: Vec<Order>,
+    /// Orders that wait for this node's ranks to reach a barrier, bounded likewise.
+    postponed: Vec<Order>,
+    /// How many rounds of collective calls all those ranks have entered.
+    rounds_reached: u64,
+    forecast: Forecast,
+    background: Background,
     hints: VecDeque<Hint>,
 }
 
@@ -145,12 +156,14 @@ impl Coherence {
     }
 
     pub fn resident_pages(&self) -> usize {
-        self.cache.resident_pages() + self.recovery_copies.pure_pages()
+        self.cache.resident_pages() + self.recovery_copies.pages_aside()
     }
 
     /// How many more pages this node may ask for or accept.
     fn room(&self, config: &Setting) -> usize {
-        config.budget_pages.saturating_sub(self.resident_pages() + self.incoming_pages)
+        config.budget_pages.saturating_sub(
+            self.resident_pages() + self.incoming_pages + self.background.booked_pages,
+        )
     }
 }
 

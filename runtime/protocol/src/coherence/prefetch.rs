@@ -62,7 +62,13 @@ impl Coherence {
             let asked = next.with(self.cache.lacking(next, access));
             self.ask(
                 rank,
-                Request { asked, needed: PageMask::EMPTY, access, lenders: Lenders::Anyone },
+                Request {
+                    asked,
+                    needed: PageMask::EMPTY,
+                    access,
+                    lenders: Lenders::Anyone,
+                    not_before: None,
+                },
                 out,
             );
         }

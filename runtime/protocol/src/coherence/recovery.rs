@@ -30,6 +30,11 @@ impl Coherence {
         if !moved.mask.is_empty() {
             out.act(Action::SetAside(moved));
         }
+        let fresh = self.recovery_copies.make_fresh(pages);
+        if !fresh.mask.is_empty() {
+            out.note(Note::CopiedOnWrite, fresh.mask);
+            out.act(Action::SetAsideFresh(fresh));
+        }
     }
 
     /// These pages are about to be evicted. A recovery copy never leaves its node, and so never
@@ -45,11 +50,17 @@ impl Coherence {
     /// Returns whether there were any.
     pub(super) fn shelve_some_pure(&mut self, out: &mut Outbox) -> bool {
         let Some(pages) = self.recovery_copies.first_pure() else { return false };
-        self.recovery_copies.shift(pages, pure, shelved);
-        out.act(Action::CapturePure(pages));
-        self.shelve(pages, out);
-        out.act(Action::DiscardPure(pages));
+        self.shelve_pure(pages, out);
         true
+    }
+
+    pub(super) fn shelve_pure(&mut self, pages: Pages, out: &mut Outbox) {
+        let moved = self.recovery_copies.shift(pages, pure, shelved);
+        if !moved.mask.is_empty() {
+            out.act(Action::CapturePure(moved));
+            self.shelve(moved, out);
+            out.act(Action::DiscardPure(moved));
+        }
     }
 
     /// A rollback would bring the array back.
@@ -67,11 +78,12 @@ impl Coherence {
         if level == Level::Permanent {
             self.recovery_copies.retire_all();
         }
-        self.recovery_copies
-            .commit()
-            .into_iter()
-            .for_each(|pages| out.act(Action::DiscardPure(pages)));
-        self.cache.mark_all_clean();
+        let (retired, promoted) = self.recovery_copies.commit();
+        retired.into_iter().for_each(|pages| out.act(Action::DiscardPure(pages)));
+        promoted.into_iter().for_each(|pages| out.act(Action::Promote(pages)));
+        if !self.background.is_active {
+            self.cache.mark_all_clean();
+        }
     }
 
     /// Keeps of this node's memory what belongs to the checkpoint, which has `arrays`, and forgets
@@ -88,7 +100,8 @@ impl Coherence {
             let recovery =
                 survives(PageState::ReadableRecovery, recovery_copies.get(stripe).readable);
             let clean = if is_same_array {
-                survives(PageState::CleanActive, held.clean)
+                // A twin that came in the background is about to take the place of a read copy.
+                survives(PageState::CleanActive, held.clean - recovery_copies.get(stripe).pure)
             } else {
                 PageMask::EMPTY
             };
@@ -106,7 +119,7 @@ impl Coherence {
             kept.insert(stripe, recovery | clean);
         }
 
-        recovery_copies.abort();
+        recovery_copies.abort().into_iter().for_each(|pages| out.act(Action::DiscardFresh(pages)));
         let mut fresh = Self { arrays, recovery_copies, is_frozen: true, ..Self::default() };
         fresh.storage.has_written = storage.has_written;
         if after_rollback(level, PageState::PureRecovery) == Fate::Discarded {

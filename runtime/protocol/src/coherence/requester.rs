@@ -16,6 +16,8 @@ pub(super) struct Fetch {
     /// The rank that gets the pages mapped without faulting on each.
     rank: Rank,
     replies: usize,
+    pub is_foreseen: bool,
+    pub may_be_postponed: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -70,6 +72,7 @@ impl Coherence {
     fn fetch_for(&mut self, thread: Thread, wait: Wait, is_next: bool, out: &mut Outbox) {
         self.waits.insert(thread, wait);
         let faulted = out.config.striping.locate(wait.page);
+        self.hasten(faulted, out);
         if !self.cache.lacking(faulted, wait.access).is_empty()
             && (!is_next || self.is_frozen || self.room(out.config) == 0)
         {
@@ -107,7 +110,13 @@ impl Coherence {
             };
             self.ask(
                 rank,
-                Request { asked: pages.with(needed | guessed), needed, access, lenders },
+                Request {
+                    asked: pages.with(needed | guessed),
+                    needed,
+                    access,
+                    lenders,
+                    not_before: None,
+                },
                 out,
             );
             if guessed != lacking - needed {
@@ -130,7 +139,15 @@ impl Coherence {
             self.cache.update(asked.stripe, |held| held.asked |= asked.mask);
             // Even a page that is here may be invalidated before the request is served.
             self.incoming_pages += asked.mask.len();
-            self.fetches.insert(asked, Fetch { rank, replies: 0 });
+            self.fetches.insert(
+                asked,
+                Fetch {
+                    rank,
+                    replies: 0,
+                    is_foreseen: false,
+                    may_be_postponed: request.not_before.is_some(),
+                },
+            );
             out.send(out.config.manager(asked.stripe), Message::Request(request));
         }
     }
@@ -160,6 +177,12 @@ impl Coherence {
             return Ok(());
         }
         let rank = fetch.rank;
+        if !fetch.is_foreseen && out.config.layout.live_count() > 1 {
+            out.config
+                .striping
+                .runs(asked.with(transfer.shared))
+                .for_each(|run| self.forecast.on_fetched(rank, run));
+        }
         self.fetches.remove(&asked);
         self.incoming_pages -= asked.mask.len();
         let mapped = self.take_delivery(rank, &transfer, out);
@@ -181,7 +204,10 @@ impl Coherence {
             held.readable |= granted.mask;
             held.writable |= transfer.exclusive;
             held.costly |= transfer.exclusive;
-            held.clean |= transfer.unchanged;
+            // The manager counts from a checkpoint that may yet fail.
+            if !self.background.is_active {
+                held.clean |= transfer.unchanged;
+            }
         });
         if !transfer.untouched.is_empty() {
             out.act(Action::Zero(granted.with(transfer.untouched)));

@@ -63,7 +63,10 @@ impl Coherence {
             Some((stripe, true)) => {
                 stripes.start = stripe + 1;
                 let backing = self.arrays.backing(stripe, out.config);
-                for (node, duty, mask) in self.directory.duties(stripe, goal, backing, out) {
+                let is_background = self.background.is_active;
+                for (node, duty, mask) in
+                    self.directory.duties(stripe, goal, is_background, backing, out)
+                {
                     self.order(node, Pages { stripe, mask }, duty, out);
                 }
             }
@@ -96,6 +99,10 @@ impl Coherence {
             Duty::KeepAndCopy(twin) => {
                 self.protect(pages, out);
                 self.recovery_copies.propose(pages);
+                if self.background.is_active {
+                    *self.background.owed.entry(pages.stripe).or_default() |= pages.mask;
+                    return out.send(twin, Message::BookTwin(pages));
+                }
                 out.act(Action::Capture(pages));
                 out.send(twin, Message::Twin(pages));
             }
@@ -106,6 +113,9 @@ impl Coherence {
             Duty::WriteBack(None) => {
                 self.protect(pages, out);
                 self.recovery_copies.withdraw(pages);
+                let owed =
+                    self.background.owed.remove(&pages.stripe).unwrap_or_default() - pages.mask;
+                self.background.owed.extend((!owed.is_empty()).then_some((pages.stripe, owed)));
                 out.act(Action::Capture(pages));
                 self.write_back(pages, true, out);
             }
@@ -117,6 +127,10 @@ impl Coherence {
         let manager = out.config.manager(pages.stripe);
         if self.room(out.config) < pages.mask.len() + reserve_pages(out.config) {
             return out.send(manager, Message::TwinRefused { pages, owner });
+        }
+        if self.background.is_active {
+            self.background.booked_pages += pages.mask.len();
+            return out.send(manager, Message::Secured);
         }
         out.note(Note::CopyCreated, pages.mask);
         out.act(Action::Store(pages));

@@ -77,6 +77,15 @@ impl Coherence {
         Task::Read(area, self.in_area(area, pages, config))
     }
 
+    /// A manager takes a recovery copy of a page that is in no memory to be on disk, but a twin that
+    /// came in the background may still be pure.
+    fn read_own(&mut self, area: Area, pages: Pages, out: &mut Outbox) -> Task {
+        if area == Area::Recovery {
+            self.shelve_pure(pages, out);
+        }
+        self.read(area, pages, out.config)
+    }
+
     fn write(&mut self, area: Area, pages: Pages, purpose: Purpose, out: &mut Outbox) {
         self.storage.has_written = true;
         self.queue(Task::Write(area, self.in_area(area, pages, out.config)), purpose, out);
@@ -90,7 +99,7 @@ impl Coherence {
         out: &mut Outbox,
     ) {
         let pages = transfer.asked.with(mask);
-        let task = self.read(area, pages, out.config);
+        let task = self.read_own(area, pages, out);
         self.storage.purposes.push_back(Purpose::Load(transfer, area, mask));
         out.act(if transfer.requester == out.config.id {
             Action::Load(task, pages)
@@ -132,7 +141,8 @@ impl Coherence {
     }
 
     pub(super) fn write_back_from(&mut self, area: Area, pages: Pages, out: &mut Outbox) {
-        self.queue(self.read(area, pages, out.config), Purpose::WriteBack(pages), out);
+        let task = self.read_own(area, pages, out);
+        self.queue(task, Purpose::WriteBack(pages), out);
     }
 
     pub fn on_write_back(

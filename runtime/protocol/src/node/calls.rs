@@ -53,10 +53,14 @@ impl Parts {
                 outcome
             }
             Effect::Free { name } => self.free(&name, &mut procedure, config)?,
-            Effect::Checkpoint(level) => {
-                let level = level.max(wish);
+            Effect::Checkpoint(_) | Effect::BackgroundCheckpoint => {
+                let (asked, is_background) = match effect {
+                    Effect::Checkpoint(level) => (level, config.prefers_background),
+                    _ => (Some(Level::Memory), true),
+                };
+                let level = asked.max(wish);
                 level.into_iter().for_each(|level| {
-                    self.checkpoint(level, &contributions, &mut procedure, config)
+                    self.checkpoint(level, is_background, &contributions, &mut procedure, config)
                 });
                 Outcome::Checkpointed(level)
             }
@@ -97,6 +101,7 @@ impl Parts {
     fn checkpoint(
         &mut self,
         level: Level,
+        is_background: bool,
         contributions: &[Contribution],
         procedure: &mut Procedure,
         config: &Setting,
@@ -122,6 +127,11 @@ impl Parts {
             Stage::Secure(everything, Goal::Checkpoint(level)),
         ]);
         match level {
+            Level::Memory if is_background => {
+                self.coherence.begin_background();
+                procedure.sequel = Some(Arc::new(Snapshot { draft: self.draft.clone(), manifest }));
+                return;
+            }
             Level::Memory => procedure.stages.push_back(Stage::Switch(Arc::new(Snapshot {
                 draft: self.draft.clone(),
                 manifest,

@@ -6,15 +6,15 @@ mod stages;
 
 use std::sync::Arc;
 
-use pagemesh_checkpoint::{Counts, History};
+use pagemesh_checkpoint::{Counts, History, Level};
 use pagemesh_pfs::{Catalogue, NodeId};
 
 use crate::coherence::Coherence;
-use crate::collective::Collectives;
+use crate::collective::{Collectives, Completion};
 use crate::locks::Locks;
 use crate::outbox::Outbox;
-use crate::procedure::{Procedures, Step};
-use crate::{Action, Config, Event, Failure, Message, Setting};
+use crate::procedure::{Procedure, Procedures, Stage, Step};
+use crate::{Action, Config, Effect, Event, Failure, Message, Setting};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Node {
@@ -27,6 +27,9 @@ struct Parts {
     coherence: Coherence,
     collectives: Collectives,
     procedures: Procedures,
+    background: Procedures,
+    /// A collective call that waits for the checkpoint in the background.
+    held_back: Option<Completion>,
     locks: Locks,
     history: History,
     /// The store's next commit, as it stands.
@@ -71,6 +74,11 @@ impl Node {
         self.parts.coherence.can_prefetch(&self.config)
     }
 
+    /// Whether a checkpoint has yet to be committed in the background.
+    pub fn is_committing(&self) -> bool {
+        self.parts.background.current.is_some()
+    }
+
     /// How many pages this node holds.
     pub fn resident_pages(&self) -> usize {
         self.parts.coherence.resident_pages()
@@ -83,6 +91,8 @@ impl Parts {
             coherence: Coherence::default(),
             collectives: Collectives::default(),
             procedures: Procedures::default(),
+            background: Procedures::background(),
+            held_back: None,
             locks: Locks::default(),
             history: History::at(committed.clone(), committed.commit + 1),
             draft: committed,
@@ -101,8 +111,9 @@ impl Parts {
             let coherence = &mut self.coherence;
             let has_moved = coherence.manage_room(out)
                 || coherence.continue_securing(out)
-                || coherence.continue_restriping(out);
-            if !has_moved && !self.advance_collective(out)? {
+                || coherence.continue_restriping(out)
+                || coherence.continue_delivery(out);
+            if !has_moved && !self.advance_collective(out)? && !self.advance_background(out)? {
                 return Ok(());
             }
         }
@@ -150,12 +161,14 @@ impl Parts {
         message: Message,
         out: &mut Outbox,
     ) -> Result<(), Failure> {
-        let Self { coherence, collectives, procedures, locks, .. } = self;
+        let Self { coherence, collectives, procedures, background, locks, .. } = self;
         match message {
             Message::Request(request) => coherence.on_request(from, request, out),
             Message::Order(order) => coherence.on_order(from, order, out)?,
             Message::Reply(reply) => coherence.on_reply(from, reply, out)?,
             Message::Done(asked) => coherence.on_done(from, asked, None, out),
+            Message::Hasten(asked) => coherence.on_hasten(asked, out),
+            Message::Hurry { requester, asked } => coherence.on_hurry(requester, asked, out),
             Message::Evict(asked) => coherence.on_evict(from, asked, out),
             Message::Verdict { asked, drop, save } => {
                 coherence.on_verdict(from, asked, drop, save, out)?
@@ -175,7 +188,9 @@ impl Parts {
                 coherence.on_recovered(from, asked, intact, out)?
             }
             Message::Secure { pages, duty } => coherence.on_secure(from, pages, duty, out),
-            Message::Twin(pages) => coherence.on_twin(from, pages, out),
+            Message::Twin(pages) | Message::BookTwin(pages) => coherence.on_twin(from, pages, out),
+            Message::LateTwin(pages) => coherence.on_late_twin(from, pages, out)?,
+            Message::LateTwinStored => coherence.on_late_twin_stored(),
             Message::Secured => coherence.on_secured(),
             Message::TwinRefused { pages, owner } => {
                 coherence.on_twin_refused(from, pages, owner, out)
@@ -187,7 +202,12 @@ impl Parts {
                 coherence.on_adopt(from, file, layer, pages, out)
             }
             Message::Gather { round, gathered } => collectives.on_gather(from, round, gathered)?,
-            Message::StageDone { round } => procedures.on_stage_done(from, round)?,
+            Message::StageDone { is_background: false, round } => {
+                procedures.on_stage_done(from, round)?
+            }
+            Message::StageDone { is_background: true, round } => {
+                background.on_stage_done(from, round)?
+            }
             Message::Departure { round, rank } => collectives.on_departure(from, round, rank, out),
             Message::Acquire { lock, thread, blocks } => {
                 locks.on_acquire(from, lock, thread, blocks, out)
@@ -203,9 +223,23 @@ impl Parts {
     /// Returns whether anything moved.
     fn advance_collective(&mut self, out: &mut Outbox) -> Result<bool, Failure> {
         if self.procedures.current.is_none() && !self.have_all_exited {
-            self.collectives.count_exits(out)?;
-            let Some(completion) = self.collectives.advance(out)? else { return Ok(false) };
+            if self.held_back.is_none() {
+                self.collectives.count_exits(out)?;
+                if let Some(is_barrier) = self.collectives.take_arrival(out.config) {
+                    // What this sends goes before the node's word for the round.
+                    self.coherence.on_arrival(self.collectives.round(), is_barrier, out);
+                    return Ok(true);
+                }
+                self.held_back = self.collectives.advance(out)?;
+            }
+            let is_free = self.background.current.is_none();
+            let Some(completion) = self.held_back.take_if(|call| is_free || call.is_idle()) else {
+                return Ok(false);
+            };
             self.coherence.on_new_phase();
+            if completion.effect == Effect::Exchange {
+                self.coherence.on_barrier(out);
+            }
             self.procedures.current = Some(self.procedure_for(completion, out.config)?);
         }
         match self.procedures.advance(&self.coherence, out)? {
@@ -215,6 +249,29 @@ impl Parts {
             Step::End(procedure) => {
                 self.coherence.is_frozen = false;
                 procedure.forget.into_iter().for_each(|pages| self.coherence.forget(pages, out));
+                procedure.last_actions.into_iter().for_each(|action| out.act(action));
+                if let Some(snapshot) = procedure.sequel {
+                    self.background.current = Some(Procedure {
+                        last_actions: vec![Action::Checkpointed(
+                            Level::Memory,
+                            snapshot.manifest.counts,
+                        )],
+                        stages: [Stage::Deliver, Stage::Switch(snapshot)].into(),
+                        ..Procedure::default()
+                    });
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    fn advance_background(&mut self, out: &mut Outbox) -> Result<bool, Failure> {
+        match self.background.advance(&self.coherence, out)? {
+            Step::Wait => return Ok(false),
+            Step::Moved => {}
+            Step::Begin(stage) => self.begin_stage(stage, out),
+            Step::End(procedure) => {
+                self.coherence.end_background();
                 procedure.last_actions.into_iter().for_each(|action| out.act(action));
             }
         }

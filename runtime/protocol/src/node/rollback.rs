@@ -77,7 +77,7 @@ impl Parts {
         self.draft = draft;
         let last_actions = vec![Action::StartRanks(manifest.map(|manifest| manifest.states))];
         self.procedures.current =
-            Some(Procedure { stages: stages.into(), forget: None, last_actions });
+            Some(Procedure { stages: stages.into(), last_actions, ..Procedure::default() });
     }
 }
 

@@ -14,6 +14,7 @@ impl Parts {
         match stage {
             Stage::Meet | Stage::Drain(_) => {}
             Stage::Secure(pages, goal) => self.coherence.begin_securing(pages, goal, out.config),
+            Stage::Deliver => self.coherence.begin_delivery(),
             Stage::Switch(snapshot) => {
                 self.coherence.switch_checkpoint(Level::Memory, out);
                 self.coherence.seal(&snapshot.draft, out);

@@ -83,17 +83,28 @@ impl World {
                 machine.in_hand = pack(&machine.set_aside, pages, striping)?
             }
             Action::SetAside(pages) => {
-                for page in striping.numbers(pages) {
-                    if machine.set_aside.insert(page, machine.frame(page)?).is_some() {
-                        return Err(Violation::ImpossibleAction("a recovery copy was overwritten"));
-                    }
-                }
+                copy(&machine.frames, &mut machine.set_aside, pages, striping)?
+            }
+            Action::SetAsideFresh(pages) => {
+                copy(&machine.frames, &mut machine.fresh, pages, striping)?
+            }
+            Action::CaptureFresh(pages) => machine.in_hand = pack(&machine.fresh, pages, striping)?,
+            Action::StoreFresh(pages) => {
+                let twins = unpack(pages.stripe, &machine.cargo_for(Some(pages))?, striping)?;
+                copy(&twins, &mut machine.fresh, pages, striping)?;
+            }
+            Action::Promote(pages) => {
+                copy(&machine.fresh, &mut machine.set_aside, pages, striping)?;
+                striping.numbers(pages).for_each(|page| _ = machine.fresh.remove(&page));
+            }
+            Action::DiscardFresh(pages) => {
+                striping.numbers(pages).for_each(|page| _ = machine.fresh.remove(&page))
             }
             Action::DiscardPure(pages) => {
                 striping.numbers(pages).for_each(|page| _ = machine.set_aside.remove(&page))
             }
             Action::StartRanks(states) => self.start_ranks(node, states)?,
-            Action::Checkpointed(level, _) => self.past.on_checkpointed(level),
+            Action::Checkpointed(level, counts) => self.past.on_checkpointed(level, counts),
             Action::Send { to, envelope } => {
                 let cargo = machine.cargo_for(envelope.message.cargo())?;
                 tally.count_message(&envelope.message);
@@ -149,7 +160,11 @@ impl World {
         let machine = &mut self.machines[node];
         machine.drop_unneeded_cargo();
         // A page that is being set aside is in both places for a moment.
-        let set_aside = if machine.actions.is_empty() { machine.set_aside.len() } else { 0 };
+        let set_aside = if machine.actions.is_empty() {
+            machine.set_aside.len() + machine.fresh.len()
+        } else {
+            0
+        };
         if machine.frames.len() + set_aside > self.shape.budget_pages {
             Err(Violation::OverBudget(node))
         } else {
@@ -227,6 +242,39 @@ fn pack(
     Ok(Cargo::pack(pages.mask, &mut bytes, PAGE_BYTES).owned())
 }
 
+fn unpack(
+    stripe: usize,
+    cargo: &Cargo,
+    striping: Striping,
+) -> Result<BTreeMap<usize, Version>, Violation> {
+    if cargo.bytes.len() != cargo.filled().len() * PAGE_BYTES {
+        return Err(Violation::ImpossibleAction("the pages' bytes are not in hand"));
+    }
+    let mut bytes = vec![0; striping.stripe_pages() * PAGE_BYTES];
+    cargo.unpack(&mut bytes, PAGE_BYTES);
+    let version = |position| Version::from_le_bytes(bytes.as_chunks().0[position]);
+    Ok(cargo
+        .mask
+        .positions()
+        .map(|position| (striping.first_page(stripe) + position, version(position)))
+        .collect())
+}
+
+fn copy(
+    from: &BTreeMap<usize, Version>,
+    to: &mut BTreeMap<usize, Version>,
+    pages: Pages,
+    striping: Striping,
+) -> Result<(), Violation> {
+    for page in striping.numbers(pages) {
+        let version = from.get(&page).ok_or(Violation::ImpossibleAction("the page is absent"))?;
+        if to.insert(page, *version).is_some() {
+            return Err(Violation::ImpossibleAction("a recovery copy was overwritten"));
+        }
+    }
+    Ok(())
+}
+
 impl Machine {
     fn cargo_for(&self, pages: Option<Pages>) -> Result<Cargo, Violation> {
         match pages.filter(|pages| !pages.mask.is_empty()) {
@@ -237,15 +285,9 @@ impl Machine {
     }
 
     fn store(&mut self, stripe: usize, cargo: &Cargo, striping: Striping) -> Result<(), Violation> {
-        if cargo.bytes.len() != cargo.filled().len() * PAGE_BYTES {
-            return Err(Violation::ImpossibleAction("the pages' bytes are not in hand"));
-        }
-        let mut bytes = vec![0; striping.stripe_pages() * PAGE_BYTES];
-        cargo.unpack(&mut bytes, PAGE_BYTES);
-        let version = |position| Version::from_le_bytes(bytes.as_chunks().0[position]);
-        cargo.mask.positions().try_for_each(|position| {
-            self.fill(striping.first_page(stripe) + position, version(position))
-        })
+        unpack(stripe, cargo, striping)?
+            .into_iter()
+            .try_for_each(|(page, version)| self.fill(page, version))
     }
 
     fn drop_unneeded_cargo(&mut self) {

@@ -24,13 +24,22 @@ pub struct Shape {
     pub stripe_pages: usize,
     pub budget_pages: usize,
     pub injects: bool,
+    pub prefers_background: bool,
     pub bug: Option<Bug>,
 }
 
 impl Shape {
     /// With ample memory, and no bug.
     pub fn new(nodes: usize, pages: usize, stripe_pages: usize) -> Self {
-        Self { nodes, pages, stripe_pages, budget_pages: 1 << 32, injects: true, bug: None }
+        Self {
+            nodes,
+            pages,
+            stripe_pages,
+            budget_pages: 1 << 32,
+            injects: true,
+            prefers_background: false,
+            bug: None,
+        }
     }
 }
 

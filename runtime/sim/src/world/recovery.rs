@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use fastrand::Rng;
-use pagemesh_checkpoint::{Change, Level, Plan, Program, node_of_rank};
+use pagemesh_checkpoint::{Change, Counts, Level, Plan, Program, node_of_rank};
 use pagemesh_pfs::{Catalogue, Error, Folder, Layout, NodeId, Scrutiny, Store, Striping};
 use pagemesh_protocol::{Config, Event, Node};
 
@@ -76,9 +76,14 @@ pub(super) struct Past {
 }
 
 impl Past {
-    pub fn on_checkpointed(&mut self, level: Level) {
-        self.is_checkpointing = false;
-        self.announced[..=usize::from(level == Level::Permanent)].fill(self.current);
+    /// After one in the background, the ranks may have asked for the next already.
+    pub fn on_checkpointed(&mut self, level: Level, counts: Counts) {
+        let number = (1..).zip(self.checkpoints.keys()).find(|&(total, _)| total == counts.total());
+        let number = number.map(|(_, &number)| number);
+        self.is_checkpointing &= number != self.current;
+        for announced in &mut self.announced[..=usize::from(level == Level::Permanent)] {
+            *announced = number.max(*announced);
+        }
     }
 }
 
@@ -127,6 +132,7 @@ impl World {
             page_bytes: PAGE_BYTES,
             budget_pages: self.shape.budget_pages,
             injects: self.shape.injects,
+            prefers_background: self.shape.prefers_background,
         };
         disk.skips_syncs = self.shape.bug == Some(Bug::SkipSync);
         Machine::new(Node::new(config, committed.clone()), Folder::new(disk, node, committed))

@@ -34,12 +34,13 @@ impl Directory {
         &mut self,
         stripe: usize,
         goal: Goal,
+        is_background: bool,
         backing: Backing,
         out: &mut Outbox,
     ) -> Duties {
         self.due.remove(&stripe);
         let Some(entry) = self.stripes.get_mut(&stripe) else { return Vec::new() };
-        let mut duties = entry.whereabouts.duties(goal, backing, out);
+        let mut duties = entry.whereabouts.duties(goal, is_background, backing, out);
         duties.retain(|(_, _, pages)| !pages.is_empty());
         entry.whereabouts.prune();
         duties
@@ -74,7 +75,13 @@ impl Whereabouts {
         if config.layout.live_count() > 1 { once - twice } else { PageMask::EMPTY }
     }
 
-    fn duties(&mut self, goal: Goal, backing: Backing, out: &mut Outbox) -> Duties {
+    fn duties(
+        &mut self,
+        goal: Goal,
+        is_background: bool,
+        backing: Backing,
+        out: &mut Outbox,
+    ) -> Duties {
         let level =
             if goal == Goal::Checkpoint(Level::Memory) { Level::Memory } else { Level::Permanent };
         let (renewed, in_memory) = (self.changed | self.lonely(out.config), self.in_memory());
@@ -113,12 +120,18 @@ impl Whereabouts {
                 holding.recovery = PageMask::EMPTY;
             }
         }
-        self.replicate(replicated, &mut duties, out);
+        self.replicate(replicated, is_background, &mut duties, out);
         duties
     }
 
     /// A page's two copies are its owner's and another that exists, or else one on the next node.
-    fn replicate(&mut self, pages: PageMask, duties: &mut Duties, out: &mut Outbox) {
+    fn replicate(
+        &mut self,
+        pages: PageMask,
+        is_background: bool,
+        duties: &mut Duties,
+        out: &mut Outbox,
+    ) {
         let holders = self.holders.clone();
         for &(owner, holding) in
             holders.iter().filter(|(_, holding)| holding.owned.intersects(pages))
@@ -138,7 +151,9 @@ impl Whereabouts {
                         (owner, Duty::Keep, owned - single),
                         (owner, Duty::KeepAndCopy(twin), single),
                     ]);
-                    self.add_copies(twin, single);
+                    if !is_background {
+                        self.add_copies(twin, single);
+                    }
                     self.entry(twin).recovery |= single;
                 }
                 None => duties.push((owner, Duty::Keep, owned)),

@@ -97,6 +97,12 @@ impl Directory {
         }
     }
 
+    pub fn hasten(&mut self, pages: Pages, out: &mut Outbox) {
+        if let Some(entry) = self.stripes.get_mut(&pages.stripe) {
+            entry.hasten(pages.mask, out);
+        }
+    }
+
     pub fn forget(&mut self, stripes: Range<usize>) {
         self.due.extract_if(stripes.clone(), |_| true).for_each(drop);
         super::remove_stripes(&mut self.stripes, stripes).for_each(drop);
@@ -115,6 +121,7 @@ impl Entry {
             };
             let busy = self.busy(access) | reserved;
             if needed.intersects(busy) {
+                self.hasten(needed, out);
                 reserved |= needed;
                 index += 1;
                 continue;
@@ -135,6 +142,27 @@ impl Entry {
                     Open::Eviction { node: from, asked, drop, save }
                 }
             });
+        }
+    }
+
+    fn hasten(&mut self, pages: PageMask, out: &mut Outbox) {
+        for open in &mut self.open {
+            if let Open::Transfer(Transfer { requester, asked, not_before, .. }) = open
+                && asked.mask.intersects(pages)
+                && not_before.take().is_some()
+            {
+                let holders = self
+                    .whereabouts
+                    .holders
+                    .iter()
+                    .filter(|(_, holding)| holding.copies.intersects(asked.mask));
+                // If it has no holder to order, the manager has ordered itself.
+                for node in
+                    BTreeSet::from_iter(holders.map(|&(node, _)| node).chain([out.config.id]))
+                {
+                    out.send(node, Message::Hurry { requester: *requester, asked: *asked });
+                }
+            }
         }
     }
 

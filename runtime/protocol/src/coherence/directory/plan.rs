@@ -114,6 +114,7 @@ pub(super) fn start_transfer(
         unchanged: granted - exclusive - whereabouts.changed,
         lender: whereabouts.owner(request.needed),
         replies: orders.len(),
+        not_before: request.not_before,
     };
     for (node, send, invalidate, area) in orders {
         out.send(node, Message::Order(Order { transfer, send, invalidate, area }));

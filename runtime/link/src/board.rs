@@ -1,0 +1,132 @@
+//! A barrier in shared memory, for a job whose ranks are all on one node and have a core each.
+//!
+//! It is only a short cut. A rank that has waited too long, or finds that the ranks disagree, or
+//! has a call that the node must see, calls the round off, and all ranks then call the node instead.
+
+#![allow(unsafe_code)]
+
+use std::num::NonZeroUsize;
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+use nix::sys::mman::{self, MapFlags, ProtFlags};
+
+/// Going through the node then adds a few percent at most.
+const PATIENCE: Duration = Duration::from_millis(1);
+/// Another rank may be waiting for this very core.
+const SPINS_PER_YIELD: u32 = 256;
+/// The state's upper half is the round, and its lower the ranks that have come, or this.
+const CALLED_OFF: u64 = u32::MAX as u64;
+
+pub struct Board {
+    /// The state, and then the call that each rank has made.
+    words: &'static [AtomicU64],
+    rank: usize,
+    /// This rank's, shifted as in the state.
+    round: u64,
+}
+
+impl Board {
+    pub fn bytes(ranks: usize) -> usize {
+        (ranks + 1) * size_of::<u64>()
+    }
+
+    /// `file` has [`bytes`](Self::bytes) of zeros, and stays mapped for good.
+    pub fn map(file: BorrowedFd, rank: usize, ranks: usize) -> nix::Result<Self> {
+        let length = NonZeroUsize::new(Self::bytes(ranks)).ok_or(Errno::EINVAL)?;
+        let protection = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
+        // SAFETY: the mapping is new, aligned, as long as the slice, and never unmapped. All that
+        // share it use it as atomics.
+        let words = unsafe {
+            let start = mman::mmap(None, length, protection, MapFlags::MAP_SHARED, file, 0)?;
+            std::slice::from_raw_parts(start.as_ptr().cast(), ranks + 1)
+        };
+        Ok(Self { words, rank, round: 0 })
+    }
+
+    /// Must come before every collective call. `call` is its hash, if the node need not see it.
+    /// Returns whether all ranks have made it, so that it is over.
+    pub fn meet(&mut self, call: Option<u64>) -> bool {
+        let ([state, calls @ ..], round) = (self.words, self.round) else { return false };
+        self.round = round.wrapping_add(1 << 32);
+        let called_off = round | CALLED_OFF;
+        calls[self.rank].store(call.unwrap_or(0), Relaxed);
+        let mut entered = 0;
+        let _ = state.fetch_update(AcqRel, Acquire, |found| {
+            // The round before may have been called off.
+            let arrivals = if found & !CALLED_OFF == round { found & CALLED_OFF } else { 0 };
+            entered = match call {
+                Some(_) if arrivals + 1 < calls.len() as u64 => round | (arrivals + 1),
+                Some(call)
+                    if arrivals != CALLED_OFF
+                        && calls.iter().all(|theirs| theirs.load(Relaxed) == call) =>
+                {
+                    self.round
+                }
+                _ => called_off,
+            };
+            Some(entered)
+        });
+
+        let (mut found, start) = (entered, Instant::now());
+        for spins in 1u32.. {
+            if found & !CALLED_OFF != round || found == called_off {
+                break;
+            }
+            std::hint::spin_loop();
+            if spins.is_multiple_of(SPINS_PER_YIELD) {
+                std::thread::yield_now();
+                if start.elapsed() > PATIENCE {
+                    let _ = state.compare_exchange(found, called_off, AcqRel, Acquire);
+                }
+            }
+            found = state.load(Acquire);
+        }
+        found & !CALLED_OFF != round
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::AsFd;
+    use std::sync::Barrier;
+
+    use super::*;
+
+    #[test]
+    fn all_ranks_take_the_short_cut_or_none_does_and_never_if_they_disagree() {
+        const RANKS: usize = 3;
+        const ROUNDS: u64 = 3000;
+        let file = crate::create_memory(Board::bytes(RANKS)).unwrap();
+        let (node, arrivals) = (Barrier::new(RANKS), AtomicU64::new(0));
+        let run = |rank| {
+            let mut board = Board::map(file.as_fd(), rank, RANKS).unwrap();
+            let meet = |round: u64| {
+                let is_odd_one = round % RANKS as u64 == rank as u64;
+                if is_odd_one && round.is_multiple_of(100) {
+                    std::thread::sleep(2 * PATIENCE);
+                }
+                arrivals.fetch_add(1, Relaxed);
+                let is_over = board.meet(match round % 7 {
+                    0 if is_odd_one => None,
+                    1 if is_odd_one => Some(0),
+                    _ => Some(round + 1),
+                });
+                if !is_over {
+                    node.wait();
+                }
+                assert!(arrivals.load(Relaxed) >= (round + 1) * RANKS as u64);
+                assert!(!is_over || round % 7 > 1);
+                is_over
+            };
+            (0..ROUNDS).map(meet).collect::<Vec<_>>()
+        };
+        let outcomes = std::thread::scope(|scope| {
+            [0, 1, 2].map(|rank| scope.spawn(move || run(rank))).map(|rank| rank.join().unwrap())
+        });
+        assert!(outcomes.iter().all(|outcome| *outcome == outcomes[0]));
+    }
+}

@@ -1,0 +1,79 @@
+//! Asks for the [forecast](super::forecast) pages a barrier early, so that they cost no round trip.
+//!
+//! The request leaves with this node's word for one barrier. The holder puts it off until its own
+//! ranks have reached the next, when the pages are written, and so replies with its word for that.
+//! It is an ordinary transfer that is merely slow, and whoever has to wait for it hastens it.
+
+use pagemesh_pfs::{NodeId, PageMask, Pages};
+
+use super::Coherence;
+use crate::message::{Lenders, Order, Request};
+use crate::outbox::Outbox;
+use crate::{Access, Message};
+
+impl Coherence {
+    /// All this node's ranks are in the collective call of `round`.
+    pub fn on_arrival(&mut self, round: u64, is_barrier: bool, out: &mut Outbox) {
+        self.rounds_reached = round + 1;
+        self.release_postponed(|order| order.transfer.not_before <= Some(round), out);
+        if is_barrier {
+            self.ask_for_forecast(2, Some(round + 1), out);
+        }
+    }
+
+    /// Pages that were still here a barrier ago may have been invalidated since.
+    pub fn on_barrier(&mut self, out: &mut Outbox) {
+        if out.config.layout.live_count() > 1 {
+            self.forecast.on_barrier();
+            self.ask_for_forecast(0, None, out);
+        }
+    }
+
+    fn ask_for_forecast(&mut self, phases_ahead: usize, not_before: Option<u64>, out: &mut Outbox) {
+        for (rank, pages) in self.forecast.ahead(phases_ahead) {
+            let Some(array) = self.arrays.around(pages.start).filter(|array| !array.is_closed)
+            else {
+                continue;
+            };
+            for pages in out.config.striping.split(pages.start..pages.end.min(array.pages.end)) {
+                let asked = pages.with(self.cache.lacking(pages, Access::Read));
+                // The room stays taken for a whole phase, and faults must not run short of it.
+                let allowance = (out.config.budget_pages / 4).saturating_sub(self.incoming_pages);
+                if asked.mask.len() <= allowance.min(self.room_to_guess(out.config)) {
+                    let (needed, access, lenders) =
+                        (PageMask::EMPTY, Access::Read, Lenders::Anyone);
+                    self.ask(rank, Request { asked, needed, access, lenders, not_before }, out);
+                    self.fetches.entry(asked).and_modify(|fetch| fetch.is_foreseen = true);
+                    out.note(crate::Note::Foreseen, asked.mask);
+                }
+            }
+        }
+    }
+
+    /// A thread waits for this page.
+    pub(super) fn hasten(&mut self, page: Pages, out: &mut Outbox) {
+        for (&asked, fetch) in self.fetches.iter_mut().filter(|(asked, _)| asked.intersects(page)) {
+            if std::mem::take(&mut fetch.may_be_postponed) {
+                out.send(out.config.manager(asked.stripe), Message::Hasten(asked));
+            }
+        }
+    }
+
+    pub fn on_hasten(&mut self, asked: Pages, out: &mut Outbox) {
+        self.directory.hasten(asked, out);
+    }
+
+    pub fn on_hurry(&mut self, requester: NodeId, asked: Pages, out: &mut Outbox) {
+        out.note(crate::Note::Hurried, asked.mask);
+        self.release_postponed(
+            |order| (order.transfer.requester, order.transfer.asked) == (requester, asked),
+            out,
+        );
+    }
+
+    fn release_postponed(&mut self, is_due: impl Fn(&Order) -> bool, out: &mut Outbox) {
+        for order in Vec::from_iter(self.postponed.extract_if(.., |order| is_due(order))) {
+            self.obey_or_defer(order, out);
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Learns which pages a rank reads after each barrier, so that they can come with the barrier.
+//!
+//! A **phase** is the time between two barriers. When three phases have each had to fetch a run of
+//! pages, and the runs lie on a line, the line is followed on: a stencil's halo stays where it is,
+//! and MGS's pivot moves by a row. A page that was foreseen causes no fault, so nothing shows that it
+//! was used. A series therefore runs out, and the fault that follows renews it for twice as long.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use crate::Rank;
+
+/// A phase that fetches more is streaming, which is read-ahead's business.
+const MAX_RUNS_PER_PHASE: usize = 4;
+const MAX_RUN_PAGES: usize = 256;
+const MAX_REMEMBERED_RUNS: usize = 16;
+const MAX_SERIES: usize = 8;
+/// In periods. It bounds what is fetched in vain when a pattern ends.
+const FIRST_LEASE: usize = 4;
+const MAX_LEASE: usize = 128;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Run {
+    rank: Rank,
+    phase: usize,
+    pages: Range<usize>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Series {
+    /// The latest that had to be fetched.
+    origin: Run,
+    period: usize,
+    /// In pages for each period.
+    stride: isize,
+    lease: usize,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Forecast {
+    phase: usize,
+    /// One more than the limit, if the phase has had too many.
+    current: Vec<Run>,
+    /// The latest first.
+    past: VecDeque<Run>,
+    series: VecDeque<Series>,
+}
+
+impl Series {
+    /// `runs` has the earliest first.
+    fn through(runs: [&Run; 3]) -> Option<Self> {
+        let [first, second, last] = runs;
+        let gaps = [second.phase.checked_sub(first.phase)?, last.phase.checked_sub(second.phase)?];
+        // A node that owns every fourth pivot fetches with gaps of one and two phases.
+        let period = Some(gaps[0].min(gaps[1])).filter(|&period| period > 0)?;
+        let distance = second.pages.start.cast_signed() - first.pages.start.cast_signed();
+        let stride = distance / (gaps[0] / period).cast_signed();
+        let series = Self { origin: first.clone(), period, stride, lease: FIRST_LEASE };
+        (series.has(second) && series.has(last)).then(|| Self { origin: last.clone(), ..series })
+    }
+
+    fn at(&self, phase: usize) -> Option<Range<usize>> {
+        let since =
+            phase.checked_sub(self.origin.phase).filter(|since| since % self.period == 0)?;
+        let distance = self.stride.checked_mul((since / self.period).cast_signed())?;
+        let start = self.origin.pages.start.checked_add_signed(distance)?;
+        Some(start..start + self.origin.pages.len())
+    }
+
+    fn has(&self, run: &Run) -> bool {
+        run.rank == self.origin.rank && self.at(run.phase).as_ref() == Some(&run.pages)
+    }
+
+    fn last_phase(&self) -> usize {
+        self.origin.phase + self.lease * self.period
+    }
+}
+
+impl Forecast {
+    /// For pages that were asked for in this phase, and not foreseen.
+    pub fn on_fetched(&mut self, rank: Rank, mut pages: Range<usize>) {
+        if self.current.len() > MAX_RUNS_PER_PHASE {
+            return;
+        }
+        // Replies come in any order, so this may join two runs.
+        self.current.retain(|run| {
+            let is_adjacent =
+                run.rank == rank && run.pages.start <= pages.end && pages.start <= run.pages.end;
+            if is_adjacent {
+                pages = run.pages.start.min(pages.start)..run.pages.end.max(pages.end);
+            }
+            !is_adjacent
+        });
+        self.current.push(Run { rank, phase: self.phase, pages });
+    }
+
+    pub fn on_barrier(&mut self) {
+        let runs = std::mem::take(&mut self.current);
+        if runs.len() <= MAX_RUNS_PER_PHASE {
+            runs.into_iter()
+                .filter(|run| run.pages.len() <= MAX_RUN_PAGES)
+                .for_each(|run| self.learn(run));
+        }
+        self.phase += 1;
+        self.series
+            .retain(|series| self.phase <= series.last_phase() + FIRST_LEASE * series.period);
+    }
+
+    fn learn(&mut self, run: Run) {
+        if let Some(series) = self.series.iter_mut().find(|series| series.has(&run)) {
+            (series.origin, series.lease) = (run, MAX_LEASE.min(2 * series.lease));
+            return;
+        }
+        let pairs = (0..self.past.len())
+            .flat_map(|second| (second + 1..self.past.len()).map(move |first| (first, second)));
+        let found = pairs.into_iter().find_map(|(first, second)| {
+            Series::through([&self.past[first], &self.past[second], &run])
+        });
+        if let Some(series) = found {
+            self.series.truncate(MAX_SERIES - 1);
+            self.series.push_front(series);
+        }
+        self.past.truncate(MAX_REMEMBERED_RUNS - 1);
+        self.past.push_front(run);
+    }
+
+    /// What will be read in the phase that is this many after the current one.
+    pub fn ahead(&self, phases: usize) -> Vec<(Rank, Range<usize>)> {
+        let phase = self.phase + phases;
+        let current = self.series.iter().filter(|series| phase <= series.last_phase());
+        current.filter_map(|series| Some((series.origin.rank, series.at(phase)?))).collect()
+    }
+}
