@@ -2,7 +2,7 @@
 
 USUAL_SCENARIOS=(
     ssh_passes_everything_on start_up_names_its_obstacle ipv6_behind_a_firewall no_shared_folder
-    resume_on_other_hosts ssh_loses_hosts mpirun_loses_the_first_host mpich_loses_a_process
+    resume_on_other_hosts leftovers_on_local_disks ssh_loses_hosts mpirun_loses_the_first_host mpich_loses_a_process
     partition_3_1 partition_2_2 packet_loss
 )
 
@@ -82,6 +82,28 @@ resume_on_other_hosts() {
     start mpirun.openmpi --host h4,h2,h3 pagemesh "${mgs[@]}" --resume
     expect_exit 0 "resuming from permanent checkpoint"
     expect_result
+}
+
+leftovers_on_local_disks() {
+    on() { start pagemesh mgs --dir "$STORE" --hosts "$@"; }
+    on h3,h4 --size 8
+    expect_exit 0
+    on h1,h2 --size 9 --output store:q
+    expect_exit 0
+    on h3,h1,h2 --input store:q
+    expect_exit 0 "9 × 9"
+    # Node 1 moves from h2 to h4. Without h4, h2's old folder cannot stand in for two.
+    on h1,h4,h3 --size 10 --output store:q
+    expect_exit 0
+    on h1,h2 --input store:q
+    expect_exit 1 "missing or out of date"
+    on h2,h4,h3,h1 --input store:q
+    expect_exit 0 "10 × 10"
+    rm -rf "${LAB:?}/disks/h4/"*
+    on h4 --size 11 --output store:q
+    expect_exit 0
+    on $HOSTS --input store:q
+    expect_exit 1 "belong to different stores"
 }
 
 ssh_loses_hosts() {

@@ -44,7 +44,7 @@ pub struct Catalogue {
     pub finished_run: u64,
     /// This commit and the latest before it, each with a random number of the process that made it.
     /// Copies of a store that have been changed separately differ here.
-    lineage: Vec<(u64, u64)>,
+    pub(crate) lineage: Vec<(u64, u64)>,
 }
 
 /// Starts the name of a file that holds an array, and no other.
@@ -53,6 +53,11 @@ const ARRAY_MARK: char = '\0';
 pub fn describe_file(name: &str) -> String {
     name.strip_prefix(ARRAY_MARK)
         .map_or_else(|| format!("file {name:?}"), |array| format!("checkpointed array {array:?}"))
+}
+
+/// Whether two lineages have different commits of one number.
+pub(crate) fn have_diverged(ours: &[(u64, u64)], theirs: &[(u64, u64)]) -> bool {
+    ours.iter().any(|ours| theirs.iter().any(|theirs| ours.0 == theirs.0 && ours != theirs))
 }
 
 /// Any text is a name; none is ever used as a path.
@@ -99,13 +104,6 @@ impl Catalogue {
     pub fn sign(&mut self, author: u64) {
         self.lineage.truncate(MAX_LINEAGE - 1);
         self.lineage.insert(0, (self.commit, author));
-    }
-
-    /// Whether the two have different commits of one number behind them.
-    pub(crate) fn has_diverged_from(&self, other: &Self) -> bool {
-        self.lineage
-            .iter()
-            .any(|ours| other.lineage.iter().any(|theirs| ours.0 == theirs.0 && ours != theirs))
     }
 
     pub fn users_files(&self) -> impl Iterator<Item = (&String, &FileEntry)> {

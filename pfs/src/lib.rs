@@ -30,5 +30,5 @@ pub use local_disk::{LocalDisk, LocalDisks};
 pub use page_file::Layer;
 pub use pages::{PageMask, Pages, Striping};
 pub use placement::{Layout, NodeId};
-pub use store::{Findings, Scrutiny, Store, last_commit};
+pub use store::{Findings, Glance, Scrutiny, Store};
 pub use task::{Found, Task};

@@ -7,7 +7,7 @@ mod survey;
 use std::collections::BTreeMap;
 
 pub use self::check::{Findings, Scrutiny};
-pub use self::survey::last_commit;
+pub use self::survey::Glance;
 use self::survey::{Survey, decide};
 use crate::{Catalogue, Disks, Error, Folder, Layout, NodeId, Result};
 

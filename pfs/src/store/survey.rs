@@ -3,6 +3,9 @@
 use std::collections::BTreeMap;
 use std::io;
 
+use serde::{Deserialize, Serialize};
+
+use crate::catalogue::have_diverged;
 use crate::disk::read_whole;
 use crate::names::Name;
 use crate::record::Unreadable;
@@ -59,9 +62,31 @@ impl Survey {
     }
 }
 
-/// The store that a folder belongs to, and the last commit that it has; `None` if it says nothing.
-pub fn last_commit(disk: &mut impl Disk) -> Option<([u8; 16], u64)> {
-    Survey::take(disk).ok()?.committed.map(|(_, catalogue)| (catalogue.store, catalogue.commit))
+/// Enough of a folder to compare it with others.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Glance {
+    pub store: [u8; 16],
+    pub commit: u64,
+    /// The highest commit that the folder has had any part in.
+    pub highest: u64,
+    /// The store has no file and no checkpoint.
+    pub is_empty: bool,
+    pub lineage: Vec<(u64, u64)>,
+}
+
+impl Glance {
+    /// `None` for a folder with no readable catalogue.
+    pub fn take(disk: &mut impl Disk) -> Option<Self> {
+        let survey = Survey::take(disk).ok()?;
+        let Catalogue { store, commit, files, checkpoint, lineage, .. } = survey.committed?.1;
+        let is_empty = files.is_empty() && checkpoint.is_empty();
+        Some(Self { store, commit, highest: survey.highest, is_empty, lineage })
+    }
+
+    /// Whether the two are states of one store, and the one has come from the other.
+    pub fn agrees_with(&self, other: &Self) -> bool {
+        self.store == other.store && !have_diverged(&self.lineage, &other.lineage)
+    }
 }
 
 /// The newest catalogue that any node has committed. All nodes had prepared it before that one did.
@@ -95,7 +120,7 @@ pub(super) fn decide(surveys: &BTreeMap<NodeId, Survey>) -> Result<Option<Catalo
             return Err(Error::ForeignFolder { odd: node, usual });
         } else if belongs_to != node {
             return Err(Error::MisplacedFolder { found_at: node, belongs_to });
-        } else if catalogue.has_diverged_from(newest) {
+        } else if have_diverged(&catalogue.lineage, &newest.lineage) {
             return Err(Error::Diverged(usual, node));
         }
     }

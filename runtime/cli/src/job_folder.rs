@@ -43,8 +43,8 @@ fn region(kind: i32, (l_start, l_len): (i64, i64)) -> libc::flock {
     libc::flock { l_type, l_whence: 0, l_start, l_len, l_pid: 0 }
 }
 
-fn node_region(node: NodeId) -> libc::flock {
-    region(libc::F_WRLCK, (FIRST_NODES_BYTE.saturating_add_unsigned(node.0 as u64), 1))
+fn node_region(kind: i32, node: NodeId) -> libc::flock {
+    region(kind, (FIRST_NODES_BYTE.saturating_add_unsigned(node.0 as u64), 1))
 }
 
 impl JobFolder {
@@ -97,11 +97,15 @@ impl JobFolder {
     }
 
     pub fn lock_node(&self, node: NodeId) -> Result<()> {
-        self.take(node_region(node))
+        self.take(node_region(libc::F_WRLCK, node))
+    }
+
+    pub fn unlock_node(&self, node: NodeId) {
+        let _ = self.take(node_region(libc::F_UNLCK, node));
     }
 
     pub fn try_lock_node(&self, node: NodeId) -> bool {
-        fcntl(&self.lock, FcntlArg::F_OFD_SETLK(&node_region(node))).is_ok()
+        fcntl(&self.lock, FcntlArg::F_OFD_SETLK(&node_region(libc::F_WRLCK, node))).is_ok()
     }
 
     pub fn busy(path: &Path) -> String {

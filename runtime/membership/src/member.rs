@@ -45,6 +45,8 @@ pub struct Member {
     /// The last one that was known.
     leader: Option<(u64, MemberId)>,
     time_leaderless: Duration,
+    /// Since so many voters have ended that the rest are no majority.
+    time_outvoted: Duration,
     time_in_step: Duration,
     ticks: u32,
     is_beat_due: bool,
@@ -83,6 +85,7 @@ impl Member {
             applicant: None,
             leader: Some((0, MemberId::first_at(first_leader))),
             time_leaderless: Duration::ZERO,
+            time_outvoted: Duration::ZERO,
             time_in_step: Duration::ZERO,
             ticks: 0,
             is_beat_due: true,
@@ -271,6 +274,8 @@ impl Member {
 
         let (ended, others): (Vec<_>, Vec<_>) =
             self.group.voters().partition(|&voter| self.attendance.has_ended(voter));
+        let is_outvoted = !ended.is_empty() && ended.len() >= others.len();
+        self.time_outvoted = if is_outvoted { self.time_outvoted + TICK } else { Duration::ZERO };
         let expects_no_farewell = self.is_leader()
             || self.is_bereft()
             || self.time_leaderless > 2 * settings.election_timeout();
@@ -279,7 +284,7 @@ impl Member {
             Some((signal, age)) if age.min(self.time_leaderless) > GRACE_WITHOUT_LEADER => {
                 Verdict::Interrupted(signal)
             }
-            _ if !ended.is_empty() && ended.len() >= others.len() && expects_no_farewell => {
+            _ if self.time_outvoted > settings.election_timeout() && expects_no_farewell => {
                 problem(format!(
                     "the job's processes on {} have ended, and those that are left are no majority. {}",
                     self.record.hosts(ended.iter().map(|member| member.place)),

@@ -5,8 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Ending, Problem};
 
-pub(crate) const RESUME_HINT: &str =
-    "To go on from the last permanent checkpoint, run the job with --resume";
+pub(crate) const RESUME_HINT: &str = "Unless `pagemesh status` on one of its hosts says that the job has finished, run it with --resume";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Verdict {

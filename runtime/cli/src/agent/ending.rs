@@ -1,11 +1,12 @@
 //! A member's last duties: to let the others learn of the end, and perhaps to tell the user.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use nix::sys::signal::{SigSet, Signal, raise};
-use pagemesh_membership::{LINGER, Step, Verdict};
+use pagemesh_membership::{Ending, LINGER, Problem, Step, Verdict};
 
 use super::{Agent, Role};
 use crate::report::Report;
@@ -15,12 +16,31 @@ use crate::status::{State, Status};
 /// mpirun kills all processes once one has failed, and the speaker must have spoken by then.
 const DEFERENCE: Duration = Duration::from_millis(300);
 
+/// How an agent that the launcher has started exits after a job that did not succeed.
+const FAILED_BY_AGREEMENT: u8 = 3;
+
+/// `None` if the agent has ended for a reason of its own.
+pub fn verdict_from_exit(ending: Ending) -> Option<Verdict> {
+    match ending {
+        Ending::Exited(0) => Some(Verdict::Success),
+        Ending::Exited(code) if code == i32::from(FAILED_BY_AGREEMENT) => Some(Verdict::Problem(Problem::Other(
+            "the job failed or was stopped while its launcher was away. `pagemesh status` on one of its hosts says why".to_owned(),
+        ))),
+        _ => None,
+    }
+}
+
 impl Agent<'_> {
-    pub(super) fn end(mut self, verdict: &Verdict) -> Result<u8> {
+    pub(super) fn end(mut self, verdict: Verdict) -> Result<u8> {
         let speaker = match self.member.record().step {
             Step::Ended { speaker } => Some(speaker),
             _ => None,
         };
+        let verdict = &self
+            .hearsay
+            .take()
+            .filter(|_| speaker.is_none() && self.member.record().verdict.is_none())
+            .unwrap_or(verdict);
         let is_speaker = match self.role {
             Role::Launcher(_) => true,
             Role::Invited { .. } => false,
@@ -42,10 +62,15 @@ impl Agent<'_> {
 
         // Once the others start to leave, all seem absent.
         let absent = self.member.absent_places();
-        let deadline = Instant::now() + LINGER;
+        let record = self.member.record();
+        let is_launcher_away =
+            matches!(self.role, Role::Invited { .. }) && speaker != Some(record.agents().len());
+        // A launcher that is back closes this agent's lifeline.
+        let deadline = Instant::now()
+            + if is_launcher_away { record.settings.partition_timeout } else { LINGER };
         while speaker.is_some()
             && self.member.is_leader()
-            && self.has_listeners()
+            && (is_launcher_away || self.has_listeners())
             && Instant::now() < deadline
         {
             if self.act().and_then(|()| self.listen()).is_err() {
@@ -62,13 +87,25 @@ impl Agent<'_> {
             job.is_built_in && matches!(verdict, Verdict::RankExited { code: 1, .. });
         verdict.reason().filter(|_| is_speaker && !speaks_for_itself).into_iter().for_each(say);
         let is_cluster = self.member.record().settings.is_cluster;
+        if is_speaker && is_cluster && job.options.dir.is_none() && *verdict == Verdict::Suspended {
+            say("each host has kept a folder of its own. Rename them all to one path first");
+        }
         self.host.folder.close(exit_code == 0, is_cluster.then_some(&self.own.host));
         let resumed =
             self.member.record().charter.as_ref().is_some_and(|charter| charter.is_resumed);
         let report = Report { status: &self.status, exit_code, resumed };
-        if let Some(Err(error)) =
-            job.options.report.as_ref().filter(|_| is_speaker).map(|path| report.write(path))
-        {
+        // The majority may have written it, and knows better than a member that has given up.
+        let is_written = |path: &&PathBuf| {
+            let age = path
+                .metadata()
+                .and_then(|file| file.modified())
+                .map(|time| time.elapsed().unwrap_or_default());
+            matches!(self.role, Role::Free)
+                && speaker.is_none()
+                && age.is_ok_and(|age| age < self.started.elapsed())
+        };
+        let path = job.options.report.as_ref().filter(|path| is_speaker && !is_written(path));
+        if let Some(Err(error)) = path.map(|path| report.write(path)) {
             say(format_args!("{error:#}"));
             exit_code = exit_code.max(1);
         }
@@ -77,6 +114,9 @@ impl Agent<'_> {
                 // A shell stops its script or loop only if the command died of the interrupt.
                 raise(Signal::SIGINT)
                     .and_then(|()| SigSet::from(Signal::SIGINT).thread_unblock())?;
+            }
+            Role::Invited { .. } if speaker.is_some() && exit_code != 0 => {
+                exit_code = FAILED_BY_AGREEMENT
             }
             Role::Free if !is_speaker && exit_code != 0 => std::thread::sleep(DEFERENCE),
             _ => {}

@@ -18,11 +18,12 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::signal::Signal;
 use pagemesh_membership::{
-    Ending, Member, MemberId, Profile, Record, Request, TICK, TICKS_PER_BEAT,
+    Ending, Member, MemberId, Profile, Record, Request, TICK, TICKS_PER_BEAT, Verdict,
 };
 use pagemesh_node::process::Supervisor;
 use pagemesh_node::{Heard, NetworkSetup};
 
+pub use self::ending::verdict_from_exit;
 use self::gathering::{Dismissed, Gathered, Post};
 use self::host::Host;
 pub use self::wire::VERSION;
@@ -78,6 +79,8 @@ pub struct Agent<'a> {
     published: Option<(u64, u64, bool)>,
     seen_revision: Option<u64>,
     rejoins_seen: u64,
+    /// For a launcher that has missed the job's end: what an agent's exit code says of it.
+    hearsay: Option<Verdict>,
     started: Instant,
     next_tick: Instant,
     ticks: u32,
@@ -135,6 +138,7 @@ impl<'a> Agent<'a> {
             bell,
             worker: None,
             disk_calls_made: 0,
+            hearsay: None,
             published: None,
             seen_revision: None,
             started,
@@ -153,7 +157,7 @@ impl<'a> Agent<'a> {
             self.listen()?;
         };
         let verdict = follow().inspect_err(|_| self.host.supervisor.kill_descendants())?;
-        self.end(&verdict)
+        self.end(verdict)
     }
 
     fn send(&mut self, to: MemberId, business: Business) {
@@ -276,6 +280,7 @@ impl<'a> Agent<'a> {
                 self.member.on_node_ended(ending);
             } else if let Role::Launcher(crew) = &mut self.role {
                 crew.on_child_ended(pid, ending, self.member.record());
+                self.hearsay = self.hearsay.take().or(verdict_from_exit(ending));
             }
         }
         Ok(())
@@ -292,7 +297,13 @@ impl<'a> Agent<'a> {
         match heard {
             Heard::Message(from, Wire::OfRun(run, business)) if run == record.run => match business
             {
-                Business::Member(message) => self.member.on_message(from, message),
+                Business::Member(message) => {
+                    // It has yet to learn of the end, and will want the last figures.
+                    if !self.status.state.is_live() {
+                        self.send(from, Business::Status(Box::new(self.status.clone())));
+                    }
+                    self.member.on_message(from, message)
+                }
                 Business::Status(status) => self.on_status(*status),
                 Business::DiskCall(serial, call) => self.on_disk_call(from, serial, call),
                 Business::DiskReply(serial, reply) => self.on_disk_reply(serial, reply),

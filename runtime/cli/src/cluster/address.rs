@@ -68,6 +68,18 @@ pub fn choose(options: &ClusterOptions, toward: Toward) -> Result<Binding> {
     Ok(Binding { ip, ports })
 }
 
+/// A login host often has other names for its interfaces than the nodes' hosts have.
+pub fn choose_for_launcher(options: &ClusterOptions, toward: Toward) -> Result<Binding> {
+    let ports = options.ports.clone().unwrap_or(0..=0);
+    let chosen = choose(options, toward).or_else(|error| match toward {
+        Toward::Host(peer) if options.subnet.is_none() => {
+            Ok(Binding { ip: source_toward(peer)?, ports })
+        }
+        _ => Err(error),
+    });
+    chosen.with_context(|| format!("on {}", host_name()))
+}
+
 fn best_address(options: &ClusterOptions, peer: Option<IpAddr>) -> Result<IpAddr> {
     let addresses = own_addresses()?;
     let (source, default) = (peer.and_then(|peer| source_toward(peer).ok()), default_interface());

@@ -52,7 +52,7 @@ pub struct ClusterOptions {
     pub rendezvous: Option<PathBuf>,
 
     /// With no shared folder: the first process's host, and a free port there
-    #[arg(long, value_name = "HOST:PORT", requires = "key_file")]
+    #[arg(long, value_name = "HOST:PORT", requires = "key_file", conflicts_with_all = ["hosts", "hostfile"])]
     pub coordinator: Option<String>,
 
     /// A private file of at least 16 random bytes, the same on all hosts

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 
-use pagemesh_pfs::NodeId;
+use pagemesh_pfs::{Glance, NodeId};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -18,6 +18,8 @@ pub enum Call {
     Claim(NodeId),
     Create(NodeId),
     Remove(NodeId),
+    /// Removes a folder with all that is ours in it, unless a job is using it.
+    Discard(NodeId),
     SyncRoot,
     List(NodeId),
     SyncNames(NodeId),
@@ -59,11 +61,10 @@ pub struct Facts {
     pub fingerprint: u64,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct FolderFacts {
     pub node: NodeId,
-    /// The store's id and the commit's number.
-    pub last_commit: Option<([u8; 16], u64)>,
+    pub glance: Option<Glance>,
 }
 
 /// Keeps what the store tells damage from other trouble by.

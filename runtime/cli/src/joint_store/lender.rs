@@ -8,7 +8,7 @@ use std::sync::mpsc::{Receiver, SyncSender, channel, sync_channel};
 use anyhow::{Context, Result};
 use nix::sys::eventfd::EventFd;
 use pagemesh_membership::MemberId;
-use pagemesh_pfs::{Disk, Disks, LocalDisk, LocalDisks, NodeId, last_commit};
+use pagemesh_pfs::{Disk, Disks, Glance, LocalDisk, LocalDisks, NodeId};
 
 use super::calls::{Answer, Call, Facts, FileCall, FolderFacts, Reply, Serial};
 use crate::job::Job;
@@ -102,6 +102,12 @@ impl Shelf {
             Call::Claim(node) => self.folder.lock_node(node).map_err(as_text)?,
             Call::Create(node) => self.disks.create(node)?,
             Call::Remove(node) => self.disks.remove(node),
+            Call::Discard(node) => {
+                self.folder.lock_node(node).map_err(as_text)?;
+                self.disks.make_blank(node)?;
+                self.disks.remove(node);
+                self.folder.unlock_node(node);
+            }
             Call::SyncRoot => self.disks.sync()?,
             Call::List(node) => return self.disk(node).list().map(Answer::Names),
             Call::SyncNames(node) => self.disk(node).sync_names()?,
@@ -119,10 +125,7 @@ impl Shelf {
         let free_bytes = file_system.blocks_available().saturating_mul(file_system.fragment_size());
         Ok(Facts {
             folders: nodes
-                .map(|node| FolderFacts {
-                    node,
-                    last_commit: last_commit(&mut self.disks.open(node)),
-                })
+                .map(|node| FolderFacts { node, glance: Glance::take(&mut self.disks.open(node)) })
                 .collect(),
             machine: machine_id(),
             available_memory_bytes: available_memory()?,

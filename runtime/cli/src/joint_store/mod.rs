@@ -7,6 +7,7 @@
 mod calls;
 mod charter;
 mod disks;
+mod kinship;
 mod lender;
 mod opening;
 mod resume;

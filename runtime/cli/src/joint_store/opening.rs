@@ -12,7 +12,7 @@ use pagemesh_pfs::{Layout, NodeId, Store};
 use super::calls::{Answer, Call, Facts};
 use super::disks::RemoteDisks;
 use super::worker::Caller;
-use super::{charter, resume, seating};
+use super::{charter, kinship, resume, seating};
 use crate::job::Job;
 use crate::{say, store};
 
@@ -90,8 +90,23 @@ impl Task {
         })))
     }
 
+    /// What the hosts have, once nothing is left there that would only be in the way.
+    fn examine_first(&self, caller: &Caller) -> Result<BTreeMap<usize, Facts>> {
+        let facts = self.examine(caller)?;
+        if !self.record.settings.is_cluster {
+            return Ok(facts);
+        }
+        let seen: Vec<_> = facts.values().map(|facts| &facts.folders[..]).collect();
+        let strays = kinship::find_empty_strays(&seen, &self.record, &self.root)?;
+        for &(place, node) in &strays {
+            caller.call(place, Call::Discard(node))?;
+        }
+        if strays.is_empty() { Ok(facts) } else { self.examine(caller) }
+    }
+
     fn open_first(&self, caller: &Caller) -> Result<StoreOutcome> {
-        let (facts, root, nodes) = (self.examine(caller)?, &self.root, self.record.agents().len());
+        let (facts, root, nodes) =
+            (self.examine_first(caller)?, &self.root, self.record.agents().len());
         let seen: Vec<_> = facts.values().map(|facts| &facts.folders[..]).collect();
         let places = seating::seat(&seen).map_err(|(node, place)| {
             anyhow!(
@@ -101,7 +116,13 @@ impl Task {
             )
         })?;
         let seating = places.values().take(nodes).copied().collect();
-        let mut store = self.open(caller, &facts, places)?;
+        let mut store = self.open(caller, &facts, places.clone())?;
+        if self.record.settings.is_cluster && !store.catalogue().files.is_empty() {
+            let folder =
+                |node| facts[places.get(&node)?].folders.iter().find(|folder| folder.node == node);
+            let chosen = store.catalogue().layout.live().map(|node| (node, folder(node)));
+            kinship::check_complete(chosen, store.catalogue().commit, root)?;
+        }
         let (theirs, ours) = (store.catalogue().page_bytes, pagemesh_link::page_bytes());
         ensure!(
             theirs == ours,
@@ -123,7 +144,7 @@ impl Task {
                 Some(nodes).filter(|_| !store.catalogue().files.is_empty()),
             )?;
         }
-        self.warn_of_hosts(&facts);
+        self.warn_of_hosts(&facts, places[&NodeId(0)]);
         let program = match saved {
             // The program's arrays may hold pointers.
             Some(Program { ranks, space_address, space_bytes, .. }) => {
@@ -139,7 +160,7 @@ impl Task {
         self.opened(store, Layout::full(nodes), charter, seating)
     }
 
-    fn warn_of_hosts(&self, facts: &[Facts]) {
+    fn warn_of_hosts(&self, facts: &[Facts], first_place: usize) {
         let (agents, mut addresses) = (self.record.agents(), BTreeSet::new());
         let crowded = agents.iter().filter(|agent| !addresses.insert(agent.address.ip()));
         let crowded = self.record.hosts(crowded.map(|agent| agent.id.place));
@@ -148,6 +169,12 @@ impl Task {
                 "warning: several nodes share a host ({crowded}), so both copies of a page may be on \
                  it, and the job would not survive its loss. Start one node on each host, and use \
                  --ranks for more ranks"
+            ));
+        }
+        if first_place != 0 && !self.record.has_witness && !self.job.is_built_in {
+            say(format_args!(
+                "rank 0 runs on {}, where its folder is, and so does not get the job's standard input",
+                agents[first_place].host
             ));
         }
         let odd =

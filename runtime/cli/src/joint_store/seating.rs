@@ -13,20 +13,7 @@ use super::calls::FolderFacts;
 /// that has it but no room for its node.
 pub fn seat(seen: &[&[FolderFacts]]) -> Result<BTreeMap<NodeId, usize>, (NodeId, usize)> {
     let all = || seen.iter().flat_map(|folders| folders.iter());
-    // Node-local disks keep what earlier jobs left, so the freshest folders of the best-known store win.
-    let mut stores: BTreeMap<_, Vec<NodeId>> = BTreeMap::new();
-    for folder in all() {
-        stores.entry(folder.last_commit.map(|(store, _)| store)).or_default().push(folder.node);
-    }
-    let support = |(store, mut nodes): (_, Vec<_>)| {
-        nodes.sort();
-        nodes.dedup();
-        Some((nodes.len(), store?))
-    };
-    let usual = stores.into_iter().filter_map(support).max().map(|(_, store)| store);
-    let worth = |folder: &FolderFacts| {
-        folder.last_commit.map(|(store, commit)| (Some(store) == usual, commit))
-    };
+    let worth = |folder: &FolderFacts| folder.glance.as_ref().map(|glance| glance.commit);
     let newest = all().map(worth).max().flatten();
 
     let mut best: BTreeMap<NodeId, (_, Vec<usize>)> = BTreeMap::new();
@@ -86,7 +73,7 @@ mod tests {
     fn places(seen: &[&[(usize, u64)]]) -> Result<Vec<usize>, (NodeId, usize)> {
         let facts = |&(node, commit): &(usize, u64)| FolderFacts {
             node: NodeId(node),
-            last_commit: Some(([1; 16], commit)),
+            glance: Some(pagemesh_pfs::Glance { commit, ..Default::default() }),
         };
         let seen: Vec<Vec<_>> =
             seen.iter().map(|folders| folders.iter().map(facts).collect()).collect();

@@ -43,7 +43,10 @@ pub struct Agents<'a> {
     start_timeout: Duration,
     supervisor: &'a Supervisor,
     children: Vec<Child>,
-    has_routed_input: bool,
+    /// The agent that standard input has been sent to.
+    reader: Option<MemberId>,
+    /// Whether that may have been a file or a pipe, until the user is told that rank 0 has moved.
+    has_input: bool,
 }
 
 /// For sh, csh and their kin alike.
@@ -81,7 +84,9 @@ impl<'a> Agents<'a> {
             start_timeout: options.start_timeout,
             supervisor,
             children: Vec::new(),
-            has_routed_input: false,
+            reader: None,
+            has_input: nix::sys::stat::fstat(std::io::stdin())
+                .is_ok_and(|input| input.st_mode & libc::S_IFMT != libc::S_IFCHR),
         })
     }
 
@@ -119,7 +124,7 @@ impl<'a> Agents<'a> {
         // If the other end has gone, its process is about to say why.
         let _ = lifeline
             .write_all(&Invitation { id, host: host.clone(), ..self.invitation.clone() }.encode());
-        if self.has_routed_input {
+        if self.reader.is_some() {
             input::send_end(&lifeline);
         }
         Ok(Child { id, host, pid: Some(pid), lifeline })
@@ -178,20 +183,28 @@ impl Expected for Agents<'_> {
 impl Crew for Agents<'_> {
     fn on_record(&mut self, record: &Record) {
         let Some(charter) = record.charter.as_ref().filter(|_| self.ssh.is_some()) else { return };
-        if std::mem::replace(&mut self.has_routed_input, true) {
+        let Profile { id: reader, host, .. } =
+            record.agent_of(node_of_rank(&record.layout, charter.program.ranks, 0));
+        if let Some(first) = self.reader {
+            if first != *reader && std::mem::take(&mut self.has_input) {
+                say(format_args!(
+                    "rank 0 is restarted on {host}, where it will find its standard input empty"
+                ));
+            }
             return;
         }
-        let reader = record.agent_of(node_of_rank(&record.layout, charter.program.ranks, 0)).id;
+        self.reader = Some(*reader);
         for Child { id, lifeline, .. } in &self.children {
-            if *id != reader || lifeline.try_clone().and_then(input::forward).is_err() {
+            if id != reader || lifeline.try_clone().and_then(input::forward).is_err() {
                 input::send_end(lifeline);
             }
         }
     }
 
     /// One that never got in is not tried again until the user asks.
-    fn on_child_ended(&mut self, pid: u32, _: Ending, record: &Record) {
+    fn on_child_ended(&mut self, pid: u32, ending: Ending, record: &Record) {
         if let Some(&Child { id, .. }) = self.take_ended(pid)
+            && crate::agent::verdict_from_exit(ending).is_none()
             && record.has_member(id)
             && record.charter.is_some()
             && record.verdict.is_none()

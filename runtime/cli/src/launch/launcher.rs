@@ -44,7 +44,11 @@ pub fn run(job: Job, supervisor: &Supervisor) -> Result<u8> {
     };
 
     let name = Name { id: MemberId::first_at(hosts.len()), host: address::host_name(), job: 0 };
-    let post = Post::open(name, address::choose(&options.cluster, toward)?, Secret::generate()?)?;
+    let post = Post::open(
+        name,
+        address::choose_for_launcher(&options.cluster, toward)?,
+        Secret::generate()?,
+    )?;
     let invitation = Invitation {
         id: MemberId::default(),
         host: String::new(),

@@ -87,7 +87,7 @@ fn the_launcher_replaces_agents_that_are_killed() {
 }
 
 #[test]
-fn a_job_goes_on_while_its_launcher_is_stopped() {
+fn a_job_recovers_and_ends_while_its_launcher_is_stopped() {
     as_rank(count);
     let sandbox = Sandbox::new();
     let running = sandbox.start(&mut sandbox.job(&format!("-n 3 {COUNTING}")));
@@ -99,10 +99,13 @@ fn a_job_goes_on_while_its_launcher_is_stopped() {
     wait_for("a recovery", || {
         (sandbox.processes().iter().filter(|pid| !before.contains(pid)).count() >= 4).then_some(())
     });
+    fs::write(sandbox.path("enough"), "").unwrap();
+    wait_for("all but the leader to end", || (sandbox.processes().len() == 2).then_some(()));
     signal(running.pid(), Signal::SIGCONT);
     assert!(
         end(&sandbox, running).stderr.contains("restarted it and went back to memory checkpoint")
     );
+    assert!(sandbox.run("status --dir store").stdout.contains("rollbacks: 1"));
 }
 
 /// As mpirun would start process `place` of three.

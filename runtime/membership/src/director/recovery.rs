@@ -232,7 +232,10 @@ impl<'a> Director<'a> {
             true => Duration::ZERO,
             false => settings.node_timeout + settings.partition_timeout,
         };
-        if self.view.time_in_step >= patience {
+        if self.record.pause == Some(Pause::Suspend) {
+            // No safe point will come.
+            self.conclude(Verdict::Interrupted(libc::SIGTERM), Duration::ZERO);
+        } else if self.view.time_in_step >= patience {
             self.give_up(format!(
                 "the job has lost {} at once, and some pages have no other copy. {RESUME_HINT}",
                 self.record.hosts(places)

@@ -24,6 +24,9 @@ impl Binding {
         for port in ports.clone().cycle().skip(first).take(ports.len()) {
             match bind((*ip, port).into()) {
                 Err(error) if error.kind() == ErrorKind::AddrInUse => {}
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                    bail!("only root may listen on port {port}. Choose ports from 1024 up")
+                }
                 result => {
                     return result
                         .with_context(|| format!("cannot listen on {ip}. Is its interface up?"));

@@ -45,7 +45,7 @@ pub struct Greeting {
 pub enum Heard<T> {
     Message(MemberId, T),
     OtherVersion(Greeting),
-    /// The peer closed its connection and takes no new one: its process has ended.
+    /// The peer's process has ended.
     Gone(MemberId),
     Failed(MemberId, io::Error),
 }
@@ -55,7 +55,8 @@ struct Peer {
     /// The connection to send on.
     key: Option<usize>,
     address: Option<SocketAddr>,
-    has_hung_up: bool,
+    /// It has hung up or been out of reach, so a refusal now means that its process has ended.
+    would_not_refuse: bool,
     failed_at: Option<Instant>,
 }
 
@@ -224,7 +225,7 @@ impl<T: Serialize + DeserializeOwned> Mesh<T> {
             }
             (connection.is_greeted, connection.peer) = (true, Some(greeting.from));
             let peer = self.peers.entry(greeting.from).or_default();
-            (peer.key, peer.has_hung_up) = (Some(key), false);
+            (peer.key, peer.would_not_refuse) = (Some(key), false);
         }
         while let (Some(from), Some(message)) = (connection.peer, connection.next()?) {
             self.heard.push_back(Heard::Message(from, message));
@@ -243,13 +244,19 @@ impl<T: Serialize + DeserializeOwned> Mesh<T> {
     }
 
     fn on_failure(&mut self, id: MemberId, error: io::Error, was_greeted: bool) {
-        use ErrorKind::{BrokenPipe, ConnectionRefused, ConnectionReset, UnexpectedEof};
+        use ErrorKind::{
+            BrokenPipe, ConnectionRefused, ConnectionReset, HostUnreachable, NetworkUnreachable,
+            TimedOut, UnexpectedEof,
+        };
         let peer = self.peers.entry(id).or_default();
         let has_hung_up =
             was_greeted && matches!(error.kind(), UnexpectedEof | ConnectionReset | BrokenPipe);
-        let is_gone = peer.has_hung_up && error.kind() == ConnectionRefused;
-        (peer.has_hung_up, peer.failed_at) =
-            (peer.has_hung_up || has_hung_up, Some(Instant::now()));
+        // A firewall that turns calls away does so from the start.
+        let was_out_of_reach =
+            !was_greeted && matches!(error.kind(), TimedOut | HostUnreachable | NetworkUnreachable);
+        let is_gone = peer.would_not_refuse && error.kind() == ConnectionRefused;
+        (peer.would_not_refuse, peer.failed_at) =
+            (peer.would_not_refuse || has_hung_up || was_out_of_reach, Some(Instant::now()));
         self.heard.push_back(if is_gone { Heard::Gone(id) } else { Heard::Failed(id, error) });
         if has_hung_up {
             self.dial(id);

@@ -1,0 +1,69 @@
+//! Node-local disks keep what earlier jobs left on them. This makes sure, before anything is written,
+//! that the folders on a job's hosts tell one story.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use anyhow::{Result, bail, ensure};
+use pagemesh_membership::Record;
+use pagemesh_pfs::{Glance, NodeId};
+
+use super::calls::FolderFacts;
+
+/// The folders, each with its place, that are in the way of others and hold nothing. Fails if two
+/// that hold something are at odds.
+pub fn find_empty_strays(
+    seen: &[&[FolderFacts]],
+    record: &Record,
+    root: &Path,
+) -> Result<Vec<(usize, NodeId)>> {
+    let folders = seen.iter().enumerate().flat_map(|(place, folders)| {
+        folders.iter().filter_map(move |folder| Some((place, folder.node, folder.glance.as_ref()?)))
+    });
+    let stories: BTreeSet<&Glance> = folders.clone().map(|(.., glance)| glance).collect();
+    let hosts_of = |story| {
+        record
+            .hosts(folders.clone().filter(|&(.., glance)| glance == story).map(|(place, ..)| place))
+    };
+    let mut strays = Vec::new();
+    for &story in &stories {
+        let mut rivals = stories.iter().filter(|other| !story.agrees_with(other));
+        if story.is_empty && rivals.clone().next().is_some() {
+            strays.extend(
+                folders
+                    .clone()
+                    .filter(|&(.., glance)| glance == story)
+                    .map(|(place, node, _)| (place, node)),
+            );
+        } else if let Some(rival) = rivals.find(|rival| !rival.is_empty) {
+            bail!(
+                "the folders in {root:?} on {} and on {} belong to different stores, or to copies that \
+                 were changed separately. Leave one set of hosts out, or move its folders away",
+                hosts_of(story),
+                hosts_of(rival)
+            );
+        }
+    }
+    Ok(strays)
+}
+
+/// `chosen` has what each of the store's nodes has for a folder. A store can rebuild one. With more,
+/// it would give up pages that some host outside the job may well have.
+pub fn check_complete<'a>(
+    chosen: impl Iterator<Item = (NodeId, Option<&'a FolderFacts>)>,
+    commit: u64,
+    root: &Path,
+) -> Result<()> {
+    let is_behind =
+        |folder: &FolderFacts| folder.glance.as_ref().is_some_and(|glance| glance.highest < commit);
+    let lacking = chosen.filter(|(_, folder)| folder.is_none_or(is_behind));
+    let lacking: Vec<_> = lacking.map(|(node, _)| format!("node-{node}")).collect();
+    ensure!(
+        lacking.len() < 2,
+        "the folders {} in {root:?} are missing or out of date on these hosts, and the store can spare \
+         only one. Add the hosts that last ran those nodes. To give up their pages instead, make empty \
+         folders of those names",
+        lacking.join(", ")
+    );
+    Ok(())
+}
