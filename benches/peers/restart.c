@@ -6,8 +6,8 @@ int main(int argc, char **argv) {
     size_t count = ((size_t)atoi(argv[argc - 1]) << 20) / sizeof(double);
     if (count == 0) return MPI_Finalize();
     double *values = numbers(count), start = 0;
-    /* The third is timed, as with the product. It overwrites the first, and so allocates nothing. */
-    for (int generation = 0; generation < 3; generation++) {
+    /* The fifth is timed, as with the product. It overwrites an earlier file, and so allocates nothing. */
+    for (int generation = 0; generation < 5; generation++) {
         for (size_t i = 0; i < count; i++) values[i] = i + generation;
         start = time_when_all_are_here();
         write_restart_file(generation, values, count);

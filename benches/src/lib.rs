@@ -25,7 +25,9 @@ pub unsafe extern "C" fn normalise(row: *mut f64, n: usize) {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn remove_component(row: *mut f64, direction: *const f64, n: usize) {
     // SAFETY: see the top of the file.
-    unsafe { kernels::remove_component(from_raw_parts_mut(row, n), from_raw_parts(direction, n)) }
+    unsafe {
+        kernels::remove_component(from_raw_parts_mut(row, n), from_raw_parts(direction, n), n)
+    }
 }
 
 /// `middle` has a row of `n` before it and one after it.

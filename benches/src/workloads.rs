@@ -31,10 +31,10 @@ pub enum Workload {
     Swap {
         mebibytes: usize,
     },
-    /// Each rank writes this much, and takes a memory checkpoint. The third is timed
+    /// Each rank writes this much, and takes a memory checkpoint. The fifth is timed
     Checkpoint {
         mebibytes: usize,
-        /// Before the third, write only one page in this many
+        /// Before the fifth, write only one page in this many
         #[arg(long, default_value_t = 1)]
         every: usize,
         #[arg(long)]
@@ -134,15 +134,20 @@ fn swap(job: Job, mebibytes: usize) -> Result<()> {
 fn checkpoint(job: Job, mebibytes: usize, every: usize, is_background: bool) -> Result<()> {
     let mut array = job.array::<u8>("state", job.size() * (mebibytes << 20))?;
     let mut seconds = 0.0;
-    for (generation, every) in [(1, 1), (2, 1), (3, every)] {
+    for (generation, every) in (1..).zip([1, 1, 1, 1, every]) {
         for (_, block) in array.write(Split::block())?.blocks_mut() {
             block.chunks_mut(job.page_size()).step_by(every).for_each(|page| page.fill(generation));
         }
-        seconds = time(job, || match is_background {
-            true => Ok(job.checkpoint_in_background(&generation)?),
-            false => Ok(job.checkpoint(Level::Memory, &generation)?),
-        })?;
+        job.barrier()?;
+        let start = Instant::now();
+        if is_background {
+            job.checkpoint_in_background(&generation)
+        } else {
+            job.checkpoint(Level::Memory, &generation)
+        }?;
+        let pause = start.elapsed().as_secs_f64();
         job.wait_for_checkpoint()?;
+        seconds = job.all_reduce(pause, Reduce::Max)?;
     }
     report(job, seconds)
 }

@@ -34,13 +34,34 @@ pub fn dot_with<S: Simd>(simd: S, left: &[f64], right: &[f64]) -> f64 {
     left_rest.iter().zip(right_rest).fold(sums[0], |sum, (left, right)| sum + left * right)
 }
 
-/// Makes `row` orthogonal to the unit vector `direction`.
+/// Makes `row` orthogonal to the unit vector `direction`, and meanwhile brings the row that starts
+/// `gap` numbers after it into the cache. The processor would not guess a cyclic share's next row.
 #[pulp::with_simd(remove_component = Arch::new())]
 #[inline(always)]
-pub fn remove_component_with<S: Simd>(simd: S, row: &mut [f64], direction: &[f64]) {
+pub fn remove_component_with<S: Simd>(simd: S, row: &mut [f64], direction: &[f64], gap: usize) {
+    const LINE: usize = 8;
     let component = dot_with(simd, row, direction);
-    for (value, direction) in row.iter_mut().zip(direction) {
-        *value -= component * direction;
+    let ((lines, rest), (direction, direction_rest)) =
+        (row.as_chunks_mut::<LINE>(), direction.as_chunks::<LINE>());
+    for (line, direction) in lines.iter_mut().zip(direction) {
+        warm(line.as_ptr().wrapping_add(gap));
+        let vectors = S::as_mut_simd_f64s(line).0.iter_mut().zip(S::as_simd_f64s(direction).0);
+        for (value, &direction) in vectors {
+            *value = simd.sub_f64s(*value, simd.mul_f64s(simd.splat_f64s(component), direction));
+        }
+    }
+    rest.iter_mut()
+        .zip(direction_rest)
+        .for_each(|(value, direction)| *value -= component * direction);
+}
+
+#[inline(always)]
+#[allow(unsafe_code, unused_variables)]
+fn warm(address: *const f64) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, whatever the address, and every such processor has it.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address.cast());
     }
 }
 

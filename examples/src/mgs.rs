@@ -27,9 +27,8 @@ pub fn orthonormalise(
         before_step(k)?;
         let mut share = q.values.write(split.clone().within(k + 1..rows))?;
         let pivot = &share.before()[k * stride..][..columns];
-        job.prefetch(pivot);
         for (index, row) in share.rows_mut() {
-            kernels::remove_component(&mut row[..columns], pivot);
+            kernels::remove_component(&mut row[..columns], pivot, job.size() * stride);
             if index == k + 1 {
                 normalise(index, &mut row[..columns])?;
             }

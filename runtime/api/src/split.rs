@@ -106,6 +106,15 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
+    /// For a cyclic layout: a rank's first row, how many follow each other, and how often they recur.
+    pub fn cycle(&self, rank: usize) -> Option<[usize; 3]> {
+        let Deal::BlockCyclic(length) = self.deal else { return None };
+        let period = length
+            .checked_mul(self.ranks)
+            .filter(|&period| period < self.rows && self.ranks > 1)?;
+        Some([length * rank, length, period])
+    }
+
     /// A rank's runs of rows: none empty, ascending, inside `within`, and disjoint from each other
     /// and from every other rank's. The soundness of [`Share`](crate::Share) rests on this.
     pub fn blocks(&self, rank: usize) -> impl Iterator<Item = Range<usize>> + use<> {

@@ -47,6 +47,9 @@ pub enum Operation {
     Leaving,
     /// Answered by `Done`, which brings a [`Board`](crate::Board) if the job can use one.
     Board,
+    /// Not answered. Of the array at `start`, the rank will write `length` bytes at `offset` and at
+    /// every `period` after it. With a period of 0, it has no such share any more.
+    Share { start: usize, offset: usize, length: usize, period: usize },
     /// Asks after the checkpoint in the background. Answered by `Committed`.
     Commit { should_wait: bool },
 }

@@ -44,7 +44,7 @@ pub enum Action {
     /// Like `Capture`, for pure recovery copies.
     CapturePure(Pages),
     DiscardPure(Pages),
-    /// The same three for the fresh copies of a checkpoint in the background.
+    /// The same three for fresh copies: those of a checkpoint that has yet to be committed.
     SetAsideFresh(Pages),
     CaptureFresh(Pages),
     DiscardFresh(Pages),

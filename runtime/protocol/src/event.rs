@@ -6,7 +6,7 @@ use pagemesh_checkpoint::{Level, Plan};
 use pagemesh_pfs::{NodeId, Pages};
 use serde::{Deserialize, Serialize};
 
-use crate::{Call, Envelope, Rank, Thread};
+use crate::{Call, Comb, Envelope, Rank, Thread};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Access {
@@ -34,6 +34,12 @@ pub enum Event {
         rank: Rank,
         pages: Range<usize>,
         access: Access,
+    },
+    /// The rank is about to write this cyclic share of the array at `page`, or no longer has one.
+    Share {
+        rank: Rank,
+        page: usize,
+        share: Option<Comb>,
     },
     /// A turn for the work that [`Node::has_background_work`](crate::Node::has_background_work)
     /// announced.

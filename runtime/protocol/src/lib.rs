@@ -23,6 +23,7 @@ mod tree;
 
 pub use action::{Action, Note};
 pub use arrays::{Name, Opening};
+pub use coherence::Comb;
 pub use collective::{Call, Contribution, Effect, Outcome};
 use config::Setting;
 pub use config::{Config, Rank, Thread};

@@ -73,7 +73,10 @@ pub enum Message {
         duty: Duty,
     },
     /// A second recovery copy, with its bytes.
-    Twin(Pages),
+    Twin {
+        pages: Pages,
+        is_readable: bool,
+    },
     /// In place of `Twin`, for a checkpoint in the background: it only books the room.
     BookTwin(Pages),
     /// The bytes for that room. Answered by `LateTwinStored`.
@@ -147,7 +150,7 @@ impl Message {
         match self {
             Self::Reply(reply) => Some(reply.transfer.asked.with(reply.carried)),
             Self::Inject(pages)
-            | Self::Twin(pages)
+            | Self::Twin { pages, .. }
             | Self::LateTwin(pages)
             | Self::WriteBack { pages, .. }
             | Self::Adopt { pages, .. } => Some(*pages),
@@ -218,8 +221,8 @@ pub struct Order {
 pub enum Duty {
     /// Make the pages recovery copies of the new checkpoint.
     Keep,
-    /// The same, and send this node a twin.
-    KeepAndCopy(NodeId),
+    /// The same, and send this node a twin, which is a read copy or else is set aside at once.
+    KeepAndCopy { twin: NodeId, is_readable: bool },
     /// The recovery copies of these pages are not part of the new checkpoint.
     Retire,
     /// Write the pages to their file, from this area of the disk or else from memory.

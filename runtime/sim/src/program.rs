@@ -24,6 +24,11 @@ pub enum Op {
     /// A read or write of any one page, chosen by [`Step::Choose`](crate::Step::Choose).
     AnyTouch,
     Prefetch(Range<usize>, Access),
+    /// Announces a cyclic share of this many pages in every so many.
+    Share {
+        length: usize,
+        period: usize,
+    },
     Lock(u64),
     Unlock(u64),
     /// A barrier that carries the rank's number to all.

@@ -283,7 +283,10 @@ impl Plot {
         };
         let (page, access) = touch(rng);
         let range = page..self.pages.min(page + rng.usize(1..=80));
-        match rng.u32(..10) {
+        match rng.u32(..12) {
+            10 => ops
+                .extend(range.step_by(rng.usize(2..5)).map(|page| Op::Touch(vec![(page, access)]))),
+            11 => ops.push(Op::Share { length: rng.usize(..3), period: rng.usize(..7) }),
             0 | 1 => ops.extend(range.map(|page| Op::Touch(vec![(page, access)]))),
             2 => ops.push(Op::Prefetch(range, access)),
             3 | 4 => ops.push(Op::Touch(vec![(page, access), touch(rng)])),

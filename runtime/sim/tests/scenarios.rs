@@ -67,7 +67,7 @@ fn a_long_scan_takes_few_faults() {
 
 #[test]
 fn scattered_reads_fetch_nothing_else() {
-    let scattered = (0..40).map(|index| Op::read(index * 37 % 1000)).collect();
+    let scattered = (0..40).map(|index| Op::read(index * index * 37 % 997)).collect();
     let phases = [vec![writes(0..1000), vec![]], vec![vec![], scattered]];
     assert_eq!(cost_of_last(1, 1000, &phases), (40, 40));
 }
@@ -219,4 +219,51 @@ fn a_lock_held_across_a_barrier_is_reported() {
     let locker = || vec![Op::Lock(0), Op::Exchange];
     let mut failures = failures([locker(), locker(), vec![Op::Exchange]]);
     assert!(failures.all(|failure| matches!(failure, Failure::LockedInCollective { .. })));
+}
+
+#[test]
+fn a_strided_walk_takes_few_faults_and_fetches_only_its_own_pages() {
+    let column = (0..4096).step_by(4).map(Op::read).collect();
+    let (faults, pages_sent) =
+        cost_of_last(1, 4096, &[vec![writes(0..4096), vec![]], vec![vec![], column]]);
+    assert!(faults < 1024 / 16 && pages_sent == 1024, "{faults} faults, {pages_sent} pages");
+}
+
+#[test]
+fn a_cyclic_share_is_fetched_in_runs_and_leaves_the_other_rows_alone() {
+    let rows = (0..4096).filter(|page| page / 4 % 2 == 1).map(Op::write);
+    let share = [Op::Share { length: 4, period: 8 }].into_iter().chain(rows).collect();
+    let (faults, pages_sent) =
+        cost_of_last(1, 4096, &[vec![writes(0..4096), vec![]], vec![vec![], share]]);
+    assert!(faults < 2048 / 32 && pages_sent == 2048, "{faults} faults, {pages_sent} pages");
+}
+
+#[test]
+fn a_pivot_that_moves_by_a_row_comes_with_the_barrier() {
+    const ROWS: usize = 600;
+    for nodes in 2..=4 {
+        let row = |number: usize| 2 * number..2 * number + 2;
+        // The owner fetches its later rows one page at a time, as nothing is read ahead backwards.
+        let fill = |rank| {
+            (0..2 * ROWS).rev().filter(|page| page / 2 % nodes == rank).map(Op::write).collect()
+        };
+        let step = |pivot: usize| {
+            let work = |rank| {
+                [
+                    reads(row(pivot)),
+                    if (pivot + 1) % nodes == rank { writes(row(pivot + 1)) } else { vec![] },
+                ]
+                .concat()
+            };
+            (0..nodes).map(work).collect()
+        };
+        let phases: Vec<_> =
+            [(0..nodes).map(fill).collect()].into_iter().chain((0..ROWS - 1).map(step)).collect();
+        let (faults, pages_sent) = cost_of_last(ROWS - 1, 2 * ROWS, &phases);
+        let fetches = (ROWS * (nodes - 1)) as u64;
+        assert!(
+            faults < fetches / 4 && pages_sent <= 2 * fetches + 20,
+            "{nodes} nodes: {faults} faults, {pages_sent} pages"
+        );
+    }
 }

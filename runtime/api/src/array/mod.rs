@@ -19,6 +19,7 @@ use std::fmt;
 use std::ptr::NonNull;
 
 use bytemuck::Pod;
+use pagemesh_link::Operation;
 
 pub use self::atomic::HasAtomic;
 pub use self::guarded::{Guarded, GuardedSlice};
@@ -70,6 +71,7 @@ impl<T: Pod> Array<T> {
 
     /// Waits for all ranks, then lets each read the whole array. *Collective.*
     pub fn read(&mut self) -> Result<&[T]> {
+        self.announce_share(None)?;
         self.agree_on("read", "")?;
         // SAFETY: the memory is mapped for good and any bytes are a valid `T`. All views in the job
         // are now shared ones, so nobody writes; see the module's documentation.
@@ -81,6 +83,8 @@ impl<T: Pod> Array<T> {
         let job = self.claim.job;
         self.claim.check_writable()?;
         let layout = split.layout(self.len, job.size())?;
+        let in_bytes = |cycle: [usize; 3]| cycle.map(|rows| rows * layout.row_len * size_of::<T>());
+        self.announce_share(layout.cycle(job.rank()).map(in_bytes))?;
         self.agree_on("write", &layout)?;
         Ok(Share::new(self, layout, job.rank()))
     }
@@ -122,6 +126,17 @@ impl<T: Pod> Array<T> {
     /// what was written to it. *Collective.*
     pub fn free(self) -> Result<()> {
         self.claim.free()
+    }
+
+    /// Lets the node read ahead along a cyclic share, and leave the other ranks' rows alone.
+    fn announce_share(&mut self, cycle: Option<[usize; 3]>) -> Result<()> {
+        if std::mem::replace(&mut self.claim.cycle, cycle) == cycle {
+            return Ok(());
+        }
+        let session = self.claim.job.session;
+        let (start, [offset, length, period]) =
+            (self.start.addr().get() - session.info.space_address, cycle.unwrap_or_default());
+        session.tell(Operation::Share { start, offset: start + offset, length, period })
     }
 
     fn agree_on(&mut self, view: &str, detail: impl fmt::Display) -> Result<()> {

@@ -22,6 +22,8 @@ pub(super) struct Claim {
     pub name: String,
     /// Tells the array from every other, and from a file of the same name.
     pub label: String,
+    /// The cyclic share that the node has been told of.
+    pub cycle: Option<[usize; 3]>,
     kind: Kind,
 }
 
@@ -40,7 +42,7 @@ impl Claim {
                 "{label} is already open, and dropping its handle does not free it. Call free() on it first, or choose another name"
             )));
         }
-        Ok(Self { job, name: name.to_owned(), label, kind })
+        Ok(Self { job, name: name.to_owned(), label, cycle: None, kind })
     }
 
     fn give_up(&self) {

@@ -22,6 +22,7 @@ impl Driver<'_> {
         let (mut actions, mut captured) =
             (std::mem::take(&mut self.actions), std::mem::take(&mut self.captured));
         self.protocol.handle(event, &mut actions);
+        self.aside.trim(self.spare_allowance())?;
         let mut in_hand = cargo;
         for (count, action) in (1u64..).zip(actions.drain(..)) {
             // A rollback may go through all of memory at once, and the node must not seem frozen.
@@ -85,8 +86,12 @@ impl Driver<'_> {
             Action::SetAsideFresh(pages) => {
                 self.aside.copy_from(&self.memory.frames, Age::Fresh, pages)?
             }
-            Action::DiscardPure(pages) => self.aside.discard(Age::Pure, pages)?,
-            Action::DiscardFresh(pages) => self.aside.discard(Age::Fresh, pages)?,
+            Action::DiscardPure(pages) => {
+                self.aside.discard(Age::Pure, pages, self.spare_allowance())?
+            }
+            Action::DiscardFresh(pages) => {
+                self.aside.discard(Age::Fresh, pages, self.spare_allowance())?
+            }
             Action::StoreFresh(pages) => {
                 self.aside.store_fresh(pages.stripe, cargo_for(Some(pages))?)?
             }
@@ -113,7 +118,10 @@ impl Driver<'_> {
             }
             Action::Map { rank, pages, access } => self.memory.map(rank, pages, access)?,
             Action::Discard(pages) => self.memory.discard(pages)?,
-            Action::DiscardRange(pages) => self.memory.discard_range(pages)?,
+            Action::DiscardRange(pages) => {
+                self.aside.trim(0)?;
+                self.memory.discard_range(pages)?;
+            }
             Action::Resume(thread) => self.counters.stalled_seconds += self.seconds_waited(thread),
             Action::Watch(thread) => self.threads.watch(thread, Instant::now()),
             Action::Complete { threads, outcome } => {
@@ -133,6 +141,11 @@ impl Driver<'_> {
             Action::Fail(failure) => bail!(failure),
         }
         Ok(())
+    }
+
+    /// The other half of the budget is room enough for whatever is on its way.
+    fn spare_allowance(&self) -> usize {
+        (self.setup.config.budget_pages / 2).saturating_sub(self.protocol.resident_pages())
     }
 
     fn seconds_waited(&mut self, thread: Thread) -> f64 {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use pagemesh_checkpoint::Level;
 use pagemesh_link::{Answer, JobInfo, Operation, Request, Uffd, VERSION};
 use pagemesh_membership::Notice;
-use pagemesh_protocol::{Access, Call, Effect, Event, Name, Opening, Rank, Thread};
+use pagemesh_protocol::{Access, Call, Comb, Effect, Event, Name, Opening, Rank, Thread};
 
 use super::Driver;
 use crate::poller::Source;
@@ -52,6 +52,11 @@ impl Driver<'_> {
             }
             Operation::Commit { .. } => {
                 self.sockets.answer(key, &Answer::Committed(!self.protocol.is_committing()), None)
+            }
+            Operation::Share { start, offset, length, period } => {
+                let (page, share) =
+                    (start / self.setup.config.page_bytes, Comb::new(offset, length, period));
+                self.handle(Event::Share { rank: thread.rank, page, share })?;
             }
             Operation::Leaving => self.ranks.on_leaving(thread.rank),
             Operation::Unlock(lock) => self.handle(Event::Unlock { thread, lock })?,

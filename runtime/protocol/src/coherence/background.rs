@@ -13,7 +13,7 @@ use pagemesh_pfs::{NodeId, PageMask, Pages};
 
 use super::Coherence;
 use crate::outbox::Outbox;
-use crate::{Action, Failure, Message, Note};
+use crate::{Action, Failure, Message};
 
 /// Bounds the stripes that wait for the link, and so how long a fault waits behind them.
 const MAX_UNCONFIRMED: usize = 4;
@@ -80,9 +80,7 @@ impl Coherence {
         let booked = self.background.booked_pages.checked_sub(pages.mask.len());
         self.background.booked_pages =
             booked.ok_or(Failure::Violation { from, what: "a twin that has no room" })?;
-        self.recovery_copies.add_fresh(pages);
-        out.note(Note::CopyCreated, pages.mask);
-        out.act(Action::StoreFresh(pages));
+        self.keep_twin_aside(pages, out);
         out.send(from, Message::LateTwinStored);
         Ok(())
     }

@@ -9,6 +9,7 @@
 mod advance_orders;
 mod background;
 mod cache;
+mod comb;
 mod directory;
 mod eviction;
 mod forecast;
@@ -31,6 +32,7 @@ use pagemesh_pfs::{Area, NodeId, Pages, Task};
 
 use self::background::Background;
 use self::cache::Cache;
+pub use self::comb::Comb;
 use self::directory::{Directory, Petition};
 use self::eviction::Eviction;
 use self::forecast::Forecast;
@@ -115,6 +117,12 @@ impl Coherence {
         self.retry_deferred(out);
     }
 
+    pub fn on_share(&mut self, rank: Rank, page: usize, share: Option<Comb>) {
+        if let Some(array) = self.arrays.around(page) {
+            self.read_ahead.on_share(rank, array.pages.start, share);
+        }
+    }
+
     /// A collective call has ended, so the program may now use its pages differently.
     pub fn on_new_phase(&mut self) {
         self.read_ahead.on_new_phase();
@@ -148,7 +156,7 @@ impl Coherence {
         self.arrays.remove(pages.clone());
         self.cache.forget(stripes.clone());
         self.directory.forget(stripes.clone());
-        self.read_ahead.forget(stripes.clone());
+        self.read_ahead.forget(pages.start, stripes.clone());
         if self.storage.has_written {
             self.run_on_disk(Task::Forget(Area::Swap, stripes), out);
         }

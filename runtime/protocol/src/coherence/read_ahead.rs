@@ -12,14 +12,16 @@
 //! A long stream leaves the page halfway along its window unmapped. The cheap fault on it asks for
 //! the next window while the rank still has half of this one to work on.
 //!
-//! A stream through pages that this node has evicted, or that a checkpoint has protected, asks for
-//! those alone and steps over the others. So a cyclic share comes back in runs.
+//! A stream keeps to a path, and steps over other pages. The path is the pages that this node has
+//! evicted or that a checkpoint has protected, if the fault is on one of those. Else it is the rank's
+//! cyclic share, if the fault is in that; or every so many pages, after three evenly spaced faults.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use pagemesh_pfs::{NodeId, PageMask, Pages, Striping};
 
+use super::Comb;
 use super::cache::Cache;
 use crate::message::{Lenders, Transfer};
 use crate::{Access, Rank, Setting};
@@ -30,6 +32,8 @@ const MAX_WINDOW_PAGES: usize = 1024;
 const MIN_TRIPWIRE_WINDOW_PAGES: usize = 64;
 /// Enough for several threads that each walk a few arrays.
 const MAX_STREAMS: usize = 64;
+/// With a longer stride, a window would have too few pages to matter.
+const MAX_STRIDE_PAGES: usize = MAX_WINDOW_PAGES / 4;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Stream {
@@ -40,6 +44,8 @@ struct Stream {
     end: usize,
     lenders: Lenders,
     is_probing: bool,
+    comb: Option<Comb>,
+    tripwire: Option<usize>,
 }
 
 /// How far to fetch after a fault, and from whom.
@@ -49,6 +55,7 @@ pub(super) struct Window {
     access: Access,
     is_probing: bool,
     is_refetch: bool,
+    comb: Option<Comb>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -71,13 +78,38 @@ pub(super) struct ReadAhead {
     streams: VecDeque<Stream>,
     lessons: BTreeMap<usize, Lessons>,
     phase: u64,
+    /// By the first page of the array.
+    shares: BTreeMap<(usize, Rank), Comb>,
 }
 
 impl ReadAhead {
+    pub fn on_share(&mut self, rank: Rank, array_start: usize, share: Option<Comb>) {
+        self.shares.remove(&(array_start, rank));
+        self.shares.extend(share.map(|share| ((array_start, rank), share)));
+    }
+
+    /// The stream that a fault makes with the two lone faults before it, if they are evenly spaced.
+    fn take_strided(&mut self, fresh: &Stream, page_bytes: usize) -> Option<Stream> {
+        let is_lone = |stream: &Stream| {
+            (stream.rank, stream.access, stream.start)
+                == (fresh.rank, fresh.access, stream.last_fault)
+        };
+        let mut lone =
+            self.streams.iter().filter(|stream| is_lone(stream)).map(|stream| stream.start);
+        let (second, first) = (lone.next()?, lone.next()?);
+        let stride =
+            second.checked_sub(first).filter(|stride| (2..=MAX_STRIDE_PAGES).contains(stride))?;
+        let comb = Comb::new(first * page_bytes, 1, stride * page_bytes)
+            .filter(|_| second + stride == fresh.start)?;
+        self.streams.retain(|stream| !is_lone(stream) || ![first, second].contains(&stream.start));
+        Some(Stream { start: first, comb: Some(comb), ..fresh.clone() })
+    }
+
     pub fn on_fault(
         &mut self,
         rank: Rank,
         page: usize,
+        array_start: usize,
         access: Access,
         cache: &Cache,
         config: &Setting,
@@ -85,21 +117,21 @@ impl ReadAhead {
         let striping = config.striping;
         let faulted = striping.locate(page);
         let is_refetch = self.evicted(faulted.stripe, access).intersects(faulted.mask);
-        let would_fault = |pages: Pages| {
+        let has_page = |comb: &Comb| comb.has(page, config.page_bytes);
+        let share = self.shares.get(&(array_start, rank)).copied().filter(has_page);
+        let would_fault = |pages: Pages, comb| {
             let absent = pages.mask - cache.get(pages.stripe).allowing(access);
-            if is_refetch {
-                absent.intersects(self.evicted(pages.stripe, access))
-            } else {
-                !absent.is_empty()
-            }
+            !absent.is_empty()
+                && absent.intersects(self.path(pages.stripe, access, is_refetch, comb, config))
         };
         // Would a thread that went on from the stream's last fault have faulted next at this page?
         let continued = self.streams.iter().position(|stream| {
             (stream.rank, stream.access) == (rank, access)
                 && (stream.last_fault..=stream.end + MAX_WINDOW_PAGES).contains(&page)
-                && !striping.split(stream.end..page).any(would_fault)
+                && stream.comb.as_ref().is_none_or(has_page)
+                && !striping.split(stream.end..page).any(|pages| would_fault(pages, stream.comb))
         });
-        let mut stream = continued.and_then(|index| self.streams.remove(index)).unwrap_or(Stream {
+        let fresh = Stream {
             rank,
             access,
             start: page,
@@ -107,7 +139,12 @@ impl ReadAhead {
             end: page,
             lenders: Lenders::Only(None),
             is_probing: false,
-        });
+            comb: share,
+            tripwire: None,
+        };
+        let stream = continued.and_then(|index| self.streams.remove(index));
+        let mut stream =
+            stream.or_else(|| self.take_strided(&fresh, config.page_bytes)).unwrap_or(fresh);
 
         if let Some(lessons) = self.lessons.get_mut(&faulted.stripe) {
             match access {
@@ -133,7 +170,11 @@ impl ReadAhead {
         let streams_in_turn = continued.unwrap_or(0) + 1;
         let longest = (config.budget_pages / 4 / streams_in_turn.max(2)).clamp(1, MAX_WINDOW_PAGES);
         stream.end = page + (page - stream.start + 1).min(longest);
+        let middle = page + (stream.end - page) / 2;
+        let middle = stream.comb.map_or(middle, |comb| comb.next_from(middle, config.page_bytes));
+        stream.tripwire = (stream.end - page >= MIN_TRIPWIRE_WINDOW_PAGES).then_some(middle);
         let window = Window {
+            comb: stream.comb,
             end: stream.end,
             lenders: stream.lenders,
             access,
@@ -152,19 +193,31 @@ impl ReadAhead {
         self.lessons.get(&stripe).map_or(PageMask::EMPTY, of)
     }
 
+    fn path(
+        &self,
+        stripe: usize,
+        access: Access,
+        is_refetch: bool,
+        comb: Option<Comb>,
+        config: &Setting,
+    ) -> PageMask {
+        let all = PageMask::below(PageMask::CAPACITY);
+        comb.map_or(all, |comb| comb.within(stripe, config))
+            & if is_refetch { self.evicted(stripe, access) } else { all }
+    }
+
     /// Those of `pages` that the window's stream would touch.
-    pub fn on_path(&self, pages: Pages, window: &Window) -> PageMask {
-        if window.is_refetch {
-            pages.mask & self.evicted(pages.stripe, window.access)
-        } else {
-            pages.mask
-        }
+    pub fn on_path(&self, pages: Pages, window: &Window, config: &Setting) -> PageMask {
+        pages.mask & self.path(pages.stripe, window.access, window.is_refetch, window.comb, config)
     }
 
     /// The pages of the stripe that are to stay unmapped for the rank.
     pub fn tripwires(&self, rank: Rank, stripe: usize, striping: Striping) -> PageMask {
-        let pages =
-            self.streams.iter().filter(|stream| stream.rank == rank).filter_map(Stream::tripwire);
+        let pages = self
+            .streams
+            .iter()
+            .filter(|stream| stream.rank == rank)
+            .filter_map(|stream| stream.tripwire);
         pages
             .map(|page| striping.locate(page))
             .filter(|page| page.stripe == stripe)
@@ -176,7 +229,7 @@ impl ReadAhead {
     pub fn tripped(&self, rank: Rank, page: usize) -> Option<Access> {
         self.streams
             .iter()
-            .find(|stream| stream.rank == rank && stream.tripwire() == Some(page))
+            .find(|stream| stream.rank == rank && stream.tripwire == Some(page))
             .map(|stream| stream.access)
     }
 
@@ -238,17 +291,13 @@ impl ReadAhead {
         self.phase += 1;
     }
 
-    pub fn forget(&mut self, stripes: Range<usize>) {
+    pub fn forget(&mut self, first_page: usize, stripes: Range<usize>) {
+        self.shares.retain(|&(array_start, _), _| array_start != first_page);
         super::remove_stripes(&mut self.lessons, stripes).for_each(drop);
     }
 }
 
 impl Stream {
-    fn tripwire(&self) -> Option<usize> {
-        let window = self.end - self.last_fault;
-        (window >= MIN_TRIPWIRE_WINDOW_PAGES).then_some(self.last_fault + window / 2)
-    }
-
     fn borrowed_from(&mut self, lender: NodeId) {
         self.lenders = match (self.access, self.lenders) {
             // A reader that has crossed from one owner's pages to another's means to read them all.

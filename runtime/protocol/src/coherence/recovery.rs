@@ -100,7 +100,7 @@ impl Coherence {
             let recovery =
                 survives(PageState::ReadableRecovery, recovery_copies.get(stripe).readable);
             let clean = if is_same_array {
-                // A twin that came in the background is about to take the place of a read copy.
+                // A twin that was set aside at once is about to take the place of a read copy.
                 survives(PageState::CleanActive, held.clean - recovery_copies.get(stripe).pure)
             } else {
                 PageMask::EMPTY

@@ -24,6 +24,7 @@ pub(super) struct Fetch {
 pub(super) struct Wait {
     pub page: usize,
     access: Access,
+    array_start: usize,
     array_end: usize,
 }
 
@@ -42,7 +43,8 @@ impl Coherence {
         if access == Access::Write && !array.is_writable {
             return Err(Failure::ReadOnly { rank, name: array.name.clone() });
         }
-        let wait = Wait { page, access, array_end: array.pages.end };
+        let wait =
+            Wait { page, access, array_start: array.pages.start, array_end: array.pages.end };
         // A signal can pull a thread out of one fault and into another.
         self.waits.remove(&thread);
         self.holds.on_fault(thread, page);
@@ -87,15 +89,19 @@ impl Coherence {
     fn fetch_ahead(
         &mut self,
         rank: Rank,
-        Wait { page, access, array_end }: Wait,
+        Wait { page, access, array_start, array_end }: Wait,
         out: &mut Outbox,
     ) {
         let striping = out.config.striping;
         let faulted = striping.locate(page);
-        let window = self.read_ahead.on_fault(rank, page, access, &self.cache, out.config);
+        let window =
+            self.read_ahead.on_fault(rank, page, array_start, access, &self.cache, out.config);
         for pages in striping.split(page..window.end.min(array_end)) {
-            let lacking =
-                self.read_ahead.on_path(pages.with(self.cache.lacking(pages, access)), &window);
+            let lacking = self.read_ahead.on_path(
+                pages.with(self.cache.lacking(pages, access)),
+                &window,
+                out.config,
+            );
             let needed = if pages.stripe == faulted.stripe {
                 faulted.mask & lacking
             } else {

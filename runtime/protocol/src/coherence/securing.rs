@@ -96,7 +96,7 @@ impl Coherence {
                 self.recovery_copies.propose(pages);
                 out.send(manager, Message::Secured);
             }
-            Duty::KeepAndCopy(twin) => {
+            Duty::KeepAndCopy { twin, is_readable } => {
                 self.protect(pages, out);
                 self.recovery_copies.propose(pages);
                 if self.background.is_active {
@@ -104,7 +104,7 @@ impl Coherence {
                     return out.send(twin, Message::BookTwin(pages));
                 }
                 out.act(Action::Capture(pages));
-                out.send(twin, Message::Twin(pages));
+                out.send(twin, Message::Twin { pages, is_readable });
             }
             Duty::Retire => {
                 self.recovery_copies.retire(pages);
@@ -123,20 +123,28 @@ impl Coherence {
         }
     }
 
-    pub fn on_twin(&mut self, owner: NodeId, pages: Pages, out: &mut Outbox) {
+    pub fn on_twin(&mut self, owner: NodeId, pages: Pages, is_readable: bool, out: &mut Outbox) {
         let manager = out.config.manager(pages.stripe);
         if self.room(out.config) < pages.mask.len() + reserve_pages(out.config) {
             return out.send(manager, Message::TwinRefused { pages, owner });
         }
         if self.background.is_active {
             self.background.booked_pages += pages.mask.len();
-            return out.send(manager, Message::Secured);
+        } else if is_readable {
+            out.note(Note::CopyCreated, pages.mask);
+            out.act(Action::Store(pages));
+            self.cache.update(pages.stripe, |held| held.readable |= pages.mask);
+            self.recovery_copies.propose(pages);
+        } else {
+            self.keep_twin_aside(pages, out);
         }
-        out.note(Note::CopyCreated, pages.mask);
-        out.act(Action::Store(pages));
-        self.cache.update(pages.stripe, |held| held.readable |= pages.mask);
-        self.recovery_copies.propose(pages);
         out.send(manager, Message::Secured);
+    }
+
+    pub(super) fn keep_twin_aside(&mut self, pages: Pages, out: &mut Outbox) {
+        out.note(Note::CopyCreated, pages.mask);
+        out.act(Action::StoreFresh(pages));
+        self.recovery_copies.add_fresh(pages);
     }
 
     pub fn on_twin_refused(&mut self, twin: NodeId, pages: Pages, owner: NodeId, out: &mut Outbox) {

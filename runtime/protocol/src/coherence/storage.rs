@@ -78,7 +78,7 @@ impl Coherence {
     }
 
     /// A manager takes a recovery copy of a page that is in no memory to be on disk, but a twin that
-    /// came in the background may still be pure.
+    /// was set aside at once may still be pure.
     fn read_own(&mut self, area: Area, pages: Pages, out: &mut Outbox) -> Task {
         if area == Area::Recovery {
             self.shelve_pure(pages, out);

@@ -130,6 +130,7 @@ impl Parts {
             Event::Prefetch { rank, pages, access } => {
                 self.coherence.on_hint(rank, pages, access, out)
             }
+            Event::Share { rank, page, share } => self.coherence.on_share(rank, page, share),
             Event::Idle => self.coherence.prefetch(out),
             Event::Collective { thread, call, payload } => {
                 self.coherence.on_thread_ran(thread, out);
@@ -188,7 +189,10 @@ impl Parts {
                 coherence.on_recovered(from, asked, intact, out)?
             }
             Message::Secure { pages, duty } => coherence.on_secure(from, pages, duty, out),
-            Message::Twin(pages) | Message::BookTwin(pages) => coherence.on_twin(from, pages, out),
+            Message::Twin { pages, is_readable } => {
+                coherence.on_twin(from, pages, is_readable, out)
+            }
+            Message::BookTwin(pages) => coherence.on_twin(from, pages, false, out),
             Message::LateTwin(pages) => coherence.on_late_twin(from, pages, out)?,
             Message::LateTwinStored => coherence.on_late_twin_stored(),
             Message::Secured => coherence.on_secured(),

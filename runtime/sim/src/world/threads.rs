@@ -1,6 +1,6 @@
 //! The ranks' side: threads that touch pages, fault and make calls.
 
-use pagemesh_protocol::{Access, Call, Effect, Event, Name, Opening};
+use pagemesh_protocol::{Access, Call, Comb, Effect, Event, Name, Opening};
 
 use super::crash::FILE;
 use super::{Step, Tally, World};
@@ -127,6 +127,15 @@ impl World {
         };
         let event = match op.clone() {
             Op::Prefetch(pages, access) => Event::Prefetch { rank: thread.rank, pages, access },
+            Op::Share { length, period } => {
+                let [offset, length, period] =
+                    [thread.rank.0 * length, length, period].map(|pages| pages * PAGE_BYTES);
+                Event::Share {
+                    rank: thread.rank,
+                    page: 0,
+                    share: Comb::new(offset, length, period),
+                }
+            }
             Op::Lock(lock) => Event::Lock { thread, lock, is_alone },
             Op::Unlock(lock) => Event::Unlock { thread, lock },
             Op::Exchange => collective(Effect::Exchange, thread.rank.0.to_le_bytes().to_vec()),

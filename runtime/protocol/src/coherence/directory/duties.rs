@@ -110,6 +110,9 @@ impl Whereabouts {
             .chain(disks.map(|(node, area, pages)| (node, Duty::WriteBack(Some(area)), pages)))
             .collect();
         self.record_write_back(written_back, backing);
+        // A page that was written after the last checkpoint will probably be written after this one.
+        let rewritten = self.changed & self.union(|_, holding| holding.recovery);
+        let aside = if is_background { replicated } else { rewritten };
         self.changed = PageMask::EMPTY;
         for (node, holding) in &mut self.holders {
             if level == Level::Memory {
@@ -120,15 +123,16 @@ impl Whereabouts {
                 holding.recovery = PageMask::EMPTY;
             }
         }
-        self.replicate(replicated, is_background, &mut duties, out);
+        self.replicate(replicated, aside, &mut duties, out);
         duties
     }
 
     /// A page's two copies are its owner's and another that exists, or else one on the next node.
+    /// That one is a read copy, except for the pages of `aside`.
     fn replicate(
         &mut self,
         pages: PageMask,
-        is_background: bool,
+        aside: PageMask,
         duties: &mut Duties,
         out: &mut Outbox,
     ) {
@@ -149,11 +153,10 @@ impl Whereabouts {
                 Some(twin) => {
                     duties.extend([
                         (owner, Duty::Keep, owned - single),
-                        (owner, Duty::KeepAndCopy(twin), single),
+                        (owner, Duty::KeepAndCopy { twin, is_readable: true }, single - aside),
+                        (owner, Duty::KeepAndCopy { twin, is_readable: false }, single & aside),
                     ]);
-                    if !is_background {
-                        self.add_copies(twin, single);
-                    }
+                    self.add_copies(twin, single - aside);
                     self.entry(twin).recovery |= single;
                 }
                 None => duties.push((owner, Duty::Keep, owned)),
