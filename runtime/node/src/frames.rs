@@ -58,6 +58,19 @@ impl Frames {
         Ok(())
     }
 
+    /// Only saves a later write some time, so a failure is left for that to report.
+    pub fn allocate(&self, pages: Pages) -> Result<()> {
+        for run in self.offsets(pages) {
+            let _ = fallocate(
+                &self.file,
+                FallocateFlags::empty(),
+                run.start.try_into()?,
+                run.len().try_into()?,
+            );
+        }
+        Ok(())
+    }
+
     pub fn discard(&self, pages: Pages) -> Result<()> {
         self.offsets(pages).try_for_each(|run| self.punch(run))
     }

@@ -27,6 +27,8 @@ pub enum Action {
     Load(Task, Pages),
     /// Keep the pages that are in hand. No rank sees them before `Map`.
     Store(Pages),
+    /// Send what has been queued, and then find memory for these pages, which are about to come.
+    Allocate(Pages),
     /// Like `Store`, for pages that nobody has touched yet.
     Zero(Pages),
     /// Let one rank use these pages.

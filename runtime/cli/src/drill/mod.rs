@@ -96,6 +96,7 @@ impl DrillOptions {
             nodes: self.nodes.into(),
             memory: self.memory.clone(),
             uses_tcp: false,
+            is_background: false,
             own_program: self.own_program.clone(),
             results: self.result.clone(),
         };

@@ -26,6 +26,7 @@ pub struct Subject {
     pub nodes: usize,
     pub memory: Option<String>,
     pub uses_tcp: bool,
+    pub is_background: bool,
     pub own_program: Vec<OsString>,
     pub results: Vec<PathBuf>,
 }
@@ -41,6 +42,7 @@ impl Subject {
     pub fn vary(&mut self, rng: &mut Rng) {
         self.program = if rng.u32(..3) == 0 { BuiltIn::Matmul } else { BuiltIn::Mgs };
         (self.is_mapped, self.uses_tcp, self.nodes) = (rng.bool(), rng.bool(), rng.usize(3..=4));
+        self.is_background = rng.u32(..3) == 0;
         self.memory = (rng.u32(..3) == 0)
             .then(|| if self.program == BuiltIn::Mgs { "1MiB" } else { "12MiB" }.to_owned());
     }
@@ -78,6 +80,7 @@ impl Subject {
                 .collect();
         command.push(scratch.join("store").into());
         command.extend(self.memory.iter().flat_map(|memory| ["--memory".into(), memory.into()]));
+        command.extend(self.is_background.then(|| "--background-checkpoints".into()));
         command.extend(is_resumed.then(|| "--resume".into()));
         if !self.own_program.is_empty() {
             return command
@@ -140,9 +143,13 @@ impl fmt::Display for Subject {
         }
         write!(formatter, " with {} nodes", self.nodes)?;
         self.memory.iter().try_for_each(|memory| write!(formatter, " of {memory}"))?;
-        [(self.is_mapped, ", mapped"), (self.uses_tcp, ", over TCP")]
-            .iter()
-            .filter(|(is_so, _)| *is_so)
-            .try_for_each(|(_, text)| formatter.write_str(text))
+        [
+            (self.is_mapped, ", mapped"),
+            (self.uses_tcp, ", over TCP"),
+            (self.is_background, ", with checkpoints in the background"),
+        ]
+        .iter()
+        .filter(|(is_so, _)| *is_so)
+        .try_for_each(|(_, text)| formatter.write_str(text))
     }
 }

@@ -57,7 +57,9 @@ fn ranks_that_disagree_are_named() {
         unreachable!("no rank may get an overlapping share");
     });
     let message = "rank 0 called \"grid\".write(rows 0..100 of length 1, block), but rank 1 called";
-    Sandbox::new().run_job("-n 2").failed(1, message);
+    for shape in ["-n 2", "--ranks 2"] {
+        Sandbox::new().run_job(shape).failed(1, message);
+    }
 }
 
 #[test]

@@ -244,3 +244,36 @@ fn the_hello_program_prints_the_sum_on_every_rank() {
         4
     );
 }
+
+#[test]
+fn mgs_gets_its_pivots_with_the_barriers() {
+    let sandbox = Sandbox::new();
+    sandbox.run("mgs -n 3 --size 500 --report report.json").succeeded();
+    // Each of the 500 pivots is one page, which two other nodes read.
+    let foreseen = crate::harness::total(&sandbox.json("report.json"), "pages_foreseen");
+    assert!((850..=1000).contains(&foreseen), "{foreseen}");
+}
+
+#[test]
+fn jacobi_is_the_plain_loop_on_any_layout() {
+    const SIZE: usize = 100;
+    const SWEEPS: usize = 90;
+    crate::harness::as_rank(|job| {
+        let mut grid = pagemesh_examples::jacobi::Grid::new(job, SIZE)?;
+        let mut plain: Vec<f64> = (0..SIZE * SIZE).map(|index| f64::from(index < SIZE)).collect();
+        for _ in 0..SWEEPS {
+            grid.sweep(job)?;
+            let old = plain.clone();
+            // The heat gets no further.
+            for at in (SIZE..=(SWEEPS + 1) * SIZE).filter(|at| (1..SIZE - 1).contains(&(at % SIZE)))
+            {
+                plain[at] = 0.25 * (old[at - SIZE] + old[at + SIZE] + old[at - 1] + old[at + 1]);
+            }
+        }
+        assert!((grid.total_heat(job)? / plain.iter().sum::<f64>() - 1.0).abs() < 1e-12);
+        Ok(())
+    });
+    for options in ["--ranks 2", "-n 4", "-n 3 --ranks 5 --env PAGEMESH_HINTS=off"] {
+        Sandbox::new().run_job(options).succeeded();
+    }
+}

@@ -378,3 +378,39 @@ fn a_job_whose_folders_all_vanish_does_not_start_again_on_a_blank_store() {
         scene.running.wait().failed(1, "folders in \"store\" are missing");
     }
 }
+
+#[test]
+fn a_checkpoint_in_the_background_has_the_pages_as_they_were_at_the_call() {
+    as_rank(|job| {
+        let restored = job.restored::<u64>()?;
+        let mut array = job.array::<u64>("array", 10 * LEN)?;
+        let first = restored.unwrap_or(0);
+        assert_holds(&mut array, first)?;
+        if first == 6 {
+            return Ok(());
+        }
+        for amount in first + 1..=first + 3 {
+            add(&mut array, 1)?;
+            job.checkpoint_in_background(&amount)?;
+        }
+        add(&mut array, 100)?;
+        job.wait_for_checkpoint()?;
+        assert!(job.is_checkpoint_committed()?);
+        job.barrier()?;
+        // First a rank dies, and then a node.
+        if job.rank() == 0 {
+            let victim =
+                if first == 0 { std::process::id() } else { std::os::unix::process::parent_id() };
+            signal(victim.into(), Signal::SIGKILL);
+        }
+        Ok(job.barrier()?)
+    });
+    for options in ["-n 2", "-n 3 --transport tcp", "-n 3 --memory 12MiB"] {
+        let messages = Sandbox::unprivileged().run_job(options).succeeded().stderr;
+        assert!(
+            messages.contains("; went back to memory checkpoint 3")
+                && messages.contains("it and went back to memory checkpoint 6"),
+            "{messages}"
+        );
+    }
+}

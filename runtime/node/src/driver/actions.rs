@@ -112,6 +112,10 @@ impl Driver<'_> {
                 }
             }
             Action::Note(note, pages) => self.counters.note(note, pages),
+            Action::Allocate(pages) => {
+                self.network.flush(&self.poller)?;
+                self.memory.frames.allocate(pages)?;
+            }
             Action::Zero(pages) => {
                 self.counters.pages_zeroed += pages.mask.len();
                 self.memory.frames.zero(pages)?;
@@ -127,6 +131,7 @@ impl Driver<'_> {
             Action::Complete { threads, outcome } => {
                 // The other nodes' ranks wait for this too, and a woken rank may take the core.
                 self.network.flush(&self.poller)?;
+
                 let answer = self.answer_for(outcome);
                 for thread in threads {
                     self.counters.collective_seconds += self.seconds_waited(thread);

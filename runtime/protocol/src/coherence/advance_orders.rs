@@ -7,9 +7,10 @@
 use pagemesh_pfs::{NodeId, PageMask, Pages};
 
 use super::Coherence;
+use super::requester::Fetch;
 use crate::message::{Lenders, Order, Request};
 use crate::outbox::Outbox;
-use crate::{Access, Message};
+use crate::{Access, Action, Message, Note};
 
 impl Coherence {
     /// All this node's ranks are in the collective call of `round`.
@@ -18,6 +19,17 @@ impl Coherence {
         self.release_postponed(|order| order.transfer.not_before <= Some(round), out);
         if is_barrier {
             self.ask_for_forecast(2, Some(round + 1), out);
+        }
+    }
+
+    /// For a node that has nothing to do until the other nodes reach the barrier.
+    pub fn prepare_for_due_pages(&mut self, out: &mut Outbox) {
+        let is_due =
+            |fetch: &Fetch| fetch.not_before.is_some_and(|round| round < self.rounds_reached);
+        for (&asked, fetch) in self.fetches.iter_mut().filter(|(_, fetch)| is_due(fetch)) {
+            if !std::mem::replace(&mut fetch.is_allocated, true) {
+                out.act(Action::Allocate(asked));
+            }
         }
     }
 
@@ -44,7 +56,7 @@ impl Coherence {
                         (PageMask::EMPTY, Access::Read, Lenders::Anyone);
                     self.ask(rank, Request { asked, needed, access, lenders, not_before }, out);
                     self.fetches.entry(asked).and_modify(|fetch| fetch.is_foreseen = true);
-                    out.note(crate::Note::Foreseen, asked.mask);
+                    out.note(Note::Foreseen, asked.mask);
                 }
             }
         }
@@ -53,7 +65,7 @@ impl Coherence {
     /// A thread waits for this page.
     pub(super) fn hasten(&mut self, page: Pages, out: &mut Outbox) {
         for (&asked, fetch) in self.fetches.iter_mut().filter(|(asked, _)| asked.intersects(page)) {
-            if std::mem::take(&mut fetch.may_be_postponed) {
+            if fetch.not_before.take().is_some() {
                 out.send(out.config.manager(asked.stripe), Message::Hasten(asked));
             }
         }
@@ -64,7 +76,7 @@ impl Coherence {
     }
 
     pub fn on_hurry(&mut self, requester: NodeId, asked: Pages, out: &mut Outbox) {
-        out.note(crate::Note::Hurried, asked.mask);
+        out.note(Note::Hurried, asked.mask);
         self.release_postponed(
             |order| (order.transfer.requester, order.transfer.asked) == (requester, asked),
             out,

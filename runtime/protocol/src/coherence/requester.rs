@@ -17,7 +17,9 @@ pub(super) struct Fetch {
     rank: Rank,
     replies: usize,
     pub is_foreseen: bool,
-    pub may_be_postponed: bool,
+    /// Until the transfer is hastened.
+    pub not_before: Option<u64>,
+    pub is_allocated: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -151,7 +153,8 @@ impl Coherence {
                     rank,
                     replies: 0,
                     is_foreseen: false,
-                    may_be_postponed: request.not_before.is_some(),
+                    not_before: request.not_before,
+                    is_allocated: false,
                 },
             );
             out.send(out.config.manager(asked.stripe), Message::Request(request));
@@ -183,6 +186,10 @@ impl Coherence {
             return Ok(());
         }
         let rank = fetch.rank;
+        let refused = absent - transfer.granted().mask;
+        if fetch.is_allocated && !refused.is_empty() {
+            out.act(Action::Discard(asked.with(refused)));
+        }
         if !fetch.is_foreseen && out.config.layout.live_count() > 1 {
             out.config
                 .striping

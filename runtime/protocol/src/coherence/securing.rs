@@ -16,6 +16,8 @@ use crate::{Action, Message, Note, Setting};
 
 /// Bounds the stripes that wait for a link or a disk on one manager's account.
 const MAX_UNSECURED: usize = 16;
+/// In the pause of a checkpoint in the background, duties move bytes only when memory is short.
+const MAX_UNSECURED_IN_PAUSE: usize = 256;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) enum Goal {
@@ -50,9 +52,11 @@ impl Coherence {
 
     /// Gives out the duties for one more stripe if it can, and returns whether anything moved.
     pub fn continue_securing(&mut self, out: &mut Outbox) -> bool {
-        let goal = self.securing.goal;
-        let Some(stripes) =
-            self.securing.stripes.front_mut().filter(|_| self.unsecured < MAX_UNSECURED)
+        let is_light =
+            self.background.is_active && self.room(out.config) > out.config.budget_pages / 4;
+        let (goal, limit) =
+            (self.securing.goal, if is_light { MAX_UNSECURED_IN_PAUSE } else { MAX_UNSECURED });
+        let Some(stripes) = self.securing.stripes.front_mut().filter(|_| self.unsecured < limit)
         else {
             return false;
         };

@@ -235,6 +235,9 @@ impl Parts {
                     return Ok(true);
                 }
                 self.held_back = self.collectives.advance(out)?;
+                if self.held_back.is_none() {
+                    self.coherence.prepare_for_due_pages(out);
+                }
             }
             let is_free = self.background.current.is_none();
             let Some(completion) = self.held_back.take_if(|call| is_free || call.is_idle()) else {
