@@ -12,6 +12,7 @@ mod machine;
 pub mod membership;
 mod program;
 pub mod seeded;
+mod shared;
 pub mod shelf;
 mod violation;
 mod world;

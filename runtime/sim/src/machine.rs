@@ -1,13 +1,13 @@
 //! One simulated machine: the protocol, the node's memory and disk, and its ranks' page tables.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
 
 use pagemesh_pfs::{Cargo, Folder, Found, Pages, Task};
 use pagemesh_protocol::{Access, Action, Node, Rank};
 
 use crate::Violation;
 use crate::disk::SimDisk;
+use crate::shared::Shared;
 
 /// A page's contents are the number of writes that it has seen.
 pub(crate) type Version = u32;
@@ -15,8 +15,7 @@ pub(crate) const PAGE_BYTES: usize = size_of::<Version>();
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Machine {
-    /// Shared between the states of an exhaustive search until one of them changes it.
-    pub protocol: Arc<Node>,
+    pub protocol: Shared<Node>,
     /// Asked for but not yet carried out. The node handles no event until this is empty.
     pub actions: VecDeque<Action>,
     pub frames: BTreeMap<usize, Version>,
@@ -25,7 +24,7 @@ pub(crate) struct Machine {
     pub fresh: BTreeMap<usize, Version>,
     pub mappings: BTreeMap<(usize, Rank), Access>,
     pub in_hand: Cargo,
-    pub folder: Arc<Folder<SimDisk>>,
+    pub folder: Shared<Folder<SimDisk>>,
     /// Each with its cargo, and the pages of memory that a read goes to.
     pub tasks: VecDeque<(Task, Cargo, Option<Pages>)>,
     /// What finished tasks have read, until the node looks.
@@ -39,12 +38,12 @@ pub(crate) struct Machine {
 impl Machine {
     pub fn new(protocol: Node, folder: Folder<SimDisk>) -> Self {
         Self {
-            protocol: Arc::new(protocol),
+            protocol: Shared::new(protocol),
             actions: VecDeque::new(),
             frames: BTreeMap::new(),
             mappings: BTreeMap::new(),
             in_hand: Cargo::default(),
-            folder: Arc::new(folder),
+            folder: Shared::new(folder),
             tasks: VecDeque::new(),
             results: VecDeque::new(),
             set_aside: BTreeMap::new(),

@@ -79,7 +79,8 @@ impl Series {
 impl Forecast {
     /// For pages that were asked for in this phase, and not foreseen.
     pub fn on_fetched(&mut self, rank: Rank, mut pages: Range<usize>) {
-        if self.current.len() > MAX_RUNS_PER_PHASE {
+        // What comes before the first barrier is set-up.
+        if self.phase == 0 || self.current.len() > MAX_RUNS_PER_PHASE {
             return;
         }
         // Replies come in any order, so this may join two runs.

@@ -1,7 +1,6 @@
 //! Damages disks, cuts the power, and checks what the store then holds.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use fastrand::Rng;
 use pagemesh_pfs::NodeId;
@@ -26,7 +25,7 @@ impl World {
     pub fn damage_one_disk(&mut self, rng: &mut Rng) {
         if self.shape.nodes > 1 {
             let machine = &mut self.machines[rng.usize(..self.shape.nodes)];
-            (0..3).for_each(|_| Arc::make_mut(&mut machine.folder).disk.damage(rng));
+            (0..3).for_each(|_| machine.folder.make_mut().disk.damage(rng));
         }
     }
 
@@ -95,7 +94,7 @@ impl World {
         }
         for fuse in 0.. {
             let mut world = self.clone();
-            Arc::make_mut(&mut world.machines[node].folder).disk.fuse = Some(fuse);
+            world.machines[node].folder.make_mut().disk.fuse = Some(fuse);
             let was_cut = world.spin(node) == Err(Violation::PowerCut);
             let shelf = world.after_power_cut(rng);
             outcomes[usize::from(world.has_new_file(&shelf)?)] += 1;

@@ -1,7 +1,6 @@
 //! The node's side: gives events to the protocol and carries out its actions.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use pagemesh_pfs::{Cargo, Found, NodeId, Pages, Striping, Task};
 use pagemesh_protocol::{Access, Action, Event, Message, Outcome, Rank, Reply, Thread};
@@ -15,7 +14,7 @@ impl World {
     pub(super) fn handle(&mut self, node: usize, event: Event) {
         let machine = &mut self.machines[node];
         let mut actions = Vec::new();
-        Arc::make_mut(&mut machine.protocol).handle(event, &mut actions);
+        machine.protocol.make_mut().handle(event, &mut actions);
         if let Some(bug) = self.shape.bug {
             bug.plant(&mut actions);
         }
@@ -36,7 +35,7 @@ impl World {
     pub(super) fn spin(&mut self, node: usize) -> Result<(), Violation> {
         let machine = &mut self.machines[node];
         let (task, cargo, destination) = machine.tasks.pop_front().expect("only busy disks spin");
-        let folder = Arc::make_mut(&mut machine.folder);
+        let folder = machine.folder.make_mut();
         let result = match (&task, self.shape.bug) {
             (Task::Prepare(next), Some(Bug::CommitEarly)) => folder
                 .prepare(next)

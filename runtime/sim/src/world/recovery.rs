@@ -196,9 +196,9 @@ impl World {
     /// Kills a node, perhaps in the middle of a disk task.
     fn kill(&mut self, node: usize, rng: &mut Rng) {
         if !self.machines[node].tasks.is_empty() {
-            Arc::make_mut(&mut self.machines[node].folder).disk.fuse = Some(rng.usize(..8));
+            self.machines[node].folder.make_mut().disk.fuse = Some(rng.usize(..8));
             let _ = self.spin(node);
-            Arc::make_mut(&mut self.machines[node].folder).disk.fuse = None;
+            self.machines[node].folder.make_mut().disk.fuse = None;
         }
         self.machines[node].is_down = true;
         self.machines[node].mappings.clear();
