@@ -64,7 +64,7 @@ use_mgs() {
     expected=$HOME_FOLDER/expected-$1.npy
     [ -e "$expected" ] || as_user pagemesh mgs --size "$1" --output "$expected" >/dev/null
     rm -f "$HOME_FOLDER/Q.npy"
-    mgs=(mgs --size "$1" --output Q.npy --dir "$STORE" --checkpoint-every 64 --permanent-every 256)
+    mgs=(mgs --size "$1" --output Q.npy --dir "$STORE" --checkpoint-every 16 --permanent-every 256)
 }
 
 expect_result() {

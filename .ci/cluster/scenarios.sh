@@ -45,7 +45,9 @@ start_up_names_its_obstacle() {
     expect_exit 1 "node 1 on h2 cannot reach node 0 on h1"
     filter h3 output "ct state new drop"
     start pagemesh run --hosts h1,h3 --start-timeout 3 -- true
-    expect_exit 1 "no agent on h3 has reached the launcher"
+    # The launcher and the agent wait equally long, and either may speak first.
+    expect_exit 1 "agent on h3"
+    expect_words "--ports if there is a firewall"
 }
 
 ipv6_behind_a_firewall() {

@@ -67,7 +67,7 @@ fn a_long_scan_takes_few_faults() {
 
 #[test]
 fn scattered_reads_fetch_nothing_else() {
-    let scattered = (0..40).map(|index| Op::read(index * index * 37 % 997)).collect();
+    let scattered = (0..40).map(|index| Op::read(index * index * index % 41 * 24)).collect();
     let phases = [vec![writes(0..1000), vec![]], vec![vec![], scattered]];
     assert_eq!(cost_of_last(1, 1000, &phases), (40, 40));
 }
