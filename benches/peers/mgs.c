@@ -24,7 +24,7 @@ int main(int argc, char **argv) {
 
     double start = time_when_all_are_here();
     if (first > 0) {
-        if (rank == 0) puts("computing");
+        if (rank == 0) puts("computing"), fflush(stdout);
         return MPI_Finalize();
     }
     if (rank == 0) normalise(q, n);

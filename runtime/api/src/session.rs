@@ -123,14 +123,20 @@ impl Session {
                  Make collective calls from one thread at a time"
             )));
         };
-        self.check_process()?;
         let is_barrier = matches!(effect, Effect::Exchange) && payload.is_empty();
-        let hash =
-            || is_barrier.then(|| BuildHasherDefault::<DefaultHasher>::default().hash_one(&label));
-        if board.as_mut().is_some_and(|board| board.meet(hash())) {
-            return Ok(Answer::Exchanged(Vec::new()));
-        }
-        self.call(Operation::Collective { label, effect, payload: payload.to_vec().into() })
+        // With the socket in hand, nothing can keep a round that is called off from the node.
+        self.with_socket(|socket| {
+            let hash = || {
+                is_barrier.then(|| BuildHasherDefault::<DefaultHasher>::default().hash_one(&label))
+            };
+            if board.as_mut().is_some_and(|board| board.meet(hash())) {
+                return Ok(Answer::Exchanged(Vec::new()));
+            }
+            self.ask(
+                socket,
+                Operation::Collective { label, effect, payload: payload.to_vec().into() },
+            )
+        })
     }
 
     /// A barrier that gives every rank the payloads that were not empty, in rank order.
@@ -144,33 +150,33 @@ impl Session {
     }
 
     pub fn call(&self, operation: Operation) -> Result<Answer> {
-        self.send_and(operation, |socket| socket.receive().map(|(answer, _)| answer))
+        self.with_socket(|socket| self.ask(socket, operation))
     }
 
     /// Makes a request that has no answer.
     pub fn tell(&self, operation: Operation) -> Result<()> {
-        self.send_and(operation, |_| Ok(()))
+        self.with_socket(|socket| self.send(socket, operation))
     }
 
-    fn check_process(&self) -> Result<()> {
-        if getpid() == self.process {
-            return Ok(());
+    fn send(&self, socket: &mut Socket, operation: Operation) -> io::Result<()> {
+        socket.send(&Request { rank: self.rank, thread: thread_id(), operation }, None)
+    }
+
+    fn ask(&self, socket: &mut Socket, operation: Operation) -> io::Result<Answer> {
+        self.send(socket, operation)?;
+        socket.receive().map(|(answer, _)| answer)
+    }
+
+    fn with_socket<T>(&self, work: impl FnOnce(&mut Socket) -> io::Result<T>) -> Result<T> {
+        if getpid() != self.process {
+            return Err(Error::invalid_use(
+                "a forked child is not part of the job. Use threads, or more ranks",
+            ));
         }
-        Err(Error::invalid_use("a forked child is not part of the job. Use threads, or more ranks"))
-    }
-
-    fn send_and<T>(
-        &self,
-        operation: Operation,
-        then: impl FnOnce(&mut Socket) -> io::Result<T>,
-    ) -> Result<T> {
-        self.check_process()?;
         let idle = self.idle_sockets.lock().pop();
         let mut socket =
             idle.map_or_else(|| Socket::connect(&self.socket_name), Ok).map_err(disconnected)?;
-        let request = Request { rank: self.rank, thread: thread_id(), operation };
-        let result =
-            socket.send(&request, None).and_then(|()| then(&mut socket)).map_err(disconnected)?;
+        let result = work(&mut socket).map_err(disconnected)?;
         self.idle_sockets.lock().push(socket);
         Ok(result)
     }

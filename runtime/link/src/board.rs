@@ -48,7 +48,7 @@ impl Board {
     }
 
     /// Must come before every collective call. `call` is its hash, if the node need not see it.
-    /// Returns whether all ranks have made it, so that it is over.
+    /// Returns whether all ranks have made it, so that it is over. If not, the node must be called.
     pub fn meet(&mut self, call: Option<u64>) -> bool {
         let ([state, calls @ ..], round) = (self.words, self.round) else { return false };
         self.round = round.wrapping_add(1 << 32);
@@ -85,7 +85,7 @@ impl Board {
             }
             found = state.load(Acquire);
         }
-        found & !CALLED_OFF != round
+        found & !CALLED_OFF == self.round
     }
 }
 

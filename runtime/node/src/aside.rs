@@ -25,7 +25,7 @@ pub(crate) struct Aside {
     swapped: HashMap<usize, PageMask>,
     /// By bank and stripe.
     spare: HashMap<(usize, usize), PageMask>,
-    spare_pages: usize,
+    pub spare_pages: usize,
 }
 
 impl Aside {

@@ -44,7 +44,7 @@ impl Driver<'_> {
         }
         (self.actions, self.captured) = (actions, captured);
         let peak = &mut self.counters.peak_resident_pages;
-        *peak = self.protocol.resident_pages().max(*peak);
+        *peak = (self.protocol.resident_pages() + self.aside.spare_pages).max(*peak);
         Ok(())
     }
 

@@ -16,7 +16,7 @@ use crate::{Action, Message, Note, Setting};
 
 /// Bounds the stripes that wait for a link or a disk on one manager's account.
 const MAX_UNSECURED: usize = 16;
-/// In the pause of a checkpoint in the background, duties move bytes only when memory is short.
+/// In the pause of a checkpoint in the background, no duty but a write-back moves bytes.
 const MAX_UNSECURED_IN_PAUSE: usize = 256;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -31,6 +31,8 @@ pub(crate) enum Goal {
 pub(super) struct Securing {
     goal: Goal,
     stripes: VecDeque<Range<usize>>,
+    /// Those that wait for their turn, which comes before any further stripe's.
+    write_backs: VecDeque<(NodeId, Pages, Duty)>,
 }
 
 impl Coherence {
@@ -42,20 +44,26 @@ impl Coherence {
             .filter(|array| array.is_writable && (array.backing.is_mapped || goal != Goal::Flush));
         self.securing = Securing {
             goal,
+            write_backs: VecDeque::new(),
             stripes: arrays.map(|array| config.striping.stripes(&array.pages)).collect(),
         };
     }
 
     pub fn is_secured(&self) -> bool {
-        self.securing.stripes.is_empty() && self.restripe.is_idle() && self.unsecured == 0
+        self.securing.stripes.is_empty()
+            && self.securing.write_backs.is_empty()
+            && self.restripe.is_idle()
+            && self.unsecured == 0
     }
 
     /// Gives out the duties for one more stripe if it can, and returns whether anything moved.
     pub fn continue_securing(&mut self, out: &mut Outbox) -> bool {
-        let is_light =
-            self.background.is_active && self.room(out.config) > out.config.budget_pages / 4;
-        let (goal, limit) =
-            (self.securing.goal, if is_light { MAX_UNSECURED_IN_PAUSE } else { MAX_UNSECURED });
+        if !self.securing.write_backs.is_empty() {
+            let next = self.securing.write_backs.pop_front_if(|_| self.unsecured < MAX_UNSECURED);
+            return next.map(|(node, pages, duty)| self.order(node, pages, duty, out)).is_some();
+        }
+        let (goal, is_background) = (self.securing.goal, self.background.is_active);
+        let limit = if is_background { MAX_UNSECURED_IN_PAUSE } else { MAX_UNSECURED };
         let Some(stripes) = self.securing.stripes.front_mut().filter(|_| self.unsecured < limit)
         else {
             return false;
@@ -67,11 +75,17 @@ impl Coherence {
             Some((stripe, true)) => {
                 stripes.start = stripe + 1;
                 let backing = self.arrays.backing(stripe, out.config);
-                let is_background = self.background.is_active;
                 for (node, duty, mask) in
                     self.directory.duties(stripe, goal, is_background, backing, out)
                 {
-                    self.order(node, Pages { stripe, mask }, duty, out);
+                    match duty {
+                        Duty::WriteBack(_) => self.securing.write_backs.push_back((
+                            node,
+                            Pages { stripe, mask },
+                            duty,
+                        )),
+                        _ => self.order(node, Pages { stripe, mask }, duty, out),
+                    }
                 }
             }
         }
@@ -153,7 +167,7 @@ impl Coherence {
 
     pub fn on_twin_refused(&mut self, twin: NodeId, pages: Pages, owner: NodeId, out: &mut Outbox) {
         self.directory.on_twin_refused(twin, owner, pages, self.backing(pages, out.config));
-        self.order(owner, pages, Duty::WriteBack(None), out);
+        self.securing.write_backs.push_back((owner, pages, Duty::WriteBack(None)));
         self.on_secured();
     }
 
