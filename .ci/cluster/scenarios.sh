@@ -2,8 +2,8 @@
 
 USUAL_SCENARIOS=(
     ssh_passes_everything_on start_up_names_its_obstacle ipv6_behind_a_firewall no_shared_folder
-    resume_on_other_hosts leftovers_on_local_disks ssh_loses_hosts mpirun_loses_the_first_host mpich_loses_a_process
-    partition_3_1 partition_2_2 packet_loss
+    only_the_launch_line_changes resume_on_other_hosts leftovers_on_local_disks ssh_loses_hosts
+    mpirun_loses_the_first_host mpich_loses_a_process partition_3_1 partition_2_2 packet_loss
 )
 
 HOSTS=h1,h2,h3,h4
@@ -70,6 +70,18 @@ no_shared_folder() {
     expect_words "use --coordinator and --key-file"
     as_user sh -c 'umask 077; head -c 32 /dev/urandom >key'
     start "${MPICH[@]}" pagemesh "${mgs[@]}" --coordinator h1:4000 --key-file key --interface eth0
+    expect_exit 0
+    expect_result
+}
+
+only_the_launch_line_changes() {
+    local matmul=(pagemesh matmul --size 300 --output)
+    expected=$HOME_FOLDER/C.npy
+    as_user "${matmul[@]}" C.npy -n 4 >/dev/null
+    start "${matmul[@]}" Q.npy --hosts $HOSTS
+    expect_exit 0
+    expect_result
+    start mpirun.openmpi --host $HOSTS -n 4 --map-by node --bind-to none "${matmul[@]}" Q.npy
     expect_exit 0
     expect_result
 }

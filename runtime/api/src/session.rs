@@ -44,7 +44,7 @@ fn disconnected(error: io::Error) -> Error {
         let message = "too many files are open: each thread that waits in a call needs a socket. Raise `ulimit -n`, or use fewer threads";
         return Error::new(ErrorKind::Unsupported, message);
     }
-    // The node has probably died, and this process is about to be killed. Its launcher says why.
+    // The node has probably died, and this process is about to be killed. The job says why.
     std::thread::sleep(std::time::Duration::from_secs(1));
     Error::new(ErrorKind::Disconnected, format!("cannot talk to this rank's node: {error}"))
 }

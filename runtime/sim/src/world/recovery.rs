@@ -1,4 +1,4 @@
-//! The launcher's side: failures, and the epochs that follow them.
+//! The agents' side: failures, and the epochs that follow them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
