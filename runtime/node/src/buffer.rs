@@ -98,6 +98,13 @@ impl Buffer {
         self.extend(cargo);
     }
 
+    /// Removes the first frame, if all of it is here, and returns its header. For links without cargo.
+    pub fn take_message<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
+        let Some(Frame { header, length, .. }) = self.peek_frame()? else { return Ok(None) };
+        self.consume(length);
+        Ok(Some(header))
+    }
+
     /// The first frame, if all of it is here. [`consume`](Self::consume) its `length` afterwards.
     pub fn peek_frame<T: DeserializeOwned>(&self) -> io::Result<Option<Frame<'_, T>>> {
         let Some((&[a, b, c, d, e, f, g, h], rest)) =

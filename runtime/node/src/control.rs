@@ -13,7 +13,7 @@ use pagemesh_pfs::Catalogue;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::buffer::{Buffer, Frame};
+use crate::buffer::Buffer;
 use crate::{Config, NetworkSetup};
 
 /// How often a node shows that it is alive.
@@ -101,9 +101,8 @@ impl Channel {
     /// The next message, if one has arrived. Fails once the other end has gone.
     pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
         loop {
-            if let Some(Frame { header, length, .. }) = self.inbox.peek_frame()? {
-                self.inbox.consume(length);
-                return Ok(Some(header));
+            if let Some(message) = self.inbox.take_message()? {
+                return Ok(Some(message));
             }
             let before = self.inbox.len();
             self.inbox.fill_from(&self.stream)?;

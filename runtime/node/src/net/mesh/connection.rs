@@ -85,9 +85,6 @@ impl<Id> Connection<Id> {
     }
 
     pub fn next<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
-        let Some(frame) = self.inbox.peek_frame()? else { return Ok(None) };
-        let (message, length) = (frame.header, frame.length);
-        self.inbox.consume(length);
-        Ok(Some(message))
+        self.inbox.take_message()
     }
 }
