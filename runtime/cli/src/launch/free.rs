@@ -39,24 +39,20 @@ pub fn run(job: Job, outer: &Outer, supervisor: &Supervisor) -> Result<u8> {
 
 fn check_flags(job: &Job, outer: &Outer) -> Result<()> {
     let (Outer { launcher, size, .. }, options) = (outer, &job.options);
-    let check = || {
-        ensure!(
-            options.cluster.hosts.is_none() && options.cluster.hostfile.is_none(),
-            "{launcher} has chosen the hosts. Leave --hosts and --hostfile out, or run without {launcher}"
-        );
-        ensure!(
-            options.nodes.is_none_or(|nodes| nodes == *size),
-            "{launcher} has started {size} processes, and each is one node. Leave -n out"
-        );
-        ensure!(
-            *size as u64 <= MAX_NODES,
-            "a job can have {MAX_NODES} nodes, and {launcher} has started {size}. Start one process on \
-             each host, and use --ranks for more ranks"
-        );
-        Ok(())
-    };
-    // All processes find the same, and mpirun may kill the first before it has said so.
-    check()?;
+    // Every process checks these, because mpirun may kill the first before it has said so.
+    ensure!(
+        options.cluster.hosts.is_none() && options.cluster.hostfile.is_none(),
+        "{launcher} has chosen the hosts. Leave --hosts and --hostfile out, or run without {launcher}"
+    );
+    ensure!(
+        options.nodes.is_none_or(|nodes| nodes == *size),
+        "{launcher} has started {size} processes, and each is one node. Leave -n out"
+    );
+    ensure!(
+        *size as u64 <= MAX_NODES,
+        "a job can have {MAX_NODES} nodes, and {launcher} has started {size}. Start one process on \
+         each host, and use --ranks for more ranks"
+    );
     options.report.as_deref().filter(|_| outer.place == 0).map_or(Ok(()), crate::report::check_path)
 }
 
