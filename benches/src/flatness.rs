@@ -11,6 +11,9 @@ const MAX_RISE: f64 = 1.5;
 
 pub fn run(product: &Product, runs: u16) -> Result<bool> {
     let mut node_bytes = std::collections::BTreeMap::new();
+    let floors = Sample::take_in_turn(&MEBIBYTES, runs, |&size| {
+        Ok(crate::floors::fill((size as usize) << 20)? * 1e6 / pages(size))
+    })?;
     let samples = Sample::take_in_turn(&MEBIBYTES, runs, |&size| {
         let result = output(
             &mut product.job("-n 2 --transport tcp --memory 10GiB", &format!("swap {size}"))?,
@@ -19,17 +22,17 @@ pub fn run(product: &Product, runs: u16) -> Result<bool> {
         Ok(result["seconds"].as_f64().context("no seconds in the output")? * 1e6 / pages(size))
     })?;
     println!(
-        "| Array | µs a page | A node's own memory | Bytes for each further page |\n{}|",
-        "| --- ".repeat(4)
+        "| Array | µs a page | The floor | A node's own memory | Bytes for each further page |\n{}|",
+        "| --- ".repeat(5)
     );
     let further = |size| {
         (node_bytes[&size] - node_bytes[&MEBIBYTES[0]]) / (pages(size) - pages(MEBIBYTES[0]))
     };
-    for (size, sample) in MEBIBYTES.into_iter().zip(&samples) {
+    for ((size, sample), floor) in MEBIBYTES.into_iter().zip(&samples).zip(&floors) {
         let bytes =
             if size == MEBIBYTES[0] { String::new() } else { format!("{:.1}", further(size)) };
         println!(
-            "| {size} MiB | {sample} | {:.1} MiB | {bytes} |",
+            "| {size} MiB | {sample} | {floor} | {:.1} MiB | {bytes} |",
             node_bytes[&size] / f64::from(1 << 20)
         );
     }

@@ -39,6 +39,9 @@ pub enum Workload {
         every: usize,
         #[arg(long)]
         background: bool,
+        /// Time the writes before it too, which pay for copying what the fourth has saved
+        #[arg(long)]
+        with_writes: bool,
     },
     /// MGS, which prints a line when a node should be killed, and another when it computes again
     Recover,
@@ -131,15 +134,22 @@ fn swap(job: Job, mebibytes: usize) -> Result<()> {
     })
 }
 
-fn checkpoint(job: Job, mebibytes: usize, every: usize, is_background: bool) -> Result<()> {
+fn checkpoint(
+    job: Job,
+    mebibytes: usize,
+    every: usize,
+    is_background: bool,
+    with_writes: bool,
+) -> Result<()> {
     let mut array = job.array::<u8>("state", job.size() * (mebibytes << 20))?;
     let mut seconds = 0.0;
     for (generation, every) in (1..).zip([1, 1, 1, 1, every]) {
+        let before_writes = Instant::now();
         for (_, block) in array.write(Split::block())?.blocks_mut() {
             block.chunks_mut(job.page_size()).step_by(every).for_each(|page| page.fill(generation));
         }
         job.barrier()?;
-        let start = Instant::now();
+        let start = if with_writes { before_writes } else { Instant::now() };
         if is_background {
             job.checkpoint_in_background(&generation)
         } else {
@@ -190,8 +200,8 @@ impl Workload {
             Self::Faults => faults(job),
             Self::Stream { mebibytes } => stream(job, mebibytes),
             Self::Swap { mebibytes } => swap(job, mebibytes),
-            Self::Checkpoint { mebibytes, every, background } => {
-                checkpoint(job, mebibytes, every, background)
+            Self::Checkpoint { mebibytes, every, background, with_writes } => {
+                checkpoint(job, mebibytes, every, background, with_writes)
             }
             Self::Recover => recover(job),
             Self::Empty => Ok(()),

@@ -111,6 +111,17 @@ pub fn stream(is_quic: bool, bytes: usize) -> Result<f64> {
     side_by_side([0, 1], take, give)
 }
 
+/// Two threads each fill half of `bytes` of new shared memory, and free it.
+pub fn fill(bytes: usize) -> Result<f64> {
+    let fill = || {
+        let (memory, piece) = (create_memory(bytes / 2)?, vec![1; PIECE_BYTES]);
+        Ok((0..bytes as u64 / 2)
+            .step_by(PIECE_BYTES)
+            .try_for_each(|offset| memory.write_all_at(&piece, offset))?)
+    };
+    side_by_side([0, 1], fill, fill)
+}
+
 /// A fault on a shared page, which a thread on the same core fills.
 #[allow(unsafe_code)]
 pub fn fault() -> Result<f64> {

@@ -157,6 +157,11 @@ impl Bench<'_> {
         ];
         let peer = ("write and fsync", self.peer(Fabric::Tcp, 2, "restart 256"));
         table.compare("Checkpoint of 256 MiB a rank", MILLISECONDS, peer, cases)?;
+        let cases = [("TCP", TCP), ("QUIC", QUIC)]
+            .map(|(how, job)| Case(how, None, self.workload(job, "checkpoint 256 --with-writes")));
+        let peer = ("write and fsync", self.peer(Fabric::Tcp, 2, "restart with-writes 256"));
+        table.compare("The same with rewriting the pages", MILLISECONDS, peer, cases.into())?;
+
         for (how, job) in [("TCP", TCP), ("QUIC", QUIC)] {
             let cases =
                 vec![Case(how, Some(0.05), self.workload(job, "checkpoint 256 --every 100"))];

@@ -123,14 +123,22 @@ impl Session {
                  Make collective calls from one thread at a time"
             )));
         };
-        let is_barrier = matches!(effect, Effect::Exchange) && payload.is_empty();
+        let short_answer = match effect {
+            Effect::Exchange if payload.is_empty() => Some(Answer::Exchanged(Vec::new())),
+            Effect::Checkpoint(None)
+                if board.as_ref().is_some_and(Board::are_safe_points_spared) =>
+            {
+                Some(Answer::Checkpointed(None))
+            }
+            _ => None,
+        };
         // With the socket in hand, nothing can keep a round that is called off from the node.
         self.with_socket(|socket| {
-            let hash = || {
-                is_barrier.then(|| BuildHasherDefault::<DefaultHasher>::default().hash_one(&label))
-            };
-            if board.as_mut().is_some_and(|board| board.meet(hash())) {
-                return Ok(Answer::Exchanged(Vec::new()));
+            let hash = |_| BuildHasherDefault::<DefaultHasher>::default().hash_one(&label);
+            let is_over =
+                board.as_mut().is_some_and(|board| board.meet(short_answer.as_ref().map(hash)));
+            if let Some(answer) = short_answer.filter(|_| is_over) {
+                return Ok(answer);
             }
             self.ask(
                 socket,

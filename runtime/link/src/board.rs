@@ -5,8 +5,10 @@
 
 #![allow(unsafe_code)]
 
+use std::fs::File;
 use std::num::NonZeroUsize;
 use std::os::fd::BorrowedFd;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::time::{Duration, Instant};
@@ -22,7 +24,7 @@ const SPINS_PER_YIELD: u32 = 256;
 const CALLED_OFF: u64 = u32::MAX as u64;
 
 pub struct Board {
-    /// The state, and then the call that each rank has made.
+    /// The state, the call that each rank has made, and whether safe points are spared.
     words: &'static [AtomicU64],
     rank: usize,
     /// This rank's, shifted as in the state.
@@ -31,7 +33,16 @@ pub struct Board {
 
 impl Board {
     pub fn bytes(ranks: usize) -> usize {
-        (ranks + 1) * size_of::<u64>()
+        (ranks + 2) * size_of::<u64>()
+    }
+
+    /// For the node, which need not see safe points unless it waits for one.
+    pub fn spare_safe_points(file: &File, ranks: usize, are_spared: bool) -> std::io::Result<()> {
+        file.write_all_at(&[u8::from(are_spared)], (Self::bytes(ranks) - size_of::<u64>()) as u64)
+    }
+
+    pub fn are_safe_points_spared(&self) -> bool {
+        self.words.last().is_some_and(|flag| flag.load(Relaxed) != 0)
     }
 
     /// `file` has [`bytes`](Self::bytes) of zeros, and stays mapped for good.
@@ -42,7 +53,7 @@ impl Board {
         // share it use it as atomics.
         let words = unsafe {
             let start = mman::mmap(None, length, protection, MapFlags::MAP_SHARED, file, 0)?;
-            std::slice::from_raw_parts(start.as_ptr().cast(), ranks + 1)
+            std::slice::from_raw_parts(start.as_ptr().cast(), ranks + 2)
         };
         Ok(Self { words, rank, round: 0 })
     }
@@ -50,7 +61,7 @@ impl Board {
     /// Must come before every collective call. `call` is its hash, if the node need not see it.
     /// Returns whether all ranks have made it, so that it is over. If not, the node must be called.
     pub fn meet(&mut self, call: Option<u64>) -> bool {
-        let ([state, calls @ ..], round) = (self.words, self.round) else { return false };
+        let ([state, calls @ .., _], round) = (self.words, self.round) else { return false };
         self.round = round.wrapping_add(1 << 32);
         let called_off = round | CALLED_OFF;
         calls[self.rank].store(call.unwrap_or(0), Relaxed);

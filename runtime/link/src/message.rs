@@ -5,7 +5,7 @@ use serde_bytes::ByteBuf;
 
 /// Programs link the library statically, so they meet nodes of later releases. A node must go on
 /// serving every version that has been released: add variants at the end, and change none.
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 
 pub const MAX_RANKS: usize = 4096;
 

@@ -64,6 +64,11 @@ impl Aside {
         self.fill(age, pages, |bank, part| frames.copy_to(bank, part))
     }
 
+    pub fn restore(&self, pages: Pages, frames: &Frames) -> Result<()> {
+        self.places(Age::Pure, pages)
+            .try_for_each(|(bank, part)| self.banks[bank].copy_to(frames, part))
+    }
+
     pub fn store_fresh(&mut self, stripe: usize, cargo: Cargo<&[u8]>) -> Result<()> {
         self.fill(Age::Fresh, Pages { stripe, mask: cargo.mask }, |bank, part| {
             bank.store_part(part, cargo)

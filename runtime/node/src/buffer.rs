@@ -2,7 +2,10 @@
 //!
 //! A frame is two little-endian `u32` lengths, then an encoded header, then raw cargo.
 
+use std::fs::File;
 use std::io::{self, Read, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
 
 use pagemesh_link::codec;
 use serde::Serialize;
@@ -88,14 +91,26 @@ impl Buffer {
         Ok(())
     }
 
+    pub fn extend_from_file(&mut self, file: &File, offsets: Range<usize>) -> io::Result<()> {
+        file.read_exact_at(self.reserve(offsets.len()), offsets.start as u64)?;
+        self.end += offsets.len();
+        Ok(())
+    }
+
     pub fn push_frame(&mut self, header: &impl Serialize, cargo: &[u8]) {
+        self.begin_frame(header, cargo.len());
+        self.extend(cargo);
+    }
+
+    /// The cargo must follow. Returns the length of the whole frame.
+    pub fn begin_frame(&mut self, header: &impl Serialize, cargo_bytes: usize) -> usize {
         let mut encoded = Vec::with_capacity(128);
         codec::encode(header, &mut encoded);
-        for length in [encoded.len(), cargo.len()] {
+        for length in [encoded.len(), cargo_bytes] {
             self.extend(&u32::try_from(length).expect("frames are far shorter").to_le_bytes());
         }
         self.extend(&encoded);
-        self.extend(cargo);
+        PREFIX_BYTES + encoded.len() + cargo_bytes
     }
 
     /// Removes the first frame, if all of it is here, and returns its header. For links without cargo.

@@ -50,7 +50,7 @@ impl Frames {
                     length,
                 );
                 ensure!(
-                    copied.context("cannot set a recovery copy aside. Lower --memory")? > 0,
+                    copied.context("cannot copy the pages of a checkpoint. Lower --memory")? > 0,
                     "a page is past the end of memory"
                 );
             }

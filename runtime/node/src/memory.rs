@@ -105,6 +105,27 @@ impl Memory {
         Ok(())
     }
 
+    /// Takes one call for each run, however many stripes it spans.
+    pub fn protect_all(&mut self) -> Result<()> {
+        for (rank, View { uffd, stripes }) in &mut self.views {
+            let writable = stripes.iter_mut().map(|(&stripe, mapped)| Pages {
+                stripe,
+                mask: std::mem::take(&mut mapped.maybe_writable),
+            });
+            let mut runs: Vec<_> =
+                writable.flat_map(|pages| addresses(&self.frames, self.address, pages)).collect();
+            runs.sort_unstable_by_key(|run| run.start);
+            let mut joined = runs.chunk_by(|run, next| run.end == next.start);
+            unless_gone(
+                joined.try_for_each(|runs| {
+                    uffd.write_protect(runs[0].start..runs[runs.len() - 1].end)
+                }),
+            )
+            .with_context(|| format!("cannot protect pages of rank {rank} ({UNMAPPED})"))?;
+        }
+        Ok(())
+    }
+
     pub fn discard(&mut self, pages: Pages) -> Result<()> {
         for view in self.views.values_mut() {
             if let Some(mapped) = view.stripes.get_mut(&pages.stripe) {

@@ -12,10 +12,18 @@ use crate::{Access, Envelope, Failure, Outcome, Rank, Thread};
 pub enum Action {
     /// Stop every rank from writing these pages.
     Protect(Pages),
+    /// `Protect` every page at once, which makes each later one free. It only saves time.
+    ProtectAll,
     /// Take a copy of the pages in hand.
     Capture(Pages),
     /// The message's cargo, if it has any, is in hand.
     Send {
+        to: NodeId,
+        envelope: Envelope,
+    },
+    /// Like `Capture` and `Send`, for pages that stay as they are until the message has arrived. So
+    /// their bytes may be read on the way, and what is in hand afterwards is unknown.
+    Lend {
         to: NodeId,
         envelope: Envelope,
     },
@@ -46,6 +54,8 @@ pub enum Action {
     /// Like `Capture`, for pure recovery copies.
     CapturePure(Pages),
     DiscardPure(Pages),
+    /// Move pure recovery copies into the place of whatever these pages hold. No rank is running.
+    Restore(Pages),
     /// The same three for fresh copies: those of a checkpoint that has yet to be committed.
     SetAsideFresh(Pages),
     CaptureFresh(Pages),

@@ -42,6 +42,11 @@ impl<'a> Outbox<'a> {
         }
     }
 
+    /// See [`Action::Lend`].
+    pub fn lend(&mut self, to: NodeId, message: Message) {
+        self.act(Action::Lend { to, envelope: Envelope { epoch: self.config.epoch, message } });
+    }
+
     pub fn next_to_self(&mut self) -> Option<Message> {
         self.to_self.pop_front()
     }

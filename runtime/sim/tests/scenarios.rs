@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use fastrand::Rng;
+use pagemesh_checkpoint::Level;
 use pagemesh_protocol::{Access, Failure, Note};
-use pagemesh_sim::{Kind, Op, Shape, Tally, Violation, World, seeded};
+use pagemesh_sim::{Kind, Op, Shape, Step, Tally, Violation, World, seeded};
 
 /// One rank a node. `phases` has, for each stretch between barriers, what each rank does.
 fn world(pages: usize, phases: &[Vec<Vec<Op>>]) -> World {
@@ -266,4 +267,35 @@ fn a_pivot_that_moves_by_a_row_comes_with_the_barrier() {
             "{nodes} nodes: {faults} faults, {pages_sent} pages"
         );
     }
+}
+
+/// Each rank fills its block of `pages`, and takes a memory checkpoint.
+fn checkpointing(shape: Shape) -> World {
+    let block = shape.pages / shape.nodes;
+    let work = |rank| {
+        [writes(rank * block..(rank + 1) * block), vec![Op::Checkpoint(Level::Memory, 0)]].concat()
+    };
+    world_of(shape, &[(0..shape.nodes).map(work).collect()])
+}
+
+#[test]
+fn a_background_pause_with_no_room_for_twins_queues_little_for_slow_disks() {
+    let shape =
+        Shape { budget_pages: 15_000, prefers_background: true, ..Shape::new(2, 25_600, 64) };
+    let (mut world, mut tally) = (checkpointing(shape), Tally::default());
+    world.settle(&mut tally, |_, step| !matches!(step, Step::Spin(_))).unwrap();
+    assert!((1..=2 * 17 * 64).contains(&world.pages_waiting_for_disks()));
+    cost_of(world);
+}
+
+#[test]
+fn the_owners_of_blocks_send_their_twins_at_the_same_time() {
+    let mut world = checkpointing(Shape::new(4, 4 * 6400, 64));
+    let lenders = std::cell::Cell::new(0);
+    let watch = |world: &World, _| {
+        lenders.set(lenders.get().max(world.nodes_lending()));
+        true
+    };
+    world.settle(&mut Tally::default(), watch).unwrap();
+    assert_eq!(lenders.get(), 4);
 }

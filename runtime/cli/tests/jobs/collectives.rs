@@ -1,5 +1,8 @@
 //! Broadcast, all-reduce and locks.
 
+use std::sync::atomic::Ordering::SeqCst;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pagemesh::{ErrorKind, Reduce};
 
 use crate::harness::{Sandbox, as_rank};
@@ -61,4 +64,40 @@ fn taking_a_lock_twice_is_an_error_and_not_a_hang() {
 fn outside_a_job_init_says_how_to_start_one() {
     let error = pagemesh::init().unwrap_err();
     assert!(error.kind() == ErrorKind::NotInJob && error.to_string().contains("pagemesh run"));
+}
+
+#[test]
+fn a_barrier_that_fails_for_want_of_descriptors_can_be_made_again() {
+    as_rank(|job| {
+        if job.rank() == 0 {
+            let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+            setrlimit(Resource::RLIMIT_NOFILE, 0, hard)?;
+            assert!(job.barrier().unwrap_err().to_string().contains("ulimit -n"));
+            setrlimit(Resource::RLIMIT_NOFILE, soft, hard)?;
+        }
+        job.barrier()?;
+        let mut arrivals = job.array::<usize>("arrivals", 1)?;
+        let arrivals = &arrivals.atomics()?[0];
+        for round in 1..1000 {
+            arrivals.fetch_add(1, SeqCst);
+            job.barrier()?;
+            assert!(arrivals.load(SeqCst) >= 2 * round);
+        }
+        Ok(())
+    });
+    Sandbox::new().run_job("--ranks 2").succeeded();
+}
+
+#[test]
+fn safe_points_on_one_node_take_the_checkpoints_that_are_due() {
+    as_rank(|job| {
+        let (mut step, mut taken) = (0u64, 0);
+        while taken < 5 {
+            taken += u32::from(job.safe_point(&step)?.is_some());
+            step += 1;
+        }
+        assert_eq!(job.all_reduce(step, Reduce::Max)?, step);
+        Ok(())
+    });
+    Sandbox::new().run_job("--ranks 2 --checkpoint-interval 0.02").succeeded();
 }

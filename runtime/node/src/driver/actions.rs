@@ -39,6 +39,10 @@ impl Driver<'_> {
                 Action::CaptureFresh(pages) => {
                     in_hand = self.aside.capture(Age::Fresh, pages, &mut captured)?
                 }
+                Action::Lend { to, envelope } => {
+                    in_hand = Cargo::default();
+                    self.lend(to, envelope, &mut captured)?;
+                }
                 action => self.carry_out(action, in_hand)?,
             }
         }
@@ -61,7 +65,11 @@ impl Driver<'_> {
         };
         match action {
             Action::Protect(pages) => self.memory.protect(pages)?,
-            Action::Capture(_) | Action::CapturePure(_) | Action::CaptureFresh(_) => {
+            Action::ProtectAll => self.memory.protect_all()?,
+            Action::Capture(_)
+            | Action::CapturePure(_)
+            | Action::CaptureFresh(_)
+            | Action::Lend { .. } => {
                 unreachable!("the caller owns what is in hand")
             }
             Action::Send { to, envelope } => {
@@ -88,6 +96,10 @@ impl Driver<'_> {
             }
             Action::DiscardPure(pages) => {
                 self.aside.discard(Age::Pure, pages, self.spare_allowance())?
+            }
+            Action::Restore(pages) => {
+                self.aside.restore(pages, &self.memory.frames)?;
+                self.aside.discard(Age::Pure, pages, self.spare_allowance())?;
             }
             Action::DiscardFresh(pages) => {
                 self.aside.discard(Age::Fresh, pages, self.spare_allowance())?

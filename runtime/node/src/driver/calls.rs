@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use pagemesh_checkpoint::Level;
-use pagemesh_link::{Answer, JobInfo, Operation, Request, Uffd, VERSION};
+use pagemesh_link::{Answer, Board, JobInfo, Operation, Request, Uffd, VERSION};
 use pagemesh_membership::Notice;
 use pagemesh_protocol::{Access, Call, Comb, Effect, Event, Name, Opening, Rank, Thread};
 
@@ -26,7 +26,7 @@ impl Driver<'_> {
             Operation::Collective { label, effect, payload } => {
                 let call = Call { label, effect: translate(effect) };
                 if matches!(call.effect, Effect::Checkpoint(_) | Effect::BackgroundCheckpoint) {
-                    self.on_safe_point(rank, &payload);
+                    self.on_safe_point(rank, &payload)?;
                 }
                 self.handle_blocking(
                     key,
@@ -74,11 +74,21 @@ impl Driver<'_> {
         self.restored_states.as_ref()?.get(rank).map(Vec::as_slice)
     }
 
-    fn on_safe_point(&mut self, rank: usize, state: &[u8]) {
+    fn on_safe_point(&mut self, rank: usize, state: &[u8]) -> Result<()> {
         self.has_new_state |= self.restored_state(rank) != Some(state);
         if !std::mem::replace(&mut self.has_safe_points, true) {
             self.agent.send(&Notice::HasSafePoints);
         }
+        // This call takes any wish with it.
+        self.spare_safe_points(true)
+    }
+
+    pub(super) fn spare_safe_points(&self, are_spared: bool) -> Result<()> {
+        let ranks = self.local_ranks.len();
+        Ok(self
+            .board
+            .iter()
+            .try_for_each(|board| Board::spare_safe_points(board, ranks, are_spared))?)
     }
 
     fn handle_blocking(&mut self, key: usize, thread: Thread, event: Event) -> Result<()> {

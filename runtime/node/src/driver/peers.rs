@@ -1,14 +1,12 @@
 //! Messages to and from other nodes, with the bytes of their pages.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use pagemesh_pfs::{Cargo, NodeId, PageMask};
 use pagemesh_protocol::{Envelope, Event};
 use serde::{Deserialize, Serialize};
 
 use super::Driver;
-
-/// A message this long is sent at once, so that the peer stores it while the next is prepared.
-const EAGER_BYTES: usize = 64 << 10;
+use crate::net::{BULK_BYTES, TransportKind};
 
 #[derive(Serialize, Deserialize)]
 struct Header {
@@ -26,10 +24,32 @@ impl Driver<'_> {
     ) -> Result<()> {
         let length =
             self.network.send(to, &Header { envelope, blank: cargo.blank }, cargo.bytes)?;
+        self.after_sending(length, cargo.filled())
+    }
+
+    /// `buffer` must hold a stripe.
+    pub(super) fn lend(&mut self, to: NodeId, envelope: Envelope, buffer: &mut [u8]) -> Result<()> {
+        let pages =
+            envelope.message.cargo().context("no pages were lent. This is a bug in pagemesh")?;
+        let frames = &self.memory.frames;
+        let runs: Vec<_> = frames.offsets(pages).collect();
+        if self.setup.network.transport != TransportKind::Tcp
+            || pages.mask.len() * frames.page_bytes < runs.len() * BULK_BYTES
+        {
+            let cargo = frames.capture(pages, buffer)?;
+            return self.send(to, envelope, cargo);
+        }
+        let header = Header { envelope, blank: PageMask::EMPTY };
+        let length = self.network.send_from_file(to, &header, &frames.file, &runs)?;
+        self.after_sending(length, pages.mask)
+    }
+
+    fn after_sending(&mut self, length: usize, filled: PageMask) -> Result<()> {
         self.counters.messages_sent += 1;
         self.counters.bytes_sent += length;
-        self.counters.pages_sent += cargo.filled().len();
-        if length >= EAGER_BYTES { self.network.flush(&self.poller) } else { Ok(()) }
+        self.counters.pages_sent += filled.len();
+        // The peer then stores it while the next is prepared.
+        if length >= BULK_BYTES { self.network.flush(&self.poller) } else { Ok(()) }
     }
 
     pub(super) fn on_network(&mut self, key: usize) -> Result<()> {

@@ -21,7 +21,10 @@ impl Driver<'_> {
                     self.begin_epoch(plan, &addresses, placement)?
                 }
                 Ok(Some(Command::Halt(epoch))) => self.halt(epoch)?,
-                Ok(Some(Command::Wish(level))) => self.handle(Event::Wish(level))?,
+                Ok(Some(Command::Wish(level))) => {
+                    self.spare_safe_points(false)?;
+                    self.handle(Event::Wish(level))?
+                }
                 Ok(Some(Command::Signal(signal))) => self.ranks.signal(signal.try_into()?),
             }
         }

@@ -7,7 +7,9 @@ mod secret;
 mod tcp;
 mod tls;
 
+use std::fs::File;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
@@ -25,6 +27,8 @@ use crate::poller::Poller;
 
 /// A peer limits the pages that it asks for, so a queue this long is a fault somewhere.
 const MAX_UNSENT_BYTES: usize = 1 << 30;
+/// Cargo this long is worth a system call of its own.
+pub(crate) const BULK_BYTES: usize = 64 << 10;
 /// Callers that have yet to prove who they are. When there are more, the oldest is dropped.
 const MAX_STRANGERS: usize = 256;
 
@@ -89,6 +93,11 @@ impl Links {
     }
 }
 
+enum Bulk<'a> {
+    Bytes(&'a [u8]),
+    File(&'a File, Range<usize>),
+}
+
 trait Transport {
     fn address(&self) -> Result<SocketAddr>;
     fn dial(
@@ -102,6 +111,10 @@ trait Transport {
     fn on_ready(&mut self, key: usize, links: &mut Links, poller: &Poller) -> Result<()>;
     /// Sends what it can without blocking, and serves the timers that are due.
     fn flush(&mut self, links: &mut Links, poller: &Poller) -> Result<()>;
+    /// Takes what is in the outbox and then, sparing it a copy, as much of `bulk` as it can without
+    /// blocking. Returns how much that was. A failure is left for `flush` to find.
+    fn offer(&mut self, peer: NodeId, outbox: &mut Buffer, bulk: Bulk) -> usize;
+
     /// When `flush` must next be called even if nothing happens.
     fn deadline(&mut self) -> Option<Instant>;
 }
@@ -196,14 +209,52 @@ impl Network {
 
     /// Queues a frame, and returns its length.
     pub fn send(&mut self, peer: NodeId, header: &impl Serialize, cargo: &[u8]) -> Result<usize> {
+        let length = self.begin_frame(peer, header, cargo.len())?;
+        let taken = if cargo.len() < BULK_BYTES { 0 } else { self.offer(peer, Bulk::Bytes(cargo)) };
+        self.links.get(peer).outbox.extend(&cargo[taken..]);
+        Ok(length)
+    }
+
+    /// Like `send`. The kernel may read `runs` of the file at any time until the frame has arrived.
+    pub fn send_from_file(
+        &mut self,
+        peer: NodeId,
+        header: &impl Serialize,
+        file: &File,
+        runs: &[Range<usize>],
+    ) -> Result<usize> {
+        let length = self.begin_frame(peer, header, runs.iter().map(Range::len).sum())?;
+        for run in runs {
+            let rest = run.start + self.offer(peer, Bulk::File(file, run.clone()))..run.end;
+            self.links
+                .get(peer)
+                .outbox
+                .extend_from_file(file, rest)
+                .context("cannot read pages")?;
+        }
+        Ok(length)
+    }
+
+    fn begin_frame(
+        &mut self,
+        peer: NodeId,
+        header: &impl Serialize,
+        cargo_bytes: usize,
+    ) -> Result<usize> {
         let outbox = &mut self.links.links[peer.0].outbox;
-        let before = outbox.len();
-        ensure!(before < MAX_UNSENT_BYTES, "node {peer} has stopped reading what is sent to it");
-        if before == 0 {
+        ensure!(
+            outbox.len() < MAX_UNSENT_BYTES,
+            "node {peer} has stopped reading what is sent to it"
+        );
+        if outbox.is_empty() && !self.links.unsent.contains(&peer) {
             self.links.unsent.push(peer);
         }
-        outbox.push_frame(header, cargo);
-        Ok(outbox.len() - before)
+        Ok(outbox.begin_frame(header, cargo_bytes))
+    }
+
+    fn offer(&mut self, peer: NodeId, bulk: Bulk) -> usize {
+        let outbox = &mut self.links.get(peer).outbox;
+        self.transport.as_mut().map_or(0, |transport| transport.offer(peer, outbox, bulk))
     }
 
     pub fn on_ready(&mut self, key: usize, poller: &Poller) -> Result<()> {

@@ -19,7 +19,7 @@ use quinn_proto::{
 };
 use quinn_udp::{RecvMeta, UdpSocketState};
 
-use super::{Links, MAX_STRANGERS, NetworkSetup, Secret, Transport, tls};
+use super::{Bulk, Links, MAX_STRANGERS, NetworkSetup, Secret, Transport, tls};
 use crate::buffer::Buffer;
 use crate::poller::{Poller, Source};
 
@@ -349,6 +349,20 @@ impl Transport for Quic {
             }
         }
         Ok(())
+    }
+
+    fn offer(&mut self, peer: NodeId, outbox: &mut Buffer, bulk: Bulk) -> usize {
+        let connection =
+            self.connections.values_mut().find(|connection| connection.peer == Some(peer));
+        let (Some(Connection { quic, stream: Some(stream), is_due, .. }), Bulk::Bytes(bytes)) =
+            (connection, bulk)
+        else {
+            return 0;
+        };
+        *is_due = true;
+        let mut stream = quic.send_stream(*stream);
+        outbox.consume(stream.write(outbox.bytes()).unwrap_or(0));
+        if outbox.is_empty() { stream.write(bytes).unwrap_or(0) } else { 0 }
     }
 
     fn deadline(&mut self) -> Option<Instant> {

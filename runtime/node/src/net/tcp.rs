@@ -11,9 +11,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use aws_lc_rs::hmac;
+use nix::sys::sendfile::sendfile;
 use pagemesh_pfs::NodeId;
+use socket2::SockRef;
 
-use super::{Links, NetworkSetup, Secret, Transport, binding, random_bytes};
+use super::{Bulk, Links, NetworkSetup, Secret, Transport, binding, random_bytes};
 use crate::buffer::Buffer;
 use crate::poller::{Poller, Source};
 
@@ -237,6 +239,20 @@ impl Transport for Tcp {
             }
         }
         Ok(())
+    }
+
+    fn offer(&mut self, peer: NodeId, outbox: &mut Buffer, bulk: Bulk) -> usize {
+        let Some(Connection { stream, .. }) = self.connections.get_mut(&peer) else { return 0 };
+        let flags = libc::MSG_MORE | libc::MSG_NOSIGNAL;
+        outbox.consume(SockRef::from(&*stream).send_with_flags(outbox.bytes(), flags).unwrap_or(0));
+        match bulk {
+            _ if !outbox.is_empty() => 0,
+            Bulk::Bytes(bytes) => stream.write(bytes).unwrap_or(0),
+            Bulk::File(file, run) => {
+                sendfile(&*stream, file, Some(&mut (run.start as u64).cast_signed()), run.len())
+                    .unwrap_or(0)
+            }
+        }
     }
 
     fn deadline(&mut self) -> Option<Instant> {

@@ -71,8 +71,23 @@ fn more_data_than_any_window_arrives_whole_and_in_order() {
         let secret = Secret::generate().unwrap();
         let mut callee = End::new(kind, 0, &secret);
         let mut caller = End::calling(kind, &secret, &callee);
+        let mut file = pagemesh_link::create_memory(0).unwrap();
         for number in 0..100u8 {
-            caller.network.send(NodeId(0), &number, &vec![number; 250_000]).unwrap();
+            let (cargo, start) = (vec![number; 250_000], usize::from(number) * 250_000);
+            file.write_all(&cargo).unwrap();
+            let runs = [start..start + 1000, start + 1000..start + cargo.len()];
+            match number % 2 {
+                0 => caller.network.send(NodeId(0), &number, &cargo),
+                _ => caller.network.send_from_file(NodeId(0), &number, &file, &runs),
+            }
+            .unwrap();
+            // The first are queued before the link is up, and the rest overfill it.
+            if number == 1 {
+                drive(&mut callee, &mut caller, |callee| {
+                    callee.network.inbox(NodeId(1)).len() > 500_000
+                })
+                .unwrap();
+            }
         }
         let mut expected = 0;
         let take_frames = |callee: &mut End| {

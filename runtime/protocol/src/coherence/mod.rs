@@ -63,6 +63,8 @@ pub(crate) struct Coherence {
     fetches: BTreeMap<Pages, Fetch>,
     /// The room that they may need.
     incoming_pages: usize,
+    /// One that the current event has started, for a single page.
+    lone_fetch: Option<Pages>,
     evictions: BTreeMap<Pages, Eviction>,
     recovery_copies: RecoveryCopies,
     securing: Securing,

@@ -111,7 +111,8 @@ impl Coherence {
                 .filter(|asked| asked.stripe == stripe)
                 .map(|asked| asked.mask)
                 .collect();
-            let mask = (held.readable | arriving) - recovery - clean;
+            let overwritten = survives(PageState::PureRecovery, recovery_copies.get(stripe).pure);
+            let mask = (held.readable | arriving) - recovery - clean - overwritten;
             if !mask.is_empty() {
                 out.act(Action::Discard(Pages { stripe, mask }));
             }
@@ -127,9 +128,7 @@ impl Coherence {
         }
         while let Some(pages) = fresh.recovery_copies.first_pure() {
             fresh.recovery_copies.shift(pages, pure, readable);
-            out.act(Action::CapturePure(pages));
-            out.act(Action::DiscardPure(pages));
-            out.act(Action::Store(pages));
+            out.act(Action::Restore(pages));
             *kept.entry(pages.stripe).or_default() |= pages.mask;
         }
         for (stripe, mask) in kept {

@@ -147,6 +147,9 @@ impl Coherence {
             self.cache.update(asked.stripe, |held| held.asked |= asked.mask);
             // Even a page that is here may be invalidated before the request is served.
             self.incoming_pages += asked.mask.len();
+            if asked.mask == request.needed && request.access == Access::Read {
+                self.lone_fetch = Some(asked);
+            }
             self.fetches.insert(
                 asked,
                 Fetch {
@@ -158,6 +161,15 @@ impl Coherence {
                 },
             );
             out.send(out.config.manager(asked.stripe), Message::Request(request));
+        }
+    }
+
+    /// Finds memory for a lone page while its request is on the way.
+    pub fn prepare_for_awaited_pages(&mut self, out: &mut Outbox) {
+        let Some(asked) = self.lone_fetch.take() else { return };
+        if let Some(fetch) = self.fetches.get_mut(&asked) {
+            fetch.is_allocated = true;
+            out.act(Action::Allocate(asked));
         }
     }
 

@@ -42,11 +42,15 @@ impl Coherence {
             .arrays
             .within(pages)
             .filter(|array| array.is_writable && (array.backing.is_mapped || goal != Goal::Flush));
-        self.securing = Securing {
-            goal,
-            write_backs: VecDeque::new(),
-            stripes: arrays.map(|array| config.striping.stripes(&array.pages)).collect(),
-        };
+        // Each manager starts elsewhere, or the owners of an array's blocks would send in turn.
+        let (place, managers) =
+            (config.layout.index_among_live(config.id), config.layout.live_count());
+        let halves = arrays.flat_map(|array| {
+            let stripes = config.striping.stripes(&array.pages);
+            let middle = stripes.start + stripes.len() * place / managers;
+            [middle..stripes.end, stripes.start..middle]
+        });
+        self.securing = Securing { goal, write_backs: VecDeque::new(), stripes: halves.collect() };
     }
 
     pub fn is_secured(&self) -> bool {
@@ -121,8 +125,8 @@ impl Coherence {
                     *self.background.owed.entry(pages.stripe).or_default() |= pages.mask;
                     return out.send(twin, Message::BookTwin(pages));
                 }
-                out.act(Action::Capture(pages));
-                out.send(twin, Message::Twin { pages, is_readable });
+                // Nothing is written or evicted until the twin has been answered.
+                out.lend(twin, Message::Twin { pages, is_readable });
             }
             Duty::Retire => {
                 self.recovery_copies.retire(pages);

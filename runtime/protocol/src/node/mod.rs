@@ -114,6 +114,7 @@ impl Parts {
                 || coherence.continue_restriping(out)
                 || coherence.continue_delivery(out);
             if !has_moved && !self.advance_collective(out)? && !self.advance_background(out)? {
+                self.coherence.prepare_for_awaited_pages(out);
                 return Ok(());
             }
         }

@@ -6,6 +6,8 @@ use pagemesh_checkpoint::{Change, History, Level};
 use pagemesh_pfs::{Catalogue, Layer, Task};
 
 use super::Parts;
+use crate::Action;
+use crate::coherence::Goal;
 use crate::outbox::Outbox;
 use crate::procedure::Stage;
 
@@ -13,7 +15,12 @@ impl Parts {
     pub(super) fn begin_stage(&mut self, stage: Stage, out: &mut Outbox) {
         match stage {
             Stage::Meet | Stage::Drain(_) => {}
-            Stage::Secure(pages, goal) => self.coherence.begin_securing(pages, goal, out.config),
+            Stage::Secure(pages, goal) => {
+                if goal != Goal::Flush {
+                    out.act(Action::ProtectAll);
+                }
+                self.coherence.begin_securing(pages, goal, out.config)
+            }
             Stage::Deliver => self.coherence.begin_delivery(),
             Stage::Switch(snapshot) => {
                 self.coherence.switch_checkpoint(Level::Memory, out);

@@ -22,14 +22,25 @@ impl World {
         machine.drop_unneeded_cargo();
     }
 
-    pub(super) fn deliver(&mut self, from: usize, to: usize) {
+    pub(super) fn deliver(&mut self, from: usize, to: usize) -> Result<(), Violation> {
         let link = self.links.get_mut(&(from, to)).expect("only busy links deliver");
-        let Packet { envelope, cargo } = link.pop_front().expect("an idle link has no entry");
+        let Packet { envelope, cargo, is_lent } =
+            link.pop_front().expect("an idle link has no entry");
         if link.is_empty() {
             self.links.remove(&(from, to));
         }
+        let (sender, striping) = (&self.machines[from], Striping::new(self.shape.stripe_pages));
+        if let Some(pages) = envelope.message.cargo().filter(|_| is_lent && !sender.is_down)
+            && (pack(&sender.frames, pages, striping)? != cargo
+                || striping
+                    .numbers(pages)
+                    .any(|page| sender.strongest_mapping(page) == Some(Access::Write)))
+        {
+            return Err(Violation::ImpossibleAction("a lent page was changed on its way"));
+        }
         self.machines[to].in_hand = cargo;
         self.handle(to, Event::Message { from: NodeId(from), envelope });
+        Ok(())
     }
 
     pub(super) fn spin(&mut self, node: usize) -> Result<(), Violation> {
@@ -96,6 +107,11 @@ impl World {
                 copy(&machine.fresh, &mut machine.set_aside, pages, striping)?;
                 striping.numbers(pages).for_each(|page| _ = machine.fresh.remove(&page));
             }
+            Action::Restore(pages) => {
+                striping.numbers(pages).for_each(|page| machine.discard(page));
+                copy(&machine.set_aside, &mut machine.frames, pages, striping)?;
+                striping.numbers(pages).for_each(|page| _ = machine.set_aside.remove(&page));
+            }
             Action::DiscardFresh(pages) => {
                 striping.numbers(pages).for_each(|page| _ = machine.fresh.remove(&page))
             }
@@ -107,7 +123,28 @@ impl World {
             Action::Send { to, envelope } => {
                 let cargo = machine.cargo_for(envelope.message.cargo())?;
                 tally.count_message(&envelope.message);
-                self.links.entry((node, to.0)).or_default().push_back(Packet { envelope, cargo });
+                self.links.entry((node, to.0)).or_default().push_back(Packet {
+                    envelope,
+                    cargo,
+                    is_lent: false,
+                });
+            }
+            Action::Lend { to, envelope } => {
+                let pages = envelope
+                    .message
+                    .cargo()
+                    .ok_or(Violation::ImpossibleAction("nothing to lend"))?;
+                let packet = Packet {
+                    cargo: pack(&machine.frames, pages, striping)?,
+                    envelope,
+                    is_lent: true,
+                };
+                machine.in_hand = Cargo::default();
+                tally.count_message(&packet.envelope.message);
+                self.links.entry((node, to.0)).or_default().push_back(packet);
+            }
+            Action::ProtectAll => {
+                machine.mappings.values_mut().for_each(|access| *access = Access::Read)
             }
             Action::Disk(task) => {
                 let cargo = machine.cargo_for(task.cargo())?;

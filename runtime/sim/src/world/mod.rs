@@ -92,6 +92,8 @@ pub struct Tally {
 struct Packet {
     envelope: Envelope,
     cargo: Cargo,
+    /// The sender's pages must stay as the cargo has them.
+    is_lent: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -202,7 +204,7 @@ impl World {
                 let (node, name) = (thread.node, thread.name);
                 self.handle(node, Event::ThreadRan(name));
             }
-            Step::Deliver { from, to } => self.deliver(from, to),
+            Step::Deliver { from, to } => self.deliver(from, to)?,
             Step::Act(node) => self.act(node, tally)?,
             Step::Idle(node) => self.handle(node, Event::Idle),
             Step::Spin(node) => self.spin(node)?,
@@ -247,6 +249,18 @@ impl World {
 
     pub fn nodes_holding(&self, page: usize) -> usize {
         self.machines.iter().filter(|machine| machine.frames.contains_key(&page)).count()
+    }
+
+    pub fn pages_waiting_for_disks(&self) -> usize {
+        self.machines
+            .iter()
+            .flat_map(|machine| &machine.tasks)
+            .map(|(_, cargo, _)| cargo.mask.len())
+            .sum()
+    }
+
+    pub fn nodes_lending(&self) -> usize {
+        self.links.values().filter(|link| link.iter().any(|packet| packet.is_lent)).count()
     }
 
     pub fn has_watched_thread(&self) -> bool {
