@@ -23,6 +23,7 @@ pub struct QuicEnd {
 }
 
 pub fn pair() -> Result<[QuicEnd; 2]> {
+    pagemesh_node::keep_freed_memory();
     let (settings, client, server) = quic_settings(&Secret::generate()?, None)?;
     let (settings, server) = (Arc::new(settings), Arc::new(server));
     let end = || {

@@ -9,6 +9,7 @@ pub mod control;
 mod disk;
 mod driver;
 mod frames;
+mod heap;
 mod memory;
 mod net;
 mod poller;
@@ -19,6 +20,7 @@ mod scheduling;
 mod threads;
 
 pub use driver::run;
+pub use heap::keep_freed_memory;
 pub use net::{
     Binding, Greeting, Heard, Mesh, NetworkSetup, Secret, TransportKind, quic_settings,
     random_bytes,

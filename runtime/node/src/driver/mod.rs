@@ -44,6 +44,7 @@ pub fn run(channel: RawFd, store_lock: RawFd) -> Result<()> {
     // even if the agent is killed.
     std::mem::forget(inherit(store_lock).context(BY_HAND)?);
     let mut agent = Channel::new(inherit(channel).context(BY_HAND)?.into())?;
+    crate::keep_freed_memory();
     let supervisor = Supervisor::new()?;
     let Some(Command::Setup(setup)) = next_command(&mut agent) else { return Ok(()) };
 

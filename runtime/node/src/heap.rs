@@ -1,0 +1,18 @@
+//! The process's heap.
+
+/// Covers what QUIC has in flight on a busy link.
+const KEPT_BYTES: i32 = 16 << 20;
+/// Longer than the cargo of any message.
+const MAPPED_FROM_BYTES: i32 = 1 << 20;
+
+/// QUIC allocates for all that it sends. If glibc gave that back to the kernel each time, a sixth
+/// of a transfer would go to faulting it in again.
+#[allow(unsafe_code)]
+pub fn keep_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the calls take integers, and the allocator's own lock.
+    unsafe {
+        libc::mallopt(libc::M_TRIM_THRESHOLD, KEPT_BYTES);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, MAPPED_FROM_BYTES);
+    }
+}
