@@ -142,6 +142,7 @@ pub fn fault() -> Result<f64> {
             poll(&mut [PollFd::new(space.uffd().as_fd(), PollFlags::POLLIN)], PollTimeout::NONE)?;
             space.uffd().read_events(&mut faults)?;
             for fault in &faults[served..] {
+                // The first byte of each page is read, so the address is the page's.
                 memory.write_all_at(&page, (fault.address - ADDRESS) as u64)?;
                 space.uffd().r#continue(fault.address..fault.address + page.len(), false)?;
             }

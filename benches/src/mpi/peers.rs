@@ -55,7 +55,7 @@ impl<'a> Peers<'a> {
     }
 
     fn compile_all(&self, errors: fn() -> Stdio) -> Result<()> {
-        let kernels = self.product.built("libpagemesh_benches.so");
+        let kernels = self.product.built("libpeer_kernels.so");
         let own_kernel = ["-DOWN_KERNEL", "-fopenmp-simd", "-lopenblas"];
         for program in ["mgs", "matmul", "jacobi", "restart", "mgs-gcc", "matmul-openblas"] {
             let (source, flags) =

@@ -75,18 +75,17 @@ impl Job {
     ///
     /// It is only a hint: it changes no result, and does nothing for memory that is not shared.
     pub fn prefetch<T>(&self, elements: &[T]) {
-        self.hint(elements, false);
+        self.hint(elements.as_ptr().addr(), size_of_val(elements), false);
     }
 
     /// Like [`prefetch`](Self::prefetch), for elements that this rank is about to write.
     pub fn prefetch_mut<T>(&self, elements: &mut [T]) {
-        self.hint(elements, true);
+        self.hint(elements.as_ptr().addr(), size_of_val(elements), true);
     }
 
-    fn hint<T>(&self, elements: &[T], for_writing: bool) {
+    pub(crate) fn hint(&self, address: usize, bytes: usize, for_writing: bool) {
         let info = self.session.info;
-        let (offset, bytes) =
-            (elements.as_ptr().addr().wrapping_sub(info.space_address), size_of_val(elements));
+        let offset = address.wrapping_sub(info.space_address);
         if self.session.takes_hints && offset < info.space_bytes && bytes > 0 {
             // Asking the kernel costs far less than waking the node.
             if !for_writing && self.session.space.is_resident(offset, bytes) {

@@ -32,6 +32,8 @@
 #![warn(missing_docs)]
 
 mod array;
+#[doc(hidden)]
+pub mod binding;
 mod checkpoint;
 mod collective;
 mod error;

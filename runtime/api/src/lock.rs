@@ -26,6 +26,15 @@ impl Job {
     pub fn lock(&self, id: u32) -> Result<LockGuard> {
         LockGuard::acquire(*self, id.into())
     }
+
+    pub(crate) fn is_held_by_this_thread(&self, lock: u64) -> bool {
+        self.session.held_locks.lock().get(&lock) == Some(&thread_id())
+    }
+
+    pub(crate) fn release(&self, lock: u64) -> Result<()> {
+        self.session.held_locks.lock().remove(&lock);
+        self.session.tell(Operation::Unlock(lock))
+    }
 }
 
 /// If so, the node can tell when waiting is a deadlock. The folder has a link for each thread, one
@@ -36,14 +45,13 @@ fn is_only_thread() -> bool {
 
 impl LockGuard {
     pub(crate) fn acquire(job: Job, lock: u64) -> Result<Self> {
-        let thread = thread_id();
-        if job.session.held_locks.lock().get(&lock) == Some(&thread) {
+        if job.is_held_by_this_thread(lock) {
             return Err(Error::invalid_use(
-                "this thread already holds the lock, and would wait for itself for ever. Drop the first guard",
+                "this thread already holds the lock, and would wait for itself for ever. Release it first",
             ));
         }
         match job.session.call(Operation::Lock { lock, is_only_thread: is_only_thread() })? {
-            Answer::Done => job.session.held_locks.lock().insert(lock, thread),
+            Answer::Done => job.session.held_locks.lock().insert(lock, thread_id()),
             other => return Err(unexpected(other)),
         };
         Ok(Self { job, lock, not_send: PhantomData })
@@ -52,8 +60,7 @@ impl LockGuard {
 
 impl Drop for LockGuard {
     fn drop(&mut self) {
-        self.job.session.held_locks.lock().remove(&self.lock);
-        if let Err(error) = self.job.session.tell(Operation::Unlock(self.lock)) {
+        if let Err(error) = self.job.release(self.lock) {
             // Going on would leave every other rank waiting for the lock.
             eprintln!("pagemesh: rank {} cannot release a lock: {error}", self.job.rank());
             std::process::abort();

@@ -5,7 +5,7 @@ use std::sync::Once;
 use nix::libc;
 use nix::sys::signal::{self, SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal};
 use nix::unistd::getpid;
-use pagemesh_link::{Answer, Operation, Socket};
+use pagemesh_link::{Answer, Socket};
 
 use crate::{Error, ErrorKind, Result};
 
@@ -32,7 +32,7 @@ pub(crate) fn die_with_node(mut socket: Socket) -> Result<()> {
 #[allow(unsafe_code)]
 pub(crate) fn take_leave_at_exit() {
     extern "C" fn take_leave() {
-        let _ = crate::init().and_then(|job| job.session.tell(Operation::Leaving));
+        let _ = crate::init().and_then(crate::binding::take_leave);
     }
     // SAFETY: the function lives as long as the program, and cannot unwind.
     unsafe { libc::atexit(take_leave) };

@@ -3,8 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
-use std::os::fd::AsFd;
-use std::sync::atomic::AtomicBool;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nix::unistd::{Pid, getpid, gettid};
 use pagemesh_link::{
@@ -14,6 +15,9 @@ use parking_lot::Mutex;
 
 use crate::process::die_with_node;
 use crate::{Error, ErrorKind, Result};
+
+/// A signal may go to another thread, and so not end a wait by itself.
+const INTERRUPT_CHECK_MILLISECONDS: u16 = 50;
 
 pub(crate) struct Session {
     pub rank: usize,
@@ -27,6 +31,11 @@ pub(crate) struct Session {
     /// The program has asked whether it was restored, or the answer is known to be no.
     pub knows_of_rollback: AtomicBool,
     pub takes_hints: bool,
+    /// Asked now and then during a wait, whether to give it up.
+    pub is_interrupted: OnceLock<fn() -> bool>,
+    /// The node may yet carry out the call that was given up.
+    has_given_up: AtomicBool,
+    memory: OwnedFd,
     process: Pid,
     socket_name: String,
     /// A call has a socket to itself, so its answer wakes its thread and no other.
@@ -39,7 +48,16 @@ pub(crate) fn thread_id() -> u32 {
     gettid().as_raw().cast_unsigned()
 }
 
+fn given_up() -> Error {
+    Error::invalid_use(
+        "a wait was interrupted, so this rank is out of step with the others. All it can do is exit",
+    )
+}
+
 fn disconnected(error: io::Error) -> Error {
+    if error.kind() == io::ErrorKind::Interrupted {
+        return given_up();
+    }
     if error.raw_os_error() == Some(nix::libc::EMFILE) {
         let message = "too many files are open: each thread that waits in a call needs a socket. Raise `ulimit -n`, or use fewer threads";
         return Error::new(ErrorKind::Unsupported, message);
@@ -69,14 +87,38 @@ pub(crate) fn unexpected(answer: Answer) -> Error {
     }
 }
 
+/// The node's socket, and the rank that this process or an ancestor was started as.
+fn from_environment() -> Result<(String, usize)> {
+    let variable = |name| std::env::var(name).ok();
+    let rank = variable(environment::RANK).and_then(|rank| rank.parse().ok());
+    variable(environment::NODE_SOCKET).zip(rank).ok_or_else(|| {
+        let message = "this program is part of a pagemesh job: start it with `pagemesh run -n NODES -- PROGRAM`";
+        Error::new(ErrorKind::NotInJob, message)
+    })
+}
+
+/// Has a socket of its own, so it works in a process that has not joined the job.
+fn ask_as_outsider(
+    operation: Operation,
+    file: Option<BorrowedFd>,
+    (socket_name, rank): (&str, usize),
+) -> Result<()> {
+    let mut socket = Socket::connect(socket_name).map_err(disconnected)?;
+    socket.send(&Request { rank, thread: thread_id(), operation }, file).map_err(disconnected)?;
+    match socket.receive().map_err(disconnected)?.0 {
+        Answer::Done => Ok(()),
+        other => Err(unexpected(other)),
+    }
+}
+
+pub(crate) fn abort(message: &str) -> Result<()> {
+    let (socket_name, rank) = from_environment()?;
+    ask_as_outsider(Operation::Abort(message.to_owned()), None, (&socket_name, rank))
+}
+
 impl Session {
     pub fn join() -> Result<Self> {
-        let variable = |name| std::env::var(name).ok();
-        let rank = variable(environment::RANK).and_then(|rank| rank.parse().ok());
-        let (Some(socket_name), Some(rank)) = (variable(environment::NODE_SOCKET), rank) else {
-            let message = "this program is part of a pagemesh job: start it with `pagemesh run -n NODES -- PROGRAM`";
-            return Err(Error::new(ErrorKind::NotInJob, message));
-        };
+        let (socket_name, rank) = from_environment()?;
         let request = |operation| Request { rank, thread: thread_id(), operation };
 
         let mut socket = Socket::connect(&socket_name).map_err(disconnected)?;
@@ -108,7 +150,10 @@ impl Session {
             open_arrays: Mutex::default(),
             held_locks: Mutex::default(),
             knows_of_rollback: AtomicBool::new(false),
-            takes_hints: variable("PAGEMESH_HINTS").is_none_or(|value| value != "off"),
+            takes_hints: std::env::var_os("PAGEMESH_HINTS").is_none_or(|value| value != "off"),
+            is_interrupted: OnceLock::new(),
+            has_given_up: AtomicBool::new(false),
+            memory,
             process: getpid(),
             socket_name,
             idle_sockets: Mutex::default(),
@@ -116,7 +161,22 @@ impl Session {
         })
     }
 
+    /// Maps the shared space again in a forked child. It takes no lock, which a thread that the
+    /// child lacks may hold.
+    pub fn share_with_child(&self) -> Result<()> {
+        let space = Space::map(self.memory.as_fd(), self.info.space_address, self.info.space_bytes)
+            .map_err(|obstacle| Error::new(ErrorKind::Unsupported, obstacle))?;
+        ask_as_outsider(
+            Operation::AttachChild,
+            Some(space.uffd().as_fd()),
+            (&self.socket_name, self.rank),
+        )?;
+        std::mem::forget(space);
+        Ok(())
+    }
+
     pub fn collective(&self, label: String, effect: Effect, payload: &[u8]) -> Result<Answer> {
+        self.check_in_step()?;
         let Some(mut board) = self.board.try_lock() else {
             return Err(Error::invalid_use(format!(
                 "{label} was called while another thread of this rank is in a collective call. \
@@ -158,6 +218,7 @@ impl Session {
     }
 
     pub fn call(&self, operation: Operation) -> Result<Answer> {
+        self.check_in_step()?;
         self.with_socket(|socket| self.ask(socket, operation))
     }
 
@@ -166,12 +227,24 @@ impl Session {
         self.with_socket(|socket| self.send(socket, operation))
     }
 
+    fn check_in_step(&self) -> Result<()> {
+        if self.has_given_up.load(Relaxed) { Err(given_up()) } else { Ok(()) }
+    }
+
     fn send(&self, socket: &mut Socket, operation: Operation) -> io::Result<()> {
         socket.send(&Request { rank: self.rank, thread: thread_id(), operation }, None)
     }
 
     fn ask(&self, socket: &mut Socket, operation: Operation) -> io::Result<Answer> {
         self.send(socket, operation)?;
+        if let Some(is_interrupted) = self.is_interrupted.get() {
+            while !socket.wait_for_message(INTERRUPT_CHECK_MILLISECONDS) {
+                if is_interrupted() {
+                    self.has_given_up.store(true, Relaxed);
+                    return Err(io::ErrorKind::Interrupted.into());
+                }
+            }
+        }
         socket.receive().map(|(answer, _)| answer)
     }
 

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::builder::RangedU64ValueParser;
-use clap::{Args, Parser, ValueEnum};
+use clap::{Args, CommandFactory, Parser, ValueEnum};
+use clap_complete::Shell;
 use pagemesh_examples::command::{MatmulOptions, MgsOptions};
 use pagemesh_link::MAX_RANKS;
 use pagemesh_node::TransportKind;
@@ -69,6 +70,9 @@ pub enum Command {
         /// Print one JSON object
         #[arg(long)]
         json: bool,
+        /// Show it again every second, until the job ends
+        #[arg(long)]
+        watch: bool,
     },
 
     /// Work on the files of a store, with no job running
@@ -76,6 +80,8 @@ pub enum Command {
 
     /// Check that this machine can run a job, and say what to do if not
     Doctor,
+    /// Print a script that makes a shell complete these commands
+    Completions { shell: Shell },
 
     #[command(hide = true)]
     Agent { invitation: Option<i32> },
@@ -114,7 +120,7 @@ pub struct JobOptions {
     #[arg(long, value_enum, default_value_t = Transport::Quic)]
     pub transport: Transport,
 
-    /// Write the job's report to this .json file
+    /// Write the job's report to this .html or .json file
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
 
@@ -175,6 +181,17 @@ impl From<Transport> for TransportKind {
             Transport::Tcp => Self::Tcp,
         }
     }
+}
+
+pub fn completions(shell: Shell) -> String {
+    // The generator would offer the hidden commands too.
+    let all = Command::command();
+    let visible = all.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
+    let mut command =
+        clap::Command::new("pagemesh").version(env!("CARGO_PKG_VERSION")).subcommands(visible);
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut command, "pagemesh", &mut script);
+    String::from_utf8_lossy(&script).into_owned()
 }
 
 pub fn node_count() -> RangedU64ValueParser<usize> {

@@ -2,8 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
-use std::io::Read;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
@@ -82,13 +81,20 @@ impl Job {
             hasher.update(word.as_encoded_bytes());
             hasher.update(&[0]);
         }
-        let mut buffer = vec![0; 1 << 16];
-        while let Some(Ok(length @ 1..)) =
-            executable.as_ref().map(|mut file| file.read(&mut buffer))
-        {
-            hasher.update(&buffer[..length]);
+        for mut file in executable.into_iter().chain(self.script()) {
+            let _ = std::io::copy(&mut file, &mut hasher);
         }
         hasher.digest()
+    }
+
+    /// An interpreter stays the same when its program changes.
+    fn script(&self) -> Option<File> {
+        let interpreter = Path::new(&self.identity[0]).file_name()?;
+        let mut words = self.identity[1..].iter().map(Path::new);
+        let script =
+            words.find(|word| word.extension().is_some_and(|extension| extension == "py"))?;
+        let is_meant = interpreter.as_encoded_bytes().starts_with(b"python") && script.is_file();
+        is_meant.then(|| File::open(script).ok())?
     }
 
     fn find(&self, name: &OsStr) -> Option<PathBuf> {

@@ -12,8 +12,10 @@ mod joint_store;
 mod launch;
 mod machine;
 mod report;
+mod show_status;
 mod status;
 mod store;
+mod summary;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -60,7 +62,9 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Drill(options) => return options.run(),
         Command::Rejoin { dir } => status::ask_to_rejoin(&dir)?,
         Command::Doctor => return doctor::run(),
-        Command::Status { dir, json } => status::show(&dir, json)?,
+        Command::Status { dir, json, watch: false } => show_status::once(&dir, json)?,
+        Command::Status { dir, json, watch: true } => show_status::watch(&dir, json)?,
+        Command::Completions { shell } => print(&arguments::completions(shell))?,
         Command::Fs(command) => command.run()?,
         Command::Node { channel, store_lock } => pagemesh_node::run(channel, store_lock)?,
         Command::Rank { arguments } => {

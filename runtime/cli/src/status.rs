@@ -1,11 +1,9 @@
-//! A job's status: what its members record in the job's folder, and `pagemesh status` shows.
+//! A job's status: what its members record in the job's folder.
 
-use std::fmt::Write;
 use std::io::ErrorKind;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use bytesize::ByteSize;
 use pagemesh_checkpoint::Counts;
 use pagemesh_membership::Rollback;
 use pagemesh_node::Counters;
@@ -13,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::arguments::Transport;
 use crate::job_folder::JobFolder;
+use crate::summary::Summary;
 
 const FILE_NAME: &str = "status.json";
 /// Empty. The member that finds it removes it, and asks for lost nodes to be brought back.
@@ -38,7 +37,7 @@ impl State {
         matches!(self, Self::Starting | Self::Running | Self::Recovering)
     }
 
-    fn name(self) -> String {
+    pub fn name(self) -> String {
         format!("{self:?}").to_lowercase()
     }
 }
@@ -80,6 +79,9 @@ pub struct Status {
     /// The latest ones.
     pub rollback_log: Vec<Rollback>,
     pub redundant: bool,
+    /// Only once the job is ending: it is too large to pass round twice a second.
+    #[serde(default)]
+    pub activity: Option<Summary>,
 }
 
 impl Status {
@@ -97,6 +99,7 @@ impl Status {
             rollbacks: 0,
             rollback_log: Vec::new(),
             redundant: false,
+            activity: None,
         }
     }
 
@@ -147,47 +150,6 @@ impl Status {
         ensure!(!is_newer, "it was written by a newer pagemesh. Upgrade this one");
         Ok(serde_json::from_value(value)?)
     }
-
-    fn as_table(&self) -> Result<String> {
-        let mut text = format!("{} after {:.1} s", self.state.name(), self.elapsed_seconds);
-        if let Some(reason) = &self.reason {
-            write!(text, ": {reason}")?;
-        }
-        let (Counts { memory, permanent }, rollbacks) = (self.checkpoints, self.rollbacks);
-        let redundancy = if self.redundant { "redundant" } else { "not redundant" };
-        write!(
-            text,
-            "\ncheckpoints: {memory} in memory, {permanent} permanent; rollbacks: {rollbacks}; {redundancy}"
-        )?;
-        writeln!(
-            text,
-            "\n\nnode      pid  state       faults       sent   received   stalled  host"
-        )?;
-        for NodeStatus { id, pid, state, counters, host, .. } in &self.nodes {
-            let faults = counters.read_faults + counters.write_faults;
-            let [sent, received] = [counters.bytes_sent, counters.bytes_received]
-                .map(|bytes| ByteSize(bytes as u64).to_string());
-            let (state, stalled) = (state.name(), counters.stalled_seconds);
-            writeln!(
-                text,
-                "{id:>4} {pid:>8}  {state:<8} {faults:>9} {sent:>10} {received:>10} {stalled:>7.2} s  {host}"
-            )?;
-        }
-        writeln!(text, "\nrank      pid  state         node")?;
-        for RankStatus { rank, pid, node, state } in &self.ranks {
-            writeln!(text, "{rank:>4} {pid:>8}  {:<8} {node:>9}", state.name())?;
-        }
-        Ok(text)
-    }
-}
-
-pub fn show(folder: &Path, as_json: bool) -> Result<()> {
-    let status = Status::load(folder)?;
-    crate::print(&if as_json {
-        serde_json::to_string(&status)? + "\n"
-    } else {
-        status.as_table()?
-    })
 }
 
 pub fn ask_to_rejoin(folder: &Path) -> Result<()> {

@@ -23,26 +23,52 @@ const SPINS_PER_YIELD: u32 = 256;
 /// The state's upper half is the round, and its lower the ranks that have come, or this.
 const CALLED_OFF: u64 = u32::MAX as u64;
 
+/// Keeps the ranks' clocks on different cache lines.
+const WORDS_PER_CLOCK: usize = 8;
+
 pub struct Board {
-    /// The state, the call that each rank has made, and whether safe points are spared.
+    /// The state, and then the call that each rank has made.
     words: &'static [AtomicU64],
+    /// Whether safe points are spared.
+    flag: &'static AtomicU64,
+    nanoseconds_waited: &'static AtomicU64,
     rank: usize,
     /// This rank's, shifted as in the state.
     round: u64,
 }
 
+/// Released libraries map the words before the flag, so those must stay where they are.
+fn flag_index(ranks: usize) -> usize {
+    ranks + 1
+}
+
+fn clock_index(rank: usize, ranks: usize) -> usize {
+    flag_index(ranks) + (rank + 1) * WORDS_PER_CLOCK
+}
+
+fn offset(index: usize) -> u64 {
+    (index * size_of::<u64>()) as u64
+}
+
 impl Board {
     pub fn bytes(ranks: usize) -> usize {
-        (ranks + 2) * size_of::<u64>()
+        clock_index(ranks, ranks) * size_of::<u64>()
     }
 
     /// For the node, which need not see safe points unless it waits for one.
     pub fn spare_safe_points(file: &File, ranks: usize, are_spared: bool) -> std::io::Result<()> {
-        file.write_all_at(&[u8::from(are_spared)], (Self::bytes(ranks) - size_of::<u64>()) as u64)
+        file.write_all_at(&[u8::from(are_spared)], offset(flag_index(ranks)))
+    }
+
+    /// For the node: how long a rank has spent here.
+    pub fn time_waited(file: &File, rank: usize, ranks: usize) -> Duration {
+        let mut word = [0; size_of::<u64>()];
+        let _ = file.read_exact_at(&mut word, offset(clock_index(rank, ranks)));
+        Duration::from_nanos(u64::from_ne_bytes(word))
     }
 
     pub fn are_safe_points_spared(&self) -> bool {
-        self.words.last().is_some_and(|flag| flag.load(Relaxed) != 0)
+        self.flag.load(Relaxed) != 0
     }
 
     /// `file` has [`bytes`](Self::bytes) of zeros, and stays mapped for good.
@@ -51,17 +77,18 @@ impl Board {
         let protection = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         // SAFETY: the mapping is new, aligned, as long as the slice, and never unmapped. All that
         // share it use it as atomics.
-        let words = unsafe {
+        let all: &'static [AtomicU64] = unsafe {
             let start = mman::mmap(None, length, protection, MapFlags::MAP_SHARED, file, 0)?;
-            std::slice::from_raw_parts(start.as_ptr().cast(), ranks + 2)
+            std::slice::from_raw_parts(start.as_ptr().cast(), clock_index(ranks, ranks))
         };
-        Ok(Self { words, rank, round: 0 })
+        let (flag, nanoseconds_waited) = (&all[flag_index(ranks)], &all[clock_index(rank, ranks)]);
+        Ok(Self { words: &all[..flag_index(ranks)], flag, nanoseconds_waited, rank, round: 0 })
     }
 
     /// Must come before every collective call. `call` is its hash, if the node need not see it.
     /// Returns whether all ranks have made it, so that it is over. If not, the node must be called.
     pub fn meet(&mut self, call: Option<u64>) -> bool {
-        let ([state, calls @ .., _], round) = (self.words, self.round) else { return false };
+        let ([state, calls @ ..], round) = (self.words, self.round) else { return false };
         self.round = round.wrapping_add(1 << 32);
         let called_off = round | CALLED_OFF;
         calls[self.rank].store(call.unwrap_or(0), Relaxed);
@@ -96,6 +123,8 @@ impl Board {
             }
             found = state.load(Acquire);
         }
+        self.nanoseconds_waited
+            .fetch_add(start.elapsed().as_nanos().try_into().unwrap_or(0), Relaxed);
         found & !CALLED_OFF == self.round
     }
 }

@@ -52,6 +52,12 @@ pub enum Operation {
     Share { start: usize, offset: usize, length: usize, period: usize },
     /// Asks after the checkpoint in the background. Answered by `Committed`.
     Commit { should_wait: bool },
+    /// Not answered. What the array holds from this offset on, in C order, for the report.
+    Describe { offset: usize, element_bytes: usize, shape: Vec<usize> },
+    /// Brings the userfaultfd of a forked child, which then shares the rank's pages. Answered by `Done`.
+    AttachChild,
+    /// Ends the job with this message. The sender need not have joined.
+    Abort(String),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

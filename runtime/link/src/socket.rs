@@ -7,6 +7,7 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{
     self, AddressFamily, Backlog, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag,
     SockType, UnixAddr, sockopt,
@@ -103,6 +104,12 @@ impl Socket {
             socket::sendmsg::<()>(socket, &bytes, rights.as_slice(), MsgFlags::MSG_NOSIGNAL, None)
         })?;
         Ok(())
+    }
+
+    /// Whether `receive` would return at once. A signal ends the wait early.
+    pub fn wait_for_message(&self, milliseconds: u16) -> bool {
+        let mut descriptors = [PollFd::new(self.as_fd(), PollFlags::POLLIN)];
+        !matches!(poll(&mut descriptors, milliseconds), Ok(0) | Err(Errno::EINTR))
     }
 
     /// Fails with `UnexpectedEof` once the other end has closed.

@@ -20,6 +20,7 @@ const MESSAGES_PER_READ: usize = 64;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Fault {
+    /// Of the very byte; of the page, for a library before version 3 of the link.
     pub address: usize,
     pub thread: u32,
     pub is_write: bool,
@@ -42,6 +43,7 @@ impl Uffd {
             Err(_) => (Self::open(sys::UFFD_USER_MODE_ONLY).map_err(diagnose)?, false),
         };
         let features = sys::UFFD_FEATURE_THREAD_ID
+            | sys::UFFD_FEATURE_EXACT_ADDRESS
             | sys::UFFD_FEATURE_MISSING_SHMEM
             | sys::UFFD_FEATURE_MINOR_SHMEM
             | sys::UFFD_FEATURE_PAGEFAULT_FLAG_WP

@@ -10,8 +10,8 @@ use crate::record::Pause;
 use crate::report::Progress;
 use crate::schedule::Schedule;
 use crate::{
-    Ending, FolderState, MemberId, Notice, Problem, RankReport, Record, Report, Request, Step,
-    TICK, Verdict,
+    Activity, Ending, FolderState, MemberId, Notice, Problem, RankReport, Record, Report, Request,
+    Step, TICK, Verdict,
 };
 
 /// A node that has been told to stop is killed after this.
@@ -71,6 +71,8 @@ pub(crate) struct Keeper {
     schedule: Schedule,
     /// The checkpoint that this epoch began at.
     origin: (Level, Counts),
+    /// What the node's earlier processes had seen.
+    earlier_activity: Activity,
     checked_epoch: u64,
     signals_seen: usize,
 }
@@ -86,6 +88,7 @@ impl Keeper {
             calling: None,
             schedule: Schedule::new(record.settings.intervals, now),
             origin: (Level::Permanent, Counts::default()),
+            earlier_activity: Activity::default(),
             checked_epoch: 0,
             signals_seen: record.signals.count,
         }
@@ -180,6 +183,7 @@ impl Keeper {
             self.report.pid = site.start_node(node, record, plan)?;
             (self.process, self.silence) = (Process::Waiting(record.epoch), Duration::ZERO);
             self.report.has_process = true;
+            self.earlier_activity = self.report.activity.clone();
         }
         Ok(())
     }
@@ -249,6 +253,11 @@ impl Keeper {
         let progress = &mut self.report.progress;
         match notice {
             Notice::Counters(counters) => self.report.counters = *counters,
+            Notice::Activity(mut activity) => {
+                activity.add(&self.earlier_activity, false);
+                activity.keep_most_bounced();
+                self.report.activity = *activity;
+            }
             Notice::Listening { epoch, address, history } if epoch == self.report.epoch => {
                 (progress.address, progress.history) = (Some(address), Some(history));
             }
@@ -317,6 +326,7 @@ impl Keeper {
         now: Duration,
     ) {
         self.schedule.on_checkpoint(level, now);
+        self.report.marks[level as usize].push(now.as_secs_f64());
         self.report.checkpointed_at = self.schedule.last;
         if self.process == Process::Serving {
             let progress = &mut self.report.progress;

@@ -7,6 +7,7 @@
 //! Records and reports are whole states, never changes. So any message may be lost, and any member
 //! can take over as the leader with nothing handed over. Nothing here does I/O or reads a clock.
 
+mod activity;
 mod director;
 mod feed;
 mod group;
@@ -22,6 +23,7 @@ mod settings;
 mod store_work;
 mod verdict;
 
+pub use activity::{Activity, Bounce, Elements, MAX_BOUNCED_PAGES, Marks, RankTime};
 pub use keeper::{Order, Site};
 pub use member::{Member, Message};
 pub use notice::{Ending, Notice, Problem};

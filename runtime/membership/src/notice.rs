@@ -7,6 +7,8 @@ use pagemesh_pfs::NodeId;
 use pagemesh_protocol::Counters;
 use serde::{Deserialize, Serialize};
 
+use crate::Activity;
+
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Notice {
     /// The node can begin `epoch`. A new process has no history that matters.
@@ -36,6 +38,8 @@ pub enum Notice {
     },
     /// The heartbeat, and the last word before the node exits.
     Counters(Box<Counters>),
+    /// Since the process started.
+    Activity(Box<Activity>),
     /// Someone has sent the node SIGTERM.
     Terminated,
     /// All ranks of the job have ended well.

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::feed::Feed;
 use crate::record::Pause;
-use crate::{Ending, Verdict};
+use crate::{Activity, Ending, Marks, Verdict};
 
 /// What a user wants of the job.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,6 +40,10 @@ pub struct Report {
     /// The node's latest process.
     pub pid: u32,
     pub counters: Counters,
+    /// Over all its processes.
+    pub activity: Activity,
+    /// By level.
+    pub marks: [Marks; 2],
     pub(crate) requests: Feed<Request>,
     /// Of the node's seat, as the member last saw it.
     pub(crate) generation: u64,

@@ -12,6 +12,7 @@ mod frames;
 mod heap;
 mod memory;
 mod net;
+mod observer;
 mod poller;
 pub mod process;
 mod rank_sockets;
@@ -25,4 +26,4 @@ pub use net::{
     Binding, Greeting, Heard, Mesh, NetworkSetup, Secret, TransportKind, quic_settings,
     random_bytes,
 };
-pub use pagemesh_protocol::{Config, Counters};
+pub use pagemesh_protocol::{Config, Counters, Name};

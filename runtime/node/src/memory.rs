@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use nix::errno::Errno;
-use pagemesh_link::{Fault, Uffd};
+use pagemesh_link::{Fault, MAX_RANKS, Uffd};
 use pagemesh_pfs::{PageMask, Pages};
 use pagemesh_protocol::{Access, Rank};
 
 use crate::frames::Frames;
+use crate::poller::{Poller, Source};
 
 /// What is known of one rank's page table for one stripe.
 #[derive(Clone, Copy, Default)]
@@ -19,6 +20,23 @@ struct Mapped {
     present: PageMask,
     /// Never misses a page that the rank can write.
     maybe_writable: PageMask,
+}
+
+/// A rank's own process, which is its child 0, or one that it has forked.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Process {
+    pub rank: Rank,
+    child: usize,
+}
+
+impl Process {
+    pub fn from_key(key: usize) -> Self {
+        Self { rank: Rank(key % MAX_RANKS), child: key / MAX_RANKS }
+    }
+
+    fn all_of(rank: Rank) -> Range<Self> {
+        Self { rank, child: 0 }..Self { rank, child: usize::MAX }
+    }
 }
 
 struct View {
@@ -30,7 +48,8 @@ pub(crate) struct Memory {
     pub frames: Arc<Frames>,
     /// Where every rank has mapped the frames.
     address: usize,
-    views: BTreeMap<Rank, View>,
+    end: usize,
+    views: BTreeMap<Process, View>,
 }
 
 fn addresses(frames: &Frames, address: usize, pages: Pages) -> impl Iterator<Item = Range<usize>> {
@@ -45,12 +64,35 @@ fn unless_gone(result: nix::Result<()>) -> nix::Result<()> {
 const UNMAPPED: &str = "the program must not unmap or remap shared memory";
 
 impl Memory {
-    pub fn new(frames: Arc<Frames>, address: usize) -> Self {
-        Self { frames, address, views: BTreeMap::new() }
+    pub fn new(frames: Arc<Frames>, address: usize, bytes: usize) -> Self {
+        Self { frames, address, end: address + bytes, views: BTreeMap::new() }
     }
 
-    pub fn attach(&mut self, rank: Rank, uffd: Uffd) {
-        self.views.insert(rank, View { uffd, stripes: HashMap::new() });
+    /// The first for a rank is its own.
+    pub fn attach(&mut self, rank: Rank, uffd: Uffd, poller: &Poller) -> Result<()> {
+        let child = self
+            .views
+            .range(Process::all_of(rank))
+            .next_back()
+            .map_or(0, |(last, _)| last.child + 1);
+        poller.add(&uffd, Source::Faults(child * MAX_RANKS + rank.0))?;
+        self.views.insert(Process { rank, child }, View { uffd, stripes: HashMap::new() });
+        Ok(())
+    }
+
+    /// Forgets the rank's children that have ended or run another program, and counts the rest.
+    pub fn count_children(&mut self, rank: Rank, poller: &Poller) -> usize {
+        // No array has the last page of the space, so nothing changes.
+        let page = self.end - self.frames.page_bytes..self.end;
+        let is_gone = |process: &Process, view: &mut View| {
+            process.child > 0
+                && view.uffd.remove_write_protection(page.clone()) == Err(Errno::ESRCH)
+        };
+        // A grandchild may have a copy of the descriptor, so closing it is not enough.
+        self.views
+            .extract_if(Process::all_of(rank), is_gone)
+            .for_each(|(_, view)| _ = poller.remove(&view.uffd));
+        self.views.range(Process::all_of(rank)).count().saturating_sub(1)
     }
 
     /// The ranks must be dead: without their descriptors, they would read absent pages as zeros.
@@ -58,9 +100,9 @@ impl Memory {
         self.views.clear();
     }
 
-    /// The rank's waiting faults, each with its page.
-    pub fn read_faults(&mut self, rank: Rank) -> Result<Vec<(usize, Fault)>> {
-        let Some(view) = self.views.get_mut(&rank) else { return Ok(Vec::new()) };
+    /// The process's waiting faults, each with its page.
+    pub fn read_faults(&mut self, process: Process) -> Result<Vec<(usize, Fault)>> {
+        let Some(view) = self.views.get_mut(&process) else { return Ok(Vec::new()) };
         let mut faults = Vec::new();
         view.uffd.read_events(&mut faults).context("cannot read page faults")?;
         let (Frames { striping, page_bytes, .. }, address) = (&*self.frames, self.address);
@@ -76,23 +118,25 @@ impl Memory {
     }
 
     pub fn map(&mut self, rank: Rank, pages: Pages, access: Access) -> Result<()> {
-        let Some(View { uffd, stripes }) = self.views.get_mut(&rank) else { return Ok(()) };
-        let mapped = stripes.entry(pages.stripe).or_default();
-        let (absent, present) = (pages.mask - mapped.present, pages.mask & mapped.present);
-        mapped.present |= pages.mask;
-        let runs = |mask| addresses(&self.frames, self.address, pages.with(mask));
-        let mut result = Ok(());
-        if access == Access::Write {
-            mapped.maybe_writable |= pages.mask;
-            result = runs(present).try_for_each(|run| uffd.remove_write_protection(run));
+        for (_, View { uffd, stripes }) in self.views.range_mut(Process::all_of(rank)) {
+            let mapped = stripes.entry(pages.stripe).or_default();
+            let (absent, present) = (pages.mask - mapped.present, pages.mask & mapped.present);
+            mapped.present |= pages.mask;
+            let runs = |mask| addresses(&self.frames, self.address, pages.with(mask));
+            let mut result = Ok(());
+            if access == Access::Write {
+                mapped.maybe_writable |= pages.mask;
+                result = runs(present).try_for_each(|run| uffd.remove_write_protection(run));
+            }
+            let install = |run| install(uffd, run, access, self.frames.page_bytes);
+            unless_gone(result.and_then(|()| runs(absent).try_for_each(install)))
+                .with_context(|| format!("cannot map pages for rank {rank} ({UNMAPPED})"))?;
         }
-        let install = |run| install(uffd, run, access, self.frames.page_bytes);
-        unless_gone(result.and_then(|()| runs(absent).try_for_each(install)))
-            .with_context(|| format!("cannot map pages for rank {rank} ({UNMAPPED})"))
+        Ok(())
     }
 
     pub fn protect(&mut self, pages: Pages) -> Result<()> {
-        for (rank, View { uffd, stripes }) in &mut self.views {
+        for (Process { rank, .. }, View { uffd, stripes }) in &mut self.views {
             let Some(mapped) = stripes.get_mut(&pages.stripe) else { continue };
             let writable = pages.with(pages.mask & mapped.maybe_writable);
             unless_gone(
@@ -107,7 +151,7 @@ impl Memory {
 
     /// Takes one call for each run, however many stripes it spans.
     pub fn protect_all(&mut self) -> Result<()> {
-        for (rank, View { uffd, stripes }) in &mut self.views {
+        for (Process { rank, .. }, View { uffd, stripes }) in &mut self.views {
             let writable = stripes.iter_mut().map(|(&stripe, mapped)| Pages {
                 stripe,
                 mask: std::mem::take(&mut mapped.maybe_writable),

@@ -78,6 +78,8 @@ pub enum Action {
     /// Every node is ready. Start this one's ranks, with all ranks' states if there is a checkpoint.
     StartRanks(Option<Vec<Vec<u8>>>),
     Checkpointed(Level, Counts),
+    /// These pages are being given up to a writer on another node. Only for counting.
+    Surrender(Pages),
     /// Count something that happened to this many pages.
     Note(Note, usize),
     /// Every rank of the job has ended well, and its files are committed.
@@ -92,7 +94,6 @@ pub enum Note {
     ReadLocalMirror,
     ReadRemoteFile,
     SwappedIn,
-    Invalidated,
     /// Evicted with no need to keep it: it was clean, or another node has a copy.
     Dropped,
     Injected,

@@ -14,7 +14,7 @@ use crate::Setting;
 /// Bounds the table, and the time that a search of it takes.
 const MAX_ARRAYS: usize = 16_384;
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Name {
     Array(String),
     File(String),

@@ -57,7 +57,7 @@ impl Counters {
             Note::ReadLocalMirror => &mut self.local_mirror_reads,
             Note::ReadRemoteFile => &mut self.remote_reads,
             Note::SwappedIn => &mut self.pages_swapped_in,
-            Note::Invalidated => &mut self.pages_invalidated,
+
             Note::Dropped => &mut self.pages_dropped,
             Note::Injected => &mut self.pages_injected,
             Note::InjectionRefused => &mut self.pages_refused_injection,

@@ -119,13 +119,23 @@ impl<T: Pod> Array<T> {
         )?;
         // SAFETY: the offset was checked to lie within the array.
         let start = unsafe { self.start.byte_add(byte_offset) }.cast();
-        Ok(Array { start, len, claim: self.claim })
+        Array { start, len, claim: self.claim }.described()
     }
 
     /// Gives back the array's memory on every node, and its name. A file is unmapped, and keeps
     /// what was written to it. *Collective.*
     pub fn free(self) -> Result<()> {
         self.claim.free()
+    }
+
+    fn described(self) -> Result<Self> {
+        crate::binding::describe(
+            self.claim.job,
+            self.start.addr().get(),
+            size_of::<T>(),
+            &[self.len],
+        )?;
+        Ok(self)
     }
 
     /// Lets the node read ahead along a cyclic share, and leave the other ranks' rows alone.

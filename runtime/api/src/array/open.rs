@@ -155,7 +155,7 @@ impl Job {
             {
                 // SAFETY: the guard above keeps the offset inside the mapping.
                 let start = unsafe { self.session.space.start().add(offset) }.cast();
-                Ok(Array { claim, start, len: bytes / size_of::<T>() })
+                Array { claim, start, len: bytes / size_of::<T>() }.described()
             }
             failure => {
                 claim.give_up();

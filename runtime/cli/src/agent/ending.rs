@@ -93,7 +93,7 @@ impl Agent<'_> {
         self.host.folder.close(exit_code == 0, is_cluster.then_some(&self.own.host));
         let resumed =
             self.member.record().charter.as_ref().is_some_and(|charter| charter.is_resumed);
-        let report = Report { status: &self.status, exit_code, resumed };
+        let report = Report { status: self.status.clone(), exit_code, resumed };
         // The majority may have written it, and knows better than a member that has given up.
         let is_written = |path: &&PathBuf| {
             let age = path
@@ -105,7 +105,7 @@ impl Agent<'_> {
                 && age.is_ok_and(|age| age < self.started.elapsed())
         };
         let path = job.options.report.as_ref().filter(|path| is_speaker && !is_written(path));
-        if let Some(Err(error)) = path.map(|path| report.write(path)) {
+        if let Some(Err(error)) = path.map(|path| report.write(path, &job.description())) {
             say(format_args!("{error:#}"));
             exit_code = exit_code.max(1);
         }

@@ -7,6 +7,7 @@ use pagemesh_pfs::NodeId;
 use super::wire::Business;
 use super::{Agent, Role};
 use crate::status::{NodeStatus, RankStatus, State, Status};
+use crate::summary::Summary;
 
 impl Agent<'_> {
     pub(super) fn publish(&mut self) {
@@ -102,5 +103,9 @@ fn compose(status: &mut Status, member: &Member, checkpoints: Counts) -> bool {
         }));
     }
     status.ranks.sort_by_key(|rank| rank.rank);
+    if matches!(record.step, Step::Ended { .. }) {
+        let reports = (0..record.seats.len()).map(NodeId).filter_map(report_of);
+        status.activity = Some(Summary::new(reports, status.page_bytes));
+    }
     true
 }

@@ -9,7 +9,7 @@ use crate::joint_store::{Call, Reply, Serial};
 use crate::status::Status;
 
 /// Members must agree on it exactly. Raise the last number with any change to what they send.
-pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), " (protocol 1)");
+pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), " (protocol 2)");
 
 pub type Mesh = pagemesh_node::Mesh<Wire>;
 

@@ -18,6 +18,7 @@ use self::run::Run;
 use self::scenario::{Missed, Scenario};
 use self::subject::{BuiltIn, Outcome, Subject};
 use crate::print;
+use crate::report::{self, Drill};
 
 /// A job may end before a blow lands. The drill then aims earlier, this often.
 const AIMS: u32 = 6;
@@ -55,6 +56,9 @@ pub struct DrillOptions {
     #[arg(long, value_name = "FILE", requires = "own_program")]
     result: Vec<PathBuf>,
 
+    /// Write the timelines and the jobs' reports to this .html or .json file
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
     /// Your own program, with its arguments. It must take checkpoints or mark safe points
     #[arg(last = true, value_name = "PROGRAM")]
     own_program: Vec<OsString>,
@@ -64,7 +68,8 @@ impl DrillOptions {
     pub fn run(&self) -> Result<ExitCode> {
         let scenarios = self.scenario.map_or(Scenario::TOUR.to_vec(), |scenario| vec![scenario]);
         let mut references: Vec<(Subject, Outcome, Duration)> = Vec::new();
-        let (mut passed, mut failed) = (0, 0);
+        let (mut passed, mut failed, mut drills) = (0, 0, Vec::new());
+        self.report.as_deref().map_or(Ok(()), report::check_path)?;
         for seed in (0..self.count).map(|index| self.seed.wrapping_add(index)) {
             for &scenario in &scenarios {
                 let rng = &mut Rng::with_seed(seed);
@@ -76,16 +81,22 @@ impl DrillOptions {
                     .iter()
                     .find(|(known, ..)| *known == subject)
                     .expect("it was just added");
-                print(&format!("{}, seed {seed}, on {subject}\n", scenario.title()))?;
-                let result = drill(scenario, &subject, expected, *length, rng);
-                *(if result.is_ok() { &mut passed } else { &mut failed }) += 1;
-                print(&format!(
-                    "  {}\n\n",
-                    result.unwrap_or_else(|error| format!("FAILED: {error:#}"))
-                ))?;
+                let title = format!("{}, seed {seed}, on {subject}", scenario.title());
+                print(&format!("{title}\n"))?;
+                let mut record = Drill { title, ..Drill::default() };
+                let result = drill(scenario, &subject, expected, *length, rng, &mut record);
+                record.passed = result.is_ok();
+                record.outcome = result.unwrap_or_else(|error| format!("FAILED: {error:#}"));
+                *(if record.passed { &mut passed } else { &mut failed }) += 1;
+                for event in &record.events {
+                    print(&format!("  {:6.2} s  {}\n", event.at_seconds, event.description))?;
+                }
+                print(&format!("  {}\n\n", record.outcome))?;
+                drills.extend(self.report.is_some().then_some(record));
             }
         }
         print(&format!("drills passed: {passed}, failed: {failed}\n"))?;
+        self.report.iter().try_for_each(|path| report::write_drills(path, &drills))?;
         Ok(if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 
@@ -123,13 +134,14 @@ fn undisturbed(subject: Subject) -> Result<(Subject, Outcome, Duration)> {
     Ok((subject, outcome, length))
 }
 
-/// Prints the timeline, and returns its last line.
+/// Puts what happened in `record`, and returns the last word on it.
 fn drill(
     scenario: Scenario,
     subject: &Subject,
     expected: &Outcome,
     length: Duration,
     rng: &mut Rng,
+    record: &mut Drill,
 ) -> Result<String> {
     for aim in 0..AIMS {
         let mut run = Run::start(subject)?;
@@ -139,7 +151,7 @@ fn drill(
         if result.as_ref().is_err_and(|error| error.is::<Missed>()) {
             continue;
         }
-        print(&run.timeline())?;
+        (record.events, record.job) = (run.timeline(), run.report());
         result?;
         if !scenario.ends_well() {
             return Ok("ok: the job gave up, with the program's own error".to_owned());

@@ -1,7 +1,6 @@
 //! One job under a drill, watched through its status as a user would watch it.
 
 use std::ffi::OsString;
-use std::fmt::Write;
 use std::fs::File;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -11,7 +10,8 @@ use anyhow::{Context, Result, bail, ensure};
 use tempfile::TempDir;
 
 use super::scenario::Missed;
-use super::subject::Subject;
+use super::subject::{REPORT_FILE, Subject};
+use crate::report::{Event, Report};
 use crate::status::{State, Status};
 
 /// A job whose status shows no progress for this long counts as hung.
@@ -26,7 +26,7 @@ pub struct Run<'a> {
     start: Instant,
     /// When the current launcher was started, which its status counts from.
     launched: Duration,
-    events: Vec<(Duration, String)>,
+    events: Vec<Event>,
 }
 
 fn spawn(words: Vec<OsString>, scratch: &TempDir) -> Result<Child> {
@@ -71,7 +71,10 @@ impl<'a> Run<'a> {
     }
 
     pub fn note(&mut self, event: impl Into<String>) {
-        self.events.push((self.start.elapsed(), event.into()));
+        self.events.push(Event {
+            at_seconds: self.start.elapsed().as_secs_f64(),
+            description: event.into(),
+        });
     }
 
     /// The launcher must have ended.
@@ -150,25 +153,20 @@ impl<'a> Run<'a> {
     fn log_rollbacks(&mut self) {
         for rollback in Status::load(&self.store()).map_or(Vec::new(), |status| status.rollback_log)
         {
-            let (lost, recovery) = (rollback.work_lost_seconds, rollback.recovery_seconds);
-            let at = self.launched + Duration::from_secs_f64(rollback.at_seconds + recovery);
-            self.events.push((
-                at,
-                format!(
-                    "{} ({lost:.2} s of work lost, {recovery:.2} s to recover)",
-                    rollback.description
-                ),
-            ));
+            let mut event = Event::of_rollback(&rollback);
+            event.at_seconds += self.launched.as_secs_f64();
+            self.events.push(event);
         }
     }
 
-    pub fn timeline(&mut self) -> String {
+    pub fn timeline(&mut self) -> Vec<Event> {
         self.log_rollbacks();
-        self.events.sort();
-        self.events.iter().fold(String::new(), |mut text, (at, event)| {
-            let _ = writeln!(text, "  {:6.2} s  {event}", at.as_secs_f64());
-            text
-        })
+        self.events.sort_by(|one, other| one.at_seconds.total_cmp(&other.at_seconds));
+        std::mem::take(&mut self.events)
+    }
+
+    pub fn report(&self) -> Option<Report> {
+        serde_json::from_slice(&std::fs::read(self.scratch.path().join(REPORT_FILE)).ok()?).ok()
     }
 }
 

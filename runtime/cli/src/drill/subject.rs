@@ -13,6 +13,8 @@ use xxhash_rust::xxh3::Xxh3Default;
 
 use super::run::Run;
 
+pub const REPORT_FILE: &str = "report.json";
+
 #[derive(ValueEnum, Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BuiltIn {
     Mgs,
@@ -78,7 +80,11 @@ impl Subject {
         let mut command: Vec<_> =
             words(&format!("{program} -n {nodes} --transport {transport} --node-timeout 2 --dir"))
                 .collect();
-        command.push(scratch.join("store").into());
+        command.extend([
+            scratch.join("store").into(),
+            "--report".into(),
+            scratch.join(REPORT_FILE).into(),
+        ]);
         command.extend(self.memory.iter().flat_map(|memory| ["--memory".into(), memory.into()]));
         command.extend(self.is_background.then(|| "--background-checkpoints".into()));
         command.extend(is_resumed.then(|| "--resume".into()));

@@ -1,6 +1,7 @@
 //! Real jobs through the built command: real processes, page faults, sockets and signals.
 
 mod arrays;
+mod c;
 mod collectives;
 mod consistency;
 mod drills;
@@ -14,3 +15,5 @@ mod members;
 mod memory;
 mod observing;
 mod recovery;
+mod reports;
+mod versions;

@@ -70,3 +70,30 @@ fn a_status_from_a_newer_release_is_refused() {
     std::fs::write(sandbox.path("status.json"), r#"{"format_version": 99}"#).unwrap();
     sandbox.run("status --dir .").failed(1, "newer pagemesh");
 }
+
+#[test]
+fn a_watch_follows_the_job_to_its_end() {
+    as_rank(|_| {
+        wait_for("the test", || std::fs::exists("enough").unwrap().then_some(()));
+        Ok(())
+    });
+    let sandbox = Sandbox::new();
+    let job = sandbox.start(&mut sandbox.job("-n 2 --dir store"));
+    sandbox.running_status();
+    let mut watch = sandbox.start(&mut sandbox.command("status --dir store --watch"));
+    watch.wait_for_output("running after", 2);
+    std::fs::write(sandbox.path("enough"), "").unwrap();
+    job.wait().succeeded();
+    assert_eq!(watch.wait().succeeded().stdout.matches("finished after").count(), 1);
+}
+
+#[test]
+fn bash_completes_the_visible_commands_and_their_flags() {
+    let sandbox = Sandbox::new();
+    let script = r#"eval "$("$PAGEMESH" completions bash)"
+        complete_last() { COMP_WORDS=("$@") COMP_CWORD=$(($# - 1)); _pagemesh pagemesh "${@: -1}" "${@: -2:1}"; echo "${COMPREPLY[@]}"; }
+        complete_last pagemesh r
+        complete_last pagemesh status --w"#;
+    let ended = sandbox.finish(sandbox.program("bash").args(["-c", script])).succeeded();
+    assert_eq!(ended.stdout, "run rejoin\n--watch\n");
+}

@@ -11,6 +11,7 @@ use pagemesh_protocol::{Action, Event, Outcome, Thread};
 
 use super::Driver;
 use crate::aside::Age;
+use crate::observer::Stop;
 
 const ACTIONS_PER_LOOK_AT_CLOCK: u64 = 256;
 
@@ -119,11 +120,23 @@ impl Driver<'_> {
                     is_new: self.has_new_state,
                 });
                 for thread in std::mem::take(&mut self.awaiting_commit) {
-                    self.counters.collective_seconds += self.seconds_waited(thread);
+                    self.counters.collective_seconds +=
+                        self.seconds_waited(thread, Stop::Checkpoint);
                     self.sockets.answer_thread(thread, &Answer::Committed(true));
                 }
             }
             Action::Note(note, pages) => self.counters.note(note, pages),
+            Action::Surrender(pages) => {
+                self.counters.pages_invalidated += pages.mask.len();
+                let striping = self.setup.config.striping;
+                if let Some(array) = self.protocol.array_around(striping.first_page(pages.stripe)) {
+                    self.observer.bounces.on_surrender(
+                        array,
+                        striping.numbers(pages),
+                        self.protocol.round(),
+                    );
+                }
+            }
             Action::Allocate(pages) => {
                 self.network.flush(&self.poller)?;
                 self.memory.frames.allocate(pages)?;
@@ -138,20 +151,27 @@ impl Driver<'_> {
                 self.aside.trim(0)?;
                 self.memory.discard_range(pages)?;
             }
-            Action::Resume(thread) => self.counters.stalled_seconds += self.seconds_waited(thread),
+            Action::Resume(thread) => {
+                self.counters.stalled_seconds += self.seconds_waited(thread, Stop::Fault)
+            }
             Action::Watch(thread) => self.threads.watch(thread, Instant::now()),
             Action::Complete { threads, outcome } => {
                 // The other nodes' ranks wait for this too, and a woken rank may take the core.
                 self.network.flush(&self.poller)?;
 
+                let stop = if matches!(outcome, Outcome::Checkpointed(Some(_))) {
+                    Stop::Checkpoint
+                } else {
+                    Stop::Waiting
+                };
                 let answer = self.answer_for(outcome);
                 for thread in threads {
-                    self.counters.collective_seconds += self.seconds_waited(thread);
+                    self.counters.collective_seconds += self.seconds_waited(thread, stop);
                     self.sockets.answer_thread(thread, &answer);
                 }
             }
             Action::Locked(thread) => {
-                self.counters.lock_seconds += self.seconds_waited(thread);
+                self.counters.lock_seconds += self.seconds_waited(thread, Stop::Waiting);
                 self.sockets.answer_thread(thread, &Answer::Done);
             }
             Action::Finished => self.agent.send(&Notice::Finished),
@@ -165,7 +185,8 @@ impl Driver<'_> {
         (self.setup.config.budget_pages / 2).saturating_sub(self.protocol.resident_pages())
     }
 
-    fn seconds_waited(&mut self, thread: Thread) -> f64 {
+    fn seconds_waited(&mut self, thread: Thread, stop: Stop) -> f64 {
+        self.observer.clocks.on_wake(thread, stop);
         self.threads.on_wake(thread, Instant::now()).as_secs_f64()
     }
 

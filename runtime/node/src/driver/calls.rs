@@ -3,14 +3,17 @@
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use pagemesh_checkpoint::Level;
 use pagemesh_link::{Answer, Board, JobInfo, Operation, Request, Uffd, VERSION};
-use pagemesh_membership::Notice;
+use pagemesh_membership::{Elements, Notice};
 use pagemesh_protocol::{Access, Call, Comb, Effect, Event, Name, Opening, Rank, Thread};
 
 use super::Driver;
-use crate::poller::Source;
+use crate::observer::Stop;
+
+/// Each page is mapped for all of them.
+const MAX_CHILDREN: usize = 256;
 
 impl Driver<'_> {
     /// Serves one request, and returns whether there was one.
@@ -21,8 +24,29 @@ impl Driver<'_> {
         let thread = Thread { rank: Rank(rank), id: thread };
         match operation {
             Operation::Join { version, pid } => self.join(key, thread.rank, version, pid),
+            Operation::Abort(message) => bail!("rank {rank}: {message}"),
             _ if !self.ranks.is_member(thread.rank) => self.sockets.close(key),
-            Operation::Attach => self.attach(key, thread.rank, file)?,
+            Operation::Attach => {
+                self.attach(key, thread.rank, file)?;
+                self.sockets.keep_as_lifeline(thread.rank, key);
+            }
+            Operation::AttachChild
+                if self.memory.count_children(thread.rank, &self.poller) >= MAX_CHILDREN =>
+            {
+                bail!(
+                    "rank {rank} has forked more than {MAX_CHILDREN} children that share its arrays. Use fewer, or more ranks"
+                )
+            }
+            Operation::AttachChild => self.attach(key, thread.rank, file)?,
+            Operation::Describe { offset, element_bytes, shape } => {
+                let page_bytes = self.setup.config.page_bytes;
+                if let Some(array) = self.protocol.array_around(offset / page_bytes) {
+                    let offset = offset - array.1.start * page_bytes;
+                    self.observer
+                        .bounces
+                        .describe(array, Elements { offset, element_bytes, shape });
+                }
+            }
             Operation::Collective { label, effect, payload } => {
                 let call = Call { label, effect: translate(effect) };
                 if matches!(call.effect, Effect::Checkpoint(_) | Effect::BackgroundCheckpoint) {
@@ -94,6 +118,10 @@ impl Driver<'_> {
     fn handle_blocking(&mut self, key: usize, thread: Thread, event: Event) -> Result<()> {
         self.sockets.answer_later(thread, key);
         self.threads.on_call(thread, Instant::now());
+        let is_checkpoint = matches!(&event, Event::Collective { call, .. } if matches!(call.effect, Effect::Checkpoint(Some(_)) | Effect::BackgroundCheckpoint));
+        self.observer
+            .clocks
+            .on_stop(thread, if is_checkpoint { Stop::Checkpoint } else { Stop::Waiting });
         self.handle(event)
     }
 
@@ -101,7 +129,10 @@ impl Driver<'_> {
         let admission = if version <= VERSION {
             self.ranks.admit(rank, pid)
         } else {
-            Err("this program was built with a newer pagemesh library than the pagemesh command. Upgrade the command".to_owned())
+            Err(format!(
+                "this program has a newer pagemesh library (link version {version}) than the pagemesh command {} (link version {VERSION}). Upgrade the command",
+                env!("CARGO_PKG_VERSION")
+            ))
         };
         let config = &self.setup.config;
         let info = JobInfo {
@@ -126,10 +157,8 @@ impl Driver<'_> {
             self.sockets.close(key);
             return Ok(());
         };
-        self.poller.add(&uffd, Source::Faults(rank.0))?;
-        self.memory.attach(rank, uffd);
+        self.memory.attach(rank, uffd, &self.poller)?;
         self.sockets.answer(key, &Answer::Done, None);
-        self.sockets.keep_as_lifeline(rank, key);
         Ok(())
     }
 }

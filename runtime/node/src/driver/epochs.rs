@@ -68,6 +68,7 @@ impl Driver<'_> {
                 &self.sockets.name,
                 self.placement.is_some(),
             )?;
+            self.observer.clocks.on_start(rank);
             self.agent.send(&Notice::RankStarted { rank: rank.0, pid });
         }
         self.agent.send(&Notice::Ready);
@@ -76,6 +77,8 @@ impl Driver<'_> {
 
     pub(super) fn halt(&mut self, next_epoch: u64) -> Result<()> {
         self.phase = Phase::Halting(next_epoch);
+        self.local_ranks.iter().for_each(|&rank| self.observer.clocks.on_end(rank));
+        self.report_activity();
         self.network.close();
         self.supervisor.kill_descendants();
         self.memory.detach_all();

@@ -24,8 +24,9 @@ use crate::aside::Aside;
 use crate::control::{Channel, Command, HEARTBEAT, Placement, Setup};
 use crate::disk::DiskThread;
 use crate::frames::Frames;
-use crate::memory::Memory;
+use crate::memory::{Memory, Process};
 use crate::net::Network;
+use crate::observer::{Observer, Stop};
 use crate::poller::{Poller, Source};
 use crate::process::{Supervisor, inherit};
 use crate::rank_sockets::RankSockets;
@@ -52,7 +53,11 @@ pub fn run(channel: RawFd, store_lock: RawFd) -> Result<()> {
     // and the agent must hear of the cause before it hears of that.
     let mut driver = Driver::new(*setup, &mut agent, &supervisor);
     let (result, counters) = match &mut driver {
-        Ok(driver) => (driver.serve(), driver.counters.clone()),
+        Ok(driver) => {
+            let result = driver.serve();
+            driver.report_activity();
+            (result, driver.counters.clone())
+        }
         Err(error) => (Err(anyhow::anyhow!("{error:#}")), Counters::default()),
     };
     let kept_open = driver.map(|driver| (driver.sockets, driver.network));
@@ -108,6 +113,7 @@ struct Driver<'a> {
     /// Room for the pages that are captured from memory.
     captured: Vec<u8>,
     counters: Counters,
+    observer: Observer,
     next_heartbeat: Instant,
 }
 
@@ -135,7 +141,7 @@ impl<'a> Driver<'a> {
             protocol,
             disk: DiskThread::start(folder, frames.clone(), &poller)?,
             actions: Vec::new(),
-            memory: Memory::new(frames, config.program.space_address),
+            memory: Memory::new(frames, config.program.space_address, config.program.space_bytes),
             network,
             phase: Phase::Listening,
             placement: None,
@@ -151,6 +157,7 @@ impl<'a> Driver<'a> {
             threads: Threads::default(),
             captured: vec![0; config.striping.stripe_pages() * config.page_bytes],
             counters: Counters::default(),
+            observer: Observer::default(),
             next_heartbeat: Instant::now() + HEARTBEAT,
             setup,
             agent,
@@ -191,16 +198,16 @@ impl<'a> Driver<'a> {
             Source::Signals => self.on_signals()?,
             Source::RankListener => drop(self.sockets.accept(&self.poller)?),
             Source::RankSocket(key) => drop(self.on_call(key)?),
-            Source::Faults(rank) => self.on_faults(Rank(rank))?,
+            Source::Faults(process) => self.on_faults(Process::from_key(process))?,
             Source::Disk => self.on_disk()?,
             Source::Network(key) => self.on_network(key)?,
         }
         Ok(ControlFlow::Continue(()))
     }
 
-    fn on_faults(&mut self, rank: Rank) -> Result<()> {
-        for (page, fault) in self.memory.read_faults(rank)? {
-            let thread = Thread { rank, id: fault.thread };
+    fn on_faults(&mut self, process: Process) -> Result<()> {
+        for (page, fault) in self.memory.read_faults(process)? {
+            let thread = Thread { rank: process.rank, id: fault.thread };
             let (access, count) = if fault.is_write {
                 (Access::Write, &mut self.counters.write_faults)
             } else {
@@ -208,6 +215,14 @@ impl<'a> Driver<'a> {
             };
             *count += 1;
             self.threads.on_fault(thread, Instant::now());
+            self.observer.clocks.on_stop(thread, Stop::Fault);
+            if let Some(array) = self.protocol.array_around(page).filter(|_| fault.is_write) {
+                self.observer.bounces.on_write_fault(
+                    array,
+                    page,
+                    fault.address % self.setup.config.page_bytes,
+                );
+            }
             self.handle(Event::Fault { thread, page, access })?;
         }
         Ok(())
@@ -240,11 +255,17 @@ impl<'a> Driver<'a> {
         if is_due {
             self.next_heartbeat = now + HEARTBEAT;
             self.agent.send(&Notice::Counters(Box::new(self.counters.clone())));
+            self.report_activity();
             if let Some(peer) = self.network.calling().filter(|_| self.phase.is_serving()) {
                 self.agent.send(&Notice::Calling(peer));
             }
         }
         is_due
+    }
+
+    fn report_activity(&mut self) {
+        let activity = self.observer.activity(self.board.as_ref(), self.local_ranks.len());
+        self.agent.send(&Notice::Activity(Box::new(activity)));
     }
 
     fn has_background_work(&self) -> bool {

@@ -24,7 +24,7 @@ impl Driver<'_> {
     ) -> Result<()> {
         let length =
             self.network.send(to, &Header { envelope, blank: cargo.blank }, cargo.bytes)?;
-        self.after_sending(length, cargo.filled())
+        self.after_sending(to, length, cargo.filled())
     }
 
     /// `buffer` must hold a stripe.
@@ -41,12 +41,13 @@ impl Driver<'_> {
         }
         let header = Header { envelope, blank: PageMask::EMPTY };
         let length = self.network.send_from_file(to, &header, &frames.file, &runs)?;
-        self.after_sending(length, pages.mask)
+        self.after_sending(to, length, pages.mask)
     }
 
-    fn after_sending(&mut self, length: usize, filled: PageMask) -> Result<()> {
+    fn after_sending(&mut self, to: NodeId, length: usize, filled: PageMask) -> Result<()> {
         self.counters.messages_sent += 1;
         self.counters.bytes_sent += length;
+        *self.observer.bytes_sent.entry((self.setup.config.id.0, to.0)).or_default() += length;
         self.counters.pages_sent += filled.len();
         // The peer then stores it while the next is prepared.
         if length >= BULK_BYTES { self.network.flush(&self.poller) } else { Ok(()) }

@@ -63,6 +63,7 @@ impl Driver<'_> {
             _ => ending,
         };
         self.agent.send(&Notice::RankEnded { rank: rank.0, ending });
+        self.observer.clocks.on_end(rank);
         self.threads.forget(|thread| thread.rank == rank);
         // If the process that ended was a wrapper, this kills the program that it left running.
         // That program's pages go on being protected until it has died.

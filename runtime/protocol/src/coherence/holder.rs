@@ -5,7 +5,7 @@ use pagemesh_pfs::{NodeId, Pages};
 use super::Coherence;
 use crate::message::{Order, Reply, Transfer};
 use crate::outbox::Outbox;
-use crate::{Access, Action, Failure, Message, Note};
+use crate::{Access, Action, Failure, Message};
 
 impl Coherence {
     pub fn on_order(
@@ -58,7 +58,7 @@ impl Coherence {
             out.act(Action::Capture(asked.with(send)));
         }
         if !invalidate.is_empty() {
-            out.note(Note::Invalidated, invalidate);
+            out.act(Action::Surrender(asked.with(invalidate)));
             self.set_aside(asked.with(invalidate), out);
             self.discard(asked.with(invalidate), out);
             self.read_ahead.on_invalidated(asked.with(invalidate));

@@ -4,6 +4,7 @@ mod calls;
 mod rollback;
 mod stages;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use pagemesh_checkpoint::{Counts, History, Level};
@@ -14,7 +15,7 @@ use crate::collective::{Collectives, Completion};
 use crate::locks::Locks;
 use crate::outbox::Outbox;
 use crate::procedure::{Procedure, Procedures, Stage, Step};
-use crate::{Action, Config, Effect, Event, Failure, Message, Setting};
+use crate::{Action, Config, Effect, Event, Failure, Message, Name, Setting};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Node {
@@ -77,6 +78,16 @@ impl Node {
     /// Whether a checkpoint has yet to be committed in the background.
     pub fn is_committing(&self) -> bool {
         self.parts.background.current.is_some()
+    }
+
+    /// The name and the pages of the array that `page` belongs to.
+    pub fn array_around(&self, page: usize) -> Option<(&Name, Range<usize>)> {
+        self.parts.coherence.arrays.around(page).map(|array| (&array.name, array.pages.clone()))
+    }
+
+    /// How many collective calls have ended in this epoch.
+    pub fn round(&self) -> u64 {
+        self.parts.collectives.round()
     }
 
     /// How many pages this node holds.

@@ -168,7 +168,7 @@ impl World {
             }
             Action::DiscardRange(pages) => pages.for_each(|page| machine.discard(page)),
             // Mapping the page woke the thread. Had it not, the run would end in a deadlock.
-            Action::Resume(_) | Action::Allocate(_) => {}
+            Action::Resume(_) | Action::Allocate(_) | Action::Surrender(_) => {}
             Action::Watch(thread) => {
                 tally.deferred_orders += 1;
                 self.thread_mut(thread).is_watched = true;

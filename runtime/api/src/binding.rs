@@ -1,0 +1,92 @@
+//! Internal to pagemesh, with no stable interface: what the C and Python libraries need beside the
+//! public calls.
+
+use pagemesh_link::{MAX_EXCHANGE_BYTES, Operation};
+use serde_bytes::{ByteBuf, Bytes};
+
+use crate::{Error, Job, Level, Result};
+
+/// Takes a lock that has no guard.
+pub fn lock(job: Job, id: u32) -> Result<()> {
+    job.lock(id).map(std::mem::forget)
+}
+
+pub fn unlock(job: Job, id: u32) -> Result<()> {
+    if !job.is_held_by_this_thread(id.into()) {
+        return Err(Error::invalid_use(format!(
+            "this thread does not hold lock {id}. A lock is released by the thread that took it"
+        )));
+    }
+    job.release(id.into())
+}
+
+pub fn held_lock(job: Job) -> Option<u64> {
+    job.session.held_locks.lock().keys().next().copied()
+}
+
+/// A barrier at which all ranks must give the same `call`.
+pub fn agree(job: Job, call: String) -> Result<()> {
+    job.session.exchange(call, &[]).map(drop)
+}
+
+/// Gives every rank the bytes of all, in rank order. Their lengths may differ.
+pub fn all_gather(job: Job, mut own: &[u8]) -> Result<Vec<Vec<u8>>> {
+    let mut all = vec![Vec::new(); job.size()];
+    loop {
+        let piece;
+        (piece, own) = own.split_at(own.len().min(MAX_EXCHANGE_BYTES / job.size() - 1));
+        // The first byte says whether more follows, and keeps the payload from being left out.
+        let payload = [&[u8::from(!own.is_empty())], piece].concat();
+        let payloads = job.session.exchange("allgather()".to_owned(), &payload)?;
+        all.iter_mut().zip(&payloads).for_each(|(bytes, payload)| bytes.extend(&payload[1..]));
+        if payloads.iter().all(|payload| payload[0] == 0) {
+            return Ok(all);
+        }
+    }
+}
+
+/// Lets the report name elements, from `address` to the end of its array.
+pub fn describe(job: Job, address: usize, element_bytes: usize, shape: &[usize]) -> Result<()> {
+    let offset = address.wrapping_sub(job.session.info.space_address);
+    job.session.tell(Operation::Describe { offset, element_bytes, shape: shape.to_vec() })
+}
+
+pub fn prefetch(job: Job, address: usize, bytes: usize, for_writing: bool) {
+    job.hint(address, bytes, for_writing);
+}
+
+/// `None` for a checkpoint in the background.
+pub fn checkpoint(job: Job, level: Option<Level>, state: &[u8]) -> Result<()> {
+    match level {
+        Some(level) => job.checkpoint(level, Bytes::new(state)),
+        None => job.checkpoint_in_background(Bytes::new(state)),
+    }
+}
+
+pub fn safe_point(job: Job, state: &[u8]) -> Result<Option<Level>> {
+    job.safe_point(Bytes::new(state))
+}
+
+pub fn restored(job: Job) -> Result<Option<Vec<u8>>> {
+    Ok(job.restored()?.map(ByteBuf::into_vec))
+}
+
+/// A wait is given up when `is_interrupted` says so, and the rank can then only exit.
+pub fn interrupt_waits_if(job: Job, is_interrupted: fn() -> bool) {
+    let _ = job.session.is_interrupted.set(is_interrupted);
+}
+
+/// Gives a child that has just been forked the rank's memory, but not its calls.
+pub fn share_with_child(job: Job) -> Result<()> {
+    job.session.share_with_child()
+}
+
+/// Says that the process is about to end by its own will, without running `exit`.
+pub fn take_leave(job: Job) -> Result<()> {
+    job.session.tell(Operation::Leaving)
+}
+
+/// Ends the job that this process, or an ancestor, was started in.
+pub fn abort(message: &str) -> Result<()> {
+    crate::session::abort(message)
+}

@@ -1,0 +1,146 @@
+! The calls of pagemesh.h, for Fortran. Compile this file with your program.
+! End each name with c_null_char, and turn addresses into arrays with c_f_pointer.
+module pagemesh
+  use, intrinsic :: iso_c_binding
+  implicit none
+
+  enum, bind(c)
+    enumerator :: PM_READ_ONLY = 1, PM_READ_WRITE = 2  ! Fortran cannot tell PM_READ from pm_read
+    enumerator :: PM_SUM = 1, PM_PRODUCT, PM_MIN, PM_MAX
+    enumerator :: PM_INT8 = 11, PM_INT16, PM_INT32, PM_INT64, PM_FLOAT = 19, PM_DOUBLE
+    enumerator :: PM_MEMORY = 1, PM_PERMANENT, PM_BACKGROUND
+  end enum
+
+  interface
+    integer(c_int) function pm_init() bind(c)
+      import
+    end function
+    integer(c_int) function pm_finalize() bind(c)
+      import
+    end function
+    integer(c_int) function pm_rank() bind(c)
+      import
+    end function
+    integer(c_int) function pm_size() bind(c)
+      import
+    end function
+    integer(c_ptrdiff_t) function pm_page_size() bind(c)
+      import
+    end function
+    integer(c_int) function pm_block(count, first, end) bind(c)
+      import
+      integer(c_size_t), value :: count
+      integer(c_size_t), intent(out) :: first, end
+    end function
+    type(c_ptr) function pm_error() bind(c)
+      import
+    end function
+    type(c_ptr) function pm_array(name, bytes) bind(c)
+      import
+      character(kind=c_char), intent(in) :: name(*)
+      integer(c_size_t), value :: bytes
+    end function
+    type(c_ptr) function pm_create(name, bytes) bind(c)
+      import
+      character(kind=c_char), intent(in) :: name(*)
+      integer(c_size_t), value :: bytes
+    end function
+    type(c_ptr) function pm_map(name, access, bytes) bind(c)
+      import
+      character(kind=c_char), intent(in) :: name(*)
+      integer(c_int), value :: access
+      integer(c_size_t), intent(out) :: bytes
+    end function
+    integer(c_int) function pm_free(array) bind(c)
+      import
+      type(c_ptr), value :: array
+    end function
+    integer(c_int) function pm_prefetch(start, bytes, access) bind(c)
+      import
+      type(c_ptr), value :: start
+      integer(c_size_t), value :: bytes
+      integer(c_int), value :: access
+    end function
+    integer(c_int) function pm_describe(array, element_bytes, columns) bind(c)
+      import
+      type(c_ptr), value :: array
+      integer(c_size_t), value :: element_bytes, columns
+    end function
+    integer(c_int) function pm_barrier() bind(c)
+      import
+    end function
+    integer(c_int) function pm_broadcast(values, bytes, root) bind(c)
+      import
+      type(c_ptr), value :: values
+      integer(c_size_t), value :: bytes
+      integer(c_int), value :: root
+    end function
+    integer(c_int) function pm_all_reduce(values, count, type, operation) bind(c)
+      import
+      type(c_ptr), value :: values
+      integer(c_size_t), value :: count
+      integer(c_int), value :: type, operation
+    end function
+    integer(c_int) function pm_lock(id) bind(c)
+      import
+      integer(c_int32_t), value :: id
+    end function
+    integer(c_int) function pm_unlock(id) bind(c)
+      import
+      integer(c_int32_t), value :: id
+    end function
+    integer(c_int) function pm_checkpoint(level, state, bytes) bind(c)
+      import
+      integer(c_int), value :: level
+      type(c_ptr), value :: state
+      integer(c_size_t), value :: bytes
+    end function
+    integer(c_int) function pm_safe_point(state, bytes) bind(c)
+      import
+      type(c_ptr), value :: state
+      integer(c_size_t), value :: bytes
+    end function
+    integer(c_int) function pm_is_checkpoint_committed() bind(c)
+      import
+    end function
+    integer(c_int) function pm_wait_for_checkpoint() bind(c)
+      import
+    end function
+    integer(c_ptrdiff_t) function pm_restored(state, capacity) bind(c)
+      import
+      type(c_ptr), value :: state
+      integer(c_size_t), value :: capacity
+    end function
+    integer(c_ptrdiff_t) function pm_read(descriptor, buffer, bytes) bind(c)
+      import
+      integer(c_int), value :: descriptor
+      type(c_ptr), value :: buffer
+      integer(c_size_t), value :: bytes
+    end function
+    integer(c_ptrdiff_t) function pm_write(descriptor, buffer, bytes) bind(c)
+      import
+      integer(c_int), value :: descriptor
+      type(c_ptr), value :: buffer
+      integer(c_size_t), value :: bytes
+    end function
+  end interface
+
+contains
+
+  ! Ends the job with pm_error's message if `result` is negative.
+  subroutine pm_check(result)
+    use, intrinsic :: iso_fortran_env, only: error_unit
+    integer(c_int), intent(in) :: result
+    character(kind=c_char), pointer :: message(:)
+    integer :: length
+
+    if (result >= 0) return
+    call c_f_pointer(pm_error(), message, [huge(0)])
+    length = 0
+    do while (message(length + 1) /= c_null_char)
+      length = length + 1
+    end do
+    write (error_unit, '(*(a))') message(:length)
+    stop 1
+  end subroutine
+end module

@@ -1,0 +1,109 @@
+/* pagemesh: shared arrays across the machines of a cluster, as plain memory.
+ *
+ * A call that fails returns a negative number or NULL, and pm_error says why.
+ *
+ * Every rank must make the calls marked "collective", with the same arguments, in the same order,
+ * and from one thread at a time. Each is also a barrier. All others may be made from any thread.
+ *
+ * Loads and stores on shared memory behave as they do among the threads of one process. Barriers,
+ * locks and atomics order them.
+ */
+#ifndef PAGEMESH_H
+#define PAGEMESH_H
+
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/types.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* The job */
+
+/* Joins the job that `pagemesh run` started this process in. A second call does nothing. */
+int pm_init(void);
+/* Ends this rank's calls. Its arrays stay until it exits. Fails if it still holds a lock. */
+int pm_finalize(void);
+int pm_rank(void);
+int pm_size(void);
+/* Memory moves between nodes in pages of this many bytes. */
+ssize_t pm_page_size(void);
+/* This rank's part of 0 .. count - 1, cut in blocks: from *first up to, but without, *end. */
+int pm_block(size_t count, size_t *first, size_t *end);
+/* Why this thread's last failed call failed, or "". Valid until another of its calls fails. */
+const char *pm_error(void);
+
+/* Arrays and mapped files. Each starts on a page boundary, at the same address in every rank. */
+
+enum { PM_READ = 1, PM_WRITE = 2 };
+
+/* Collective. Zeros when new; after a rollback, as the checkpoint has it. */
+void *pm_array(const char *name, size_t bytes);
+/* Collective. A new file of zeros in the job's store, in place of any of that name. */
+void *pm_create(const char *name, size_t bytes);
+/* Collective. A file of the job's store. Its length goes to *bytes, unless that is NULL. */
+void *pm_map(const char *name, int access, size_t *bytes);
+/* Collective. Frees an array, or unmaps a file, which keeps what was written to it. */
+int pm_free(void *array);
+
+/* Hints, which change no result */
+
+/* Starts to bring this memory to the rank's node, and returns at once. */
+int pm_prefetch(const void *start, size_t bytes, int access);
+/* Makes the job's report give this array's rows and columns instead of its bytes. */
+int pm_describe(const void *array, size_t element_bytes, size_t columns);
+
+/* Synchronisation */
+
+enum { PM_SUM = 1, PM_PRODUCT = 2, PM_MIN = 3, PM_MAX = 4 };
+enum {
+    PM_INT8 = 11, PM_INT16 = 12, PM_INT32 = 13, PM_INT64 = 14,
+    PM_UINT8 = 15, PM_UINT16 = 16, PM_UINT32 = 17, PM_UINT64 = 18,
+    PM_FLOAT = 19, PM_DOUBLE = 20
+};
+
+/* Collective. */
+int pm_barrier(void);
+/* Collective. Copies the bytes of rank `root` over those of every other rank. */
+int pm_broadcast(void *values, size_t bytes, int root);
+/* Collective, and in place. Gives the same bits on every rank, and on any number of nodes. */
+int pm_all_reduce(void *values, size_t count, int type, int operation);
+/* Excludes every other thread of every rank. Any number is a lock. */
+int pm_lock(uint32_t id);
+/* By the thread that took the lock. */
+int pm_unlock(uint32_t id);
+
+/* Checkpoints. After a failure every rank starts again at main, and pm_restored gives its state. */
+
+enum {
+    PM_MEMORY = 1,    /* survives killed ranks, and one failed node at a time */
+    PM_PERMANENT = 2, /* also survives the end of the whole job, which --resume continues */
+    PM_BACKGROUND = 3 /* PM_MEMORY, committed while the program runs on */
+};
+
+/* Collective. Saves all arrays and mapped files, and this rank's state of a little under 64 KiB at
+ * most. The rank's other threads must not write to shared memory meanwhile. */
+int pm_checkpoint(int level, const void *state, size_t bytes);
+/* Collective. Takes a checkpoint if the job's flags or a SIGTERM ask for one. Returns its level, or 0. */
+int pm_safe_point(const void *state, size_t bytes);
+/* 1 if no checkpoint is under way in the background, else 0. */
+int pm_is_checkpoint_committed(void);
+int pm_wait_for_checkpoint(void);
+/* Copies this rank's saved state, and returns its length; 0 on a fresh start. Fails if it is longer
+ * than `capacity`. pm_restored(NULL, 0) gives only the length. */
+ssize_t pm_restored(void *state, size_t capacity);
+
+/* Ordinary files and sockets. For an ordinary user, read, write, fread and fwrite fail with EFAULT
+ * or come back short when they are given shared memory. These two always work. */
+
+/* Reads until it has `bytes`, or the input ends. Returns how many it has. */
+ssize_t pm_read(int descriptor, void *buffer, size_t bytes);
+/* Writes all the bytes, and returns their number. */
+ssize_t pm_write(int descriptor, const void *buffer, size_t bytes);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

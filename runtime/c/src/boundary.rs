@@ -1,0 +1,100 @@
+//! What every call does on its way in and out: checks pointers, and keeps errors and panics from C.
+
+use std::cell::RefCell;
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+thread_local! {
+    static LAST_ERROR: RefCell<CString> = RefCell::default();
+}
+
+/// What a call returns.
+pub trait Outcome {
+    const FAILED: Self;
+}
+
+impl Outcome for c_int {
+    const FAILED: Self = -1;
+}
+
+impl Outcome for isize {
+    const FAILED: Self = -1;
+}
+
+impl Outcome for *mut c_void {
+    const FAILED: Self = std::ptr::null_mut();
+}
+
+pub fn guarded<T: Outcome>(call: &str, work: impl FnOnce() -> Result<T>) -> T {
+    let reason = match catch_unwind(AssertUnwindSafe(work)) {
+        Ok(Ok(outcome)) => return outcome,
+        Ok(Err(error)) => error.to_string(),
+        Err(_) => {
+            "the library has panicked. This is a bug in pagemesh; please report it".to_owned()
+        }
+    };
+    let message = CString::new(format!("{call}: {reason}").replace('\0', " ")).unwrap_or_default();
+    // This fails only while the thread ends.
+    let _ = LAST_ERROR.try_with(|last| last.replace(message));
+    T::FAILED
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn pm_error() -> *const c_char {
+    LAST_ERROR.try_with(|last| last.borrow().as_ptr()).unwrap_or(c"".as_ptr())
+}
+
+pub unsafe fn name<'a>(text: *const c_char) -> Result<&'a str> {
+    if text.is_null() {
+        return Err("the name is NULL".into());
+    }
+    // SAFETY: the caller gives a C string.
+    Ok(unsafe { CStr::from_ptr(text) }.to_str().map_err(|_| "the name is not UTF-8 text")?)
+}
+
+/// A place for `count` values that a slice may be made of.
+fn checked<T>(start: *mut T, count: usize) -> Result<*mut T> {
+    match count.checked_mul(size_of::<T>()).map(isize::try_from) {
+        Some(Ok(0)) => Ok(std::ptr::dangling_mut()),
+        Some(Ok(_)) if start.is_null() => Err("a pointer is NULL".into()),
+        Some(Ok(_)) if !start.is_aligned() => Err("a pointer is not aligned for its type".into()),
+        Some(Ok(_)) => Ok(start),
+        _ => Err(format!("the length {count} is too large. Is it a negative number?").into()),
+    }
+}
+
+pub unsafe fn bytes<'a>(start: *const c_void, count: usize) -> Result<&'a [u8]> {
+    // SAFETY: the pointer is checked, and the caller vouches for what it leads to.
+    Ok(unsafe { std::slice::from_raw_parts(checked(start.cast_mut().cast(), count)?, count) })
+}
+
+pub unsafe fn values_mut<'a, T>(start: *mut T, count: usize) -> Result<&'a mut [T]> {
+    // SAFETY: as for `bytes`.
+    Ok(unsafe { std::slice::from_raw_parts_mut(checked(start, count)?, count) })
+}
+
+/// `constants` count up from 1.
+pub fn choose<T: Copy>(number: c_int, constants: &[(&str, T)]) -> Result<T> {
+    let found = (1..).zip(constants).find(|&(value, _)| value == number);
+    found.map(|(_, &(_, meaning))| meaning).ok_or_else(|| {
+        let names: Vec<_> = constants.iter().map(|&(name, _)| name).collect();
+        format!("{number} is none of {}", names.join(", ")).into()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_becomes_an_error() {
+        assert_eq!(guarded::<c_int>("pm_call", || panic!("planted")), -1);
+        assert!(
+            LAST_ERROR.with_borrow(|last| last
+                .to_bytes()
+                .starts_with(b"pm_call: the library has panicked"))
+        );
+    }
+}

@@ -1,0 +1,144 @@
+//! Where a job's time and traffic went, put together from what its nodes have seen.
+
+use std::cmp::Reverse;
+
+use pagemesh_membership::{Activity, Bounce, Elements, RankTime, Report};
+use pagemesh_node::Name;
+use serde::{Deserialize, Serialize};
+
+const MAX_RANGES: usize = 12;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Summary {
+    /// In rank order, from zero.
+    pub ranks: Vec<RankTime>,
+    pub traffic: Vec<Traffic>,
+    pub memory_checkpoints_at_seconds: Vec<f64>,
+    pub permanent_checkpoints_at_seconds: Vec<f64>,
+    /// Those that moved most come first.
+    pub bounced: Vec<Bounced>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Traffic {
+    pub from: usize,
+    pub to: usize,
+    pub bytes: usize,
+}
+
+/// Neighbouring pages that moved for the same reason.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Bounced {
+    pub name: String,
+    pub is_file: bool,
+    pub element_bytes: usize,
+    /// The indices of the first and the last element on these pages.
+    pub first: Vec<usize>,
+    pub last: Vec<usize>,
+    pub pages: usize,
+    /// Of the page that moved most.
+    pub moves: u64,
+    pub cause: Cause,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    /// Nodes write different elements.
+    FalseSharing,
+    /// Nodes write the same elements.
+    SeveralWriters,
+    /// One node writes, while another reads with no collective call in between.
+    ReadWhileWritten,
+    /// One node writes, and another reads after a collective call.
+    Exchange,
+}
+
+impl Cause {
+    fn of(bounce: &Bounce) -> Self {
+        match bounce.written.len() {
+            _ if bounce.is_contended => Self::SeveralWriters,
+            // Each writer has an offset of its own.
+            2.. => Self::FalseSharing,
+            _ if 2 * bounce.repeats > bounce.moves => Self::ReadWhileWritten,
+            _ => Self::Exchange,
+        }
+    }
+}
+
+impl Summary {
+    pub fn new<'a>(reports: impl Iterator<Item = &'a Report> + Clone, page_bytes: usize) -> Self {
+        let mut all = Activity::default();
+        reports.clone().for_each(|report| all.add(&report.activity, true));
+        let marks = |level: usize| {
+            let most =
+                reports.clone().map(|report| &report.marks[level]).max_by_key(|marks| marks.count);
+            most.map(|marks| marks.seconds.clone()).unwrap_or_default()
+        };
+        let ranks = 0..all.ranks.last_key_value().map_or(0, |(rank, _)| rank + 1);
+        Self {
+            ranks: ranks.map(|rank| all.ranks.get(&rank).copied().unwrap_or_default()).collect(),
+            traffic: all
+                .bytes_sent
+                .iter()
+                .map(|(&(from, to), &bytes)| Traffic { from, to, bytes })
+                .collect(),
+            memory_checkpoints_at_seconds: marks(0),
+            permanent_checkpoints_at_seconds: marks(1),
+            bounced: ranges(&all, page_bytes),
+        }
+    }
+}
+
+fn ranges(activity: &Activity, page_bytes: usize) -> Vec<Bounced> {
+    let pages = Vec::from_iter(&activity.bounced);
+    let runs = pages.chunk_by(|((name, page), bounce), ((next_name, next_page), next)| {
+        let is_alike = Cause::of(bounce) == Cause::of(next)
+            && bounce.moves.max(next.moves) <= 2 * bounce.moves.min(next.moves);
+        (name, page + 1) == (next_name, *next_page) && is_alike
+    });
+    let range = |run: &[(&(Name, usize), &Bounce)]| {
+        let ((name, page), bounce) = run[0];
+        let (Name::Array(text) | Name::File(text)) = name;
+        Bounced {
+            name: text.clone(),
+            is_file: matches!(name, Name::File(_)),
+            element_bytes: bounce.elements.element_bytes.max(1),
+            first: index_at(page * page_bytes, &bounce.elements),
+            last: index_at((page + run.len()) * page_bytes - 1, &bounce.elements),
+            pages: run.len(),
+            moves: run.iter().map(|(_, bounce)| bounce.moves).max().unwrap_or(0),
+            cause: Cause::of(bounce),
+        }
+    };
+    let mut ranges: Vec<_> = runs.map(range).collect();
+    ranges.sort_by_key(|range| Reverse(range.moves));
+    ranges.truncate(MAX_RANGES);
+    ranges
+}
+
+/// The element that has this byte of the array, or the nearest.
+fn index_at(byte: usize, Elements { offset, element_bytes, shape }: &Elements) -> Vec<usize> {
+    let count = shape.iter().fold(1, |count: usize, &length| count.saturating_mul(length));
+    if shape.is_empty() || count == 0 || *element_bytes == 0 {
+        return vec![byte / element_bytes.max(&1)];
+    }
+    let mut rest = (byte.saturating_sub(*offset) / element_bytes).min(count - 1);
+    let mut index = shape.clone();
+    for place in index.iter_mut().rev() {
+        (*place, rest) = (rest % *place, rest / *place);
+    }
+    index
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bytes_become_indices_within_the_array() {
+        let matrix = Elements { offset: 128, element_bytes: 8, shape: vec![10, 100] };
+        assert_eq!([0, 4096, 8191].map(|byte| index_at(byte, &matrix)), [[0, 0], [4, 96], [9, 99]]);
+        assert_eq!(index_at(4096, &Elements::default()), [4096]);
+    }
+}

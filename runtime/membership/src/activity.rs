@@ -1,0 +1,113 @@
+//! What the nodes have seen of the program, for the job's report.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use pagemesh_protocol::Name;
+use serde::{Deserialize, Serialize};
+
+/// The pages that one node reports.
+pub const MAX_BOUNCED_PAGES: usize = 64;
+const MAX_MARKS: usize = 256;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Activity {
+    pub ranks: BTreeMap<usize, RankTime>,
+    /// By sender and receiver.
+    pub bytes_sent: BTreeMap<(usize, usize), usize>,
+    /// By array, and the page's number within it.
+    pub bounced: BTreeMap<(Name, usize), Bounce>,
+}
+
+/// A rank counts as stopped while any of its threads is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RankTime {
+    pub computing_seconds: f64,
+    pub fault_seconds: f64,
+    pub waiting_seconds: f64,
+    pub checkpoint_seconds: f64,
+}
+
+/// What an array holds.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Elements {
+    /// The bytes before the first.
+    pub offset: usize,
+    pub element_bytes: usize,
+    pub shape: Vec<usize>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bounce {
+    /// How often a node had to give the page up to a writer.
+    pub moves: u64,
+    /// Those of them with no collective call since the one before.
+    pub repeats: u64,
+    /// Some of the offsets at which a node that had lost the page then wrote to it.
+    pub written: BTreeSet<u16>,
+    /// Two nodes wrote at one offset.
+    pub is_contended: bool,
+    pub elements: Elements,
+}
+
+impl Activity {
+    /// Adds what another node has seen, or another process of this one.
+    pub fn add(&mut self, other: &Self, is_other_node: bool) {
+        for (&rank, theirs) in &other.ranks {
+            let time = self.ranks.entry(rank).or_default();
+            time.computing_seconds += theirs.computing_seconds;
+            time.fault_seconds += theirs.fault_seconds;
+            time.waiting_seconds += theirs.waiting_seconds;
+            time.checkpoint_seconds += theirs.checkpoint_seconds;
+        }
+        for (&link, bytes) in &other.bytes_sent {
+            *self.bytes_sent.entry(link).or_default() += bytes;
+        }
+        for (page, theirs) in &other.bounced {
+            let bounce = self.bounced.entry(page.clone()).or_default();
+            bounce.moves += theirs.moves;
+            bounce.repeats += theirs.repeats;
+            bounce.is_contended |= is_other_node && !bounce.written.is_disjoint(&theirs.written);
+            bounce.written.extend(&theirs.written);
+            bounce.elements.clone_from(&theirs.elements);
+        }
+    }
+
+    pub(crate) fn keep_most_bounced(&mut self) {
+        let mut pages = Vec::from_iter(std::mem::take(&mut self.bounced));
+        pages.sort_by_key(|(_, bounce)| std::cmp::Reverse(bounce.moves));
+        self.bounced.extend(pages.into_iter().take(MAX_BOUNCED_PAGES));
+    }
+}
+
+/// When checkpoints were committed. A long series is thinned out evenly.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Marks {
+    pub count: usize,
+    pub seconds: Vec<f64>,
+    halvings: u32,
+}
+
+impl Marks {
+    pub(crate) fn push(&mut self, seconds: f64) {
+        if self.count.is_multiple_of(1 << self.halvings) {
+            self.seconds.push(seconds);
+        }
+        self.count += 1;
+        if self.seconds.len() > MAX_MARKS {
+            self.seconds = self.seconds.iter().copied().step_by(2).collect();
+            self.halvings += 1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_series_of_checkpoints_is_thinned_out_evenly() {
+        let mut marks = Marks::default();
+        (0..1000).for_each(|number| marks.push(number.into()));
+        assert!(marks.seconds.into_iter().eq((0..1000).step_by(4).map(f64::from)));
+    }
+}

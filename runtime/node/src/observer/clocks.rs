@@ -1,0 +1,87 @@
+//! Splits each rank's time by what it was doing.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use pagemesh_membership::RankTime;
+use pagemesh_protocol::{Rank, Thread};
+
+/// Why a thread is stopped.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Stop {
+    Waiting,
+    Fault,
+    Checkpoint,
+}
+
+#[derive(Default)]
+struct Clock {
+    time: RankTime,
+    /// Up to when the time has been counted, while the rank runs.
+    counted_to: Option<Instant>,
+    stopped: BTreeMap<u32, Stop>,
+    /// The part of the time on the board that has been counted as waiting.
+    on_board: Duration,
+}
+
+impl Clock {
+    fn advance(&mut self, now: Instant) {
+        let Some(counted_to) = &mut self.counted_to else { return };
+        *match self.stopped.values().max() {
+            None => &mut self.time.computing_seconds,
+            Some(Stop::Waiting) => &mut self.time.waiting_seconds,
+            Some(Stop::Fault) => &mut self.time.fault_seconds,
+            Some(Stop::Checkpoint) => &mut self.time.checkpoint_seconds,
+        } += (now - std::mem::replace(counted_to, now)).as_secs_f64();
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Clocks(BTreeMap<Rank, Clock>);
+
+impl Clocks {
+    fn advanced(&mut self, rank: Rank) -> &mut Clock {
+        let clock = self.0.entry(rank).or_default();
+        clock.advance(Instant::now());
+        clock
+    }
+
+    pub fn on_start(&mut self, rank: Rank) {
+        let clock = self.advanced(rank);
+        *clock = Clock { time: clock.time, counted_to: Some(Instant::now()), ..Clock::default() };
+    }
+
+    pub fn on_end(&mut self, rank: Rank) {
+        self.advanced(rank).counted_to = None;
+    }
+
+    pub fn on_stop(&mut self, thread: Thread, stop: Stop) {
+        self.advanced(thread.rank).stopped.insert(thread.id, stop);
+    }
+
+    /// Only at its end does a safe point turn out to have been a checkpoint.
+    pub fn on_wake(&mut self, thread: Thread, stop: Stop) {
+        let clock = self.0.entry(thread.rank).or_default();
+        clock.stopped.entry(thread.id).and_modify(|guess| *guess = stop);
+        clock.advance(Instant::now());
+        clock.stopped.remove(&thread.id);
+    }
+
+    /// `on_board` says how long a rank has waited in this epoch where the node could not see it.
+    pub fn read(
+        &mut self,
+        now: Instant,
+        on_board: impl Fn(usize) -> Option<Duration>,
+    ) -> BTreeMap<usize, RankTime> {
+        let read = |(rank, clock): (&Rank, &mut Clock)| {
+            clock.advance(now);
+            let unseen = on_board(rank.0).unwrap_or_default().saturating_sub(clock.on_board);
+            clock.on_board += unseen;
+            let seconds = unseen.as_secs_f64().min(clock.time.computing_seconds);
+            clock.time.computing_seconds -= seconds;
+            clock.time.waiting_seconds += seconds;
+            (rank.0, clock.time)
+        };
+        self.0.iter_mut().map(read).collect()
+    }
+}

@@ -1,0 +1,35 @@
+//! Watches the program for the job's report.
+
+mod bounces;
+mod clocks;
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::time::Instant;
+
+use pagemesh_link::Board;
+use pagemesh_membership::Activity;
+
+use self::bounces::Bounces;
+use self::clocks::Clocks;
+pub(crate) use self::clocks::Stop;
+
+#[derive(Default)]
+pub(crate) struct Observer {
+    pub clocks: Clocks,
+    pub bounces: Bounces,
+    /// By sender and receiver.
+    pub bytes_sent: BTreeMap<(usize, usize), usize>,
+}
+
+impl Observer {
+    /// `board` is this epoch's, for a job of `ranks`.
+    pub fn activity(&mut self, board: Option<&File>, ranks: usize) -> Activity {
+        let on_board = |rank| board.map(|board| Board::time_waited(board, rank, ranks));
+        Activity {
+            ranks: self.clocks.read(Instant::now(), on_board),
+            bytes_sent: self.bytes_sent.clone(),
+            bounced: self.bounces.most(),
+        }
+    }
+}

@@ -1,0 +1,28 @@
+"""Shared NumPy arrays across the machines of a cluster.
+
+Start a program with `pagemesh run -n NODES -- python PROGRAM.py`, and call `init` in it.
+"""
+
+from ._array import SharedArray, readinto
+from ._collectives import IN_PLACE, MAX, MIN, PROD, SUM, Op
+from ._job import MEMORY, PERMANENT, Job, Level, init
+from ._native import VERSION as __version__
+from ._native import Error
+
+__all__ = [
+    "IN_PLACE",
+    "MAX",
+    "MEMORY",
+    "MIN",
+    "PERMANENT",
+    "PROD",
+    "SUM",
+    "Error",
+    "Job",
+    "Level",
+    "Op",
+    "SharedArray",
+    "__version__",
+    "init",
+    "readinto",
+]

@@ -1,0 +1,125 @@
+"""Lends a region to NumPy, and knows when it has been given back."""
+
+import gc
+import io
+import math
+import operator
+import weakref
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, SupportsIndex
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import DTypeLike
+
+from . import _native
+from ._array import SharedArray
+
+Shape = SupportsIndex | Iterable[SupportsIndex]
+
+# NumPy itself refuses a longer one.
+_MAX_HEADER_BYTES = 10_012
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where in a region the elements are."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    offset: int = 0
+    is_fortran: bool = False
+
+    def __post_init__(self) -> None:
+        if self.dtype.hasobject:
+            raise TypeError(
+                f"{self.dtype} holds pointers to private memory. Use numbers or records"
+            )
+        if self.dtype.itemsize == 0:
+            raise TypeError(f"{self.dtype} has no size. Give it one, as in 'U16'")
+        if min(self.shape, default=0) < 0 or self.offset < 0:
+            raise ValueError(f"the shape {self.shape} or the offset {self.offset} is negative")
+        if max((self.end, *self.shape)) >= 1 << 63:
+            raise ValueError(f"the shape {self.shape} is larger than any address space")
+
+    @classmethod
+    def of(cls, shape: Shape, dtype: DTypeLike, offset: int = 0) -> "Layout":
+        lengths = shape if np.iterable(shape) else [shape]
+        kind = np.dtype(dtype)
+        return cls((*map(operator.index, lengths), *kind.shape), kind.base, offset)
+
+    @classmethod
+    def of_npy(cls, header: bytes) -> "Layout":
+        file = io.BytesIO(header)
+        if not header.startswith(npy.MAGIC_PREFIX):
+            raise ValueError("it is not a .npy file. Give its dtype, and perhaps its shape")
+        version = npy.read_magic(file)
+        if version > (2, 0):
+            raise ValueError("its field names are not Latin-1. Give its dtype, shape and offset")
+        read = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
+        shape, is_fortran, dtype = read(file)
+        return cls(shape, dtype, file.tell(), is_fortran)
+
+    @property
+    def end(self) -> int:
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
+
+    def npy_header(self) -> bytes:
+        file = io.BytesIO()
+        fields = {
+            "descr": npy.dtype_to_descr(self.dtype),
+            "fortran_order": False,
+            "shape": self.shape,
+        }
+        npy.write_array_header_1_0(file, fields)
+        return file.getvalue()
+
+
+class _Loan:
+    """The base of every array over a region, so it lives as long as any of them."""
+
+    def __init__(self, region: _native.Region, is_writable: bool) -> None:
+        self.__array_interface__ = {
+            "version": 3,
+            "shape": (region.nbytes,),
+            "typestr": "|u1",
+            "data": (region.address, not is_writable),
+        }
+
+
+class Mapping:
+    def __init__(self, region: _native.Region, is_writable: bool) -> None:
+        self.region = region
+        self._is_writable = is_writable
+        self._loans: weakref.WeakSet[_Loan] = weakref.WeakSet()
+
+    def content(self) -> SharedArray:
+        loan = _Loan(self.region, self._is_writable)
+        self._loans.add(loan)
+        return np.asarray(loan).view(SharedArray)
+
+    def header(self) -> bytes:
+        return self.content()[:_MAX_HEADER_BYTES].tobytes()
+
+    def count_of(self, dtype: DTypeLike, offset: int) -> int:
+        count, rest = divmod(self.region.nbytes - offset, Layout.of(1, dtype).end or 1)
+        if rest or count < 0:
+            raise ValueError(
+                f"its {self.region.nbytes} bytes are not whole elements from {offset} on"
+            )
+        return count
+
+    def view(self, layout: Layout) -> SharedArray:
+        if layout.end > self.region.nbytes:
+            need = f"{layout.shape} of {layout.dtype} needs {layout.end}"
+            raise ValueError(f"it has {self.region.nbytes} bytes, and {need}")
+        elements = self.content()[layout.offset : layout.end].view(layout.dtype)
+        return elements.reshape(layout.shape, order="F" if layout.is_fortran else "C").view(
+            SharedArray
+        )
+
+    def is_lent(self) -> bool:
+        if self._loans:
+            gc.collect()
+        return bool(self._loans)

@@ -1,0 +1,113 @@
+"""Ties the Python process to the job: its uncaught exceptions, and the children that it forks."""
+
+import contextlib
+import errno
+import os
+import re
+import select
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Iterable
+from types import TracebackType
+
+from . import _native
+
+# After an uncaught exception, Python gets this long to wind down.
+_GRACE_SECONDS = 3.0
+
+_REMEDY = (
+    "pagemesh: a system call cannot be given a shared array. Give it array.copy(), or use "
+    "array.view(pagemesh.SharedArray).tofile(file) and pagemesh.readinto(file, array)"
+)
+
+
+def _add_remedy(error: BaseException | None) -> None:
+    # The second is how NumPy reports a short fwrite.
+    if isinstance(error, OSError) and (
+        error.errno == errno.EFAULT or re.search(r"\d+ requested and \d+ written", str(error))
+    ):
+        error.add_note(_REMEDY)
+
+
+def end_job_on_uncaught_exceptions(native: _native.Job) -> None:
+    """Else the other ranks would wait for a thread that is dead, or a process that never ends."""
+    rank_pid, show, show_in_thread = os.getpid(), sys.excepthook, threading.excepthook
+
+    def leave() -> None:
+        for stream in sys.stdout, sys.stderr:
+            with contextlib.suppress(Exception):
+                stream.flush()
+        native.take_leave()
+        os._exit(1)
+
+    def in_main(
+        kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        _add_remedy(error)
+        if show is sys.__excepthook__:
+            # In one write, or the tracebacks of several ranks would mix.
+            lines = traceback.format_exception(kind, error, trace)
+            sys.stderr.write("".join([f"rank {native.rank}: ", *lines]))
+        else:
+            show(kind, error, trace)
+        if os.getpid() == rank_pid and not (sys.flags.inspect or hasattr(sys, "ps1")):
+            timer = threading.Timer(_GRACE_SECONDS, leave)
+            timer.daemon = True
+            timer.start()
+
+    def in_thread(arguments: threading.ExceptHookArgs) -> None:
+        _add_remedy(arguments.exc_value)
+        show_in_thread(arguments)
+        if os.getpid() == rank_pid and not issubclass(arguments.exc_type, SystemExit):
+            leave()
+
+    sys.excepthook, threading.excepthook = in_main, in_thread
+
+
+def refuse_spawned_worker() -> None:
+    """A pool would replace a worker that fails at its start for ever, so this ends the job."""
+    process = sys.modules.get("multiprocessing.process")
+    if process and getattr(process.current_process(), "_inheriting", False):
+        _native.abort(
+            "a worker that multiprocessing has spawned called pagemesh.init(), and is no rank. "
+            "Call it under `if __name__ == '__main__':`, or use the start method 'fork', "
+            "whose workers share the rank's arrays"
+        )
+
+
+class Children:
+    """Gives forked children the rank's memory, and knows which mappings they may still use."""
+
+    def __init__(self, native: _native.Job, open_mappings: Callable[[], Iterable[object]]) -> None:
+        self._native = native
+        self._open_mappings = open_mappings
+        # By the end of a pipe, whose other end closes when the child ends or runs another program.
+        self._inherited: dict[int, set[object]] = {}
+        self._forking = threading.local()
+        os.register_at_fork(
+            before=self._before, after_in_parent=self._in_parent, after_in_child=self._in_child
+        )
+
+    def may_use(self, mapping: object) -> bool:
+        self._forget_ended()
+        return any(mapping in mappings for mappings in self._inherited.values())
+
+    def _forget_ended(self) -> None:
+        poll = select.poll()
+        for pipe in list(self._inherited):
+            poll.register(pipe)
+        for pipe, _ in poll.poll(0):
+            if self._inherited.pop(pipe, None) is not None:
+                os.close(pipe)
+
+    def _before(self) -> None:
+        self._forget_ended()
+        ours, self._forking.theirs = os.pipe()
+        self._inherited[ours] = set(self._open_mappings())
+
+    def _in_parent(self) -> None:
+        os.close(vars(self._forking).pop("theirs"))
+
+    def _in_child(self) -> None:
+        self._native.share_with_child()

@@ -1,0 +1,33 @@
+//! The bytes of an array or a mapped file.
+
+use pagemesh::Array;
+use pyo3::prelude::*;
+
+/// Nothing here reads or writes through `address`. The package lends it to NumPy, and calls `free`
+/// only when NumPy has given it back.
+#[pyclass]
+pub struct Region {
+    #[pyo3(get)]
+    address: usize,
+    #[pyo3(get)]
+    nbytes: usize,
+    array: Option<Array<u8>>,
+}
+
+impl From<Array<u8>> for Region {
+    fn from(array: Array<u8>) -> Self {
+        Self {
+            address: array.as_ptr().expose_provenance(),
+            nbytes: array.len(),
+            array: Some(array),
+        }
+    }
+}
+
+#[pymethods]
+impl Region {
+    fn free(&mut self, python: Python) -> PyResult<()> {
+        let array = self.array.take();
+        crate::wait(python, || array.map_or(Ok(()), Array::free))
+    }
+}
