@@ -95,6 +95,13 @@ fn a_stencil_learns_to_fetch_only_its_halo() {
 }
 
 #[test]
+fn a_writer_takes_back_what_was_read_in_one_fault() {
+    let phases =
+        [vec![writes(0..60), vec![]], vec![vec![], reads(20..35)], vec![writes(0..60), vec![]]];
+    assert_eq!(cost_of_last(1, 60, &phases), (1, 0));
+}
+
+#[test]
 fn writers_of_alternate_rows_stop_taking_each_others_pages() {
     for row_pages in 1..=9 {
         let pages = 200 * row_pages;

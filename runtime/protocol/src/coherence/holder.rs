@@ -54,6 +54,9 @@ impl Coherence {
         // Protect before copying, or a store could be lost. Discard before replying, or a rank
         // here could read the old value after the requester has written a new one.
         if !send.is_empty() {
+            self.read_ahead.on_read_elsewhere(
+                asked.with((send - invalidate) & self.cache.get(asked.stripe).writable),
+            );
             self.protect(asked.with(send), out);
             out.act(Action::Capture(asked.with(send)));
         }

@@ -9,6 +9,9 @@
 //! - A page taken for writing on a guess, and taken back before the next collective call, is not
 //!   guessed again until a thread has faulted on it.
 //!
+//! A write to a page that another node has read takes back the rest of what it read, as a stencil
+//! does with its halo.
+//!
 //! A long stream leaves the page halfway along its window unmapped. The cheap fault on it asks for
 //! the next window while the rank still has half of this one to work on.
 //!
@@ -70,6 +73,8 @@ struct Lessons {
     evicted: PageMask,
     /// Those of them that were dirty.
     evicted_dirty: PageMask,
+    /// Being written here until another node read them, and not written since.
+    read_elsewhere: PageMask,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -169,7 +174,14 @@ impl ReadAhead {
         // In a small memory, longer windows would push out each other and their own beginnings.
         let streams_in_turn = continued.unwrap_or(0) + 1;
         let longest = (config.budget_pages / 4 / streams_in_turn.max(2)).clamp(1, MAX_WINDOW_PAGES);
-        stream.end = page + (page - stream.start + 1).min(longest);
+        let read_elsewhere = self
+            .lessons
+            .get(&faulted.stripe)
+            .filter(|_| access == Access::Write)
+            .map_or(PageMask::EMPTY, |lessons| lessons.read_elsewhere);
+        let read_run = striping.runs(faulted.with(read_elsewhere)).find(|run| run.contains(&page));
+        stream.end = page
+            + (page - stream.start + 1).max(read_run.map_or(0, |run| run.end - page)).min(longest);
         let middle = page + (stream.end - page) / 2;
         let middle = stream.comb.map_or(middle, |comb| comb.next_from(middle, config.page_bytes));
         stream.tripwire = (stream.end - page >= MIN_TRIPWIRE_WINDOW_PAGES).then_some(middle);
@@ -233,6 +245,12 @@ impl ReadAhead {
             .map(|stream| stream.access)
     }
 
+    pub fn on_read_elsewhere(&mut self, pages: Pages) {
+        if !pages.mask.is_empty() {
+            self.lessons.entry(pages.stripe).or_default().read_elsewhere |= pages.mask;
+        }
+    }
+
     pub fn on_evicted(&mut self, pages: Pages, dirty: PageMask) {
         let lessons = self.lessons.entry(pages.stripe).or_default();
         lessons.evicted |= pages.mask;
@@ -262,6 +280,7 @@ impl ReadAhead {
     pub fn on_delivery(&mut self, rank: Rank, transfer: &Transfer, striping: Striping) {
         if let Some(lessons) = self.lessons.get_mut(&transfer.asked.stripe) {
             let refused = transfer.asked.mask - transfer.granted().mask;
+            lessons.read_elsewhere -= transfer.exclusive;
             lessons.unreached -= refused;
             lessons.taken_for_writing -= refused;
         }
@@ -282,6 +301,7 @@ impl ReadAhead {
         }
         lessons.unreached -= pages.mask;
         lessons.taken_for_writing -= pages.mask;
+        lessons.read_elsewhere -= pages.mask;
         lessons.evicted -= pages.mask;
         lessons.evicted_dirty -= pages.mask;
     }
