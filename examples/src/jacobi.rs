@@ -19,7 +19,8 @@ impl Grid {
         let array = |name| {
             let mut array = job.array(name, size.saturating_mul(size))?;
             for (index, row) in array.write(Split::block().row_len(size))?.rows_mut() {
-                row.fill(if index == 0 { 1.0 } else { 0.0 });
+                // Not zero, or the halos would be blank pages, which travel for free.
+                row.fill(if index == 0 { 1.0 } else { 0.5 });
             }
             Ok::<_, pagemesh::Error>(array)
         };

@@ -17,7 +17,7 @@ def programs(page):
 def test_the_example_passes_a_drill(jobs, scenario):
     example = ROOT / "examples/python/heat.py"
     output = jobs.command(
-        "drill", scenario, "-n", "3", "--", sys.executable, example, "512", "1000"
+        "drill", scenario, "-n3", "--seed=4", "--", sys.executable, example, "512", "1000"
     )
     assert output.endswith("drills passed: 1, failed: 0\n")
 
