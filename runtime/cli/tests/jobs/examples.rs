@@ -260,7 +260,7 @@ fn jacobi_is_the_plain_loop_on_any_layout() {
     const SWEEPS: usize = 90;
     crate::harness::as_rank(|job| {
         let mut grid = pagemesh_examples::jacobi::Grid::new(job, SIZE)?;
-        let mut plain: Vec<f64> = (0..SIZE * SIZE).map(|index| f64::from(index < SIZE)).collect();
+        let mut plain: Vec<f64> = (0..SIZE * SIZE).map(|index| if index < SIZE { 1.0 } else { 0.5 }).collect();
         for _ in 0..SWEEPS {
             grid.sweep(job)?;
             let old = plain.clone();
