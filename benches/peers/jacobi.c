@@ -6,7 +6,7 @@ int main(int argc, char **argv) {
     size_t n = atoi(argv[1]), rows = n / ranks;
     int above = rank > 0 ? rank - 1 : MPI_PROC_NULL, below = rank < ranks - 1 ? rank + 1 : MPI_PROC_NULL;
     double *old = numbers((rows + 2) * n), *next = numbers((rows + 2) * n);
-    for (size_t i = 0; i < (rows + 2) * n; i++) old[i] = next[i] = rank == 0 && i / n == 1 ? 1 : 0.5;
+    for (size_t i = 0; i < (rows + 2) * n; i++) old[i] = next[i] = 1.0 / (1 + (rank * rows + i / n + 6) % 7);
 
     double start = time_when_all_are_here();
     for (int sweep = 0; sweep < atoi(argv[argc - 1]); sweep++) {

@@ -39,7 +39,7 @@ enum Benchmark {
         /// Only the measures whose names contain one of these
         only: Vec<String>,
         /// Write a plot to this SVG file
-        #[arg(long)]
+        #[arg(long, conflicts_with = "only")]
         plot: Option<PathBuf>,
     },
     /// Time and bookkeeping for each page, from 64 MiB to 8 GiB

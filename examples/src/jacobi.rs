@@ -1,4 +1,4 @@
-//! Jacobi's method for Laplace's equation on a square whose top edge is hot.
+//! Jacobi's method for Laplace's equation on a square that starts out in stripes.
 //!
 //! Each rank has a block of rows. The rows next to its block come by themselves when it reads them,
 //! which is all there is to the halo exchange.
@@ -19,8 +19,8 @@ impl Grid {
         let array = |name| {
             let mut array = job.array(name, size.saturating_mul(size))?;
             for (index, row) in array.write(Split::block().row_len(size))?.rows_mut() {
-                // Not zero, or the halos would be blank pages, which travel for free.
-                row.fill(if index == 0 { 1.0 } else { 0.5 });
+                // Stripes, so that the halos have bytes to send, and a stale one shows.
+                row.fill(1.0 / (1 + index % 7) as f64);
             }
             Ok::<_, pagemesh::Error>(array)
         };

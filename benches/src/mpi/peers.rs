@@ -76,10 +76,11 @@ impl<'a> Peers<'a> {
             Fabric::SharedMemory => "vader",
         };
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let placement = if ranks > cores {
-            "--oversubscribe"
-        } else {
-            "--use-hwthread-cpus --bind-to hwthread"
+        let placement = match cores / ranks {
+            0 => "--oversubscribe",
+            1 => "--use-hwthread-cpus --bind-to hwthread",
+            // Not on two threads of one core.
+            _ => "--map-by core --bind-to core",
         };
         let words = format!(
             "--allow-run-as-root -n {ranks} {placement} --mca pml ob1 --mca btl self,{transport} \

@@ -66,7 +66,7 @@ impl Table {
     }
 
     pub fn is_on_target(&self) -> bool {
-        !self.rows.iter().any(Row::is_missed)
+        !self.rows.is_empty() && !self.rows.iter().any(Row::is_missed)
     }
 
     pub fn plot(&self) -> Result<String> {

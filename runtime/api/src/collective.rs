@@ -77,7 +77,7 @@ impl Job {
         for piece in pieces(bytes, MAX_EXCHANGE_BYTES) {
             let payload = if self.rank() == root { &*piece } else { &[] };
             let received = self.session.exchange(label.clone(), payload)?;
-            if let Some(received) = received.first() {
+            if let Some(received) = received.first().filter(|_| self.rank() != root) {
                 piece.copy_from_slice(received);
             }
         }

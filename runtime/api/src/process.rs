@@ -43,20 +43,34 @@ pub(crate) fn take_leave_at_exit() {
 #[allow(unsafe_code)]
 pub(crate) fn survive_sigterm() {
     extern "C" fn do_nothing(_: i32) {}
+    // A static has one address, which a function need not.
+    static HANDLER: extern "C" fn(i32) = do_nothing;
+    /// Else a pool could not terminate its workers.
+    extern "C" fn undo_in_child() {
+        replace_sigterm_handler(HANDLER as usize, SigHandler::SigDfl);
+    }
     static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        // Unlike ignoring the signal, a handler is not passed on to other programs.
+        replace_sigterm_handler(libc::SIG_DFL, SigHandler::Handler(HANDLER));
+        // SAFETY: the function lives as long as the program, and makes only system calls.
+        unsafe { libc::pthread_atfork(None, None, Some(undo_in_child)) };
+    });
+}
+
+#[allow(unsafe_code)]
+fn replace_sigterm_handler(old: libc::sighandler_t, new: SigHandler) {
     // SAFETY: the first call only reads the disposition, into a value that is valid as zeros. The
-    // handler does nothing, and unlike ignoring the signal, is not passed on to other programs.
-    ONCE.call_once(|| unsafe {
+    // only handler that is ever installed does nothing.
+    unsafe {
         let mut current: libc::sigaction = std::mem::zeroed();
         if libc::sigaction(libc::SIGTERM, std::ptr::null(), &raw mut current) == 0
-            && current.sa_sigaction == libc::SIG_DFL
+            && current.sa_sigaction == old
         {
-            let action = SigAction::new(
-                SigHandler::Handler(do_nothing),
-                SaFlags::SA_RESTART,
-                SigSet::empty(),
+            let _ = signal::sigaction(
+                Signal::SIGTERM,
+                &SigAction::new(new, SaFlags::SA_RESTART, SigSet::empty()),
             );
-            let _ = signal::sigaction(Signal::SIGTERM, &action);
         }
-    });
+    }
 }

@@ -1,5 +1,6 @@
 //! This process's tie to its node: the mapping, and the sockets that calls travel on.
 
+use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
@@ -18,6 +19,11 @@ use crate::{Error, ErrorKind, Result};
 
 /// A signal may go to another thread, and so not end a wait by itself.
 const INTERRUPT_CHECK_MILLISECONDS: u16 = 50;
+
+thread_local! {
+    /// The node knows of one wait for each thread, and would give a second the answer to the first.
+    static IS_IN_HANDLER: Cell<bool> = const { Cell::new(false) };
+}
 
 pub(crate) struct Session {
     pub rank: usize,
@@ -228,6 +234,11 @@ impl Session {
     }
 
     fn check_in_step(&self) -> Result<()> {
+        if IS_IN_HANDLER.get() {
+            return Err(Error::invalid_use(
+                "a signal handler cannot make a call while its thread waits in another. Let it set a flag instead",
+            ));
+        }
         if self.has_given_up.load(Relaxed) { Err(given_up()) } else { Ok(()) }
     }
 
@@ -239,7 +250,10 @@ impl Session {
         self.send(socket, operation)?;
         if let Some(is_interrupted) = self.is_interrupted.get() {
             while !socket.wait_for_message(INTERRUPT_CHECK_MILLISECONDS) {
-                if is_interrupted() {
+                IS_IN_HANDLER.set(true);
+                let should_give_up = is_interrupted();
+                IS_IN_HANDLER.set(false);
+                if should_give_up {
                     self.has_given_up.store(true, Relaxed);
                     return Err(io::ErrorKind::Interrupted.into());
                 }

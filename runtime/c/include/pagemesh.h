@@ -82,8 +82,9 @@ enum {
     PM_BACKGROUND = 3 /* PM_MEMORY, committed while the program runs on */
 };
 
-/* Collective. Saves all arrays and mapped files, and this rank's state of a little under 64 KiB at
- * most. The rank's other threads must not write to shared memory meanwhile. */
+/* Collective. Saves all arrays and mapped files, and this rank's state: at least one byte, and a
+ * little under 64 KiB at most, or 4 MiB for all ranks together. The rank's other threads must not
+ * write to shared memory meanwhile. */
 int pm_checkpoint(int level, const void *state, size_t bytes);
 /* Collective. Takes a checkpoint if the job's flags or a SIGTERM ask for one. Returns its level, or 0. */
 int pm_safe_point(const void *state, size_t bytes);

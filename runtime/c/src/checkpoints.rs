@@ -4,7 +4,7 @@ use std::ffi::{c_int, c_void};
 
 use pagemesh::{Level, binding};
 
-use crate::boundary::{self, choose};
+use crate::boundary::{self, Result, choose};
 use crate::job::{perform, with_job};
 
 const LEVELS: [(&str, Option<Level>); 3] = [
@@ -13,11 +13,19 @@ const LEVELS: [(&str, Option<Level>); 3] = [
     ("PM_BACKGROUND", None),
 ];
 
+unsafe fn state_at<'a>(state: *const c_void, bytes: usize) -> Result<&'a [u8]> {
+    if bytes == 0 {
+        return Err("the state is empty, so pm_restored could not tell a rollback from a fresh start. Save at least one byte".into());
+    }
+    // SAFETY: the caller gives that many bytes.
+    unsafe { boundary::bytes(state, bytes) }
+}
+
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn pm_checkpoint(level: c_int, state: *const c_void, bytes: usize) -> c_int {
     perform("pm_checkpoint", |job| {
         // SAFETY: the caller gives that many bytes.
-        let state = unsafe { boundary::bytes(state, bytes) }?;
+        let state = unsafe { state_at(state, bytes) }?;
         Ok(binding::checkpoint(job, choose(level, &LEVELS)?, state)?)
     })
 }
@@ -26,7 +34,7 @@ pub unsafe extern "C" fn pm_checkpoint(level: c_int, state: *const c_void, bytes
 pub unsafe extern "C" fn pm_safe_point(state: *const c_void, bytes: usize) -> c_int {
     with_job("pm_safe_point", |job| {
         // SAFETY: the caller gives that many bytes.
-        let taken = binding::safe_point(job, unsafe { boundary::bytes(state, bytes) }?)?;
+        let taken = binding::safe_point(job, unsafe { state_at(state, bytes) }?)?;
         Ok(taken.map_or(0, |level| if level == Level::Memory { 1 } else { 2 }))
     })
 }

@@ -42,6 +42,17 @@ impl Process {
 struct View {
     uffd: Uffd,
     stripes: HashMap<usize, Mapped>,
+    /// A child gets only the stripes in which it waits for a page, so that idle ones cost nothing.
+    awaited: Vec<(Pages, Access)>,
+}
+
+impl View {
+    /// Whether the child waits in this stripe. Forgets the waits that mapping `pages` will end.
+    fn take_awaited(&mut self, pages: Pages, access: Access) -> bool {
+        let is_waiting = self.awaited.iter().any(|(page, _)| page.stripe == pages.stripe);
+        self.awaited.retain(|&(page, wanted)| !page.intersects(pages) || wanted > access);
+        is_waiting
+    }
 }
 
 pub(crate) struct Memory {
@@ -76,7 +87,10 @@ impl Memory {
             .next_back()
             .map_or(0, |(last, _)| last.child + 1);
         poller.add(&uffd, Source::Faults(child * MAX_RANKS + rank.0))?;
-        self.views.insert(Process { rank, child }, View { uffd, stripes: HashMap::new() });
+        self.views.insert(
+            Process { rank, child },
+            View { uffd, stripes: HashMap::new(), awaited: Vec::new() },
+        );
         Ok(())
     }
 
@@ -112,13 +126,22 @@ impl Memory {
             if let Some(mapped) = view.stripes.get_mut(&stripe).filter(|_| !fault.is_protected) {
                 mapped.present -= mask;
             }
+            let wait =
+                (Pages { stripe, mask }, if fault.is_write { Access::Write } else { Access::Read });
+            if process.child > 0 && !view.awaited.contains(&wait) {
+                view.awaited.push(wait);
+            }
             (page, fault)
         };
         Ok(faults.into_iter().map(locate).collect())
     }
 
     pub fn map(&mut self, rank: Rank, pages: Pages, access: Access) -> Result<()> {
-        for (_, View { uffd, stripes }) in self.views.range_mut(Process::all_of(rank)) {
+        for (process, view) in self.views.range_mut(Process::all_of(rank)) {
+            if process.child > 0 && !view.take_awaited(pages, access) {
+                continue;
+            }
+            let View { uffd, stripes, .. } = view;
             let mapped = stripes.entry(pages.stripe).or_default();
             let (absent, present) = (pages.mask - mapped.present, pages.mask & mapped.present);
             mapped.present |= pages.mask;
@@ -136,7 +159,7 @@ impl Memory {
     }
 
     pub fn protect(&mut self, pages: Pages) -> Result<()> {
-        for (Process { rank, .. }, View { uffd, stripes }) in &mut self.views {
+        for (Process { rank, .. }, View { uffd, stripes, .. }) in &mut self.views {
             let Some(mapped) = stripes.get_mut(&pages.stripe) else { continue };
             let writable = pages.with(pages.mask & mapped.maybe_writable);
             unless_gone(
@@ -151,7 +174,7 @@ impl Memory {
 
     /// Takes one call for each run, however many stripes it spans.
     pub fn protect_all(&mut self) -> Result<()> {
-        for (Process { rank, .. }, View { uffd, stripes }) in &mut self.views {
+        for (Process { rank, .. }, View { uffd, stripes, .. }) in &mut self.views {
             let writable = stripes.iter_mut().map(|(&stripe, mapped)| Pages {
                 stripe,
                 mask: std::mem::take(&mut mapped.maybe_writable),

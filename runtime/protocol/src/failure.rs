@@ -33,7 +33,7 @@ pub enum Failure {
 
     #[error(
         "deadlock: rank {holder} makes a collective call while it holds a lock that rank {waiting} \
-         waits for. Drop the lock's guard before the call"
+         waits for. Release the lock before the call"
     )]
     LockedInCollective { holder: Rank, waiting: Rank },
 
@@ -48,7 +48,7 @@ pub enum Failure {
     StrayAccess { rank: Rank, after: Option<Name> },
 
     #[error(
-        "rank {rank} wrote to the {name}, which is mapped read-only. Map it with map_mut instead"
+        "rank {rank} wrote to the {name}, which is mapped read-only. Map it with map_mut, or in C with PM_WRITE"
     )]
     ReadOnly { rank: Rank, name: Name },
 

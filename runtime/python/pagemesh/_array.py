@@ -22,9 +22,11 @@ class SharedArray(np.ndarray[Any, np.dtype[Any]]):
     """
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        """Results are private, and so plain arrays or scalars."""
+        """Private results are plain arrays or scalars."""
         if array is self:
             return self
+        if np.may_share_memory(array, self):
+            return array.view(SharedArray)
         return array[()] if array.ndim == 0 else array.view(np.ndarray)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:

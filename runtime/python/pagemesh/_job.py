@@ -208,8 +208,13 @@ class Job(Collectives):
 
     def restored(self, default: Any = None) -> Any:
         """The state that this rank saved, if the job has gone back to a checkpoint."""
-        state = self._native.restored()
-        return default if state is None else pickle.loads(state)
+        pickled = self._native.restored()
+        if pickled is None:
+            return default
+        state = pickle.loads(pickled)
+        if state is None and default is None:
+            raise _native.Error("the saved state is None, like a fresh start's. Give a default")
+        return state
 
 
 class _Lock:

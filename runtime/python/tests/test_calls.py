@@ -85,6 +85,40 @@ def test_a_changed_script_is_not_resumed(jobs):
     jobs.run(program, "--dir store --resume")
 
 
+def test_a_signal_handler_cannot_make_a_call_during_a_wait(jobs):
+    jobs.run(
+        """
+        refused = job.array("refused", 1)
+
+        def handler(*_):
+            try:
+                with job.lock(2):
+                    pass
+            except pagemesh.Error as error:
+                refused[0] = "set a flag" in str(error)
+
+        if job.rank == 0:
+            signal.signal(signal.SIGALRM, handler)
+            signal.setitimer(signal.ITIMER_REAL, 0.1, 0.1)
+        while job.rank == 1 and not refused[0]:
+            time.sleep(0.01)
+        job.barrier()
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        """
+    )
+
+
+def test_a_state_of_none_is_not_taken_for_a_fresh_start(jobs):
+    jobs.run(
+        """
+        if job.restored("fresh") == "fresh":
+            job.checkpoint(None)
+            os.kill(os.getpid(), signal.SIGKILL)
+        raises(pagemesh.Error, job.restored).match("Give a default")
+        """
+    )
+
+
 @pytest.mark.parametrize("wait", ["job.barrier()", "job.lock().__enter__()"])
 def test_ctrl_c_ends_a_wait(jobs, wait):
     job = jobs.start(

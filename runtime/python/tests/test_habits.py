@@ -53,6 +53,7 @@ def test_saving_and_loading(jobs):
             (lambda a: np.savez("x.npz", a=a), lambda: np.load("x.npz")["a"]),
             (lambda a: a.tofile("x"), lambda: np.fromfile("x").reshape(600, 600)),
             (lambda a: a.T.tofile("x"), lambda: np.fromfile("x").reshape(600, 600).T),
+            (lambda a: np.save("x.npy", np.squeeze(a[None])), lambda: np.load("x.npy")),
             (after_a_header, lambda: np.fromfile("x", offset=8).reshape(600, 600)),
             (dump, lambda: np.load("x", allow_pickle=True)),
         ]
@@ -146,3 +147,16 @@ def test_spawned_workers_get_copies_and_cannot_join(jobs, method):
         """
     jobs.run(program, prelude=PRELUDE)
     assert "if __name__ == '__main__'" in jobs.run(program, code=1)
+
+
+def test_workers_can_be_terminated_after_a_checkpoint(jobs):
+    jobs.run(
+        """
+        import multiprocessing
+        job.checkpoint(0)
+        worker = multiprocessing.get_context("fork").Process(target=time.sleep, args=[1000])
+        worker.start()
+        worker.terminate()
+        worker.join()
+        """
+    )

@@ -48,6 +48,8 @@ static void files(void) {
     const char *input = (const char *)pm_map("input", PM_READ, &bytes);
     char *output = (char *)pm_create("output", bytes);
     CHECK(input && output && bytes == COUNT && pm_block(bytes, &first, &end) == 0);
+    char own;
+    CHECK(pm_broadcast(pm_rank() == 0 ? (void *)input : &own, 1, 0) == 0 && (pm_rank() == 0 || own == 7));
     CHECK(pm_prefetch(output + first, end - first, PM_WRITE) == 0 && pm_describe(output, 1, 100) == 0);
     for (size_t at = first; at < end; at++) output[at] = (char)(input[at] + 1);
     CHECK(pm_free(output) == 0 && (output = (char *)pm_map("output", PM_WRITE, NULL)));
@@ -70,8 +72,8 @@ int main(void) {
         for (int i = 0; i < THREADS; i++) CHECK(pthread_create(&threads[i], NULL, count_up, counter) == 0);
         for (int i = 0; i < THREADS; i++) CHECK(pthread_join(threads[i], NULL) == 0);
         state = 10 + pm_rank();
-        CHECK(pm_safe_point(&state, sizeof state) == 0 && pm_checkpoint(PM_PERMANENT, NULL, 0) == 0);
-        CHECK(pm_checkpoint(PM_MEMORY, NULL, 0) == 0 && pm_checkpoint(PM_BACKGROUND, &state, sizeof state) == 0);
+        CHECK(pm_safe_point(&state, sizeof state) == 0 && pm_checkpoint(PM_PERMANENT, "x", 1) == 0);
+        CHECK(pm_checkpoint(PM_MEMORY, "x", 1) == 0 && pm_checkpoint(PM_BACKGROUND, &state, sizeof state) == 0);
         CHECK(pm_wait_for_checkpoint() == 0 && pm_is_checkpoint_committed() == 1 && pm_barrier() == 0);
         if (pm_rank() == 1) *counter = 0, raise(SIGKILL);
         pm_barrier();

@@ -42,7 +42,8 @@ int main(void) {
     REFUSED(pm_all_reduce(numbers, 1, PM_DOUBLE, 0) < 0, "PM_SUM");
     REFUSED(pm_all_reduce(numbers, (size_t)-1, PM_DOUBLE, PM_SUM) < 0, "negative");
     REFUSED(pm_all_reduce(array + 1, 1, PM_DOUBLE, PM_SUM) < 0, "aligned");
-    REFUSED(pm_checkpoint(0, NULL, 0) < 0, "PM_MEMORY");
+    REFUSED(pm_checkpoint(0, "x", 1) < 0, "PM_MEMORY");
+    REFUSED(pm_safe_point(NULL, 0) < 0, "at least one byte");
     REFUSED(pm_checkpoint(PM_MEMORY, NULL, 1) < 0, "NULL");
     REFUSED(pm_checkpoint(PM_MEMORY, large, sizeof large) < 0, "in an array");
     REFUSED(pm_restored(NULL, 1) < 0, "NULL");

@@ -51,7 +51,9 @@ fn misuse_gives_errors() {
 
 #[test]
 fn the_example_survives_a_lost_node() {
-    built(&read("examples/c/heat.c")).run("drill lost -n 3 --seed 4 -- ./program 512 1500").succeeded();
+    built(&read("examples/c/heat.c"))
+        .run("drill lost -n 3 --seed 4 -- ./program 512 1500")
+        .succeeded();
 }
 
 #[test]

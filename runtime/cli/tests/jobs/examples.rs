@@ -260,13 +260,12 @@ fn jacobi_is_the_plain_loop_on_any_layout() {
     const SWEEPS: usize = 90;
     crate::harness::as_rank(|job| {
         let mut grid = pagemesh_examples::jacobi::Grid::new(job, SIZE)?;
-        let mut plain: Vec<f64> = (0..SIZE * SIZE).map(|index| if index < SIZE { 1.0 } else { 0.5 }).collect();
+        let mut plain: Vec<f64> =
+            (0..SIZE * SIZE).map(|index| 1.0 / (1 + index / SIZE % 7) as f64).collect();
         for _ in 0..SWEEPS {
             grid.sweep(job)?;
             let old = plain.clone();
-            // The heat gets no further.
-            for at in (SIZE..=(SWEEPS + 1) * SIZE).filter(|at| (1..SIZE - 1).contains(&(at % SIZE)))
-            {
+            for at in (SIZE..(SIZE - 1) * SIZE).filter(|at| (1..SIZE - 1).contains(&(at % SIZE))) {
                 plain[at] = 0.25 * (old[at - SIZE] + old[at + SIZE] + old[at - 1] + old[at + 1]);
             }
         }

@@ -12,7 +12,7 @@ use pagemesh_protocol::{Access, Call, Comb, Effect, Event, Name, Opening, Rank, 
 use super::Driver;
 use crate::observer::Stop;
 
-/// Each page is mapped for all of them.
+/// Each takes a descriptor, and a look at every change to a page.
 const MAX_CHILDREN: usize = 256;
 
 impl Driver<'_> {
