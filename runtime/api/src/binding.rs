@@ -29,15 +29,25 @@ pub fn agree(job: Job, call: String) -> Result<()> {
     job.session.exchange(call, &[]).map(drop)
 }
 
+pub fn broadcast(job: Job, call: &str, root: usize, bytes: &mut [u8]) -> Result<()> {
+    job.broadcast_as(call, root, bytes)
+}
+
+/// To be shown if the job ends before the rank's next collective call does.
+pub fn leave_last_words(job: Job, words: &str) -> Result<()> {
+    let end = &words[words.ceil_char_boundary(words.len().saturating_sub(MAX_EXCHANGE_BYTES))..];
+    job.session.tell(Operation::LastWords(end.to_owned()))
+}
+
 /// Gives every rank the bytes of all, in rank order. Their lengths may differ.
-pub fn all_gather(job: Job, mut own: &[u8]) -> Result<Vec<Vec<u8>>> {
+pub fn all_gather(job: Job, call: &str, mut own: &[u8]) -> Result<Vec<Vec<u8>>> {
     let mut all = vec![Vec::new(); job.size()];
     loop {
         let piece;
         (piece, own) = own.split_at(own.len().min(MAX_EXCHANGE_BYTES / job.size() - 1));
         // The first byte says whether more follows, and keeps the payload from being left out.
         let payload = [&[u8::from(!own.is_empty())], piece].concat();
-        let payloads = job.session.exchange("allgather()".to_owned(), &payload)?;
+        let payloads = job.session.exchange(call.to_owned(), &payload)?;
         all.iter_mut().zip(&payloads).for_each(|(bytes, payload)| bytes.extend(&payload[1..]));
         if payloads.iter().all(|payload| payload[0] == 0) {
             return Ok(all);

@@ -74,9 +74,13 @@ impl Job {
         let label = format!("broadcast({} {} from rank {root})", values.len(), describe::<T>());
         let bytes: &mut [u8] =
             if size_of::<T>() == 0 { &mut [] } else { bytemuck::cast_slice_mut(values) };
+        self.broadcast_as(&label, root, bytes)
+    }
+
+    pub(crate) fn broadcast_as(&self, label: &str, root: usize, bytes: &mut [u8]) -> Result<()> {
         for piece in pieces(bytes, MAX_EXCHANGE_BYTES) {
             let payload = if self.rank() == root { &*piece } else { &[] };
-            let received = self.session.exchange(label.clone(), payload)?;
+            let received = self.session.exchange(label.to_owned(), payload)?;
             if let Some(received) = received.first().filter(|_| self.rank() != root) {
                 piece.copy_from_slice(received);
             }

@@ -44,7 +44,8 @@ void *pm_array(const char *name, size_t bytes);
 void *pm_create(const char *name, size_t bytes);
 /* Collective. A file of the job's store. Its length goes to *bytes, unless that is NULL. */
 void *pm_map(const char *name, int access, size_t *bytes);
-/* Collective. Frees an array, or unmaps a file, which keeps what was written to it. */
+/* Collective. Frees an array, or unmaps a file, which keeps what was written to it. As after
+ * free, a later array may get its address. */
 int pm_free(void *array);
 
 /* Hints, which change no result */

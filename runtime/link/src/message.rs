@@ -58,6 +58,8 @@ pub enum Operation {
     AttachChild,
     /// Ends the job with this message. The sender need not have joined.
     Abort(String),
+    /// Not answered. To be shown if the job ends before the rank's next collective call does.
+    LastWords(String),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -1,7 +1,7 @@
 //! The rank processes of this node.
 
 use std::collections::BTreeMap;
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Write};
 use std::process::{Command, Stdio};
 
 use nix::sys::signal::Signal;
@@ -17,6 +17,7 @@ struct Running {
     has_joined: bool,
     /// The program, while it runs as a descendant of the process that was started.
     wrapped_pid: Option<u32>,
+    last_words: String,
 }
 
 #[derive(Default)]
@@ -45,20 +46,26 @@ impl Ranks {
         let pid = supervisor.spawn_foreign(&mut command, gives_way).map_err(|error| {
             // The codes are those that a shell gives.
             let (remedy, exit_code) = match error.kind() {
-                ErrorKind::NotFound => {
-                    ("Check the path; a program in this folder needs ./ before its name", 127)
-                }
+                ErrorKind::NotFound => (
+                    "Check its path, or PATH; a program in this folder needs ./ before its name",
+                    127,
+                ),
                 ErrorKind::WouldBlock => {
                     ("Raise the limit on processes with `ulimit -u`, or use fewer ranks", 126)
                 }
                 _ => ("Check that it is a program, and executable", 126),
             };
+            let is_script = program[0].as_encoded_bytes().ends_with(b".py");
+            let remedy = if is_script { "Put `python` before a script's name" } else { remedy };
             Problem::CannotStart {
                 message: format!("cannot start {:?}: {error}. {remedy}", program[0]),
                 exit_code,
             }
         })?;
-        self.running.insert(rank, Running { pid, has_joined: false, wrapped_pid: None });
+        self.running.insert(
+            rank,
+            Running { pid, has_joined: false, wrapped_pid: None, last_words: String::new() },
+        );
         Ok(pid)
     }
 
@@ -103,6 +110,16 @@ impl Ranks {
     /// started.
     pub fn remove(&mut self, rank: Rank) -> bool {
         self.running.remove(&rank).is_some_and(|running| running.wrapped_pid.is_none())
+    }
+
+    pub fn set_last_words(&mut self, rank: Rank, words: String) {
+        self.running.entry(rank).and_modify(|running| running.last_words = words);
+    }
+
+    pub fn show_last_words(&self) {
+        self.running
+            .values()
+            .for_each(|running| _ = std::io::stderr().write_all(running.last_words.as_bytes()));
     }
 
     pub fn count(&self) -> usize {

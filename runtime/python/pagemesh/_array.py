@@ -33,22 +33,22 @@ class SharedArray(np.ndarray[Any, np.dtype[Any]]):
         """A pickle holds a plain copy."""
         return np.array(self).__reduce_ex__(protocol)
 
-    def tofile(self, fid: Any, sep: str = "", format: str = "%s") -> None:
+    def tofile(self, file: Any, sep: str = "", format: str = "%s") -> None:
         """As `numpy.ndarray.tofile`."""
         plain = self.view(np.ndarray)
         if sep or self.nbytes == 0 or self.dtype.hasobject:
-            plain.tofile(fid, sep, format)
+            plain.tofile(file, sep, format)
             return
         with ExitStack() as stack:
-            if isinstance(fid, str | bytes | os.PathLike):
-                fid = stack.enter_context(open(fid, "wb"))
+            if isinstance(file, str | bytes | os.PathLike):
+                file = stack.enter_context(open(file, "wb"))
             length = max(_PIECE_BYTES // self.itemsize, 1)
             pieces: Any = np.nditer(
                 plain, ["external_loop", "buffered"], buffersize=length, order="C"
             )
             for piece in pieces:
-                _write_all(fid, piece.tobytes())
-            fid.flush()
+                _write_all(file, piece.tobytes())
+            file.flush()
 
 
 def _write_all(file: Any, data: bytes) -> None:

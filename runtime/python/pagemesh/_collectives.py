@@ -4,8 +4,9 @@ import enum
 import functools
 import operator
 import pickle
+import re
 from collections.abc import Callable
-from typing import Any, Final, TypeVar
+from typing import TYPE_CHECKING, Any, Final, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,11 +54,14 @@ _COMBINE: dict[Op, Callable[[Any, Any], Any]] = {
 }
 
 _LENGTH_BYTES = 8
+_MPI_CALL = re.compile("i?(send|recv|(all)?gather|scatter|reduce|alltoall|scan)", re.IGNORECASE)
 
 
-def _check_target(array: NDArray[Any]) -> None:
-    if not isinstance(array, np.ndarray) or array.dtype.hasobject or not array.flags.writeable:
-        raise TypeError("give a writable NumPy array of numbers, or use the call in lower case")
+def _check_array(array: NDArray[Any], is_written: bool) -> None:
+    if not isinstance(array, np.ndarray) or array.dtype.hasobject:
+        raise TypeError("give a NumPy array of numbers by itself, or use the call in lower case")
+    if is_written and not array.flags.writeable:
+        raise ValueError("the array that is to receive the values is read-only")
 
 
 class Collectives:
@@ -72,28 +76,30 @@ class Collectives:
 
     Barrier = barrier
 
-    def bcast(self, obj: _T, root: int = 0) -> _T:
+    def bcast(self, obj: _T | None, root: int = 0) -> _T:
         """Gives every rank the picklable object of rank `root`."""
-        is_root = self._checked(root) == self._native.rank
+        is_root, call = self._checked(root) == self._native.rank, f"bcast(root={root})"
         data = pickle.dumps(obj) if is_root else b""
-        length = self._native.broadcast(root, len(data).to_bytes(_LENGTH_BYTES))
-        data = self._native.broadcast(root, data.ljust(int.from_bytes(length), b"\0"))
-        return obj if is_root else pickle.loads(data)
+        length = self._native.broadcast(call, root, len(data).to_bytes(_LENGTH_BYTES))
+        data = self._native.broadcast(call, root, data.ljust(int.from_bytes(length), b"\0"))
+        return cast(_T, obj if is_root else pickle.loads(data))
 
     def allgather(self, sendobj: _T) -> list[_T]:
         """Gives every rank the picklable objects of all, in rank order."""
-        return [pickle.loads(data) for data in self._native.all_gather(pickle.dumps(sendobj))]
+        return self._gather("allgather()", sendobj)
 
     def allreduce(self, sendobj: _T, op: Op = SUM) -> _T:
         """Combines one object from each rank, in rank order, and gives every rank the result."""
-        return functools.reduce(_COMBINE[Op(op)], self.allgather(sendobj))
+        return functools.reduce(
+            _COMBINE[Op(op)], self._gather(f"allreduce({Op(op).name})", sendobj)
+        )
 
     def Bcast(self, buf: NDArray[Any], root: int = 0) -> None:
         """Copies the array of rank `root` over those of the others."""
         is_root = self._checked(root) == self._native.rank
-        if not is_root:
-            _check_target(buf)
-        data = self._native.broadcast(root, np.asarray(buf).tobytes())
+        _check_array(buf, is_written=not is_root)
+        call = f"Bcast({buf.size} {buf.dtype}, root={root})"
+        data = self._native.broadcast(call, root, buf.tobytes())
         if not is_root:
             buf[...] = np.frombuffer(data, buf.dtype).reshape(buf.shape)
 
@@ -101,7 +107,7 @@ class Collectives:
         self, sendbuf: NDArray[Any] | _InPlace, recvbuf: NDArray[Any], op: Op = SUM
     ) -> None:
         """Combines arrays element by element, with the same bits on any number of nodes."""
-        _check_target(recvbuf)
+        _check_array(recvbuf, is_written=True)
         values = recvbuf if isinstance(sendbuf, _InPlace) else np.asarray(sendbuf)
         if (values.size, values.dtype) != (recvbuf.size, recvbuf.dtype):
             raise ValueError("the two arrays must have the same size and dtype")
@@ -111,6 +117,15 @@ class Collectives:
             raise TypeError(f"Allreduce cannot take the {Op(op).value} of {dtype}. Use allreduce")
         data = self._native.all_reduce(values.astype(dtype).tobytes(), part.str[1:], Op(op).value)
         recvbuf[...] = np.frombuffer(data, dtype).reshape(recvbuf.shape)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            advice = "Use a shared array, allgather or allreduce" if _MPI_CALL.match(name) else ""
+            raise AttributeError(f"a pagemesh job has no {name!r}. {advice}".strip())
+
+    def _gather(self, call: str, own: _T) -> list[_T]:
+        return [pickle.loads(data) for data in self._native.all_gather(call, pickle.dumps(own))]
 
     def _checked(self, root: int) -> int:
         if not 0 <= root < self._native.size:

@@ -49,6 +49,7 @@ class Job(Collectives):
         # By name, and whether it is a file.
         self._mappings: dict[tuple[str, bool], Mapping] = {}
         self._children = _process.Children(native, self._mappings.values)
+        _process.keep_output()
         _process.end_job_on_uncaught_exceptions(native)
 
     def __repr__(self) -> str:
@@ -156,7 +157,7 @@ class Job(Collectives):
         if not keys:
             raise _native.Error(f"no array or file named {name!r} is open")
         mapping = self._mappings[keys[0]]
-        uses = self.allgather((mapping.is_lent(), self._children.may_use(mapping)))
+        uses = self._gather(f"free({name!r})", (mapping.is_lent(), self._children.may_use(mapping)))
         for rank, (is_lent, is_inherited) in enumerate(uses):
             if is_lent:
                 raise BufferError(f"rank {rank} still has a view of {name!r}. `del` them all first")

@@ -1,7 +1,8 @@
-"""Ties the Python process to the job: its uncaught exceptions, and the children that it forks."""
+"""Ties the Python process to the job: its output, its exceptions, and the children that it forks."""
 
 import contextlib
 import errno
+import io
 import os
 import re
 import select
@@ -17,9 +18,15 @@ from . import _native
 _GRACE_SECONDS = 3.0
 
 _REMEDY = (
-    "pagemesh: a system call cannot be given a shared array. Give it array.copy(), or use "
-    "array.view(pagemesh.SharedArray).tofile(file) and pagemesh.readinto(file, array)"
+    "pagemesh: a system call cannot be given a shared array. Give it array.copy() to write out; "
+    "to read in, fill a private array and assign it with array[...] = private"
 )
+
+
+def keep_output() -> None:
+    """A rank is killed when another fails, and what it had buffered would be lost."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(line_buffering=True)
 
 
 def _add_remedy(error: BaseException | None) -> None:

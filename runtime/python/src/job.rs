@@ -2,7 +2,9 @@
 
 use pagemesh::{Level, Number, Reduce, binding};
 use pyo3::exceptions::PyValueError;
+use pyo3::intern;
 use pyo3::prelude::*;
+use pyo3::types::PyString;
 
 use crate::region::Region;
 use crate::wait;
@@ -18,6 +20,30 @@ fn reduce<T: Number>(job: pagemesh::Job, bytes: &[u8], how: Reduce) -> pagemesh:
     let mut values: Vec<T> = bytemuck::pod_collect_to_vec(bytes);
     job.all_reduce_in_place(&mut values, how)?;
     Ok(bytemuck::cast_slice(&values).to_vec())
+}
+
+impl Job {
+    /// A `finally` block's call may make the ranks disagree, and so end the job before Python has
+    /// shown the exception that is the cause.
+    fn collective<T: Send>(
+        &self,
+        python: Python,
+        call: impl FnOnce() -> pagemesh::Result<T> + Send,
+    ) -> PyResult<T> {
+        let exception =
+            python.import(intern!(python, "sys"))?.call_method0(intern!(python, "exception"))?;
+        if !exception.is_none() {
+            let lines: Vec<Bound<PyString>> = python
+                .import("traceback")?
+                .call_method1("format_exception", (exception,))?
+                .extract()?;
+            let text: String = lines.iter().map(|line| line.to_string_lossy()).collect();
+            let words =
+                format!("rank {} made its last call while it handled this:\n{text}", self.0.rank());
+            wait(python, || binding::leave_last_words(self.0, &words))?;
+        }
+        wait(python, call)
+    }
 }
 
 #[pymethods]
@@ -77,20 +103,20 @@ impl Job {
     }
 
     fn agree(&self, python: Python, call: String) -> PyResult<()> {
-        wait(python, || binding::agree(self.0, call))
+        self.collective(python, || binding::agree(self.0, call))
     }
 
     fn barrier(&self, python: Python) -> PyResult<()> {
-        wait(python, || self.0.barrier())
+        self.collective(python, || self.0.barrier())
     }
 
-    fn broadcast(&self, python: Python, root: usize, data: &[u8]) -> PyResult<Vec<u8>> {
+    fn broadcast(&self, python: Python, call: &str, root: usize, data: &[u8]) -> PyResult<Vec<u8>> {
         let mut data = data.to_vec();
-        wait(python, || self.0.broadcast(root, &mut data)).map(|()| data)
+        self.collective(python, || binding::broadcast(self.0, call, root, &mut data)).map(|()| data)
     }
 
-    fn all_gather(&self, python: Python, data: &[u8]) -> PyResult<Vec<Vec<u8>>> {
-        wait(python, || binding::all_gather(self.0, data))
+    fn all_gather(&self, python: Python, call: &str, data: &[u8]) -> PyResult<Vec<Vec<u8>>> {
+        self.collective(python, || binding::all_gather(self.0, call, data))
     }
 
     /// `kind` is NumPy's code for the type, without its byte order.
@@ -121,7 +147,7 @@ impl Job {
             "f8" => reduce::<f64>,
             _ => return Err(unknown(kind)),
         };
-        wait(python, || reduce(self.0, data, how))
+        self.collective(python, || reduce(self.0, data, how))
     }
 
     fn lock(&self, python: Python, id: u32) -> PyResult<()> {
@@ -139,11 +165,11 @@ impl Job {
             "background" => None,
             _ => return Err(unknown(level)),
         };
-        wait(python, || binding::checkpoint(self.0, level, state))
+        self.collective(python, || binding::checkpoint(self.0, level, state))
     }
 
     fn safe_point(&self, python: Python, state: &[u8]) -> PyResult<Option<&'static str>> {
-        let taken = wait(python, || binding::safe_point(self.0, state))?;
+        let taken = self.collective(python, || binding::safe_point(self.0, state))?;
         Ok(taken.map(|level| if level == Level::Memory { "memory" } else { "permanent" }))
     }
 

@@ -27,6 +27,40 @@ def test_collectives(jobs):
     )
 
 
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        ("job.Bcast(np.ones(4, int if job.rank else float))", "Bcast(4 int64, root=0)"),
+        ("job.allreduce(1, pagemesh.MAX if job.rank else pagemesh.SUM)", "allreduce(MAX)"),
+        ("job.allreduce(1) if job.rank else job.allgather(1)", "allgather()"),
+        ("job.gather(1)", "Use a shared array"),
+    ],
+)
+def test_mistaken_collectives_are_named(jobs, call, words):
+    assert words in jobs.run(call, code=1)
+
+
+def test_a_failure_loses_neither_output_nor_a_traceback_behind_a_clean_up(jobs):
+    output = jobs.run(
+        """
+        print("line of", job.rank)
+        try:
+            {}["handled"]
+        except KeyError:
+            job.barrier()
+        try:
+            1 / job.rank
+            job.allreduce(1)
+        finally:
+            job.barrier()
+        """,
+        code=1,
+    )
+    for words in "line of 0", "line of 1", "ZeroDivisionError", "ranks disagree":
+        assert words in output
+    assert "KeyError" not in output
+
+
 def test_locks_exclude_threads_and_waits_release_the_gil(jobs):
     jobs.run(
         """

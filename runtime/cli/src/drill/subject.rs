@@ -139,7 +139,7 @@ impl Subject {
 impl fmt::Display for Subject {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.own_program.first() {
-            Some(program) => write!(formatter, "{program:?}")?,
+            Some(_) => write!(formatter, "{:?}", self.own_program.join(" ".as_ref()))?,
             None => write!(
                 formatter,
                 "{} of size {}",

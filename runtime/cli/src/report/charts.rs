@@ -39,10 +39,11 @@ pub fn rank_times(ranks: &[RankTime]) -> Markup {
     let total = |time| parts(time).iter().map(|(_, seconds)| seconds).sum::<f64>();
     let longest = ranks.iter().map(total).fold(0.0, f64::max);
     html! {
+        p.legend { @for (name, _) in parts(&RankTime::default()) { span { span.key.(name) {} (name) } " " } }
         div.wide.tall { table {
             tr {
                 th { "Rank" } th.chart {}
-                @for (name, _) in parts(&RankTime::default()) { th.number { span.key.(name) {} (name) } }
+                @for (name, _) in parts(&RankTime::default()) { th.number { (name) } }
             }
             @for (rank, time) in ranks.iter().enumerate() {
                 tr {
@@ -100,10 +101,10 @@ pub fn traffic(nodes: &[NodeStatus], traffic: &[Traffic]) -> Markup {
     let Some(&most) = bytes.values().max() else {
         return html! { p.note { "Nothing crossed the network." } };
     };
-    let is_labelled = nodes.len() <= MAX_LABELLED_NODES;
+    let (is_labelled, step) = (nodes.len() <= MAX_LABELLED_NODES, nodes.len().div_ceil(32));
     html! {
         div.wide { table.traffic.dense[!is_labelled] {
-            tr { th { "From" } @for to in nodes { th.number { @if is_labelled { "to " (to.id) } } } }
+            tr { th { "From" } @for to in nodes { th.number { @if is_labelled { "to " } @if to.id % step == 0 { (to.id) } } } }
             @for from in nodes {
                 tr {
                     th title=(from.host) { "node " (from.id) }
@@ -118,5 +119,6 @@ pub fn traffic(nodes: &[NodeStatus], traffic: &[Traffic]) -> Markup {
                 }
             }
         } }
+        p.note { "In all " (ByteSize(bytes.values().sum())) ". The darkest cell has " (ByteSize(most)) "." }
     }
 }

@@ -82,6 +82,7 @@ impl Driver<'_> {
                     (start / self.setup.config.page_bytes, Comb::new(offset, length, period));
                 self.handle(Event::Share { rank: thread.rank, page, share })?;
             }
+            Operation::LastWords(words) => self.ranks.set_last_words(thread.rank, words),
             Operation::Leaving => self.ranks.on_leaving(thread.rank),
             Operation::Unlock(lock) => self.handle(Event::Unlock { thread, lock })?,
             Operation::Prefetch { offset, bytes, for_writing } => {

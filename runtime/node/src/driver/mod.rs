@@ -56,6 +56,7 @@ pub fn run(channel: RawFd, store_lock: RawFd) -> Result<()> {
         Ok(driver) => {
             let result = driver.serve();
             driver.report_activity();
+            driver.ranks.show_last_words();
             (result, driver.counters.clone())
         }
         Err(error) => (Err(anyhow::anyhow!("{error:#}")), Counters::default()),
