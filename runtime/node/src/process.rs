@@ -148,7 +148,12 @@ fn wait_any() -> nix::Result<Option<(u32, Ending)>> {
     Ok((pid != 0).then_some((pid.cast_unsigned(), ending)))
 }
 
-pub fn parent_of(pid: u32) -> Option<u32> {
+/// Its parent first.
+pub fn ancestors(pid: u32) -> impl Iterator<Item = u32> {
+    std::iter::successors(parent_of(pid), |&pid| parent_of(pid))
+}
+
+fn parent_of(pid: u32) -> Option<u32> {
     let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
     String::from_utf8_lossy(&stat).rsplit_once(") ")?.1.split(' ').nth(1)?.parse().ok()
 }

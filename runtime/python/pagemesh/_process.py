@@ -1,4 +1,4 @@
-"""Ties the Python process to the job: its output, its exceptions, and the children that it forks."""
+"""Ties the Python process to the job: its output, its exceptions, and its forked children."""
 
 import contextlib
 import errno

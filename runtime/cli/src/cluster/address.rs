@@ -55,7 +55,7 @@ fn default_interface() -> Option<String> {
 }
 
 pub fn choose(options: &ClusterOptions, toward: Toward) -> Result<Binding> {
-    let ports = options.ports.clone().unwrap_or(0..=0);
+    let ports = options.port_range();
     let is_free = options.interface.is_none() && options.subnet.is_none();
     let ip = match toward {
         Toward::ThisMachine if is_free => Ipv4Addr::LOCALHOST.into(),
@@ -70,7 +70,7 @@ pub fn choose(options: &ClusterOptions, toward: Toward) -> Result<Binding> {
 
 /// A login host often has other names for its interfaces than the nodes' hosts have.
 pub fn choose_for_launcher(options: &ClusterOptions, toward: Toward) -> Result<Binding> {
-    let ports = options.ports.clone().unwrap_or(0..=0);
+    let ports = options.port_range();
     let chosen = choose(options, toward).or_else(|error| match toward {
         Toward::Host(peer) if options.subnet.is_none() => {
             Ok(Binding { ip: source_toward(peer)?, ports })

@@ -69,6 +69,11 @@ pub struct ClusterOptions {
 }
 
 impl ClusterOptions {
+    /// Port 0 lets the kernel choose.
+    pub fn port_range(&self) -> RangeInclusive<u16> {
+        self.ports.clone().unwrap_or(0..=0)
+    }
+
     pub fn resolve_environment(&self) -> Result<Vec<(OsString, OsString)>> {
         let resolve = |word: &OsString| {
             let mut parts = word.as_bytes().splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);

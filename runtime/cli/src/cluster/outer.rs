@@ -1,7 +1,7 @@
 //! The launchers that start pagemesh once for each node: mpirun and srun.
 
 use anyhow::{Context, Result};
-use pagemesh_node::process::parent_of;
+use pagemesh_node::process::ancestors;
 
 /// This process's part in what such a launcher has started.
 #[derive(Debug, PartialEq, Eq)]
@@ -99,14 +99,10 @@ impl Outer {
     }
 }
 
-fn ancestors() -> impl Iterator<Item = u32> {
-    std::iter::successors(parent_of(std::process::id()), |&pid| parent_of(pid))
-}
-
 /// As in a container that the launcher has started, whose loopback reaches no sibling.
 fn has_own_network() -> bool {
     let network = |pid: u32| std::fs::read_link(format!("/proc/{pid}/ns/net")).ok();
-    ancestors()
+    ancestors(std::process::id())
         .next()
         .and_then(network)
         .is_some_and(|theirs| Some(theirs) != network(std::process::id()))
@@ -114,7 +110,7 @@ fn has_own_network() -> bool {
 
 /// MPICH puts no job id in the environment, but its daemon is told where mpirun listens.
 fn hydra_port() -> Option<String> {
-    ancestors().find_map(|pid| {
+    ancestors(std::process::id()).find_map(|pid| {
         let line = std::fs::read_to_string(format!("/proc/{pid}/cmdline")).ok()?;
         let mut words = line.split('\0');
         words.next().filter(|name| name.ends_with("pmi_proxy"))?;

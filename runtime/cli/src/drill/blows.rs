@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use nix::sys::signal::Signal;
-use pagemesh_node::process::{parent_of, send_signal};
+use pagemesh_node::process::{ancestors, send_signal};
 
 use super::run::Run;
 use super::scenario::Missed;
@@ -15,8 +15,7 @@ impl Run<'_> {
     /// Fails with [`Missed`] if the process has ended already.
     pub fn signal(&mut self, pid: u32, signal: Signal) -> Result<()> {
         let launcher = self.launcher.id();
-        let is_ours = std::iter::successors(Some(pid), |&pid| parent_of(pid))
-            .any(|ancestor| ancestor == launcher);
+        let is_ours = pid == launcher || ancestors(pid).any(|ancestor| ancestor == launcher);
         if !is_ours || self.launcher.try_wait()?.is_some() {
             return Err(Missed.into());
         }

@@ -88,7 +88,7 @@ fn lead(job: &Job, outer: &Outer, name: Name, supervisor: &Supervisor) -> Result
             let binding = Binding { ip: toward, ports: address.port()..=address.port() };
             let mut post = Post::open(name, binding, secret)
                 .context("--coordinator must be the host of the first process, and a free port")?;
-            post.binding.ports = options.ports.clone().unwrap_or(0..=0);
+            post.binding.ports = options.port_range();
             (post, None)
         }
         None => {
