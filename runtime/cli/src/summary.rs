@@ -56,10 +56,11 @@ pub enum Cause {
 
 impl Cause {
     fn of(bounce: &Bounce) -> Self {
-        match bounce.written.len() {
-            _ if bounce.is_contended => Self::SeveralWriters,
-            // Each writer has an offset of its own.
-            2.. => Self::FalseSharing,
+        // A sole writer loses a page now and then too, to a neighbour's read-ahead.
+        let has_writers = bounce.rewrites > 1 && 8 * bounce.rewrites > bounce.moves;
+        match (has_writers, bounce.is_contended) {
+            (true, true) => Self::SeveralWriters,
+            (true, false) => Self::FalseSharing,
             _ if 2 * bounce.repeats > bounce.moves => Self::ReadWhileWritten,
             _ => Self::Exchange,
         }
@@ -134,6 +135,13 @@ fn index_at(byte: usize, Elements { offset, element_bytes, shape }: &Elements) -
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_halo_that_its_writer_seldom_loses_is_no_false_sharing() {
+        let halo = Bounce { moves: 261, rewrites: 3, written: [0, 64].into(), ..Bounce::default() };
+        assert_eq!(Cause::of(&halo), Cause::Exchange);
+        assert_eq!(Cause::of(&Bounce { rewrites: 250, ..halo }), Cause::FalseSharing);
+    }
 
     #[test]
     fn bytes_become_indices_within_the_array() {

@@ -42,7 +42,9 @@ pub struct Bounce {
     pub moves: u64,
     /// Those of them with no collective call since the one before.
     pub repeats: u64,
-    /// Some of the offsets at which a node that had lost the page then wrote to it.
+    /// Those of them after which the loser wrote to the page again.
+    pub rewrites: u64,
+    /// Some of the offsets at which it did.
     pub written: BTreeSet<u16>,
     /// Two nodes wrote at one offset.
     pub is_contended: bool,
@@ -66,6 +68,7 @@ impl Activity {
             let bounce = self.bounced.entry(page.clone()).or_default();
             bounce.moves += theirs.moves;
             bounce.repeats += theirs.repeats;
+            bounce.rewrites += theirs.rewrites;
             bounce.is_contended |= is_other_node && !bounce.written.is_disjoint(&theirs.written);
             bounce.written.extend(&theirs.written);
             bounce.elements.clone_from(&theirs.elements);

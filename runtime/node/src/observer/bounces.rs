@@ -15,7 +15,9 @@ const MAX_OFFSETS: usize = 64;
 struct Tally {
     moves: u64,
     repeats: u64,
+    rewrites: u64,
     round: u64,
+    is_lost: bool,
     written: BTreeSet<u16>,
 }
 
@@ -59,7 +61,7 @@ impl Bounces {
             let tally = array.pages.entry(page - extent.start).or_default();
             self.tracked_pages += usize::from(tally.moves == 0);
             tally.repeats += u64::from(tally.moves > 0 && tally.round == round);
-            (tally.moves, tally.round) = (tally.moves + 1, round);
+            (tally.moves, tally.round, tally.is_lost) = (tally.moves + 1, round, true);
         }
         if self.tracked_pages > MAX_TRACKED_PAGES {
             self.keep(MAX_TRACKED_PAGES / 2);
@@ -69,8 +71,11 @@ impl Bounces {
     pub fn on_write_fault(&mut self, (name, extent): Around, page: usize, offset: usize) {
         let tally =
             self.arrays.get_mut(name).and_then(|array| array.pages.get_mut(&(page - extent.start)));
-        if let Some(tally) = tally.filter(|tally| tally.written.len() < MAX_OFFSETS) {
-            tally.written.extend(u16::try_from(offset));
+        if let Some(tally) = tally.filter(|tally| tally.is_lost) {
+            (tally.rewrites, tally.is_lost) = (tally.rewrites + 1, false);
+            tally
+                .written
+                .extend(u16::try_from(offset).ok().filter(|_| tally.written.len() < MAX_OFFSETS));
         }
     }
 
@@ -99,11 +104,11 @@ impl Bounces {
         bounced.sort_by_key(|(.., tally)| std::cmp::Reverse(tally.moves));
         let most =
             bounced.into_iter().take(MAX_BOUNCED_PAGES).map(|(name, elements, page, tally)| {
-                let Tally { moves, repeats, .. } = *tally;
+                let Tally { moves, repeats, rewrites, .. } = *tally;
                 let (written, elements) = (tally.written.clone(), elements.clone());
                 (
                     (name.clone(), page),
-                    Bounce { moves, repeats, written, is_contended: false, elements },
+                    Bounce { moves, repeats, rewrites, written, is_contended: false, elements },
                 )
             });
         most.collect()
