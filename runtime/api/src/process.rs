@@ -1,10 +1,10 @@
 //! How the life of a rank's process is tied to the job's.
 
-use std::sync::Once;
+use std::sync::OnceLock;
 
 use nix::libc;
 use nix::sys::signal::{self, SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal};
-use nix::unistd::getpid;
+use nix::unistd::{Pid, getpid};
 use pagemesh_link::{Answer, Socket};
 
 use crate::{Error, ErrorKind, Result};
@@ -42,35 +42,32 @@ pub(crate) fn take_leave_at_exit() {
 /// A program's own handler is left in place.
 #[allow(unsafe_code)]
 pub(crate) fn survive_sigterm() {
-    extern "C" fn do_nothing(_: i32) {}
-    // A static has one address, which a function need not.
-    static HANDLER: extern "C" fn(i32) = do_nothing;
-    /// Else a pool could not terminate its workers.
-    extern "C" fn undo_in_child() {
-        replace_sigterm_handler(HANDLER as usize, SigHandler::SigDfl);
+    static RANK_PROCESS: OnceLock<Pid> = OnceLock::new();
+    /// A forked child must die of it, even in its first instant, or a pool could not end its workers.
+    extern "C" fn spare_the_rank(_: i32) {
+        if RANK_PROCESS.get() != Some(&getpid()) {
+            // SAFETY: it installs no handler, and may be called from one.
+            let _ = unsafe { signal::signal(Signal::SIGTERM, SigHandler::SigDfl) };
+            let _ = signal::kill(getpid(), Signal::SIGTERM);
+        }
     }
-    static ONCE: Once = Once::new();
-    ONCE.call_once(|| {
-        // Unlike ignoring the signal, a handler is not passed on to other programs.
-        replace_sigterm_handler(libc::SIG_DFL, SigHandler::Handler(HANDLER));
-        // SAFETY: the function lives as long as the program, and makes only system calls.
-        unsafe { libc::pthread_atfork(None, None, Some(undo_in_child)) };
-    });
-}
-
-#[allow(unsafe_code)]
-fn replace_sigterm_handler(old: libc::sighandler_t, new: SigHandler) {
+    if RANK_PROCESS.get().is_some() || RANK_PROCESS.set(getpid()).is_err() {
+        return;
+    }
     // SAFETY: the first call only reads the disposition, into a value that is valid as zeros. The
-    // only handler that is ever installed does nothing.
+    // handler makes only system calls, and unlike ignoring the signal, is not passed on to other
+    // programs.
     unsafe {
         let mut current: libc::sigaction = std::mem::zeroed();
         if libc::sigaction(libc::SIGTERM, std::ptr::null(), &raw mut current) == 0
-            && current.sa_sigaction == old
+            && current.sa_sigaction == libc::SIG_DFL
         {
-            let _ = signal::sigaction(
-                Signal::SIGTERM,
-                &SigAction::new(new, SaFlags::SA_RESTART, SigSet::empty()),
+            let action = SigAction::new(
+                SigHandler::Handler(spare_the_rank),
+                SaFlags::SA_RESTART,
+                SigSet::empty(),
             );
+            let _ = signal::sigaction(Signal::SIGTERM, &action);
         }
     }
 }

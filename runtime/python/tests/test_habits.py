@@ -154,9 +154,11 @@ def test_workers_can_be_terminated_after_a_checkpoint(jobs):
         """
         import multiprocessing
         job.checkpoint(0)
-        worker = multiprocessing.get_context("fork").Process(target=time.sleep, args=[1000])
-        worker.start()
-        worker.terminate()
-        worker.join()
+        # The signal often comes before the child has run at all.
+        for _ in range(200):
+            worker = multiprocessing.get_context("fork").Process(target=time.sleep, args=[1000])
+            worker.start()
+            worker.terminate()
+            worker.join()
         """
     )
