@@ -6,7 +6,7 @@ use std::time::Duration;
 use pagemesh::{Level, Split};
 use serde_json::{Value, json};
 
-use crate::harness::{Sandbox, as_rank, total};
+use crate::harness::{Sandbox, as_rank, total, wait_for};
 
 const ODD_NAME: &str = "<script>&\"é";
 
@@ -57,7 +57,7 @@ fn bouncing_pages_are_named_with_their_causes() {
 
 #[test]
 fn time_and_traffic_add_up_across_a_killed_node() {
-    const NAP: Duration = Duration::from_millis(700);
+    const NAP: Duration = Duration::from_millis(200);
     as_rank(|job| {
         let mut array = job.array::<u8>("bytes", 1 << 20)?;
         if job.restored::<()>()?.is_none() {
@@ -65,8 +65,12 @@ fn time_and_traffic_add_up_across_a_killed_node() {
             std::thread::sleep(NAP * u32::from(job.rank() == 1));
             job.barrier()?;
             job.checkpoint(Level::Memory, &())?;
-            // A node reports twice a second.
-            std::thread::sleep(NAP);
+            wait_for("the node to report its twins", || {
+                let status: Value =
+                    serde_json::from_slice(&std::fs::read("store/status.json").ok()?).ok()?;
+                (status["nodes"][1]["counters"]["bytes_sent"].as_u64()? > 1 << 20).then_some(())
+            });
+            job.barrier()?;
             if job.rank() == 1 {
                 crate::harness::signal(
                     std::os::unix::process::parent_id().into(),
@@ -77,7 +81,7 @@ fn time_and_traffic_add_up_across_a_killed_node() {
         }
         Ok(())
     });
-    let report = report_of("-n 2");
+    let report = report_of("-n 2 --dir store");
     let activity = &report["activity"];
     let seconds = |rank: usize, part: &str| {
         activity["ranks"][rank][format!("{part}_seconds")].as_f64().unwrap()

@@ -255,8 +255,8 @@ impl<'a> Driver<'a> {
         let is_due = now >= self.next_heartbeat;
         if is_due {
             self.next_heartbeat = now + HEARTBEAT;
-            self.agent.send(&Notice::Counters(Box::new(self.counters.clone())));
             self.report_activity();
+            self.agent.send(&Notice::Counters(Box::new(self.counters.clone())));
             if let Some(peer) = self.network.calling().filter(|_| self.phase.is_serving()) {
                 self.agent.send(&Notice::Calling(peer));
             }
