@@ -206,15 +206,19 @@ impl<'a> Agent<'a> {
         while let Some(heard) = self.mesh.next_heard() {
             self.on_heard(heard);
         }
+        let mut is_beat = false;
         if Instant::now() >= self.next_tick {
             (self.next_tick, self.ticks) = (Instant::now() + TICK, self.ticks.wrapping_add(1));
             self.member.on_tick(&mut self.host);
-            if self.ticks.is_multiple_of(TICKS_PER_BEAT) {
+            is_beat = self.ticks.is_multiple_of(TICKS_PER_BEAT);
+            if is_beat {
                 self.published = None;
-                if std::fs::remove_file(self.host.folder.path.join(REJOIN_FILE)).is_ok() {
-                    self.member.on_request(Request::Rejoin);
-                }
             }
+        }
+        // With a node lost, a beat is too long: a short job could end before it saw the request.
+        let is_due = is_beat || !self.member.record().layout.lost.is_empty();
+        if is_due && std::fs::remove_file(self.host.folder.path.join(REJOIN_FILE)).is_ok() {
+            self.member.on_request(Request::Rejoin);
         }
         Ok(())
     }
