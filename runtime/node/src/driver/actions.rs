@@ -187,8 +187,9 @@ impl Driver<'_> {
     }
 
     fn seconds_waited(&mut self, thread: Thread, stop: Stop) -> f64 {
-        self.observer.clocks.on_wake(thread, stop);
-        self.threads.on_wake(thread, Instant::now()).as_secs_f64()
+        let now = Instant::now();
+        self.observer.clocks.on_wake(thread, stop, now);
+        self.threads.on_wake(thread, now).as_secs_f64()
     }
 
     fn answer_for(&self, outcome: Outcome) -> Answer {

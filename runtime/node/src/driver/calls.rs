@@ -118,11 +118,17 @@ impl Driver<'_> {
 
     fn handle_blocking(&mut self, key: usize, thread: Thread, event: Event) -> Result<()> {
         self.sockets.answer_later(thread, key);
-        self.threads.on_call(thread, Instant::now());
-        let is_checkpoint = matches!(&event, Event::Collective { call, .. } if matches!(call.effect, Effect::Checkpoint(Some(_)) | Effect::BackgroundCheckpoint));
-        self.observer
-            .clocks
-            .on_stop(thread, if is_checkpoint { Stop::Checkpoint } else { Stop::Waiting });
+        let stop = match &event {
+            Event::Collective {
+                call:
+                    Call { effect: Effect::Checkpoint(Some(_)) | Effect::BackgroundCheckpoint, .. },
+                ..
+            } => Stop::Checkpoint,
+            _ => Stop::Waiting,
+        };
+        let now = Instant::now();
+        self.threads.on_call(thread, now);
+        self.observer.clocks.on_stop(thread, stop, now);
         self.handle(event)
     }
 

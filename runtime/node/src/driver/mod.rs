@@ -215,9 +215,12 @@ impl<'a> Driver<'a> {
                 (Access::Read, &mut self.counters.read_faults)
             };
             *count += 1;
-            self.threads.on_fault(thread, Instant::now());
-            self.observer.clocks.on_stop(thread, Stop::Fault);
-            if let Some(array) = self.protocol.array_around(page).filter(|_| fault.is_write) {
+            let now = Instant::now();
+            self.threads.on_fault(thread, now);
+            self.observer.clocks.on_stop(thread, Stop::Fault, now);
+            if fault.is_write
+                && let Some(array) = self.protocol.array_around(page)
+            {
                 self.observer.bounces.on_write_fault(
                     array,
                     page,

@@ -40,30 +40,31 @@ impl Clock {
 pub(crate) struct Clocks(BTreeMap<Rank, Clock>);
 
 impl Clocks {
-    fn advanced(&mut self, rank: Rank) -> &mut Clock {
+    fn advanced(&mut self, rank: Rank, now: Instant) -> &mut Clock {
         let clock = self.0.entry(rank).or_default();
-        clock.advance(Instant::now());
+        clock.advance(now);
         clock
     }
 
     pub fn on_start(&mut self, rank: Rank) {
-        let clock = self.advanced(rank);
-        *clock = Clock { time: clock.time, counted_to: Some(Instant::now()), ..Clock::default() };
+        let now = Instant::now();
+        let clock = self.advanced(rank, now);
+        *clock = Clock { time: clock.time, counted_to: Some(now), ..Clock::default() };
     }
 
     pub fn on_end(&mut self, rank: Rank) {
-        self.advanced(rank).counted_to = None;
+        self.advanced(rank, Instant::now()).counted_to = None;
     }
 
-    pub fn on_stop(&mut self, thread: Thread, stop: Stop) {
-        self.advanced(thread.rank).stopped.insert(thread.id, stop);
+    pub fn on_stop(&mut self, thread: Thread, stop: Stop, now: Instant) {
+        self.advanced(thread.rank, now).stopped.insert(thread.id, stop);
     }
 
     /// Only at its end does a safe point turn out to have been a checkpoint.
-    pub fn on_wake(&mut self, thread: Thread, stop: Stop) {
+    pub fn on_wake(&mut self, thread: Thread, stop: Stop, now: Instant) {
         let clock = self.0.entry(thread.rank).or_default();
         clock.stopped.entry(thread.id).and_modify(|guess| *guess = stop);
-        clock.advance(Instant::now());
+        clock.advance(now);
         clock.stopped.remove(&thread.id);
     }
 
