@@ -24,9 +24,13 @@ _REMEDY = (
 
 
 def keep_output() -> None:
-    """A rank is killed when another fails, and what it had buffered would be lost."""
+    """Writes each line at once, and in one piece.
+
+    A rank is killed when another fails, and what it had buffered would be lost. Under `python -u`,
+    `print` would write word by word, and the lines of several ranks would mix.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(line_buffering=True)
+        sys.stdout.reconfigure(line_buffering=True, write_through=False)
 
 
 def _add_remedy(error: BaseException | None) -> None:

@@ -40,7 +40,16 @@ def test_mistaken_collectives_are_named(jobs, call, words):
     assert words in jobs.run(call, code=1)
 
 
-def test_a_failure_loses_neither_output_nor_a_traceback_behind_a_clean_up(jobs):
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+def test_lines_of_several_ranks_do_not_mix(jobs, monkeypatch, unbuffered):
+    monkeypatch.setenv("PYTHONUNBUFFERED", unbuffered)
+    output = jobs.run("job.barrier()\nfor _ in range(5000): print('line', 'of', job.rank)")
+    lines = [line for line in output.splitlines() if not line.startswith("pagemesh")]
+    assert sorted(lines) == ["line of 0"] * 5000 + ["line of 1"] * 5000
+
+
+def test_a_failure_loses_neither_output_nor_a_traceback_behind_a_clean_up(jobs, monkeypatch):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
     output = jobs.run(
         """
         print("line of", job.rank)
