@@ -2,6 +2,8 @@
 //!
 //! The frame itself must never change, so that any release can tell a newer format from damage.
 
+use std::time::Duration;
+
 use xxhash_rust::xxh3::xxh3_64;
 
 pub(crate) const FORMAT_VERSION: u32 = 1;
@@ -44,6 +46,11 @@ impl Writer {
 
     pub fn size(&mut self, size: usize) -> &mut Self {
         self.number(size as u64)
+    }
+
+    /// In whole microseconds.
+    pub fn duration(&mut self, duration: Duration) -> &mut Self {
+        self.number(duration.as_micros().try_into().unwrap_or(u64::MAX))
     }
 
     /// With its length before it.
@@ -105,6 +112,10 @@ impl<'a> Reader<'a> {
 
     pub fn number(&mut self) -> Option<u64> {
         self.array().map(u64::from_le_bytes)
+    }
+
+    pub fn duration(&mut self) -> Option<Duration> {
+        self.number().map(Duration::from_micros)
     }
 
     pub fn size(&mut self) -> Option<usize> {

@@ -24,6 +24,7 @@ mod store_work;
 mod verdict;
 
 pub use activity::{Activity, Bounce, Elements, MAX_BOUNCED_PAGES, Marks, RankTime};
+pub use group::{Group, Replicated};
 pub use keeper::{Order, Site};
 pub use member::{Member, Message};
 pub use notice::{Ending, Notice, Problem};

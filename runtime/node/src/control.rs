@@ -9,11 +9,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pagemesh_checkpoint::{Level, Plan};
+use pagemesh_mesh::Buffer;
 use pagemesh_pfs::Catalogue;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::buffer::Buffer;
 use crate::{Config, NetworkSetup};
 
 /// How often a node shows that it is alive.

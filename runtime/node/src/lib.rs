@@ -4,7 +4,6 @@
 //! all, so a fault wakes nobody but that thread on its way to the network.
 
 mod aside;
-mod buffer;
 pub mod control;
 mod disk;
 mod driver;
@@ -22,8 +21,6 @@ mod threads;
 
 pub use driver::run;
 pub use heap::keep_freed_memory;
-pub use net::{
-    Binding, Greeting, Heard, Mesh, NetworkSetup, Secret, TransportKind, quic_settings,
-    random_bytes,
-};
+pub use net::{NetworkSetup, TransportKind, quic_settings};
+pub use pagemesh_mesh::{Binding, Secret, random_bytes};
 pub use pagemesh_protocol::{Config, Counters, Name};

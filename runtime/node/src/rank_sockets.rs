@@ -23,7 +23,7 @@ pub(crate) struct RankSockets {
 
 impl RankSockets {
     pub fn listen(poller: &Poller) -> Result<Self> {
-        let name = format!("pagemesh-{:032x}", u128::from_le_bytes(crate::net::random_bytes()?));
+        let name = format!("pagemesh-{:032x}", u128::from_le_bytes(pagemesh_mesh::random_bytes()?));
         let listener = Listener::bind(&name).context("cannot open a socket for the ranks")?;
         poller.add(&listener, Source::RankListener)?;
         Ok(Self {

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use nix::sys::signal::Signal;
 use pagemesh_membership::{MemberId, Profile, Record, Settings, TICK, Verdict};
+use pagemesh_mesh::{Binding, Greeting, Heard, Privacy, Secret};
 use pagemesh_node::process::Supervisor;
-use pagemesh_node::{Binding, Greeting, Heard, Secret};
 
 use super::wire::{Hello, Mesh, VERSION, Wire};
 use crate::cluster::ClusterOptions;
@@ -49,8 +49,9 @@ impl Post {
     pub fn open(name: Name, binding: Binding, secret: Secret) -> Result<Self> {
         let Name { id, host, job } = name;
         let greeting = Greeting { version: VERSION.to_owned(), host: host.clone(), job, from: id };
-        let mesh = Mesh::listen(&binding, &secret, greeting)?;
-        let (address, pid, cores) = (mesh.address(), std::process::id(), Cores::find()?.id());
+        let mut mesh = Mesh::new(&secret, Privacy::Encrypted, greeting)?;
+        let (address, pid, cores) =
+            (mesh.listen(&binding)?, std::process::id(), Cores::find()?.id());
         Ok(Self { own: Profile { id, host, address, pid, cores }, mesh, binding, secret })
     }
 
@@ -71,7 +72,7 @@ fn check_signals(supervisor: &Supervisor, is_speaker: bool) -> Result<()> {
     Ok(())
 }
 
-fn other_version(greeting: &Greeting, own_host: &str) -> String {
+fn other_version(greeting: &Greeting<MemberId>, own_host: &str) -> String {
     format!(
         "{} has pagemesh {}, but {own_host} has {VERSION}. Install one version on all hosts",
         greeting.host, greeting.version
@@ -103,7 +104,7 @@ pub fn gather(
             post.mesh.turn(TICK / 4)?;
             while let Some(heard) = post.mesh.next_heard() {
                 match heard {
-                    Heard::Message(from, Wire::Hello(hello))
+                    Heard::Message(from, Wire::Hello(hello), _)
                         if from.place < agents && from != post.own.id =>
                     {
                         post.mesh.send(from, &Wire::Wait);
@@ -215,17 +216,17 @@ impl Seeker<'_> {
             post.mesh.turn(TICK)?;
             while let Some(heard) = post.mesh.next_heard() {
                 match heard {
-                    Heard::Message(_, Wire::Roster { record, elapsed })
+                    Heard::Message(_, Wire::Roster { record, elapsed }, _)
                         if post.own.id.life > 0 || record.members.contains(&post.own) =>
                     {
                         let started =
                             Instant::now().checked_sub(elapsed).unwrap_or_else(Instant::now);
                         return Ok(Ok(Gathered { post, record: *record, started }));
                     }
-                    Heard::Message(_, Wire::Wait) => {
+                    Heard::Message(_, Wire::Wait, _) => {
                         (is_known, *deadline) = (true, Instant::now() + self.options.start_timeout)
                     }
-                    Heard::Message(_, Wire::Dismissed) | Heard::Gone(_) if is_known => {
+                    Heard::Message(_, Wire::Dismissed, _) | Heard::Gone(_) if is_known => {
                         bail!(Dismissed(1))
                     }
                     Heard::OtherVersion(greeting) => {
@@ -273,7 +274,7 @@ mod tests {
             job: 1,
             from: MemberId::first_at(1),
         };
-        let mut theirs = Mesh::listen(&ours.binding, &secret, greeting).unwrap();
+        let mut theirs = Mesh::new(&secret, Privacy::Encrypted, greeting).unwrap();
         theirs.introduce(ours.own.id, ours.own.address);
         theirs.send(ours.own.id, &Wire::Wait);
         let (mut meshes, mut versions) = ([ours.mesh, theirs], [None, None]);

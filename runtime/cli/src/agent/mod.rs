@@ -20,8 +20,9 @@ use nix::sys::signal::Signal;
 use pagemesh_membership::{
     Ending, Member, MemberId, Profile, Record, Request, TICK, TICKS_PER_BEAT, Verdict,
 };
+use pagemesh_mesh::Heard;
+use pagemesh_node::NetworkSetup;
 use pagemesh_node::process::Supervisor;
-use pagemesh_node::{Heard, NetworkSetup};
 
 pub use self::ending::verdict_from_exit;
 use self::gathering::{Dismissed, Gathered, Post};
@@ -296,23 +297,24 @@ impl<'a> Agent<'a> {
         }
     }
 
-    fn on_heard(&mut self, heard: Heard<Wire>) {
+    fn on_heard(&mut self, heard: Heard<MemberId, Wire>) {
         let record = self.member.record();
         match heard {
-            Heard::Message(from, Wire::OfRun(run, business)) if run == record.run => match business
-            {
-                Business::Member(message) => {
-                    // It has yet to learn of the end, and will want the last figures.
-                    if !self.status.state.is_live() {
-                        self.send(from, Business::Status(Box::new(self.status.clone())));
+            Heard::Message(from, Wire::OfRun(run, business), _) if run == record.run => {
+                match business {
+                    Business::Member(message) => {
+                        // It has yet to learn of the end, and will want the last figures.
+                        if !self.status.state.is_live() {
+                            self.send(from, Business::Status(Box::new(self.status.clone())));
+                        }
+                        self.member.on_message(from, message)
                     }
-                    self.member.on_message(from, message)
+                    Business::Status(status) => self.on_status(*status),
+                    Business::DiskCall(serial, call) => self.on_disk_call(from, serial, call),
+                    Business::DiskReply(serial, reply) => self.on_disk_reply(serial, reply),
                 }
-                Business::Status(status) => self.on_status(*status),
-                Business::DiskCall(serial, call) => self.on_disk_call(from, serial, call),
-                Business::DiskReply(serial, reply) => self.on_disk_reply(serial, reply),
-            },
-            Heard::Message(from, Wire::Hello(hello)) => {
+            }
+            Heard::Message(from, Wire::Hello(hello), _) => {
                 let is_expected = record.members.contains(&hello.profile) || from.life > 0;
                 let answer = match gathering::check_hello(hello, &self.own.host) {
                     Ok(()) if is_expected => Wire::Roster {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pagemesh_membership::{Message, Profile, Record};
+use pagemesh_membership::{MemberId, Message, Profile, Record};
 use serde::{Deserialize, Serialize};
 
 use crate::joint_store::{Call, Reply, Serial};
@@ -11,7 +11,7 @@ use crate::status::Status;
 /// Members must agree on it exactly. Raise the last number with any change to what they send.
 pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), " (protocol 2)");
 
-pub type Mesh = pagemesh_node::Mesh<Wire>;
+pub type Mesh = pagemesh_mesh::Mesh<MemberId, Wire>;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Hello {

@@ -5,19 +5,18 @@
 //! harm.
 
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::Write;
 use std::net::SocketAddr;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use pagemesh_client::read_private;
 use pagemesh_node::Secret;
 use serde::{Deserialize, Serialize};
 
 use crate::arguments::JobOptions;
 
 const FORMAT_VERSION: u32 = 1;
-const MAX_FILE_BYTES: u64 = 1 << 16;
 const MIN_KEY_BYTES: usize = 16;
 
 /// Where to find the member that gathers the others.
@@ -88,20 +87,6 @@ impl Drop for Posted {
     fn drop(&mut self) {
         self.0.iter().for_each(|path| drop(std::fs::remove_file(path)));
     }
-}
-
-/// Anyone who could have written or read it could get into the job.
-fn read_private(path: &Path) -> Result<Vec<u8>> {
-    let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
-    let metadata = file.metadata()?;
-    ensure!(
-        metadata.is_file() && metadata.uid() == nix::unistd::geteuid().as_raw(),
-        "it is not a file of your own"
-    );
-    ensure!(metadata.mode() & 0o077 == 0, "other users have access to it. Run `chmod 600` on it");
-    let mut bytes = Vec::new();
-    file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)?;
-    Ok(bytes)
 }
 
 pub fn read_key(path: &Path) -> Result<Secret> {

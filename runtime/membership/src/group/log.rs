@@ -1,18 +1,27 @@
-//! Raft's storage. Each entry replaces the whole value, so all that has been applied is a snapshot.
+//! Raft's storage. It keeps no entry that has been applied: whoever lacks one gets a snapshot.
 
 use raft::prelude::{Entry, RaftState, Snapshot};
 use raft::{GetEntriesContext, Result, Storage, StorageError};
 
-#[derive(Default)]
-pub(super) struct Log {
+use super::Replicated;
+
+pub(super) struct Log<S> {
+    pub state: S,
+    /// Without its data, which is `state`.
     pub snapshot: Snapshot,
     /// Those after the snapshot.
     entries: Vec<Entry>,
 }
 
-impl Log {
-    pub fn restore(&mut self, snapshot: Snapshot) {
-        *self = Self { snapshot, entries: Vec::new() };
+impl<S: Replicated> Log<S> {
+    pub fn new(state: S) -> Self {
+        Self { state, snapshot: Snapshot::default(), entries: Vec::new() }
+    }
+
+    pub fn restore(&mut self, snapshot: &Snapshot) {
+        self.state.restore(&snapshot.data);
+        self.snapshot.set_metadata(snapshot.get_metadata().clone());
+        self.entries.clear();
     }
 
     pub fn applied(&self) -> u64 {
@@ -33,7 +42,7 @@ impl Log {
     }
 }
 
-impl Storage for Log {
+impl<S: Replicated> Storage for Log<S> {
     fn initial_state(&self) -> Result<RaftState> {
         let (mut state, metadata) = (RaftState::default(), self.snapshot.get_metadata());
         (state.hard_state.term, state.hard_state.commit) = (metadata.term, metadata.index);
@@ -75,6 +84,6 @@ impl Storage for Log {
     }
 
     fn snapshot(&self, _: u64, _: u64) -> Result<Snapshot> {
-        Ok(self.snapshot.clone())
+        Ok(Snapshot { data: self.state.snapshot().into(), ..self.snapshot.clone() })
     }
 }

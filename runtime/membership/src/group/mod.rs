@@ -1,4 +1,4 @@
-//! One value that a changing group of members agrees on, through the `raft` crate.
+//! A state that a changing group of members agrees on, through the `raft` crate.
 
 mod log;
 
@@ -15,24 +15,53 @@ use crate::{MemberId, TICK};
 /// With fewer, the group could not spare a voter anyway, and one that is away may yet be needed.
 const MIN_VOTERS: usize = 3;
 
-pub(crate) struct Group {
-    raft: RawNode<Log>,
+/// What the members keep a copy of.
+pub trait Replicated {
+    fn apply(&mut self, command: &[u8]);
+    fn snapshot(&self) -> Vec<u8>;
+    fn restore(&mut self, snapshot: &[u8]);
+}
+
+/// A state that each command replaces as a whole.
+pub(crate) struct Latest {
+    pub value: Vec<u8>,
+    pub is_new: bool,
+}
+
+impl Replicated for Latest {
+    fn apply(&mut self, command: &[u8]) {
+        *self = Self { value: command.to_vec(), is_new: true };
+    }
+
+    fn snapshot(&self) -> Vec<u8> {
+        self.value.clone()
+    }
+
+    fn restore(&mut self, snapshot: &[u8]) {
+        self.apply(snapshot);
+    }
+}
+
+pub struct Group<S: Replicated> {
+    raft: RawNode<Log<S>>,
+    /// The highest number given to `confirm_lead` that a majority has answered, and the length of the log then.
+    confirmed: Option<(u64, u64)>,
     election_ticks: usize,
     /// The library would draw its time-outs from the system, and a run could not be replayed.
     rng: Rng,
     ticks_to_campaign: usize,
 }
 
-impl Group {
-    /// Without `founding`, this member waits for the leader to add it and send it the value.
+impl<S: Replicated> Group<S> {
+    /// Without `founders`, this member waits for the leader to add it and send it the state.
     pub fn new(
         own: MemberId,
         election_timeout: Duration,
-        founding: Option<(Vec<MemberId>, Vec<u8>)>,
+        state: S,
+        founders: Option<Vec<MemberId>>,
     ) -> Self {
-        let mut log = Log::default();
-        if let Some((voters, value)) = founding {
-            log.snapshot.data = value.into();
+        let mut log = Log::new(state);
+        if let Some(voters) = founders {
             let metadata = log.snapshot.mut_metadata();
             (metadata.index, metadata.term) = (1, 1);
             metadata.set_conf_state(ConfState::from((voters.iter().map(|id| id.to_raft()), [])));
@@ -51,10 +80,31 @@ impl Group {
         let logger = slog::Logger::root(slog::Discard, slog::o!());
         Self {
             raft: RawNode::new(&config, log, &logger).expect("the settings are valid"),
+            confirmed: None,
             election_ticks,
             rng: Rng::with_seed(own.to_raft()),
             ticks_to_campaign: election_ticks,
         }
+    }
+
+    pub fn state(&self) -> &S {
+        &self.raft.store().state
+    }
+
+    /// Only for what the state notes on the side, and is not replicated.
+    pub fn state_mut(&mut self) -> &mut S {
+        &mut self.raft.mut_store().state
+    }
+
+    /// Asks a majority whether this member still leads.
+    pub fn confirm_lead(&mut self, number: u64) {
+        self.raft.read_index(number.to_le_bytes().to_vec());
+    }
+
+    /// The latest such question to be answered, once the state has all that was decided before it.
+    pub fn take_confirmation(&mut self) -> Option<u64> {
+        let applied = self.raft.store().applied();
+        self.confirmed.take_if(|(_, decided)| *decided <= applied).map(|(number, _)| number)
     }
 
     pub fn campaign(&mut self) {
@@ -96,12 +146,16 @@ impl Group {
         self.roles().voters.iter().copied().map(MemberId::from_raft)
     }
 
+    pub fn has_member(&self, id: MemberId) -> bool {
+        self.roles().voters.iter().chain(&self.roles().learners).any(|&known| known == id.to_raft())
+    }
+
     fn roles(&self) -> &ConfState {
         self.raft.store().snapshot.get_metadata().get_conf_state()
     }
 
-    pub fn propose(&mut self, value: Vec<u8>) {
-        let _ = self.raft.propose(Vec::new(), value);
+    pub fn propose(&mut self, command: Vec<u8>) {
+        let _ = self.raft.propose(Vec::new(), command);
     }
 
     /// Proposes one step towards a group of `members`, in which those that are present vote.
@@ -113,6 +167,16 @@ impl Group {
             |id| self.raft.raft.prs().get(id).is_some_and(|peer| peer.matched >= committed);
         let is_member = |id: u64| members.iter().any(|(member, _)| member.to_raft() == id);
         let replaced = voters.iter().chain(learners).find(|&&id| !is_member(id));
+        if replaced == Some(&self.raft.raft.id) {
+            let is_heir = |&&(id, is_present): &&(MemberId, bool)| {
+                is_present && voters.contains(&id.to_raft())
+            };
+            if let Some((heir, _)) = members.iter().find(is_heir) {
+                self.raft.transfer_leader(heir.to_raft());
+                return false;
+            }
+        }
+        let replaced = replaced.filter(|&&id| id != self.raft.raft.id);
         let change = replaced.map(|&id| (id, ConfChangeType::RemoveNode)).or_else(|| {
             members.iter().find_map(|&(member, is_present)| {
                 let id = member.to_raft();
@@ -132,14 +196,22 @@ impl Group {
         self.raft.propose_conf_change(Vec::new(), change).is_ok()
     }
 
-    /// Does what Raft has left to do. Returns the value, if it has changed.
-    pub fn advance(&mut self, mut send: impl FnMut(MemberId, Vec<u8>)) -> Option<&[u8]> {
-        let mut has_changed = false;
+    pub fn has_work(&self) -> bool {
+        self.raft.has_ready()
+    }
+
+    /// Does what Raft has left to do.
+    pub fn advance(&mut self, mut send: impl FnMut(MemberId, Vec<u8>)) {
         while self.raft.has_ready() {
             let mut ready = self.raft.ready();
             if !ready.snapshot().is_empty() {
-                self.raft.mut_store().restore(ready.snapshot().clone());
-                has_changed = true;
+                self.raft.mut_store().restore(ready.snapshot());
+            }
+            if let Some(answer) = ready.read_states().last() {
+                self.confirmed = answer
+                    .request_ctx
+                    .first_chunk()
+                    .map(|&number| (u64::from_le_bytes(number), answer.index));
             }
             self.raft.mut_store().append(ready.entries());
             let mut messages = [ready.take_messages(), ready.take_persisted_messages()].concat();
@@ -147,7 +219,7 @@ impl Group {
             let mut rest = self.raft.advance_append(ready);
             messages.extend(rest.take_messages());
             decided.extend(rest.take_committed_entries());
-            decided.iter().for_each(|entry| has_changed |= self.apply(entry));
+            decided.iter().for_each(|entry| self.apply(entry));
             self.raft.advance_apply();
             for message in messages {
                 if message.msg_type == MessageType::MsgSnapshot {
@@ -158,14 +230,11 @@ impl Group {
                 send(MemberId::from_raft(message.to), bytes);
             }
         }
-        has_changed.then(|| &self.raft.store().snapshot.data[..])
     }
 
-    /// Returns whether the entry has a value.
-    fn apply(&mut self, entry: &Entry) -> bool {
-        let has_value = entry.entry_type == EntryType::EntryNormal && !entry.data.is_empty();
-        if has_value {
-            self.raft.mut_store().snapshot.data = entry.data.clone();
+    fn apply(&mut self, entry: &Entry) {
+        if entry.entry_type == EntryType::EntryNormal && !entry.data.is_empty() {
+            self.raft.mut_store().state.apply(&entry.data);
         } else if entry.entry_type == EntryType::EntryConfChange
             && let Ok(change) = ConfChange::parse_from_bytes(&entry.data)
             && let Ok(roles) = self.raft.apply_conf_change(&change)
@@ -173,6 +242,5 @@ impl Group {
             self.raft.mut_store().snapshot.mut_metadata().set_conf_state(roles);
         }
         self.raft.mut_store().compact_through(entry);
-        has_value
     }
 }

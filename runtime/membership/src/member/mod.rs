@@ -9,7 +9,7 @@ use pagemesh_link::codec;
 use serde::{Deserialize, Serialize};
 
 use crate::director::{Director, View};
-use crate::group::Group;
+use crate::group::{Group, Latest};
 use crate::keeper::Keeper;
 use crate::presence::{Attendance, Presence};
 use crate::{
@@ -34,7 +34,7 @@ pub enum Message {
 /// Call [`advance`](Self::advance) after any other input, and then send what is in the outbox.
 pub struct Member {
     own: Profile,
-    group: Group,
+    group: Group<Latest>,
     record: Record,
     revision: u64,
     keeper: Keeper,
@@ -69,9 +69,10 @@ impl Member {
     /// The founders must all be given the same record. A later member needs only a recent one.
     /// `now`, here and below, is the time since the job's start.
     pub fn new(own: Profile, record: Record, now: Duration) -> Self {
-        let founding = (own.id.life == 0)
-            .then(|| (record.members.iter().map(|member| member.id).collect(), encode(&record)));
-        let mut group = Group::new(own.id, record.settings.election_timeout(), founding);
+        let founders =
+            (own.id.life == 0).then(|| record.members.iter().map(|member| member.id).collect());
+        let state = Latest { value: encode(&record), is_new: false };
+        let mut group = Group::new(own.id, record.settings.election_timeout(), state, founders);
         let first_leader = if record.has_witness { record.agents().len() } else { 0 };
         if own.id == MemberId::first_at(first_leader) {
             group.campaign();
@@ -257,8 +258,11 @@ impl Member {
     pub fn advance(&mut self, now: Duration, site: &mut impl Site) {
         while !self.has_agreed_to_end() {
             let outbox = &mut self.outbox;
-            let value = self.group.advance(|to, bytes| outbox.push((to, Message::Raft(bytes))));
-            if let Some(record) = value.and_then(|bytes| codec::decode(bytes).ok()) {
+            self.group.advance(|to, bytes| outbox.push((to, Message::Raft(bytes))));
+            let Latest { value, is_new } = self.group.state_mut();
+            if std::mem::take(is_new)
+                && let Ok(record) = codec::decode(value)
+            {
                 self.adopt(record, site);
             }
             self.follow_leader();

@@ -1,42 +1,27 @@
 //! An ordered, authenticated byte stream to each other node, over QUIC or TCP.
 
-mod binding;
-mod mesh;
 mod quic;
-mod secret;
 mod tcp;
-mod tls;
 
+use std::fmt;
 use std::fs::File;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::{Duration, Instant};
-use std::{fmt, io};
 
 use anyhow::{Context, Result, ensure};
 use pagemesh_membership::Problem;
+use pagemesh_mesh::{Binding, Buffer, Secret};
 use pagemesh_pfs::NodeId;
 use serde::{Deserialize, Serialize};
 
-pub use self::binding::Binding;
-pub use self::mesh::{Greeting, Heard, Mesh};
 pub use self::quic::quic_settings;
-pub use self::secret::{Secret, random_bytes};
-use crate::buffer::Buffer;
 use crate::poller::Poller;
 
 /// A peer limits the pages that it asks for, so a queue this long is a fault somewhere.
 const MAX_UNSENT_BYTES: usize = 1 << 30;
 /// Cargo this long is worth a system call of its own.
 pub(crate) const BULK_BYTES: usize = 64 << 10;
-/// Callers that have yet to prove who they are. When there are more, the oldest is dropped.
-const MAX_STRANGERS: usize = 256;
-
-/// Also when descriptors have run out, or the listener would stay ready for ever.
-fn must_drop_a_stranger<T>(accepted: &io::Result<T>, strangers: usize) -> bool {
-    strangers >= MAX_STRANGERS
-        || accepted.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock)
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum TransportKind {

@@ -10,6 +10,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use bytes::BytesMut;
+use pagemesh_mesh::binding::MAX_STRANGERS;
+use pagemesh_mesh::{Buffer, Secret, tls};
 use pagemesh_pfs::NodeId;
 use quinn_proto::congestion::CubicConfig;
 use quinn_proto::crypto::rustls::{QuicClientConfig, QuicServerConfig};
@@ -19,8 +21,7 @@ use quinn_proto::{
 };
 use quinn_udp::{RecvMeta, UdpSocketState};
 
-use super::{Bulk, Links, MAX_STRANGERS, NetworkSetup, Secret, Transport, tls};
-use crate::buffer::Buffer;
+use super::{Bulk, Links, NetworkSetup, Transport};
 use crate::poller::{Poller, Source};
 
 /// As with jumbo frames. Larger packets gain little.

@@ -12,11 +12,11 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use aws_lc_rs::hmac;
 use nix::sys::sendfile::sendfile;
+use pagemesh_mesh::{Buffer, Secret, binding, random_bytes};
 use pagemesh_pfs::NodeId;
 use socket2::SockRef;
 
-use super::{Bulk, Links, NetworkSetup, Secret, Transport, binding, random_bytes};
-use crate::buffer::Buffer;
+use super::{Bulk, Links, NetworkSetup, Transport};
 use crate::poller::{Poller, Source};
 
 const LISTENER_KEY: usize = 0;
@@ -106,7 +106,7 @@ impl Tcp {
         let accepted = self.listener.accept();
         let mut strangers =
             self.handshakes.iter().filter(|(_, handshake)| handshake.dialled.is_none());
-        if super::must_drop_a_stranger(&accepted, strangers.clone().count())
+        if binding::must_drop_a_stranger(&accepted, strangers.clone().count())
             && let Some((&oldest, _)) = strangers.next()
         {
             self.handshakes.remove(&oldest);
@@ -120,7 +120,7 @@ impl Tcp {
         let is_due = |call: &&mut Call| call.stream.is_none() && call.retry_at <= Instant::now();
         let Some(call) = self.call.as_mut().filter(is_due) else { return Ok(()) };
         call.retry_at = Instant::now() + REDIAL_PAUSE;
-        call.stream = binding::dial(self.listener.local_addr()?.ip(), call.address).ok();
+        call.stream = binding::dial(Some(self.listener.local_addr()?.ip()), call.address).ok();
         if let Some(stream) = &call.stream {
             poller.add(stream, Source::Network(CALL_KEY))?;
             poller.watch_writes(stream, Source::Network(CALL_KEY), true)?;

@@ -11,14 +11,14 @@ use pagemesh_link::codec;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-const PREFIX_BYTES: usize = 8;
+pub(crate) const PREFIX_BYTES: usize = 8;
 /// Holds the plan of an epoch, with two full catalogues and all ranks' states.
-const MAX_FRAME_BYTES: usize = 48 << 20;
+pub(crate) const MAX_FRAME_BYTES: usize = 48 << 20;
 /// One read takes about a stripe, which is then stored while it is still in cache.
 const READ_BYTES: usize = 320 << 10;
 
 #[derive(Default)]
-pub(crate) struct Buffer {
+pub struct Buffer {
     /// All initialised, so that reading into the free end needs no zeroing.
     storage: Vec<u8>,
     start: usize,
@@ -138,7 +138,7 @@ impl Buffer {
     }
 }
 
-pub(crate) struct Frame<'a, T> {
+pub struct Frame<'a, T> {
     pub header: T,
     pub cargo: &'a [u8],
     pub length: usize,

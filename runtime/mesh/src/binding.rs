@@ -9,6 +9,15 @@ use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, Socket, Type};
 
+/// Callers that have yet to prove who they are. When there are more, the oldest is dropped.
+pub const MAX_STRANGERS: usize = 256;
+
+/// Also when descriptors have run out, or the listener would stay ready for ever.
+pub fn must_drop_a_stranger<T>(accepted: &io::Result<T>, strangers: usize) -> bool {
+    strangers >= MAX_STRANGERS
+        || accepted.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock)
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Binding {
     pub ip: IpAddr,
@@ -18,7 +27,7 @@ pub struct Binding {
 
 impl Binding {
     /// Starts at a random port, so that the processes of one host seldom try the same.
-    pub(super) fn bind<T>(&self, bind: impl Fn(SocketAddr) -> io::Result<T>) -> Result<T> {
+    pub fn bind<T>(&self, bind: impl Fn(SocketAddr) -> io::Result<T>) -> Result<T> {
         let Self { ip, ports } = self;
         let first = usize::from(u16::from_le_bytes(super::random_bytes()?)) % ports.len();
         for port in ports.clone().cycle().skip(first).take(ports.len()) {
@@ -43,10 +52,10 @@ impl Binding {
 }
 
 /// Does not wait for the answer: the stream becomes writable, or fails, when that has come.
-pub(super) fn dial(own: IpAddr, peer: SocketAddr) -> io::Result<TcpStream> {
+pub fn dial(own: Option<IpAddr>, peer: SocketAddr) -> io::Result<TcpStream> {
     let socket = Socket::new(Domain::for_address(peer), Type::STREAM.nonblocking(), None)?;
     // On loopback, binding first would only use up ports.
-    if !own.is_loopback() {
+    if let Some(own) = own.filter(|own| !own.is_loopback()) {
         socket.bind(&SocketAddr::new(own, 0).into())?;
     }
     match socket.connect(&peer.into()) {
@@ -56,7 +65,7 @@ pub(super) fn dial(own: IpAddr, peer: SocketAddr) -> io::Result<TcpStream> {
 }
 
 /// With a `timeout`, the stream fails when its peer's kernel has acknowledged nothing for that long.
-pub(super) fn tune(stream: &TcpStream, timeout: Option<Duration>) -> io::Result<()> {
+pub fn tune(stream: &TcpStream, timeout: Option<Duration>) -> io::Result<()> {
     stream.set_nodelay(true)?;
     stream.set_nonblocking(true)?;
     socket2::SockRef::from(stream).set_tcp_user_timeout(timeout)

@@ -19,7 +19,7 @@ use super::Secret;
 const PKCS8_PREFIX: [u8; 16] =
     [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
 
-pub(super) fn configs(
+pub fn configs(
     secret: &Secret,
     purpose: &str,
 ) -> Result<(rustls::ClientConfig, rustls::ServerConfig)> {

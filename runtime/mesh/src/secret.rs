@@ -24,12 +24,12 @@ impl Secret {
     }
 
     /// A node that has missed the end of its epoch cannot connect to those of a later one.
-    pub(super) fn for_epoch(&self, run: u64, epoch: u64) -> Self {
+    pub fn for_epoch(&self, run: u64, epoch: u64) -> Self {
         Self::from_digest(self.derive(&format!("run {run} epoch {epoch}")).as_ref())
     }
 
     /// A key for one purpose, which tells nothing of the keys for others.
-    pub(super) fn derive(&self, purpose: &str) -> hmac::Tag {
+    pub fn derive(&self, purpose: &str) -> hmac::Tag {
         hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &self.0), purpose.as_bytes())
     }
 }

@@ -1,0 +1,348 @@
+//! A client's logic: whom it asks, and when it asks again. It does no I/O and reads no clock.
+//!
+//! Any request may be repeated, to any member: a store carries out each serial number once.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use crate::route::Route;
+use crate::{
+    Answer, Ask, Cause, Contact, Errand, GroupId, Location, Op, Origin, Party, ProviderId, Refusal,
+    Request, Wire,
+};
+
+/// A call fails when the store has not been heard from for this long.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+/// A member that is silent for this long is passed over, if another could answer.
+const HEDGE: Duration = Duration::from_millis(10);
+/// The same for an agent, and for a member that nobody can stand in for.
+const REPEAT: Duration = Duration::from_millis(200);
+const FIRST_PAUSE: Duration = Duration::from_millis(1);
+/// Cargo that moves more slowly than this is sent again.
+const NANOSECONDS_PER_BYTE: u64 = 50;
+/// Each is found again when it is needed.
+const MAX_ROUTES: usize = 4096;
+
+#[derive(Clone, Debug)]
+pub enum Task {
+    Errand(Errand),
+    /// With how long it may wait to succeed.
+    Op(GroupId, Op, Duration),
+}
+
+struct Call {
+    task: Task,
+    started: Duration,
+    gives_up_at: Duration,
+    /// When an agent is next asked: the errand, or where the group is.
+    agent_at: Option<Duration>,
+    awaited_agent: Option<Party>,
+    node_at: Option<Duration>,
+    awaited_node: Option<ProviderId>,
+    /// The member that another has named.
+    referral: Option<ProviderId>,
+    asks: u32,
+    timeouts: u32,
+    lookups: u32,
+}
+
+/// Call [`advance`](Self::advance) after any other input, and then send what is in the outbox.
+pub struct Client {
+    origin: Origin,
+    roster: u64,
+    agents: VecDeque<Contact>,
+    /// Since each was last heard, it has turned a connection away.
+    refusing: BTreeSet<Party>,
+    /// Since each was last heard, it has left a request unanswered.
+    silent: BTreeSet<ProviderId>,
+    routes: BTreeMap<GroupId, Route>,
+    usual_latency: Duration,
+    serial: u64,
+    calls: BTreeMap<u64, Call>,
+    outbox: Vec<(Contact, Request)>,
+    results: VecDeque<(u64, Result<Answer, Refusal>)>,
+}
+
+fn doubled(first: Duration, times: u32, limit: Duration) -> Duration {
+    (first * (1 << times.min(16))).min(limit)
+}
+
+impl Client {
+    /// `agents` must not be empty.
+    pub fn new(origin: Origin, agents: Vec<Contact>) -> Self {
+        Self {
+            origin,
+            roster: 0,
+            agents: agents.into(),
+            refusing: BTreeSet::new(),
+            silent: BTreeSet::new(),
+            routes: BTreeMap::new(),
+            usual_latency: Duration::ZERO,
+            serial: 0,
+            calls: BTreeMap::new(),
+            outbox: Vec::new(),
+            results: VecDeque::new(),
+        }
+    }
+
+    /// Returns its serial number. Only one update at a time may be under way for each group, and
+    /// for the agents.
+    pub fn start(&mut self, task: Task, now: Duration) -> u64 {
+        let (is_located, wait) = match task {
+            Task::Op(id, _, wait) => (self.routes.contains_key(&id), wait),
+            Task::Errand(_) => (false, Duration::ZERO),
+        };
+        let call = Call {
+            task,
+            started: now,
+            gives_up_at: now + wait + PATIENCE,
+            agent_at: (!is_located).then_some(now),
+            awaited_agent: None,
+            node_at: is_located.then_some(now),
+            awaited_node: None,
+            referral: None,
+            asks: 0,
+            timeouts: 0,
+            lookups: 0,
+        };
+        self.serial += 1;
+        self.calls.insert(self.serial, call);
+        self.serial
+    }
+
+    /// An update that is under way may still be made.
+    pub fn abandon_all(&mut self) {
+        self.calls.clear();
+        self.outbox.clear();
+        self.results.clear();
+    }
+
+    pub fn take_outbox(&mut self) -> Vec<(Contact, Request)> {
+        std::mem::take(&mut self.outbox)
+    }
+
+    pub fn next_result(&mut self) -> Option<(u64, Result<Answer, Refusal>)> {
+        self.results.pop_front()
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        self.calls.values().flat_map(|call| [call.agent_at, call.node_at]).flatten().min()
+    }
+
+    pub fn advance(&mut self, now: Duration) {
+        let is_due = |time: Option<Duration>| time.is_some_and(|time| time <= now);
+        let due =
+            self.calls.iter().filter(|(_, call)| is_due(call.agent_at) || is_due(call.node_at));
+        for serial in Vec::from_iter(due.map(|(&serial, _)| serial)) {
+            let mut call = self.calls.remove(&serial).expect("it was just listed");
+            if let Some(refusal) = self.reason_to_give_up(&call, now) {
+                self.results.push_back((serial, Err(refusal)));
+                continue;
+            }
+            if is_due(call.agent_at) {
+                self.ask_agent(serial, &mut call, now);
+            }
+            if is_due(call.node_at) {
+                self.ask_node(serial, &mut call, now);
+            }
+            self.calls.insert(serial, call);
+        }
+    }
+
+    fn reason_to_give_up(&self, call: &Call, now: Duration) -> Option<Refusal> {
+        let is_down = self.agents.iter().all(|(agent, _)| self.refusing.contains(agent));
+        if is_down && call.lookups > 0 && call.awaited_node.is_none() {
+            return Some(
+                Cause::Unavailable.because("the store is not up. Start it with `pagemesh up`"),
+            );
+        }
+        (now >= call.gives_up_at).then(|| {
+            let trouble = match call.task {
+                Task::Op(id, ..) => self.routes.get(&id).and_then(|route| route.location.trouble.clone()),
+                Task::Errand(_) => None,
+            };
+            Cause::Unavailable.because(format_args!(
+                "the store has not answered for {} s, and an update may or may not have been made: {}",
+                PATIENCE.as_secs(),
+                trouble.map_or("most of its hosts may be out of reach. See `pagemesh status`".to_owned(), |trouble| trouble.message)
+            ))
+        })
+    }
+
+    fn pass_over(&mut self, agent: Party) {
+        if self.agents[0].0 == agent {
+            self.agents.rotate_left(1);
+        }
+    }
+
+    fn ask_agent(&mut self, serial: u64, call: &mut Call, now: Duration) {
+        call.awaited_agent.into_iter().for_each(|agent| self.pass_over(agent));
+        let errand = match &call.task {
+            Task::Errand(errand) => errand.clone(),
+            Task::Op(id, ..) => Errand::Locate(*id),
+        };
+        let ask = Ask::Agent { origin: self.origin.clone(), roster: self.roster, errand };
+        self.outbox.push((self.agents[0], Request { serial, ask }));
+        (call.awaited_agent, call.agent_at) = (Some(self.agents[0].0), Some(now + REPEAT));
+        call.lookups += 1;
+    }
+
+    fn ask_node(&mut self, serial: u64, call: &mut Call, now: Duration) {
+        call.node_at = None;
+        if let Some(member) = call.awaited_node.take() {
+            self.silent.insert(member);
+            call.timeouts += 1;
+        }
+        let Task::Op(id, op, wait) = &call.task else { return };
+        let chosen = self.routes.get(id).and_then(|route| {
+            let member =
+                call.referral.take().or_else(|| route.choose(op, &self.silent, call.asks))?;
+            Some((route, *route.location.members.iter().find(|(known, _)| *known == member)?))
+        });
+        let Some((route, (member, address))) = chosen else {
+            call.agent_at.get_or_insert(now);
+            return;
+        };
+        let wait = (call.started + *wait).saturating_sub(now);
+        let silent =
+            route.members().filter(|other| *other != member && self.silent.contains(other));
+        let ask = Ask::Node { id: *id, op: op.clone(), wait, silent: silent.collect() };
+        self.outbox.push(((Party::Node(member), address), Request { serial, ask }));
+
+        let patience =
+            if route.has_choice(op) { HEDGE } else { REPEAT }.max(4 * self.usual_latency);
+        let transfer = Duration::from_nanos(NANOSECONDS_PER_BYTE * op.cargo_bytes() as u64);
+        let silence = doubled(patience, call.timeouts, 10 * REPEAT);
+        (call.awaited_node, call.node_at) = (Some(member), Some(now + wait + transfer + silence));
+        call.agent_at.get_or_insert(now + wait + REPEAT);
+        call.asks += 1;
+    }
+
+    /// Cargo is moving to or from a member.
+    pub fn on_progress(&mut self, now: Duration) {
+        for call in self.calls.values_mut().filter(|call| call.awaited_node.is_some()) {
+            call.node_at = call.node_at.max(Some(now + REPEAT));
+            call.gives_up_at = call.gives_up_at.max(now + PATIENCE);
+        }
+    }
+
+    pub fn on_failure(&mut self, party: Party, is_refusal: bool, now: Duration) {
+        match party {
+            Party::Node(member) => drop(self.silent.insert(member)),
+            _ if is_refusal => drop(self.refusing.insert(party)),
+            _ => {}
+        }
+        self.pass_over(party);
+        for call in self.calls.values_mut() {
+            if call.awaited_agent.take_if(|agent| *agent == party).is_some() {
+                let rounds = call.lookups / u32::try_from(self.agents.len()).unwrap_or(u32::MAX);
+                call.agent_at = Some(now + doubled(FIRST_PAUSE, rounds, REPEAT));
+            }
+            if call.awaited_node.take_if(|member| Party::Node(*member) == party).is_some() {
+                call.look_again(now);
+            }
+        }
+    }
+
+    pub fn on_message<M>(&mut self, from: Party, message: Wire<M>, now: Duration) {
+        match from {
+            Party::Node(member) => self.silent.remove(&member),
+            _ => self.refusing.remove(&from),
+        };
+        match message {
+            Wire::Agents { roster, contacts } if roster > self.roster && !contacts.is_empty() => {
+                (self.roster, self.agents) = (roster, contacts.into());
+            }
+            Wire::Reply { serial, answer } => self.on_reply(from, serial, answer, now),
+            _ => {}
+        }
+    }
+
+    fn on_reply(&mut self, from: Party, serial: u64, answer: Answer, now: Duration) {
+        let Some(mut call) = self.calls.remove(&serial) else { return };
+        let result = match (answer, &call.task, from) {
+            (Answer::Found(location), Task::Op(..), _) => self.on_located(&mut call, location, now),
+            (Answer::Elsewhere(leader), &Task::Op(id, ..), Party::Node(member)) => {
+                if call.awaited_node.take_if(|awaited| *awaited == member).is_some() {
+                    call.look_again(now);
+                    let route = self.routes.get(&id);
+                    call.referral = leader.filter(|&leader| {
+                        route.is_some_and(|route| route.members().any(|known| known == leader))
+                    });
+                }
+                None
+            }
+            (Answer::Refused(refusal), ..) => Some(Err(refusal)),
+            (answer, task, _) => {
+                if let Answer::Found(location) = &answer {
+                    self.learn(location.clone());
+                }
+                if let (Task::Op(id, op, Duration::ZERO), Party::Node(member)) = (task, from) {
+                    self.usual_latency =
+                        (7 * self.usual_latency + (now - call.started).min(REPEAT)) / 8;
+                    let route = self.routes.get_mut(id).filter(|_| !op.is_query());
+                    route.into_iter().for_each(|route| route.on_led_by(member));
+                }
+                Some(Ok(answer))
+            }
+        };
+        match result {
+            Some(result) => self.results.push_back((serial, result)),
+            None => drop(self.calls.insert(serial, call)),
+        }
+    }
+
+    fn on_located(
+        &mut self,
+        call: &mut Call,
+        location: Location,
+        now: Duration,
+    ) -> Option<Result<Answer, Refusal>> {
+        if let Some(trouble) =
+            location.trouble.as_ref().filter(|trouble| trouble.cause != Cause::Unavailable)
+        {
+            return Some(Err(trouble.clone()));
+        }
+        let leader = location.leader;
+        let is_new = self.learn(location);
+        if call.node_at.is_none() || is_new && call.awaited_node != Some(leader) {
+            (call.awaited_node, call.referral, call.node_at) = (None, None, Some(now));
+        }
+        call.awaited_agent = None;
+        call.agent_at = Some(now + doubled(FIRST_PAUSE, call.lookups, REPEAT));
+        None
+    }
+
+    /// Returns whether the group's members are news.
+    pub fn learn(&mut self, location: Location) -> bool {
+        if let Some(route) =
+            self.routes.get_mut(&location.id).filter(|route| route.location.epoch >= location.epoch)
+        {
+            if route.location.epoch == location.epoch {
+                route.location = location;
+            }
+            return false;
+        }
+        if self.routes.len() >= MAX_ROUTES {
+            self.routes.clear();
+            self.silent.clear();
+        }
+        self.routes.insert(location.id, Route { leader: location.leader, location });
+        true
+    }
+}
+
+impl Call {
+    /// The member that was asked will not answer.
+    fn look_again(&mut self, now: Duration) {
+        let pause = if self.asks < 3 {
+            Duration::ZERO
+        } else {
+            doubled(FIRST_PAUSE, self.asks - 3, REPEAT)
+        };
+        self.node_at = Some(now + pause);
+        if self.awaited_agent.is_none() {
+            self.agent_at = Some(now + pause.max(FIRST_PAUSE));
+        }
+    }
+}

@@ -1,0 +1,269 @@
+//! What passes between a client and a standing store.
+//!
+//! Programs keep the library that they were built with. So variants are only ever appended, and
+//! nothing else here changes.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// In every greeting. Members compare their releases when they join.
+pub const DIALECT: &str = "standing store 1";
+/// Rises with each variant that is appended.
+pub const VERSION: u32 = 1;
+pub const MAX_NAME_BYTES: usize = 255;
+pub const MAX_COPIES: usize = 15;
+/// In one `Get`.
+pub const MAX_RANGES: usize = 4096;
+/// A node keeps a waiting request this long at most, and the client then leaves another.
+pub const MARKER_LIFE: Duration = Duration::from_secs(1);
+
+/// Names a replicated group. Its client draws it at random.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct GroupId(pub u64);
+
+impl GroupId {
+    pub fn parse(text: &str) -> Option<Self> {
+        let is_id = text.len() == 16 && text.bytes().all(|digit| digit.is_ascii_hexdigit());
+        u64::from_str_radix(text, 16).ok().filter(|_| is_id).map(Self)
+    }
+}
+
+impl fmt::Display for GroupId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{:016x}", self.0)
+    }
+}
+
+/// One process of a node. Its copies are in its memory, so its successor is another provider.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ProviderId {
+    pub place: usize,
+    pub incarnation: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Party {
+    Client(u64),
+    Agent { place: usize, life: u32 },
+    Node(ProviderId),
+}
+
+pub type Contact = (Party, SocketAddr);
+
+/// `M` is what members say to each other.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Wire<M> {
+    Request(Request),
+    Reply {
+        serial: u64,
+        answer: Answer,
+    },
+    /// For a client whose list is older. The one that it should ask comes first.
+    Agents {
+        roster: u64,
+        contacts: Vec<Contact>,
+    },
+    Member(M),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    /// Rises with each call of a client, and stays the same when a call is repeated.
+    pub serial: u64,
+    pub ask: Ask,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Ask {
+    Agent {
+        origin: Origin,
+        roster: u64,
+        errand: Errand,
+    },
+    /// The node may keep it for `wait`, if it cannot succeed yet.
+    Node {
+        id: GroupId,
+        op: Op,
+        wait: Duration,
+        silent: Vec<ProviderId>,
+    },
+}
+
+/// Where a client is. Without a group, it is in that of a node on its host.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Origin {
+    pub host: String,
+    pub group: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Protocol {
+    WriteAll,
+    Majority,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Wish {
+    pub bytes: usize,
+    pub copies: Option<usize>,
+    pub protocol: Protocol,
+    pub is_spread: bool,
+    pub name: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Key {
+    Id(GroupId),
+    Name(String),
+}
+
+/// For the agents.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Errand {
+    /// Answered from the agent's own catalogue if that has the group, and so perhaps out of date.
+    Locate(GroupId),
+    Open(Key),
+    /// A draft gets its name when it is published, and is freed unless it is touched now and then.
+    Alloc {
+        id: GroupId,
+        wish: Wish,
+        is_draft: bool,
+    },
+    Touch(GroupId),
+    /// Any block that had the name becomes a draft.
+    Publish {
+        id: GroupId,
+        name: String,
+    },
+    Free(GroupId),
+    Offer {
+        place: usize,
+        bytes: usize,
+    },
+    Retire {
+        place: usize,
+    },
+    /// Answered with JSON.
+    Describe,
+    /// Save everything and end.
+    Close,
+    /// Give up closing.
+    Reopen,
+    /// The agent that is asked ends without saving.
+    Quit,
+    /// Only members of one release can read it.
+    Admit {
+        release: String,
+        applicant: Vec<u8>,
+    },
+}
+
+/// For the members of a group. Cargo goes with a `Put`, and with the answer to a `Get`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Op {
+    /// With a `fence`, only while the lock has that token.
+    Get {
+        ranges: Vec<Range<usize>>,
+        fence: Option<u64>,
+    },
+    Put {
+        range: Range<usize>,
+        fence: Option<u64>,
+    },
+    Lock {
+        token: u64,
+        lease: Duration,
+    },
+    Renew {
+        tokens: Vec<u64>,
+    },
+    Unlock {
+        token: u64,
+    },
+    /// Makes every later operation fail, before the members hear that the group is freed.
+    Condemn,
+}
+
+impl Op {
+    pub fn is_query(&self) -> bool {
+        matches!(self, Self::Get { .. })
+    }
+
+    pub fn cargo_bytes(&self) -> usize {
+        if let Self::Put { range, .. } = self { range.len() } else { 0 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Location {
+    pub id: GroupId,
+    pub name: Option<String>,
+    pub bytes: usize,
+    pub copies: usize,
+    pub protocol: Protocol,
+    pub epoch: u64,
+    /// The nearest to the client first.
+    pub members: Vec<(ProviderId, SocketAddr)>,
+    pub leader: ProviderId,
+    /// Why calls may go unanswered. Unless the cause is `Unavailable`, they always will.
+    pub trouble: Option<Refusal>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Answer {
+    Done,
+    Refused(Refusal),
+    /// The wait is over, and nothing was done.
+    NotYet,
+    /// Ask that member, or find out who the members are.
+    Elsewhere(Option<ProviderId>),
+    Found(Location),
+    /// `version` counts the block's puts.
+    Data {
+        version: u64,
+        bytes: usize,
+    },
+    Replaced(Option<GroupId>),
+    Text(String),
+    Admitted {
+        place: usize,
+        life: u32,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Cause {
+    Invalid,
+    NotFound,
+    NameTaken,
+    NoRoom,
+    LeaseLost,
+    DataLost,
+    /// An update may or may not have been made.
+    Unavailable,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Refusal {
+    pub cause: Cause,
+    pub message: String,
+}
+
+impl Cause {
+    pub fn because(self, message: impl fmt::Display) -> Refusal {
+        Refusal { cause: self, message: message.to_string() }
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Refusal {}

@@ -1,0 +1,141 @@
+//! One connection, which starts with TLS and a greeting from each end. It never blocks.
+
+use std::io::{self, BufRead, ErrorKind, Read, Write};
+use std::net::TcpStream;
+use std::time::Instant;
+
+use bytes::Bytes;
+
+use crate::frames::{Incoming, Outgoing};
+use crate::{Lane, Privacy};
+
+/// So that one busy peer cannot keep the others waiting.
+const STEPS_PER_TURN: usize = 32;
+
+pub(crate) struct Connection<Id> {
+    pub stream: TcpStream,
+    tls: rustls::Connection,
+    privacy: Privacy,
+    /// Known from the start if this end called, and otherwise from the greeting.
+    pub peer: Option<Id>,
+    /// This end's, until it is sent.
+    greeting: Option<Vec<u8>>,
+    pub is_greeted: bool,
+    /// Under [`Privacy::Clear`] the ends take turns, so that neither mistakes clear bytes for TLS:
+    /// the caller greets, the other greets, and the caller is the first to speak in the clear.
+    has_turn: bool,
+    pub is_watching_writes: bool,
+    pub since: Instant,
+    pub incoming: Incoming,
+    pub outgoing: Outgoing,
+}
+
+impl<Id> Connection<Id> {
+    pub fn new(
+        stream: TcpStream,
+        tls: rustls::Connection,
+        privacy: Privacy,
+        peer: Option<Id>,
+        greeting: Vec<u8>,
+    ) -> Self {
+        let (has_turn, mut outgoing) = (peer.is_some(), Outgoing::default());
+        if has_turn && privacy == Privacy::Clear {
+            outgoing.push_piece(Lane::Foreground, Bytes::new());
+        }
+        Self {
+            stream,
+            tls,
+            privacy,
+            peer,
+            greeting: Some(greeting),
+            is_greeted: false,
+            has_turn: has_turn || privacy == Privacy::Encrypted,
+            is_watching_writes: false,
+            since: Instant::now(),
+            incoming: Incoming::default(),
+            outgoing,
+        }
+    }
+
+    fn is_clear(&self) -> bool {
+        self.privacy == Privacy::Clear && self.is_greeted
+    }
+
+    /// Returns whether something is left that could be sent.
+    pub fn flush(&mut self) -> io::Result<bool> {
+        for _ in 0..STEPS_PER_TURN {
+            // Nothing goes to a peer that has not proved itself.
+            let may_greet = !self.tls.is_handshaking() && (self.has_turn || self.is_greeted);
+            let has_more = self.greeting.is_none() && !self.outgoing.is_empty();
+            let result = if let Some(greeting) = self.greeting.take_if(|_| may_greet) {
+                self.tls.writer().write_all(&greeting)
+            } else if self.tls.wants_write() {
+                self.tls.write_tls(&mut Unsignalled(&self.stream)).map(drop)
+            } else if has_more && self.privacy == Privacy::Encrypted {
+                self.outgoing.drain_into(self.tls.writer())
+            } else if has_more && self.is_clear() && self.has_turn {
+                self.outgoing.drain_into(Unsignalled(&self.stream))
+            } else {
+                return Ok(false);
+            };
+            match result {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                result => result?,
+            }
+        }
+        Ok(true)
+    }
+
+    /// What came before an error can still be taken.
+    pub fn fill(&mut self, scratch: &mut [u8]) -> io::Result<()> {
+        for _ in 0..STEPS_PER_TURN {
+            let result = if self.is_clear() {
+                self.incoming.read_from(&self.stream, scratch).inspect(|_| self.has_turn = true)
+            } else {
+                self.decrypt(scratch).map(|count| (count, count == scratch.len()))
+            };
+            match result {
+                Ok((0, _)) => return Err(ErrorKind::UnexpectedEof.into()),
+                Ok((_, true)) => {}
+                Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
+                _ => break,
+            }
+        }
+        Ok(())
+    }
+
+    /// rustls would read the socket a few kilobytes at a time.
+    fn decrypt(&mut self, scratch: &mut [u8]) -> io::Result<usize> {
+        let count = self.stream.read(scratch)?;
+        let mut records = &scratch[..count];
+        while !records.is_empty() && self.tls.read_tls(&mut records)? > 0 {
+            self.tls.process_new_packets().map_err(|_| {
+                io::Error::new(ErrorKind::PermissionDenied, "it does not have this job's secret")
+            })?;
+            let mut reader = self.tls.reader();
+            while let Ok(bytes @ [_, ..]) = reader.fill_buf() {
+                let length = bytes.len();
+                self.incoming.absorb(bytes)?;
+                reader.consume(length);
+            }
+        }
+        Ok(count)
+    }
+}
+
+/// A C program that links this does not ignore SIGPIPE.
+struct Unsignalled<'a>(&'a TcpStream);
+
+impl Write for Unsignalled<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.write_vectored(&[io::IoSlice::new(bytes)])
+    }
+
+    fn write_vectored(&mut self, slices: &[io::IoSlice<'_>]) -> io::Result<usize> {
+        socket2::SockRef::from(self.0).send_vectored_with_flags(slices, libc::MSG_NOSIGNAL)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

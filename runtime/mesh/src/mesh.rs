@@ -1,0 +1,365 @@
+//! Messages between processes that come and go.
+//!
+//! A connection is made when there is first something to send, and again after it breaks. Messages
+//! may be lost or overtaken on the way, so the protocols above repeat what is not answered.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use bytes::Bytes;
+use nix::errno::Errno;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
+use rustls::pki_types::ServerName;
+use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::binding::{self, Binding, must_drop_a_stranger};
+use crate::connection::Connection;
+use crate::{Cargo, Lane, Secret, frames, tls};
+
+const LISTENER_KEY: u64 = 0;
+const EVENTS_PER_TURN: usize = 64;
+const SCRATCH_BYTES: usize = 128 << 10;
+/// A new connection finds a healed network at once, where an old one would have backed off.
+const LINK_TIMEOUT: Duration = Duration::from_secs(3);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
+const REDIAL_PAUSE: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Privacy {
+    Encrypted,
+    /// TLS only authenticates the ends, and is dropped after their greetings.
+    Clear,
+}
+
+/// Each end's first message. No release may change it, so that any two can tell that they differ.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Greeting<Id> {
+    pub version: String,
+    pub host: String,
+    /// Tells apart jobs that have the same key.
+    pub job: u64,
+    pub from: Id,
+}
+
+#[derive(Debug)]
+pub enum Heard<Id, T> {
+    Message(Id, T, Cargo),
+    OtherVersion(Greeting<Id>),
+    /// The peer's process has ended.
+    Gone(Id),
+    Failed(Id, io::Error),
+}
+
+#[derive(Default)]
+struct Peer {
+    /// The connection to send on.
+    key: Option<u64>,
+    address: Option<SocketAddr>,
+    /// It has hung up or been out of reach, so a refusal now means that its process has ended.
+    would_not_refuse: bool,
+    failed_at: Option<Instant>,
+}
+
+pub struct Mesh<Id, T> {
+    greeting: Greeting<Id>,
+    privacy: Privacy,
+    listener: Option<(TcpListener, SocketAddr)>,
+    client: Arc<ClientConfig>,
+    server: Arc<ServerConfig>,
+    epoll: Epoll,
+    connections: BTreeMap<u64, Connection<Id>>,
+    next_key: u64,
+    peers: BTreeMap<Id, Peer>,
+    heard: VecDeque<Heard<Id, T>>,
+    scratch: Box<[u8]>,
+    next_sweep: Instant,
+}
+
+impl<Id: Copy + Ord + Serialize + DeserializeOwned, T: Serialize + DeserializeOwned> Mesh<Id, T> {
+    /// It only calls, unless it is told to [`listen`](Self::listen).
+    pub fn new(secret: &Secret, privacy: Privacy, greeting: Greeting<Id>) -> Result<Self> {
+        let (client, server) = tls::configs(secret, "pagemesh agents 1")?;
+        Ok(Self {
+            greeting,
+            privacy,
+            listener: None,
+            client: Arc::new(client),
+            server: Arc::new(server),
+            epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            connections: BTreeMap::new(),
+            next_key: LISTENER_KEY + 1,
+            peers: BTreeMap::new(),
+            heard: VecDeque::new(),
+            scratch: vec![0; SCRATCH_BYTES].into(),
+            next_sweep: Instant::now(),
+        })
+    }
+
+    pub fn listen(&mut self, binding: &Binding) -> Result<SocketAddr> {
+        let listener = binding.bind(TcpListener::bind)?;
+        listener.set_nonblocking(true)?;
+        self.epoll.add(&listener, EpollEvent::new(EpollFlags::EPOLLIN, LISTENER_KEY))?;
+        let address = listener.local_addr()?;
+        self.listener = Some((listener, address));
+        Ok(address)
+    }
+
+    /// For a process that must listen before it can learn who it is.
+    pub fn rename(&mut self, own: Id) {
+        self.greeting.from = own;
+    }
+
+    pub fn introduce(&mut self, peer: Id, address: SocketAddr) {
+        self.peers.entry(peer).or_default().address = Some(address);
+    }
+
+    /// Hangs up on these peers, and drops what they have yet to be sent.
+    pub fn forget(&mut self, is_meant: impl Fn(Id) -> bool) {
+        self.peers.retain(|&id, _| !is_meant(id));
+        self.connections.retain(|_, connection| !connection.peer.is_some_and(&is_meant));
+    }
+
+    fn connection(&self, peer: Id) -> Option<&Connection<Id>> {
+        Some(&self.connections[&self.peers.get(&peer)?.key?])
+    }
+
+    pub fn is_connected(&self, peer: Id) -> bool {
+        self.connection(peer).is_some_and(|connection| connection.is_greeted)
+    }
+
+    pub fn send(&mut self, to: Id, message: &T) {
+        self.send_with(to, Lane::Foreground, message, &[]);
+    }
+
+    /// A message for which there is no connection, or no room, is dropped.
+    pub fn send_with(&mut self, to: Id, lane: Lane, message: &T, cargo: &[Bytes]) {
+        let Some(key) = self.connect(to) else { return };
+        let outgoing =
+            &mut self.connections.get_mut(&key).expect("a peer's key is in use").outgoing;
+        if !outgoing.is_full() {
+            cargo.iter().for_each(|piece| outgoing.push_piece(lane, piece.clone()));
+            outgoing.push_message(lane, message);
+            self.serve(key, false);
+        }
+    }
+
+    /// Returns a number for the connection, which is never given to another.
+    pub fn connect(&mut self, to: Id) -> Option<u64> {
+        let peer = self.peers.get(&to)?;
+        if peer.key.is_none() && peer.failed_at.is_none_or(|time| time.elapsed() > REDIAL_PAUSE) {
+            self.dial(to);
+        }
+        self.peers.get(&to)?.key
+    }
+
+    /// Whether the kernel has taken all that was sent on a connection. `None` if that is broken.
+    pub fn is_drained(&self, key: u64) -> Option<bool> {
+        self.connections.get(&key).map(|connection| connection.outgoing.is_empty())
+    }
+
+    /// Sends a piece ahead, as the start of the cargo of the connection's next message.
+    pub fn send_early_piece(&mut self, key: u64, piece: Bytes) {
+        if let Some(connection) = self.connections.get_mut(&key) {
+            connection.outgoing.push_piece(Lane::Foreground, piece);
+            self.serve(key, false);
+        }
+    }
+
+    /// Hands over the cargo of messages that are still on their way: whose, from which offset, and
+    /// the pieces. The messages then come without those.
+    pub fn take_early_pieces(&mut self, mut take: impl FnMut(Id, usize, Cargo)) {
+        for connection in self.connections.values_mut() {
+            let (start, pieces) = connection.incoming.take_early_pieces();
+            if let Some(peer) = connection.peer.filter(|_| !pieces.is_empty()) {
+                take(peer, start, pieces);
+            }
+        }
+    }
+
+    fn dial(&mut self, to: Id) {
+        let Some(address) = self.peers[&to].address else { return };
+        let name = ServerName::IpAddress(address.ip().into());
+        let own: Option<IpAddr> = self.listener.as_ref().map(|(_, address)| address.ip());
+        let added = binding::dial(own, address).and_then(|stream| {
+            let tls = ClientConnection::new(self.client.clone(), name).map_err(io::Error::other)?;
+            self.add(stream, tls.into(), Some(to))
+        });
+        match added {
+            Ok(key) => {
+                self.peers.entry(to).or_default().key = Some(key);
+                self.serve(key, false);
+            }
+            Err(error) => self.on_failure(to, error, false),
+        }
+    }
+
+    fn add(
+        &mut self,
+        stream: TcpStream,
+        mut tls: rustls::Connection,
+        peer: Option<Id>,
+    ) -> io::Result<u64> {
+        binding::tune(&stream, Some(LINK_TIMEOUT))?;
+        let (key, greeting) = (self.next_key, frames::encode(Lane::Foreground, &self.greeting));
+        self.epoll.add(&stream, EpollEvent::new(EpollFlags::EPOLLIN, key))?;
+        tls.set_buffer_limit(Some(2 * crate::PIECE_BYTES));
+        self.connections.insert(key, Connection::new(stream, tls, self.privacy, peer, greeting));
+        self.next_key += 1;
+        Ok(key)
+    }
+
+    fn accept(&mut self) {
+        let Some((listener, _)) = &self.listener else { return };
+        let accepted = listener.accept();
+        let mut strangers = self.connections.iter().filter(|(_, other)| other.peer.is_none());
+        if must_drop_a_stranger(&accepted, strangers.clone().count())
+            && let Some((&oldest, _)) = strangers.next()
+        {
+            self.connections.remove(&oldest);
+        }
+        if let (Ok((stream, _)), Ok(tls)) = (accepted, ServerConnection::new(self.server.clone())) {
+            let _ = self.add(stream, tls.into(), None);
+        }
+    }
+
+    /// Takes in what has arrived, for [`next_heard`](Self::next_heard), and sends what it can.
+    pub fn turn(&mut self, timeout: Duration) -> Result<()> {
+        let timeout = if self.has_news() { 0 } else { timeout.as_micros().div_ceil(1000) };
+        let mut events = [EpollEvent::empty(); EVENTS_PER_TURN];
+        let count = match self.epoll.wait(&mut events, u16::try_from(timeout).unwrap_or(u16::MAX)) {
+            Err(Errno::EINTR) => 0,
+            count => count?,
+        };
+        for event in &events[..count] {
+            match event.data() {
+                LISTENER_KEY => self.accept(),
+                key => self.serve(key, event.events() != EpollFlags::EPOLLOUT),
+            }
+        }
+        if Instant::now() >= self.next_sweep {
+            self.next_sweep = Instant::now() + HANDSHAKE_TIMEOUT / 20;
+            let is_overdue = |connection: &Connection<Id>| {
+                !connection.is_greeted && connection.since.elapsed() > HANDSHAKE_TIMEOUT
+            };
+            while let Some((&key, _)) = self.connections.iter().find(|(_, other)| is_overdue(other))
+            {
+                self.close(key, ErrorKind::TimedOut.into());
+            }
+        }
+        Ok(())
+    }
+
+    pub fn has_news(&self) -> bool {
+        !self.heard.is_empty()
+    }
+
+    pub fn next_heard(&mut self) -> Option<Heard<Id, T>> {
+        self.heard.pop_front()
+    }
+
+    fn serve(&mut self, key: u64, should_read: bool) {
+        if !self.connections.contains_key(&key) {
+            return;
+        }
+        let taken = if should_read { self.take_in(key) } else { Ok(()) };
+        // Also after a failure, so that the peer hears why.
+        let connection = self.connections.get_mut(&key).expect("it is being served");
+        let flushed = connection.flush().and_then(|is_full| {
+            if std::mem::replace(&mut connection.is_watching_writes, is_full) != is_full {
+                let mut flags = EpollFlags::EPOLLIN;
+                flags.set(EpollFlags::EPOLLOUT, is_full);
+                self.epoll.modify(&connection.stream, &mut EpollEvent::new(flags, key))?;
+            }
+            Ok(())
+        });
+        // A peer's last words may be waiting behind a write that has failed.
+        if flushed.is_err() && !should_read {
+            let _ = self.take_in(key);
+        }
+        if let Err(error) = taken.and(flushed) {
+            self.close(key, error);
+        }
+    }
+
+    fn take_in(&mut self, key: u64) -> io::Result<()> {
+        let connection = self.connections.get_mut(&key).expect("it is being served");
+        let filled = connection.fill(&mut self.scratch);
+        if !connection.is_greeted {
+            let Some((greeting, _)) = connection.incoming.next::<Greeting<Id>>()? else {
+                return filled;
+            };
+            if greeting.job != self.greeting.job
+                || connection.peer.is_some_and(|dialled| dialled != greeting.from)
+            {
+                return Err(io::Error::other("it belongs to another job"));
+            }
+            if greeting.version != self.greeting.version {
+                self.heard.push_back(Heard::OtherVersion(greeting));
+                return Err(io::Error::other("it has another version of pagemesh"));
+            }
+            (connection.is_greeted, connection.peer) = (true, Some(greeting.from));
+            let peer = self.peers.entry(greeting.from).or_default();
+            (peer.key, peer.would_not_refuse) = (Some(key), false);
+        }
+        while let (Some(from), Some((message, cargo))) =
+            (connection.peer, connection.incoming.next()?)
+        {
+            self.heard.push_back(Heard::Message(from, message, cargo));
+        }
+        filled
+    }
+
+    fn close(&mut self, key: u64, error: io::Error) {
+        let Some(Connection { peer: Some(id), is_greeted, .. }) = self.connections.remove(&key)
+        else {
+            return;
+        };
+        if self
+            .peers
+            .get_mut(&id)
+            .and_then(|peer| peer.key.take_if(|current| *current == key))
+            .is_some()
+        {
+            self.on_failure(id, error, is_greeted);
+            // Callers come and go, and only those that can be called are worth remembering.
+            if self.peers[&id].address.is_none() {
+                self.peers.remove(&id);
+            }
+        }
+    }
+
+    fn on_failure(&mut self, id: Id, error: io::Error, was_greeted: bool) {
+        use ErrorKind::{
+            BrokenPipe, ConnectionRefused, ConnectionReset, HostUnreachable, NetworkUnreachable,
+            TimedOut, UnexpectedEof,
+        };
+        let peer = self.peers.entry(id).or_default();
+        let has_hung_up =
+            was_greeted && matches!(error.kind(), UnexpectedEof | ConnectionReset | BrokenPipe);
+        // A firewall that turns calls away does so from the start.
+        let was_out_of_reach =
+            !was_greeted && matches!(error.kind(), TimedOut | HostUnreachable | NetworkUnreachable);
+        let is_gone = peer.would_not_refuse && error.kind() == ConnectionRefused;
+        (peer.would_not_refuse, peer.failed_at) =
+            (peer.would_not_refuse || has_hung_up || was_out_of_reach, Some(Instant::now()));
+        self.heard.push_back(if is_gone { Heard::Gone(id) } else { Heard::Failed(id, error) });
+        if has_hung_up {
+            self.dial(id);
+        }
+    }
+}
+
+/// Readable when [`Mesh::turn`] has something to do.
+impl<Id, T> AsFd for Mesh<Id, T> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.epoll.0.as_fd()
+    }
+}

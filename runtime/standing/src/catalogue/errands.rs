@@ -1,0 +1,272 @@
+//! What clients ask of the catalogue.
+
+use pagemesh_client::{
+    Answer, Cause, Contact, Errand, GroupId, Key, Location, MAX_COPIES, MAX_NAME_BYTES, Origin,
+    Protocol, Refusal, Wish,
+};
+use pagemesh_link::codec;
+
+use super::{Applicant, Catalogue, Phase, Presence, Seat, Spec};
+use crate::answers::CallId;
+use crate::group::Config;
+
+/// Every agent has the whole catalogue, and a newcomer gets it in one message.
+const MAX_GROUPS: usize = 65_536;
+/// An answer is remembered for this many commands.
+const ANSWER_LIFE: u64 = 1 << 15;
+const MAX_CONTACTS: usize = 32;
+
+fn check_name(name: &str) -> Result<(), Refusal> {
+    if name.is_empty() || name.len() > MAX_NAME_BYTES {
+        return Err(Cause::Invalid.because(format_args!(
+            "a name must have 1 to {MAX_NAME_BYTES} bytes, not {}",
+            name.len()
+        )));
+    }
+    match GroupId::parse(name) {
+        Some(_) => Err(Cause::Invalid
+            .because(format_args!("{name:?} would be taken for an id. Choose another name"))),
+        None => Ok(()),
+    }
+}
+
+impl Catalogue {
+    /// `None` leaves the client to ask again.
+    pub(super) fn answer_once(
+        &mut self,
+        call: CallId,
+        origin: &Origin,
+        errand: Errand,
+    ) -> Option<Answer> {
+        let is_update = !matches!(errand, Errand::Locate(_) | Errand::Open(_) | Errand::Touch(_));
+        if let Some(answer) = self.answers.recall(call).filter(|_| is_update) {
+            return Some(answer);
+        }
+        let answer = self
+            .answer(call, origin, errand)
+            .unwrap_or_else(|refusal| Some(Answer::Refused(refusal)))?;
+        if is_update {
+            self.answers.record(call, answer.clone(), self.commands, ANSWER_LIFE);
+        }
+        Some(answer)
+    }
+
+    fn answer(
+        &mut self,
+        call: CallId,
+        origin: &Origin,
+        errand: Errand,
+    ) -> Result<Option<Answer>, Refusal> {
+        match (&self.phase, &errand) {
+            (Phase::Starting { .. }, _) => return Ok(None),
+            (Phase::Serving, _) | (_, Errand::Close | Errand::Reopen) => {}
+            _ => return Err(Cause::Unavailable.because("the store is going down")),
+        }
+        let found =
+            |catalogue: &Self, id| Ok(catalogue.locate(id, origin, call.client).map(Answer::Found));
+        match errand {
+            Errand::Locate(id) => return found(self, self.find(&Key::Id(id))?),
+            Errand::Open(key) => return found(self, self.find(&key)?),
+            Errand::Alloc { id, wish, is_draft } => {
+                return self.alloc(id, wish, is_draft, origin).and_then(|()| found(self, id));
+            }
+            Errand::Touch(id) => drop(self.drafts.entry(id).and_modify(|touches| *touches += 1)),
+            Errand::Publish { id, name } => {
+                return self.publish(id, name).map(|old| Some(Answer::Replaced(old)));
+            }
+            Errand::Free(id) => self.free(self.find(&Key::Id(id))?),
+            Errand::Offer { place, bytes } => self.set_offer(self.find_seat(place)?, bytes)?,
+            Errand::Retire { place } => self.retire(self.find_seat(place)?)?,
+            Errand::Close => self.close()?,
+            Errand::Reopen => self.reopen("it took too long".to_owned()),
+            Errand::Admit { release, applicant } => {
+                return self.admit(&release, &applicant).map(Some);
+            }
+            Errand::Describe | Errand::Quit => {}
+        }
+        Ok(Some(Answer::Done))
+    }
+
+    fn find(&self, key: &Key) -> Result<GroupId, Refusal> {
+        let (id, wanted) = match key {
+            Key::Id(id) => (Some(*id).filter(|id| self.entries.contains_key(id)), id.to_string()),
+            Key::Name(name) => (self.names.get(name).copied(), format!("named {name:?}")),
+        };
+        id.ok_or_else(|| {
+            Cause::NotFound.because(format_args!(
+                "the store has no block {wanted}. `pagemesh block ls` lists those that it has"
+            ))
+        })
+    }
+
+    fn find_seat(&self, place: usize) -> Result<usize, Refusal> {
+        let missing = || {
+            Cause::NotFound.because(format_args!(
+                "the store has no node {place}. `pagemesh status` lists its nodes"
+            ))
+        };
+        self.seats.contains_key(&place).then_some(place).ok_or_else(missing)
+    }
+
+    pub(super) fn title(&self, id: GroupId) -> String {
+        self.entries[&id]
+            .spec
+            .name
+            .as_ref()
+            .map_or(format!("block {id}"), |name| format!("block {name:?}"))
+    }
+
+    /// Does nothing if the only obstacle is a node that is being restarted.
+    fn alloc(
+        &mut self,
+        id: GroupId,
+        wish: Wish,
+        is_draft: bool,
+        origin: &Origin,
+    ) -> Result<(), Refusal> {
+        let Wish { bytes, copies, protocol, is_spread, name } = wish;
+        let usual = if protocol == Protocol::Majority { 3 } else { 2 };
+        let copies = copies.unwrap_or(self.present().count().clamp(1, usual));
+        if !(1..=MAX_COPIES).contains(&copies) {
+            return Err(Cause::Invalid
+                .because(format_args!("a block has 1 to {MAX_COPIES} copies, not {copies}")));
+        }
+        name.as_deref().map_or(Ok(()), check_name)?;
+        let name = name.filter(|_| !is_draft);
+        if let Some(&other) = name.as_ref().and_then(|name| self.names.get(name)) {
+            return Err(Cause::NameTaken.because(format_args!(
+                "the store already has a {}. Free it, or choose another name",
+                self.title(other)
+            )));
+        }
+        if self.entries.len() >= MAX_GROUPS || self.entries.contains_key(&id) {
+            return Err(Cause::NoRoom.because(format_args!(
+                "a store can have {MAX_GROUPS} blocks. Free some, or merge small ones"
+            )));
+        }
+        let spec =
+            Spec { name, bytes, copies, protocol, is_spread, home: self.home_of(origin).cloned() };
+        let members = self.place(&spec, &[], &[], copies);
+        if members.len() < copies {
+            let restarting = self
+                .present()
+                .filter(|seat| seat.process.is_none() && seat.profile.offer >= spec.charge());
+            return if members.len() + restarting.count() >= copies {
+                Ok(())
+            } else {
+                Err(self.no_room(&spec))
+            };
+        }
+        self.insert(id, spec);
+        self.set_config(id, Config { epoch: self.commands, members, ..Config::default() });
+        self.drafts.extend(is_draft.then_some((id, 0)));
+        Ok(())
+    }
+
+    fn publish(&mut self, id: GroupId, name: String) -> Result<Option<GroupId>, Refusal> {
+        check_name(&name)?;
+        if self.entries.get(&id).is_none_or(super::Entry::is_lost)
+            || self.drafts.remove(&id).is_none()
+        {
+            return Err(Cause::DataLost.because(format_args!(
+                "{name:?} is not published: its publisher was silent for too long, or all its copies were lost. Publish it again"
+            )));
+        }
+        let old = self.names.insert(name.clone(), id);
+        self.drafts.extend(old.map(|old| (old, 0)));
+        for (id, name) in old.map(|old| (old, None)).into_iter().chain([(id, Some(name))]) {
+            self.entries.get_mut(&id).expect("both are known").spec.name = name;
+        }
+        Ok(old)
+    }
+
+    fn retire(&mut self, place: usize) -> Result<(), Refusal> {
+        if self.present().all(|seat| seat.agent.place == place) {
+            return Err(Cause::Invalid.because(format_args!(
+                "node {place} is the last in service. Use `pagemesh down`"
+            )));
+        }
+        self.set_offer(place, 0)?;
+        self.seats.entry(place).and_modify(|seat| seat.is_retiring = true);
+        Ok(())
+    }
+
+    fn admit(&mut self, release: &str, applicant: &[u8]) -> Result<Answer, Refusal> {
+        let Some(applicant) =
+            codec::decode::<Applicant>(applicant).ok().filter(|_| release == self.settings.release)
+        else {
+            return Err(Cause::Invalid.because(format_args!(
+                "the store runs pagemesh {}, and this is {release}. Install one version on all hosts", self.settings.release
+            )));
+        };
+        let place = applicant.place;
+        if self.seats.get(&place).map(|seat| seat.agent) != applicant.succeeds {
+            return Err(Cause::NameTaken
+                .because(format_args!("another node has just joined as node {place}. Try again")));
+        }
+        self.lives += 1;
+        self.seats.insert(place, Seat::new(self.lives, applicant));
+        self.on_seats_changed();
+        Ok(Answer::Admitted { place, life: self.lives })
+    }
+
+    pub(super) fn trouble(&self, id: GroupId) -> Option<Refusal> {
+        let (entry, title) = (&self.entries[&id], || self.title(id));
+        if entry.is_lost() {
+            return Some(Cause::DataLost.because(format_args!(
+                "{} is lost: too many of the nodes that had its copies failed at once. Free it, and give the next more copies", title()
+            )));
+        }
+        let away = entry
+            .config
+            .holders()
+            .filter(|&holder| self.seat_running(holder).is_some_and(|seat| !seat.is_serving()));
+        let away: std::collections::BTreeSet<_> = away.map(|holder| holder.place).collect();
+        (!self.is_in_reach(entry)).then(|| {
+            Cause::Unavailable.because(format_args!(
+                "{} needs one of the nodes {away:?}, which are away. Bring them back, or free it",
+                title()
+            ))
+        })
+    }
+
+    pub(crate) fn locate(&self, id: GroupId, origin: &Origin, client: u64) -> Option<Location> {
+        let (entry, home) = (self.entries.get(&id)?, self.home_of(origin));
+        let mut seats: Vec<_> =
+            entry.config.members.iter().filter_map(|&member| self.seat_running(member)).collect();
+        // Among copies that are equally near, clients prefer different ones.
+        let turn = client.checked_rem(seats.len() as u64).and_then(|turn| turn.try_into().ok());
+        seats.rotate_left(turn.unwrap_or(0));
+        seats.sort_by_key(|seat| {
+            (
+                !seat.is_serving(),
+                home != Some(&seat.profile.group),
+                seat.profile.host != origin.host,
+            )
+        });
+        let Spec { name, bytes, copies, protocol, .. } = entry.spec.clone();
+        Some(Location {
+            id,
+            name,
+            bytes,
+            copies,
+            protocol,
+            epoch: entry.config.epoch,
+            members: seats
+                .iter()
+                .filter_map(|seat| Some((seat.provider, seat.process?.address)))
+                .collect(),
+            leader: entry.config.members.first().copied().unwrap_or_default(),
+            trouble: self.trouble(id),
+        })
+    }
+
+    /// The manager of the client's group, its standby, and then the other agents.
+    pub fn contacts(&self, origin: &Origin) -> Vec<Contact> {
+        let (mut seats, home) = (Vec::from_iter(self.seats.values()), self.home_of(origin));
+        seats.sort_by_key(|seat| {
+            (seat.presence != Presence::Present, home != Some(&seat.profile.group))
+        });
+        seats.iter().take(MAX_CONTACTS).map(|seat| (seat.party(), seat.profile.address)).collect()
+    }
+}

@@ -1,0 +1,343 @@
+//! What a store's agents agree on: its nodes, its groups, and the names of those.
+//!
+//! Every agent applies the same commands in the same order, and all policy is in how they are
+//! applied. So any agent can answer a client, and a new leader needs no hand-over.
+
+mod errands;
+mod overview;
+mod phases;
+mod placement;
+mod repair;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use pagemesh_client::{Answer, Errand, GroupId, Origin, Party, Protocol, ProviderId};
+use pagemesh_link::codec;
+use pagemesh_membership::{MemberId, Replicated};
+use serde::{Deserialize, Serialize};
+
+pub use self::overview::{BlockView, NodeState, NodeView, Overview};
+pub use self::phases::{Phase, Restored};
+use crate::answers::{Answers, CallId};
+use crate::group::{Config, Finding};
+use crate::save::SaveId;
+
+/// What a copy is charged at least, since it has bookkeeping too.
+const MIN_CHARGE_BYTES: usize = 4096;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Settings {
+    /// Only members of one release can work together.
+    pub release: String,
+    pub node_timeout: Duration,
+    pub client_timeout: Duration,
+    /// Come up even if the save lacks something.
+    pub accepts_loss: bool,
+    /// The flags with which a job reaches the hosts. Empty for a store on one machine.
+    pub ssh_flags: Vec<String>,
+}
+
+impl Settings {
+    pub(crate) fn lease(&self) -> Duration {
+        self.node_timeout / 4
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Spec {
+    pub name: Option<String>,
+    pub bytes: usize,
+    pub copies: usize,
+    pub protocol: Protocol,
+    pub is_spread: bool,
+    /// The group of nodes that its copies prefer.
+    pub home: Option<String>,
+}
+
+impl Spec {
+    fn charge(&self) -> usize {
+        self.bytes.max(MIN_CHARGE_BYTES)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Applicant {
+    pub place: usize,
+    pub host: String,
+    pub address: SocketAddr,
+    pub pid: u32,
+    pub group: String,
+    pub offer: usize,
+    /// The agent that had the place, and whose lock this one holds.
+    pub succeeds: Option<MemberId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Presence {
+    Present,
+    /// It gets no new lease.
+    Away,
+    /// Its last lease has run out, so groups may go on without it.
+    Excused,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Process {
+    pub address: SocketAddr,
+    pub pid: u32,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Seat {
+    pub agent: MemberId,
+    pub profile: Applicant,
+    /// Its latest node, and that one's process unless it has ended.
+    pub provider: ProviderId,
+    pub process: Option<Process>,
+    pub presence: Presence,
+    pub absences: u64,
+    used: usize,
+    is_retiring: bool,
+}
+
+impl Seat {
+    fn new(life: u32, profile: Applicant) -> Self {
+        let place = profile.place;
+        Self {
+            agent: MemberId { place, life },
+            profile,
+            provider: ProviderId { place, incarnation: 0 },
+            process: None,
+            presence: Presence::Present,
+            absences: 0,
+            used: 0,
+            is_retiring: false,
+        }
+    }
+
+    fn is_serving(&self) -> bool {
+        self.presence == Presence::Present && self.process.is_some()
+    }
+
+    fn free(&self) -> usize {
+        self.profile.offer.saturating_sub(self.used)
+    }
+
+    pub fn party(&self) -> Party {
+        Party::Agent { place: self.agent.place, life: self.agent.life }
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub spec: Spec,
+    /// It has no members if it is lost.
+    pub config: Config,
+    /// The places that are to give their copies up, once others have them.
+    leaving: Vec<usize>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Command {
+    /// `via` is the place of the agent that answers.
+    Errand {
+        call: CallId,
+        via: usize,
+        origin: Origin,
+        errand: Errand,
+    },
+    Node {
+        agent: MemberId,
+        provider: ProviderId,
+        process: Option<Process>,
+        restored: Restored,
+    },
+    Findings(Vec<(GroupId, u64, Finding)>),
+    Saved(ProviderId, SaveId, Result<(), String>),
+    /// With the number of the absence, which rises with each.
+    Presence(MemberId, Presence, u64),
+    /// Frees a draft, if it still has that many touches.
+    Expire(GroupId, u64),
+}
+
+/// What applying commands has left for this agent to do.
+#[derive(Clone, Default)]
+pub(crate) struct News {
+    pub answers: Vec<(usize, CallId, Answer)>,
+    pub changed: BTreeSet<GroupId>,
+    pub is_all_changed: bool,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Catalogue {
+    pub settings: Settings,
+    pub phase: Phase,
+    /// How many commands have been applied.
+    pub(crate) commands: u64,
+    /// Rises when a seat changes.
+    pub(crate) roster: u64,
+    pub(crate) seats: BTreeMap<usize, Seat>,
+    /// How many agents have been admitted since the founding.
+    pub(crate) lives: u32,
+    pub(crate) entries: BTreeMap<GroupId, Entry>,
+    names: BTreeMap<String, GroupId>,
+    /// With how often each has been touched.
+    pub(crate) drafts: BTreeMap<GroupId, u64>,
+    /// The last that was begun.
+    save: SaveId,
+    /// What went wrong the last time that the store came up or tried to go down.
+    pub(crate) troubles: Vec<String>,
+    answers: Answers,
+    #[serde(skip)]
+    pub(crate) news: News,
+}
+
+impl Catalogue {
+    /// `save` names this run, with the highest number that any folder has.
+    pub fn founding(
+        settings: Settings,
+        founders: Vec<Applicant>,
+        save: SaveId,
+        has_save: bool,
+    ) -> Self {
+        Self {
+            settings,
+            phase: Phase::Starting { lacks_listing: has_save, lost: BTreeSet::new() },
+            roster: 1,
+            seats: founders
+                .into_iter()
+                .map(|founder| (founder.place, Seat::new(0, founder)))
+                .collect(),
+            save,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn seat_of(&self, agent: MemberId) -> Option<&Seat> {
+        self.seats.get(&agent.place).filter(|seat| seat.agent == agent)
+    }
+
+    /// `None` if the provider's process has ended.
+    fn seat_running(&self, provider: ProviderId) -> Option<&Seat> {
+        self.seats
+            .get(&provider.place)
+            .filter(|seat| seat.provider == provider && seat.process.is_some())
+    }
+
+    /// Changes an entry, and keeps the seats' accounts.
+    fn set_config(&mut self, id: GroupId, config: Config) {
+        let entry = self.entries.get_mut(&id).expect("the caller has found it");
+        let old = std::mem::replace(&mut entry.config, config);
+        for (config, is_new) in [(&old, false), (&entry.config, true)] {
+            for holder in config.followers() {
+                if let Some(seat) =
+                    self.seats.get_mut(&holder.place).filter(|seat| seat.provider == holder)
+                {
+                    seat.used = if is_new {
+                        seat.used + entry.spec.charge()
+                    } else {
+                        seat.used - entry.spec.charge()
+                    };
+                }
+            }
+        }
+        self.news.changed.insert(id);
+    }
+
+    fn insert(&mut self, id: GroupId, spec: Spec) {
+        self.names.extend(spec.name.clone().map(|name| (name, id)));
+        self.entries.insert(id, Entry { spec, config: Config::default(), leaving: Vec::new() });
+    }
+
+    fn remove(&mut self, id: GroupId) {
+        self.set_config(id, Config::default());
+        let name = self.entries.remove(&id).and_then(|entry| entry.spec.name);
+        name.iter().for_each(|name| _ = self.names.remove(name));
+        self.drafts.remove(&id);
+    }
+
+    fn on_node(
+        &mut self,
+        agent: MemberId,
+        provider: ProviderId,
+        process: Option<Process>,
+        restored: Restored,
+    ) {
+        let Some(seat) = self.seats.get_mut(&agent.place).filter(|seat| seat.agent == agent) else {
+            return;
+        };
+        if (provider, process.is_none()) <= (seat.provider, seat.process.is_none()) {
+            return;
+        }
+        if provider != seat.provider {
+            seat.used = 0;
+        }
+        (seat.provider, seat.process) = (provider, process);
+        self.take_in_save(provider, restored);
+        self.on_seats_changed();
+    }
+
+    fn on_presence(&mut self, agent: MemberId, presence: Presence, absence: u64) {
+        let Some(seat) = self.seats.get_mut(&agent.place).filter(|seat| seat.agent == agent) else {
+            return;
+        };
+        let follows = match presence {
+            Presence::Away => seat.presence == Presence::Present,
+            Presence::Excused => seat.presence == Presence::Away,
+            Presence::Present => seat.presence != Presence::Present,
+        };
+        if follows && seat.absences == absence {
+            seat.presence = presence;
+            seat.absences += u64::from(presence == Presence::Away);
+            self.on_seats_changed();
+        }
+    }
+
+    fn on_seats_changed(&mut self) {
+        self.roster += 1;
+        self.repair_where(|_| true);
+    }
+
+    fn carry_out(&mut self, command: Command) {
+        match command {
+            Command::Errand { call, via, origin, errand } => {
+                let answer = self.answer_once(call, &origin, errand);
+                self.news.answers.extend(answer.map(|answer| (via, call, answer)));
+            }
+            Command::Node { agent, provider, process, restored } => {
+                self.on_node(agent, provider, process, restored)
+            }
+            Command::Findings(findings) => findings
+                .into_iter()
+                .for_each(|(id, epoch, finding)| self.on_finding(id, epoch, finding)),
+            Command::Saved(provider, save, result) => self.on_saved(provider, save, result),
+            Command::Presence(agent, presence, absence) => {
+                self.on_presence(agent, presence, absence)
+            }
+            Command::Expire(id, touches) if self.drafts.get(&id) == Some(&touches) => self.free(id),
+            Command::Expire(..) => {}
+        }
+        self.release_retired();
+        self.advance_phase();
+    }
+}
+
+impl Replicated for Catalogue {
+    fn apply(&mut self, command: &[u8]) {
+        self.commands += 1;
+        self.carry_out(codec::decode(command).expect("all members are of one release"));
+    }
+
+    fn snapshot(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        codec::encode(self, &mut bytes);
+        bytes
+    }
+
+    fn restore(&mut self, snapshot: &[u8]) {
+        *self = codec::decode(snapshot).expect("all members are of one release");
+        self.news.is_all_changed = true;
+    }
+}

@@ -1,0 +1,144 @@
+//! The catalogue as `pagemesh status` shows it. A command may be newer than the store that it asks,
+//! so a field that is added needs a default.
+
+use std::collections::BTreeMap;
+
+use pagemesh_client::Protocol;
+use pagemesh_membership::MemberId;
+use serde::{Deserialize, Serialize};
+
+use super::{Catalogue, Phase, Presence, Seat, Settings};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum NodeState {
+    Starting,
+    Running,
+    Retiring,
+    Away,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeView {
+    pub id: usize,
+    pub pid: u32,
+    pub state: NodeState,
+    pub host: String,
+    pub agent_pid: u32,
+    pub group: String,
+    pub offered_bytes: usize,
+    pub used_bytes: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GroupView {
+    pub name: String,
+    pub manager: Option<usize>,
+    pub standby: Option<usize>,
+    pub free_bytes: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BlockView {
+    pub id: String,
+    pub name: Option<String>,
+    pub bytes: usize,
+    pub copies: usize,
+    pub protocol: Protocol,
+    /// Those that have a copy. None, if it is lost.
+    pub nodes: Vec<usize>,
+    pub redundant: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Overview {
+    pub is_starting: bool,
+    pub is_closing: bool,
+    pub is_saving: bool,
+    /// No group is between two sets of members.
+    pub is_steady: bool,
+    pub redundant: bool,
+    /// The node whose agent leads, if the one that was asked knows of any.
+    pub leader: Option<usize>,
+    pub agents: Vec<MemberId>,
+    pub nodes: Vec<NodeView>,
+    pub groups: Vec<GroupView>,
+    pub blocks: Vec<BlockView>,
+    pub troubles: Vec<String>,
+    pub failure: Option<String>,
+    pub settings: Settings,
+}
+
+impl Seat {
+    fn view(&self) -> NodeView {
+        NodeView {
+            id: self.agent.place,
+            pid: self.process.map_or(0, |process| process.pid),
+            state: match self.presence {
+                Presence::Present if self.is_retiring => NodeState::Retiring,
+                Presence::Present if self.process.is_none() => NodeState::Starting,
+                Presence::Present => NodeState::Running,
+                Presence::Away | Presence::Excused => NodeState::Away,
+            },
+            host: self.profile.host.clone(),
+            agent_pid: self.profile.pid,
+            group: self.profile.group.clone(),
+            offered_bytes: self.profile.offer,
+            used_bytes: self.used,
+        }
+    }
+}
+
+impl Catalogue {
+    fn groups(&self) -> Vec<GroupView> {
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
+        for seat in self.seats.values() {
+            groups
+                .entry(&seat.profile.group)
+                .or_default()
+                .extend((seat.presence == Presence::Present).then_some(seat));
+        }
+        let view = |(name, seats): (&String, Vec<&Seat>)| GroupView {
+            name: name.clone(),
+            manager: seats.first().map(|seat| seat.agent.place),
+            standby: seats.get(1).map(|seat| seat.agent.place),
+            free_bytes: seats.iter().map(|seat| seat.free()).fold(0, usize::saturating_add),
+        };
+        groups.into_iter().map(view).collect()
+    }
+
+    pub fn overview(&self, leader: Option<MemberId>) -> Overview {
+        let is_serving = |&member| self.seat_running(member).is_some_and(Seat::is_serving);
+        let blocks = self.entries.iter().map(|(id, entry)| BlockView {
+            id: id.to_string(),
+            name: entry.spec.name.clone(),
+            bytes: entry.spec.bytes,
+            copies: entry.spec.copies,
+            protocol: entry.spec.protocol,
+            nodes: entry.config.members.iter().map(|member| member.place).collect(),
+            redundant: entry.is_whole() && entry.config.members.iter().all(is_serving),
+        });
+        let blocks: Vec<_> = blocks.collect();
+        let mut kept = self.entries.values().filter(|entry| !entry.is_lost());
+        Overview {
+            is_starting: matches!(self.phase, Phase::Starting { .. }),
+            is_closing: matches!(self.phase, Phase::Closing),
+            is_saving: matches!(self.phase, Phase::Saving { .. } | Phase::Closed(_)),
+            is_steady: kept
+                .all(|entry| entry.config.is_settled && entry.config.learners.is_empty()),
+            redundant: blocks.iter().all(|block| block.redundant),
+            leader: leader.map(|leader| leader.place),
+            agents: self.seats.values().map(|seat| seat.agent).collect(),
+            nodes: self.seats.values().map(Seat::view).collect(),
+            groups: self.groups(),
+            blocks,
+            troubles: self.troubles.clone(),
+            failure: if let Phase::Failed(reason) = &self.phase {
+                Some(reason.clone())
+            } else {
+                None
+            },
+            settings: self.settings.clone(),
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! Coming up from a save, and going down to one.
+
+use std::collections::BTreeSet;
+
+use pagemesh_client::{Cause, GroupId, ProviderId, Refusal};
+use serde::{Deserialize, Serialize};
+
+use super::{Catalogue, Entry, Seat};
+use crate::group::Config;
+use crate::save::{Listed, Listing, SaveId};
+
+const MAX_TROUBLES: usize = 16;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Phase {
+    /// The nodes load their saves. `lost` has the groups that were lost before those were made.
+    Starting {
+        lacks_listing: bool,
+        lost: BTreeSet<GroupId>,
+    },
+    #[default]
+    Serving,
+    /// The groups are frozen, and their copies become equal.
+    Closing,
+    Saving {
+        save: SaveId,
+        awaited: BTreeSet<ProviderId>,
+        done: BTreeSet<ProviderId>,
+    },
+    /// The save is whole, and takes the place of earlier ones.
+    Closed(SaveId),
+    /// The store cannot come up, and has changed nothing.
+    Failed(String),
+}
+
+/// What a node has found in the saves that it was given.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Restored {
+    pub listing: Option<Listing>,
+    pub held: Vec<GroupId>,
+    pub troubles: Vec<String>,
+}
+
+impl Catalogue {
+    pub(super) fn take_in_save(&mut self, provider: ProviderId, restored: Restored) {
+        let Phase::Starting { lacks_listing, lost } = &mut self.phase else { return };
+        self.troubles.extend(restored.troubles);
+        self.troubles.truncate(MAX_TROUBLES);
+        if let Some(listing) = restored.listing.filter(|_| std::mem::take(lacks_listing)) {
+            lost.extend(listing.iter().filter(|listed| listed.is_lost).map(|listed| listed.id));
+            listing.into_iter().for_each(|listed| self.insert(listed.id, listed.spec));
+        }
+        let held = BTreeSet::from_iter(restored.held);
+        for id in Vec::from_iter(self.entries.keys().copied()) {
+            let Entry { spec, config, .. } = &self.entries[&id];
+            let mut members = config.members.clone();
+            members.retain(|member| member.place != provider.place);
+            members.extend(
+                Some(provider).filter(|_| held.contains(&id) && members.len() < spec.copies),
+            );
+            if members != config.members {
+                self.set_config(id, Config { epoch: self.commands, members, ..Config::default() });
+            }
+        }
+    }
+
+    fn finish_starting(&mut self, lacks_listing: bool, lost: &BTreeSet<GroupId>) {
+        let missing =
+            self.entries.iter().filter(|(id, entry)| entry.is_lost() && !lost.contains(id));
+        let missing: Vec<_> = missing.map(|(&id, _)| self.title(id)).collect();
+        let loss = match &missing[..] {
+            _ if lacks_listing => Some("the store's save cannot be read".to_owned()),
+            [] => None,
+            [only] => Some(format!("the store's save has no good copy of {only}")),
+            [first, rest @ ..] => Some(format!(
+                "the store's save has no good copy of {first}, and of {} more",
+                rest.len()
+            )),
+        };
+        self.phase = match loss {
+            Some(loss) if !self.settings.accepts_loss => Phase::Failed(format!(
+                "{loss}. Put back the node folders or hosts that it had when it went down, or come up without that with --accept-loss"
+            )),
+            loss => {
+                self.troubles.extend(loss);
+                Phase::Serving
+            }
+        };
+        self.news.is_all_changed = true;
+        self.repair_where(|_| true);
+    }
+
+    pub(super) fn close(&mut self) -> Result<(), Refusal> {
+        if self.phase != Phase::Serving {
+            return Ok(());
+        }
+        let mut stuck = self.entries.keys().filter_map(|&id| self.trouble(id));
+        if let Some(trouble) = stuck.find(|trouble| trouble.cause == Cause::Unavailable) {
+            return Err(Cause::Unavailable
+                .because(format_args!("the store cannot be saved, and stays up: {trouble}")));
+        }
+        Vec::from_iter(self.drafts.keys().copied()).into_iter().for_each(|id| self.remove(id));
+        (self.phase, self.troubles) = (Phase::Closing, Vec::new());
+        self.set_frozen(true);
+        Ok(())
+    }
+
+    fn set_frozen(&mut self, is_frozen: bool) {
+        for id in Vec::from_iter(self.entries.keys().copied()) {
+            self.repair(id, |config, _| {
+                (config.is_frozen, config.is_settled, config.learners) =
+                    (is_frozen, false, Vec::new())
+            });
+        }
+    }
+
+    pub(super) fn reopen(&mut self, reason: String) {
+        if matches!(self.phase, Phase::Closing | Phase::Saving { .. }) {
+            (self.phase, self.troubles) =
+                (Phase::Serving, vec![format!("the store was not saved, and stays up: {reason}")]);
+            self.set_frozen(false);
+        }
+    }
+
+    pub(super) fn on_saved(
+        &mut self,
+        provider: ProviderId,
+        saved: SaveId,
+        result: Result<(), String>,
+    ) {
+        if let Phase::Saving { save, awaited, done } = &mut self.phase
+            && *save == saved
+            && awaited.remove(&provider)
+        {
+            done.insert(provider);
+            result
+                .unwrap_or_else(|reason| self.reopen(format!("node {}: {reason}", provider.place)));
+        }
+    }
+
+    pub(crate) fn listing(&self) -> Listing {
+        let listed = |(&id, entry): (&GroupId, &Entry)| Listed {
+            id,
+            spec: entry.spec.clone(),
+            is_lost: entry.is_lost(),
+        };
+        self.entries.iter().map(listed).collect()
+    }
+
+    pub(super) fn advance_phase(&mut self) {
+        let mut kept = self.entries.values().filter(|entry| !entry.is_lost());
+        match &self.phase {
+            Phase::Starting { lacks_listing, lost }
+                if self.seats.values().all(Seat::is_serving) =>
+            {
+                self.finish_starting(*lacks_listing, &lost.clone())
+            }
+            Phase::Closing if kept.all(|entry| entry.config.is_settled) => {
+                self.save.number += 1;
+                let awaited = self
+                    .seats
+                    .values()
+                    .map(|seat| seat.provider)
+                    .filter(|&provider| !self.is_gone(provider));
+                self.phase = Phase::Saving {
+                    save: self.save,
+                    awaited: awaited.collect(),
+                    done: BTreeSet::new(),
+                };
+            }
+            Phase::Saving { save, awaited, done }
+                if awaited.iter().all(|&provider| self.is_gone(provider)) =>
+            {
+                // A node that failed may have had the only copy of something that the listing promises.
+                if awaited.is_empty() && !done.is_empty() {
+                    self.phase = Phase::Closed(*save);
+                } else {
+                    self.reopen("a node failed meanwhile. Try again".to_owned());
+                }
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! Clients' calls, from their arrival to their answer.
+//!
+//! A query is answered from the copy that it reaches, if that is known to be the newest committed
+//! one: under write-all by the node's lease, or else by a survey of the others' versions. If it is
+//! not, the leader orders the query like an update.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use pagemesh_client::{Answer, Cargo, Op, Protocol, ProviderId};
+
+use super::{Ballot, Context, Message, Replica, Role, Version};
+use crate::answers::CallId;
+
+/// More are turned away, and come again.
+const MAX_CALLS: usize = 1 << 14;
+/// A survey that takes longer has lost a message, or met a silent member.
+const SURVEY_LIFE: Duration = Duration::from_millis(200);
+/// How often waiting calls are looked at, since a lease may have run out.
+const WAITING_TICK: Duration = Duration::from_millis(100);
+
+pub(crate) struct Call {
+    pub id: CallId,
+    pub op: Op,
+    pub cargo: Cargo,
+    /// It may wait until then to succeed. This is the marker that a blocked client leaves.
+    pub until: Duration,
+    /// The members that the client gets no answer from.
+    pub silent: Vec<ProviderId>,
+}
+
+/// An answer that is right if `version` is committed.
+struct Tentative {
+    call: Call,
+    version: Version,
+    answer: (Answer, Cargo),
+}
+
+struct Survey {
+    tentative: Tentative,
+    /// Whether each one's version bears this copy's out.
+    votes: BTreeMap<ProviderId, bool>,
+    until: Duration,
+}
+
+#[derive(Default)]
+pub(super) struct Calls {
+    arrived: VecDeque<Call>,
+    /// In order of arrival.
+    waiting: VecDeque<Call>,
+    /// The version that those were last tried on, and when they are due again.
+    tried: (Version, Duration),
+    uncommitted: VecDeque<Tentative>,
+    surveys: BTreeMap<u64, Survey>,
+    surveys_made: u64,
+}
+
+impl Calls {
+    /// Under another ballot nothing that was tentative holds.
+    pub fn start_over(&mut self) {
+        let surveyed =
+            std::mem::take(&mut self.surveys).into_values().map(|survey| survey.tentative);
+        let tentative = self.uncommitted.drain(..).chain(surveyed).map(|tentative| tentative.call);
+        self.arrived =
+            tentative.chain(self.waiting.drain(..)).chain(self.arrived.drain(..)).collect();
+        // The client's news is old, and two members would take the lead from each other for ever.
+        self.arrived.iter_mut().for_each(|call| call.silent.clear());
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        let waiting = (!self.waiting.is_empty()).then_some(self.tried.1);
+        self.surveys.values().next().map(|survey| survey.until).into_iter().chain(waiting).min()
+    }
+}
+
+impl Replica {
+    pub fn on_call(&mut self, call: Call, context: &mut Context) {
+        let Calls { arrived, waiting, uncommitted, surveys, .. } = &mut self.calls;
+        // A client repeats its call while a stalled group still has it, cargo and all.
+        let is_repeated = !call.cargo.is_empty()
+            && arrived
+                .iter()
+                .chain(uncommitted.iter().map(|known| &known.call))
+                .any(|known| known.id == call.id);
+        if arrived.len() + waiting.len() + uncommitted.len() + surveys.len() >= MAX_CALLS {
+            context.outbox.answer(call.id, Answer::Elsewhere(None), Cargo::new());
+        } else if !is_repeated {
+            arrived.push_back(call);
+        }
+    }
+
+    /// The node has no part in the group any more.
+    pub fn dismiss_calls(mut self, context: &mut Context) {
+        self.calls.start_over();
+        for call in self.calls.arrived {
+            context.outbox.answer(call.id, Answer::Elsewhere(None), Cargo::new());
+        }
+    }
+
+    fn is_member(&self) -> bool {
+        self.promised.epoch == self.config.epoch
+            && self.config.members.contains(&self.own)
+            && !self.config.is_frozen
+    }
+
+    pub(super) fn dispatch(&mut self, context: &mut Context) {
+        while let Some(survey) =
+            self.calls.surveys.first_entry().filter(|survey| survey.get().until <= context.now)
+        {
+            let call = survey.remove().tentative.call;
+            self.pass_to_leader(call, context);
+        }
+        self.try_waiting(context);
+        while !matches!(self.role, Role::Candidate(_))
+            && let Some(call) = self.calls.arrived.pop_front()
+        {
+            self.serve(call, context);
+            self.try_waiting(context);
+        }
+    }
+
+    fn try_waiting(&mut self, context: &mut Context) {
+        let now = context.now;
+        while !self.calls.waiting.is_empty()
+            && (self.calls.tried.0 != self.history.version || self.calls.tried.1 <= now)
+        {
+            self.calls.tried = (self.history.version, now + WAITING_TICK);
+            for call in std::mem::take(&mut self.calls.waiting) {
+                self.serve(call, context);
+            }
+        }
+    }
+
+    fn serve(&mut self, call: Call, context: &mut Context) {
+        let (now, version) = (context.now, self.history.version);
+        if !self.is_member() {
+            return context.outbox.answer(call.id, Answer::Elsewhere(None), Cargo::new());
+        }
+        let is_served_here = if call.op.is_query() {
+            version.ballot == self.promised
+        } else {
+            matches!(self.role, Role::Leader(_))
+        };
+        if !is_served_here {
+            return self.pass_to_leader(call, context);
+        }
+        let is_new = call.op.is_query() || self.history.answers.recall(call.id).is_none();
+        if is_new && now < call.until && !self.history.machine.is_ready(&call.op, self.time(now)) {
+            if self.calls.waiting.is_empty() {
+                self.calls.tried = (version, now + WAITING_TICK);
+            }
+            self.calls.tried.1 = self.calls.tried.1.min(call.until);
+            return self.calls.waiting.push_back(call);
+        }
+        if !call.op.is_query() {
+            return self.pass_to_leader(call, context);
+        }
+        let answer = self.history.machine.query(&call.op);
+        let is_newest = self.protocol == Protocol::WriteAll && context.has_lease;
+        if is_newest && self.committed == version {
+            return context.outbox.answer(call.id, answer.0, answer.1);
+        }
+        let (number, tentative) = (self.calls.surveys_made, Tentative { call, version, answer });
+        self.calls.surveys_made += 1;
+        self.calls
+            .surveys
+            .insert(number, Survey { tentative, votes: BTreeMap::new(), until: now + SURVEY_LIFE });
+        for &member in self.config.members.iter().filter(|&&member| member != self.own) {
+            self.send(member, Message::Survey(number), context);
+        }
+        self.on_surveyed(self.own, number, self.promised, version, context);
+    }
+
+    pub(super) fn on_surveyed(
+        &mut self,
+        from: ProviderId,
+        number: u64,
+        promised: Ballot,
+        theirs: Version,
+        context: &mut Context,
+    ) {
+        let Some(survey) =
+            self.calls.surveys.get_mut(&number).filter(|_| self.config.members.contains(&from))
+        else {
+            return;
+        };
+        let ours = survey.tentative.version;
+        // Under write-all this copy had all that was committed when the query came.
+        let is_borne_out = theirs == ours || theirs > ours && self.protocol == Protocol::WriteAll;
+        survey.votes.insert(from, is_borne_out && promised == ours.ballot);
+        let is_confirmed = survey.votes.values().filter(|&&vote| vote).count()
+            >= self.config.write_quorum(self.protocol);
+        // The member that could outvote a dissenter may be the silent one.
+        if !is_confirmed && survey.votes.values().all(|&vote| vote) {
+            return;
+        }
+        let Tentative { call, answer: (answer, cargo), .. } =
+            self.calls.surveys.remove(&number).expect("it was just used").tentative;
+        if is_confirmed {
+            self.committed = self.committed.max(ours);
+            context.outbox.answer(call.id, answer, cargo);
+        } else {
+            self.pass_to_leader(call, context);
+        }
+    }
+
+    fn pass_to_leader(&mut self, call: Call, context: &mut Context) {
+        let leader =
+            if self.promised.round > 0 { self.promised.leader } else { self.config.members[0] };
+        match self.role {
+            Role::Leader(_) => self.carry_out(call, context.now),
+            Role::Candidate(_) => self.calls.arrived.push_back(call),
+            Role::Follower
+                if self.protocol == Protocol::Majority && call.silent.contains(&leader) =>
+            {
+                self.stand(context);
+                self.calls.arrived.push_back(call);
+            }
+            Role::Follower => {
+                context.outbox.answer(call.id, Answer::Elsewhere(Some(leader)), Cargo::new())
+            }
+        }
+    }
+
+    fn carry_out(&mut self, call: Call, now: Duration) {
+        let answer = if call.op.is_query() {
+            self.order(None, Cargo::new(), now);
+            self.history.machine.query(&call.op)
+        } else {
+            let update = Some((call.id, call.op.clone()));
+            let known = self.history.answers.recall(call.id);
+            (known.unwrap_or_else(|| self.order(update, call.cargo.clone(), now)), Cargo::new())
+        };
+        self.calls.uncommitted.push_back(Tentative { call, version: self.history.version, answer });
+    }
+
+    pub(super) fn answer_committed(&mut self, context: &mut Context) {
+        while let Some(Tentative { call, answer: (answer, cargo), .. }) =
+            self.calls.uncommitted.pop_front_if(|tentative| tentative.version <= self.committed)
+        {
+            context.outbox.answer(call.id, answer, cargo);
+        }
+    }
+}
