@@ -1,10 +1,13 @@
 //! Internal to pagemesh, with no stable interface: what the C and Python libraries need beside the
 //! public calls.
 
+use std::ops::Range;
+use std::time::Duration;
+
 use pagemesh_link::{MAX_EXCHANGE_BYTES, Operation};
 use serde_bytes::{ByteBuf, Bytes};
 
-use crate::{Error, Job, Level, Result};
+use crate::{Array, Block, BlockOptions, Error, Job, Level, Result};
 
 /// Takes a lock that has no guard.
 pub fn lock(job: Job, id: u32) -> Result<()> {
@@ -99,4 +102,36 @@ pub fn take_leave(job: Job) -> Result<()> {
 /// Ends the job that this process, or an ancestor, was started in.
 pub fn abort(message: &str) -> Result<()> {
     crate::session::abort(message)
+}
+
+pub fn interrupt_store_waits_if(is_interrupted: fn() -> bool) {
+    let _ = crate::store::IS_INTERRUPTED.set(is_interrupted);
+}
+
+/// Takes a block's lock with no guard, and returns its token. With a `lease`, it is not renewed.
+pub fn lock_block(block: &mut Block, lease: Option<Duration>) -> Result<u64> {
+    block.acquire(lease)
+}
+
+pub fn unlock_block(block: &mut Block) -> Result<()> {
+    block.release()
+}
+
+/// Makes the handle act as the holder of a lock that another process has taken.
+pub fn adopt_lock(block: &mut Block, token: Option<u64>) {
+    block.fence = token;
+}
+
+pub fn publish_part(
+    array: &mut Array<u8>,
+    part: Range<usize>,
+    name: &str,
+    options: &BlockOptions,
+) -> Result<Block> {
+    let job = array.job();
+    let bytes = array
+        .read()?
+        .get(part)
+        .ok_or_else(|| Error::invalid_use("that is no part of the array"))?;
+    crate::store::publishing::publish(job, bytes, name, options)
 }

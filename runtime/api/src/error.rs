@@ -26,6 +26,16 @@ pub enum ErrorKind {
     Refused,
     /// The rank cannot talk to its node.
     Disconnected,
+    /// The store has nothing of that name or id.
+    NotFound,
+    /// The store already has something of that name.
+    AlreadyExists,
+    /// The store took this client for dead, and has released what it held. Nothing was done.
+    LeaseLost,
+    /// More copies were lost at once than the data could stand.
+    DataLost,
+    /// The store is down or out of reach. An update may or may not have been made.
+    Unavailable,
 }
 
 impl Error {

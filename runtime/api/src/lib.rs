@@ -4,7 +4,8 @@
 //! [`Array`]s. A rank uses an array as an ordinary slice, and the pages that it touches come to
 //! its machine as it needs them. Files of the job's store are [mapped](Job::map) and used the
 //! same way, and both may be larger than memory. With [checkpoints](Job::checkpoint), the job
-//! survives crashes, lost nodes and power cuts.
+//! survives crashes, lost nodes and power cuts. A standing [`Store`] keeps data in memory from one
+//! job to the next.
 //!
 //! ```no_run
 //! use pagemesh::Split;
@@ -43,6 +44,7 @@ mod lock;
 mod process;
 mod session;
 mod split;
+mod store;
 
 pub use array::{Array, Guarded, GuardedSlice, HasAtomic, Share};
 pub use bytemuck::Pod;
@@ -52,6 +54,7 @@ pub use error::{Error, ErrorKind, Result};
 pub use job::{Job, init};
 pub use lock::LockGuard;
 pub use split::Split;
+pub use store::{Block, BlockGuard, BlockId, BlockOptions, Protocol, Store};
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/programming.md")]

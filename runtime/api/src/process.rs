@@ -12,14 +12,18 @@ use crate::{Error, ErrorKind, Result};
 /// Without its node a rank would wait for ever at its next fault. The kernel kills the node's own
 /// children; this also covers a program behind a wrapper script.
 pub(crate) fn die_with_node(mut socket: Socket) -> Result<()> {
-    // The new thread inherits the mask, and so takes none of the program's signals.
-    let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK);
-    let watcher = std::thread::Builder::new().name("pagemesh".to_owned()).spawn(move || {
+    spawn_unsignalled(move || {
         while socket.receive::<Answer>().is_ok() {}
         let _ = signal::kill(getpid(), Signal::SIGKILL);
-    });
+    })
+}
+
+pub(crate) fn spawn_unsignalled(work: impl FnOnce() + Send + 'static) -> Result<()> {
+    // The new thread inherits the mask, and so takes none of the program's signals.
+    let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK);
+    let thread = std::thread::Builder::new().name("pagemesh".to_owned()).spawn(work);
     let _ = mask.and_then(|mask| mask.thread_set_mask());
-    watcher.map(drop).map_err(|error| {
+    thread.map(drop).map_err(|error| {
         Error::new(
             ErrorKind::Unsupported,
             format!("cannot start a thread ({error}). Raise `ulimit -u`"),

@@ -74,6 +74,17 @@ impl Split {
         Self { within: Some(rows), ..self }
     }
 
+    /// All the rows. Runs that are shorter than a page share their pages anyway, so those are loaded
+    /// in blocks.
+    pub(crate) fn for_loading(&self, page_elements: usize) -> Self {
+        match self.deal {
+            Deal::BlockCyclic(rows) if rows.saturating_mul(self.row_len) < page_elements => {
+                Self::block()
+            }
+            _ => Self { within: None, ..self.clone() },
+        }
+    }
+
     pub(crate) fn layout(&self, len: usize, ranks: usize) -> Result<Layout> {
         let Self { deal, row_len, .. } = *self;
         let rows = len.checked_div(row_len).unwrap_or(0);

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use crate::cluster::ClusterOptions;
 use crate::drill::DrillOptions;
 use crate::fs::FsCommand;
+use crate::standing::{BlockCommand, DownOptions, NodeOptions, UpOptions};
 
 /// Every node connects to every other, and on one machine they all share its cores.
 pub const MAX_NODES: u64 = 128;
@@ -54,14 +55,14 @@ pub enum Command {
     /// Kill parts of a job at random moments, and compare its result with an undisturbed run's
     Drill(DrillOptions),
 
-    /// Bring the nodes that a running job has lost back into it, at its next checkpoints
+    /// Bring back the nodes that a running job or a standing store has lost
     Rejoin {
         /// The job's folder
         #[arg(long)]
         dir: PathBuf,
     },
 
-    /// Show the job that is running, or last ran, in a folder
+    /// Show the store that is up in a folder, and the job that is running or last ran there
     Status {
         /// The job's folder
         #[arg(long)]
@@ -78,6 +79,31 @@ pub enum Command {
     /// Work on the files of a store, with no job running
     Fs(FsCommand),
 
+    /// Start a standing store, with all that it had when it went down
+    Up(UpOptions),
+    /// Save what a standing store holds, and end its nodes
+    Down(DownOptions),
+    /// Add nodes to a standing store, and print their numbers
+    Join(NodeOptions),
+    /// Take a node out of a standing store, once it has handed over its data
+    Retire {
+        node: usize,
+        /// The store's folder
+        #[arg(long)]
+        dir: PathBuf,
+    },
+    /// Change how much memory a node of a standing store offers
+    Reconfigure {
+        node: usize,
+        /// Such as 4GiB. What no longer fits is handed over first
+        #[arg(long, value_name = "SIZE", value_parser = size)]
+        memory: usize,
+        /// The store's folder
+        #[arg(long)]
+        dir: PathBuf,
+    },
+    /// Work on the blocks of a standing store
+    Block(BlockCommand),
     /// Check that this machine can run a job, and say what to do if not
     Doctor,
     /// Print a script that makes a shell complete these commands
@@ -89,6 +115,10 @@ pub enum Command {
     #[command(hide = true)]
     Node { channel: i32, store_lock: i32 },
 
+    #[command(hide = true)]
+    StandingAgent,
+    #[command(hide = true)]
+    Provider { channel: i32, lock: i32 },
     #[command(hide = true)]
     Rank { arguments: Vec<OsString> },
 }
@@ -207,11 +237,13 @@ pub fn seconds(text: &str) -> Result<Duration, &'static str> {
     seconds.map(Duration::from_secs_f64).ok_or("write a number of seconds, such as 600 or 0.5")
 }
 
-fn memory_size(text: &str) -> Result<usize, String> {
+pub fn size(text: &str) -> Result<usize, &'static str> {
     let size: ByteSize =
         text.parse().map_err(|_| "write a number and a unit, such as 64MiB or 2GB")?;
-    if size < MIN_MEMORY {
-        return Err(format!("a node needs at least {MIN_MEMORY}; write a unit, as in 64MiB"));
-    }
     Ok(usize::try_from(size.as_u64()).unwrap_or(usize::MAX))
+}
+
+fn memory_size(text: &str) -> Result<usize, String> {
+    let bytes = Some(size(text)?).filter(|&bytes| bytes as u64 >= MIN_MEMORY.as_u64());
+    bytes.ok_or(format!("a node needs at least {MIN_MEMORY}; write a unit, as in 64MiB"))
 }

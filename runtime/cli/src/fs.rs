@@ -174,9 +174,7 @@ impl FsCommand {
         }
         let mut text = String::new();
         for (name, entry) in catalogue.users_files() {
-            // A name must not be able to pose as two lines, or to command the terminal.
-            let shown = if name.contains(char::is_control) { &format!("{name:?}") } else { name };
-            writeln!(text, "{:>14}  {shown}", entry.bytes)?;
+            writeln!(text, "{:>14}  {}", entry.bytes, crate::printable(name))?;
         }
         warn_if_single(&store);
         warn_if_missing(&store);

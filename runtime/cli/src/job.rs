@@ -24,6 +24,8 @@ pub struct Job {
     pub is_built_in: bool,
     /// What `--env` adds for the ranks.
     pub environment: Vec<(OsString, OsString)>,
+    /// For a job on a standing store's nodes, the group of each.
+    pub standing_groups: Vec<String>,
     /// What a checkpoint must have been taken by, to be resumed.
     identity: Vec<OsString>,
 }
@@ -51,7 +53,15 @@ impl Job {
         } else {
             identity.clone()
         };
-        Ok(Self { options, arguments, program, is_built_in, environment: Vec::new(), identity })
+        Ok(Self {
+            options,
+            arguments,
+            program,
+            is_built_in,
+            environment: Vec::new(),
+            standing_groups: Vec::new(),
+            identity,
+        })
     }
 
     pub fn settings(&self) -> Settings {
@@ -61,7 +71,7 @@ impl Job {
             default_ranks: None,
             retries: options.retries,
             node_timeout: Duration::from_secs(options.node_timeout.into()),
-            start_timeout: options.cluster.start_timeout,
+            start_timeout: options.cluster.reach.start_timeout,
             partition_timeout: options.cluster.partition_timeout,
             intervals: [options.checkpoint_interval, options.permanent_interval],
         }

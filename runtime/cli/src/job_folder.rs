@@ -38,9 +38,16 @@ pub struct JobFolder {
     lock: File,
 }
 
-fn region(kind: i32, (l_start, l_len): (i64, i64)) -> libc::flock {
+pub fn region(kind: i32, (l_start, l_len): (i64, i64)) -> libc::flock {
     let l_type = kind.try_into().expect("a small constant");
     libc::flock { l_type, l_whence: 0, l_start, l_len, l_pid: 0 }
+}
+
+pub fn is_locked(file: &Path, bytes: (i64, i64)) -> bool {
+    let mut lock = region(libc::F_WRLCK, bytes);
+    let asked =
+        File::open(file).is_ok_and(|file| fcntl(file, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok());
+    asked && i32::from(lock.l_type) != libc::F_UNLCK
 }
 
 fn node_region(kind: i32, node: NodeId) -> libc::flock {
@@ -120,10 +127,7 @@ impl JobFolder {
 
     /// Asks without taking the lock, so that a job which starts just then is not turned away.
     pub fn is_in_use(path: &Path) -> bool {
-        let mut lock = region(libc::F_WRLCK, WHOLE);
-        let asked = File::open(path.join(LOCK_FILE))
-            .is_ok_and(|file| fcntl(file, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok());
-        asked && i32::from(lock.l_type) != libc::F_UNLCK
+        is_locked(&path.join(LOCK_FILE), WHOLE)
     }
 
     fn has_node_folders(&self) -> bool {

@@ -13,6 +13,7 @@ mod launch;
 mod machine;
 mod report;
 mod show_status;
+mod standing;
 mod status;
 mod store;
 mod summary;
@@ -47,10 +48,19 @@ fn say(message: impl std::fmt::Display) {
 
 /// A reader that stops early, as `head` does, is no error.
 fn print(text: &str) -> Result<()> {
-    match std::io::stdout().write_all(text.as_bytes()) {
+    print_bytes(text.as_bytes())
+}
+
+fn print_bytes(bytes: &[u8]) -> Result<()> {
+    match std::io::stdout().write_all(bytes).and_then(|()| std::io::stdout().flush()) {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
+}
+
+/// A name must not be able to pose as two lines, or to command the terminal.
+fn printable(name: &str) -> String {
+    if name.contains(char::is_control) { format!("{name:?}") } else { name.to_owned() }
 }
 
 fn run(command: Command) -> Result<ExitCode> {
@@ -60,7 +70,15 @@ fn run(command: Command) -> Result<ExitCode> {
         }
         Command::Agent { invitation } => return launch::run_invited(invitation),
         Command::Drill(options) => return options.run(),
-        Command::Rejoin { dir } => status::ask_to_rejoin(&dir)?,
+        Command::Rejoin { dir } => rejoin(&dir)?,
+        Command::Up(options) => options.run()?,
+        Command::Down(options) => options.run()?,
+        Command::Join(options) => standing::join(&options)?,
+        Command::Retire { node, dir } => standing::retire(&dir, node)?,
+        Command::Reconfigure { node, memory, dir } => standing::reconfigure(&dir, node, memory)?,
+        Command::Block(command) => command.run()?,
+        Command::StandingAgent => standing::run_agent()?,
+        Command::Provider { channel, lock } => pagemesh_node::provider::run(channel, lock)?,
         Command::Doctor => return doctor::run(),
         Command::Status { dir, json, watch: false } => show_status::once(&dir, json)?,
         Command::Status { dir, json, watch: true } => show_status::watch(&dir, json)?,
@@ -76,6 +94,18 @@ fn run(command: Command) -> Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn rejoin(dir: &std::path::Path) -> Result<()> {
+    let Some((mut store, overview)) = standing::Remote::find(dir)? else {
+        return status::ask_to_rejoin(dir);
+    };
+    let has_job_lost_one = status::ask_to_rejoin(dir).is_ok();
+    anyhow::ensure!(
+        standing::rejoin(&mut store, &overview)? || has_job_lost_one,
+        "the store in {dir:?} has lost no node"
+    );
+    Ok(())
 }
 
 fn own_path() -> Result<OsString> {

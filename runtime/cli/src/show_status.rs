@@ -10,36 +10,48 @@ use bytesize::ByteSize;
 use console::Term;
 use pagemesh_checkpoint::Counts;
 
+use crate::standing::{self, Remote};
 use crate::status::{NodeStatus, RankStatus, Status};
 
 const WATCH_PERIOD: Duration = Duration::from_secs(1);
 const LATEST_ROLLBACKS: usize = 3;
 
-fn render(status: &Status, as_json: bool) -> Result<String> {
-    if as_json { Ok(serde_json::to_string(status)? + "\n") } else { table(status) }
+/// With whether there will be more to show.
+fn render(folder: &Path, as_json: bool) -> Result<(String, bool)> {
+    let Some((_, store)) = Remote::find(folder)? else {
+        let status = Status::load(folder)?;
+        let text = if as_json { serde_json::to_string(&status)? + "\n" } else { table(&status)? };
+        return Ok((text, status.state.is_live()));
+    };
+    let job = Status::load(folder).ok();
+    let text = match job.as_ref().filter(|job| job.state.is_live()) {
+        _ if as_json => standing::show_json(&store, job.as_ref())?.to_string() + "\n",
+        Some(job) => format!("{}\nits job is {}", standing::show_table(&store)?, table(job)?),
+        None => standing::show_table(&store)?,
+    };
+    Ok((text, true))
 }
 
 pub fn once(folder: &Path, as_json: bool) -> Result<()> {
-    crate::print(&render(&Status::load(folder)?, as_json)?)
+    crate::print(&render(folder, as_json)?.0)
 }
 
-/// Until the job ends, or the reader goes away.
+/// Until the job and the store have ended, or the reader goes away.
 pub fn watch(folder: &Path, as_json: bool) -> Result<()> {
     let (terminal, mut drawn_lines) = (Term::stdout(), 0);
     let redraws = !as_json && stdout().is_terminal();
     loop {
-        let status = Status::load(folder)?;
-        let mut text = render(&status, as_json)?;
+        let (mut text, is_live) = render(folder, as_json)?;
         if redraws {
             terminal.clear_last_lines(drawn_lines)?;
-            if status.state.is_live() {
+            if is_live {
                 text = fit(&text, terminal.size());
             }
             drawn_lines = text.lines().count();
-        } else if !as_json && status.state.is_live() {
+        } else if !as_json && is_live {
             text.push('\n');
         }
-        if stdout().write_all(text.as_bytes()).is_err() || !status.state.is_live() {
+        if stdout().write_all(text.as_bytes()).is_err() || !is_live {
             return Ok(());
         }
         std::thread::sleep(WATCH_PERIOD);

@@ -128,7 +128,7 @@ impl Status {
         let read = || match std::fs::read(folder.join(FILE_NAME)) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!(
-                    "no job has run in {folder:?}. Give the folder that the job was given with --dir"
+                    "no job has run in {folder:?}, and no store is up there. Give --dir the folder that either was given"
                 )
             }
             bytes => Self::parse(&bytes?)

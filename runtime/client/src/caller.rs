@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bytes::Bytes;
-use pagemesh_mesh::{Heard, Mesh, random_bytes};
+use pagemesh_mesh::{Heard, Mesh, random_number};
 
 use crate::{
     Answer, Ask, Card, Cargo, Cause, Client, Errand, Op, Origin, PIECE_BYTES, Party, Refusal,
@@ -71,7 +71,7 @@ impl Caller {
         let host = nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into();
         Ok(Self {
             client: Client::new(Origin { host, group }, card.agents.clone()),
-            mesh: card.mesh(Party::Client(u64::from_le_bytes(random_bytes()?)))?,
+            mesh: card.mesh(Party::Client(random_number()?))?,
             started: Instant::now(),
             uploads: BTreeMap::new(),
             is_interrupted: || false,

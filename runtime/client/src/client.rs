@@ -15,7 +15,7 @@ use crate::{
 pub const PATIENCE: Duration = Duration::from_secs(60);
 /// A member that is silent for this long is passed over, if another could answer.
 const HEDGE: Duration = Duration::from_millis(10);
-/// The same for an agent, and for a member that nobody can stand in for.
+/// The same for a member that nobody can stand in for.
 const REPEAT: Duration = Duration::from_millis(200);
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
 /// Cargo that moves more slowly than this is sent again.
@@ -44,6 +44,7 @@ struct Call {
     asks: u32,
     timeouts: u32,
     lookups: u32,
+    agent_timeouts: u32,
 }
 
 /// Call [`advance`](Self::advance) after any other input, and then send what is in the outbox.
@@ -104,6 +105,7 @@ impl Client {
             asks: 0,
             timeouts: 0,
             lookups: 0,
+            agent_timeouts: 0,
         };
         self.serial += 1;
         self.calls.insert(self.serial, call);
@@ -176,14 +178,19 @@ impl Client {
     }
 
     fn ask_agent(&mut self, serial: u64, call: &mut Call, now: Duration) {
-        call.awaited_agent.into_iter().for_each(|agent| self.pass_over(agent));
+        if let Some(agent) = call.awaited_agent {
+            self.pass_over(agent);
+            call.agent_timeouts += 1;
+        }
         let errand = match &call.task {
             Task::Errand(errand) => errand.clone(),
             Task::Op(id, ..) => Errand::Locate(*id),
         };
         let ask = Ask::Agent { origin: self.origin.clone(), roster: self.roster, errand };
         self.outbox.push((self.agents[0], Request { serial, ask }));
-        (call.awaited_agent, call.agent_at) = (Some(self.agents[0].0), Some(now + REPEAT));
+        let silence =
+            doubled((2 * HEDGE).max(4 * self.usual_latency), call.agent_timeouts, 2 * REPEAT);
+        (call.awaited_agent, call.agent_at) = (Some(self.agents[0].0), Some(now + silence));
         call.lookups += 1;
     }
 

@@ -12,5 +12,5 @@ mod wire;
 pub use caller::Caller;
 pub use card::{Card, read_private};
 pub use client::{Client, PATIENCE, Task};
-pub use pagemesh_mesh::{Cargo, Lane, PIECE_BYTES};
+pub use pagemesh_mesh::{Cargo, Lane, PIECE_BYTES, random_number};
 pub use wire::*;

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 pub const DIALECT: &str = "standing store 1";
 /// Rises with each variant that is appended.
 pub const VERSION: u32 = 1;
-pub const MAX_NAME_BYTES: usize = 255;
+const MAX_NAME_BYTES: usize = 255;
 pub const MAX_COPIES: usize = 15;
 /// In one `Get`.
 pub const MAX_RANGES: usize = 4096;
@@ -35,6 +35,20 @@ impl GroupId {
 impl fmt::Display for GroupId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{:016x}", self.0)
+    }
+}
+
+pub fn check_name(name: &str) -> Result<(), Refusal> {
+    if name.is_empty() || name.len() > MAX_NAME_BYTES {
+        return Err(Cause::Invalid.because(format_args!(
+            "a name must have 1 to {MAX_NAME_BYTES} bytes, not {}",
+            name.len()
+        )));
+    }
+    match GroupId::parse(name) {
+        Some(_) => Err(Cause::Invalid
+            .because(format_args!("{name:?} would be taken for an id. Choose another name"))),
+        None => Ok(()),
     }
 }
 

@@ -5,7 +5,7 @@ use serde_bytes::ByteBuf;
 
 /// Programs link the library statically, so they meet nodes of later releases. A node must go on
 /// serving every version that has been released: add variants at the end, and change none.
-pub const VERSION: u32 = 3;
+pub const VERSION: u32 = 4;
 
 pub const MAX_RANKS: usize = 4096;
 
@@ -17,6 +17,10 @@ pub mod environment {
     pub const NODE_SOCKET: &str = "PAGEMESH_NODE_SOCKET";
     pub const RANK: &str = "PAGEMESH_RANK";
     pub const SIZE: &str = "PAGEMESH_SIZE";
+    /// The job's folder.
+    pub const STORE: &str = "PAGEMESH_STORE";
+    /// The standing store's group of nodes that a client is in.
+    pub const GROUP: &str = "PAGEMESH_GROUP";
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -60,6 +64,8 @@ pub enum Operation {
     Abort(String),
     /// Not answered. To be shown if the job ends before the rank's next collective call does.
     LastWords(String),
+    /// Answered by `Array` if the job has one of that name, and otherwise by `Done`.
+    ArrayBytes(String),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -15,4 +15,4 @@ pub use binding::Binding;
 pub use buffer::{Buffer, Frame};
 pub use frames::{Cargo, Lane, PIECE_BYTES};
 pub use mesh::{Greeting, Heard, Mesh, Privacy};
-pub use secret::{Secret, random_bytes};
+pub use secret::{Secret, random_bytes, random_number};

@@ -24,6 +24,7 @@ use crate::connection::Connection;
 use crate::{Cargo, Lane, Secret, frames, tls};
 
 const LISTENER_KEY: u64 = 0;
+const WATCHED_KEY: u64 = u64::MAX;
 const EVENTS_PER_TURN: usize = 64;
 const SCRATCH_BYTES: usize = 128 << 10;
 /// A new connection finds a healed network at once, where an old one would have backed off.
@@ -115,6 +116,11 @@ impl<Id: Copy + Ord + Serialize + DeserializeOwned, T: Serialize + DeserializeOw
     /// For a process that must listen before it can learn who it is.
     pub fn rename(&mut self, own: Id) {
         self.greeting.from = own;
+    }
+
+    /// Makes a [`turn`](Self::turn) end when this can be read, until it is closed.
+    pub fn watch(&self, descriptor: impl AsFd) -> Result<()> {
+        Ok(self.epoll.add(descriptor, EpollEvent::new(EpollFlags::EPOLLIN, WATCHED_KEY))?)
     }
 
     pub fn introduce(&mut self, peer: Id, address: SocketAddr) {
@@ -231,7 +237,8 @@ impl<Id: Copy + Ord + Serialize + DeserializeOwned, T: Serialize + DeserializeOw
     }
 
     /// Takes in what has arrived, for [`next_heard`](Self::next_heard), and sends what it can.
-    pub fn turn(&mut self, timeout: Duration) -> Result<()> {
+    /// Returns whether something that is watched can be read.
+    pub fn turn(&mut self, timeout: Duration) -> Result<bool> {
         let timeout = if self.has_news() { 0 } else { timeout.as_micros().div_ceil(1000) };
         let mut events = [EpollEvent::empty(); EVENTS_PER_TURN];
         let count = match self.epoll.wait(&mut events, u16::try_from(timeout).unwrap_or(u16::MAX)) {
@@ -254,7 +261,7 @@ impl<Id: Copy + Ord + Serialize + DeserializeOwned, T: Serialize + DeserializeOw
                 self.close(key, ErrorKind::TimedOut.into());
             }
         }
-        Ok(())
+        Ok(events[..count].iter().any(|event| event.data() == WATCHED_KEY))
     }
 
     pub fn has_news(&self) -> bool {

@@ -41,3 +41,7 @@ pub fn random_bytes<const N: usize>() -> Result<[u8; N]> {
         .map_err(|_| anyhow!("the system gives no random numbers"))?;
     Ok(bytes)
 }
+
+pub fn random_number() -> Result<u64> {
+    random_bytes().map(u64::from_le_bytes)
+}

@@ -8,6 +8,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pagemesh_checkpoint::{Level, Plan};
 use pagemesh_mesh::Buffer;
 use pagemesh_pfs::Catalogue;
@@ -96,6 +97,18 @@ impl Channel {
 
     pub fn has_unsent(&self) -> bool {
         !self.outbox.is_empty()
+    }
+
+    /// Blocks. `None` once the other end has gone.
+    pub fn wait_for_message<T: DeserializeOwned>(&mut self) -> Option<T> {
+        loop {
+            self.flush();
+            if let Some(message) = self.receive().ok()? {
+                return Some(message);
+            }
+            let timeout = PollTimeout::try_from(HEARTBEAT).expect("a short time");
+            let _ = poll(&mut [PollFd::new(self.as_fd(), PollFlags::POLLIN)], timeout);
+        }
     }
 
     /// The next message, if one has arrived. Fails once the other end has gone.

@@ -14,6 +14,7 @@ mod net;
 mod observer;
 mod poller;
 pub mod process;
+pub mod provider;
 mod rank_sockets;
 mod ranks;
 mod scheduling;

@@ -169,6 +169,13 @@ fn children() -> impl Iterator<Item = u32> {
         .filter(|&pid| is_child(pid))
 }
 
+/// Closes all descriptors but the standard three. Call it before the process opens anything.
+#[allow(unsafe_code)]
+pub fn close_inherited() {
+    // SAFETY: nothing in this process owns what it has inherited.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
+}
+
 /// Takes over a descriptor that [`Supervisor::spawn_own`] left open. Call it once for each, before the
 /// process opens anything.
 #[allow(unsafe_code)]

@@ -8,12 +8,14 @@
 mod bug;
 pub mod disk;
 pub mod exhaustive;
+pub mod linearizability;
 mod machine;
 pub mod membership;
 mod program;
 pub mod seeded;
 mod shared;
 pub mod shelf;
+pub mod standing;
 mod violation;
 mod world;
 

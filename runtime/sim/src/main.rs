@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use pagemesh_sim::exhaustive::Search;
-use pagemesh_sim::{Kind, Shape, Tally, membership, seeded};
+use pagemesh_sim::{Kind, Shape, Tally, membership, seeded, standing};
 
 /// Runs pagemesh's protocol against simulated memory, threads and links.
 #[derive(Parser)]
@@ -22,6 +22,12 @@ enum Command {
     },
     /// Run a job's members through freezes, deaths and partitions
     Members {
+        count: u64,
+        #[arg(long, default_value_t = 0)]
+        first: u64,
+    },
+    /// Run a standing store and its clients through the same
+    Standing {
         count: u64,
         #[arg(long, default_value_t = 0)]
         first: u64,
@@ -68,6 +74,14 @@ fn main() -> ExitCode {
                 Some(format!("seed {seed}: {}", membership::run(seed, &mut stories).err()?))
             });
             println!("{stories:#?}");
+            failure
+        }
+        Command::Standing { count, first } => {
+            let mut tally = BTreeMap::new();
+            let failure = (first..first.saturating_add(count)).find_map(|seed| {
+                Some(format!("seed {seed}: {}", standing::run(seed, false, &mut tally).err()?))
+            });
+            println!("{tally:#?}");
             failure
         }
         Command::Replay { seed } => {

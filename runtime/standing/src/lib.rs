@@ -14,7 +14,8 @@ mod provider;
 pub mod save;
 
 pub use catalogue::{
-    Applicant, BlockView, Catalogue, NodeState, NodeView, Overview, Phase, Restored, Settings, Spec,
+    Applicant, BlockView, Catalogue, GroupView, NodeState, NodeView, Overview, Phase, Restored,
+    Settings, Spec,
 };
 pub use manager::{Duty, Ending, Manager, ManagerMessage};
 pub use provider::{Envelope, Notice, Order, Provider, ProviderMessage};

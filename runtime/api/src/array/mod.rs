@@ -26,7 +26,7 @@ pub use self::guarded::{Guarded, GuardedSlice};
 use self::open::Claim;
 pub use self::share::Share;
 use crate::session::describe;
-use crate::{Error, Result, Split};
+use crate::{Error, Job, Result, Split};
 
 /// A named array, or a mapped file, that all ranks share, at the same address in each.
 ///
@@ -126,6 +126,10 @@ impl<T: Pod> Array<T> {
     /// what was written to it. *Collective.*
     pub fn free(self) -> Result<()> {
         self.claim.free()
+    }
+
+    pub(crate) fn job(&self) -> Job {
+        self.claim.job
     }
 
     fn described(self) -> Result<Self> {

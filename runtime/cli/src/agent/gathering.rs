@@ -9,9 +9,10 @@ use pagemesh_membership::{MemberId, Profile, Record, Settings, TICK, Verdict};
 use pagemesh_mesh::{Binding, Greeting, Heard, Privacy, Secret};
 use pagemesh_node::process::Supervisor;
 
-use super::wire::{Hello, Mesh, VERSION, Wire};
-use crate::cluster::ClusterOptions;
+use super::wire::{Hello, Mesh, Wire};
+use crate::cluster::Reach;
 use crate::cluster::address::{self, Toward};
+use crate::cluster::letter::VERSION;
 use crate::cluster::rendezvous::Card;
 use crate::machine::Cores;
 
@@ -160,7 +161,7 @@ pub(super) fn check_hello(hello: Hello, own_host: &str) -> Result<()> {
 pub struct Seeker<'a> {
     pub name: Name,
     pub gatherer: MemberId,
-    pub options: &'a ClusterOptions,
+    pub options: &'a Reach,
     pub obstacle: Option<String>,
     pub supervisor: &'a Supervisor,
 }

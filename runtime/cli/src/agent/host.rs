@@ -7,6 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use pagemesh_checkpoint::{Change, Plan, node_of_rank};
+use pagemesh_link::environment;
 use pagemesh_membership::{FolderState, Notice, Order, Record, Site};
 use pagemesh_node::control::{Channel, Command, Placement, Setup};
 use pagemesh_node::process::{Supervisor, send_signal};
@@ -80,6 +81,10 @@ impl Host<'_> {
             command
                 .arg("node")
                 .args(inherited.map(|descriptor| descriptor.as_raw_fd().to_string()));
+            let group = self.job.standing_groups.get(record.agent_of(node).id.place);
+            command
+                .env(environment::STORE, std::path::absolute(&self.folder.path)?)
+                .envs(group.map(|group| (environment::GROUP, group)));
             command.envs(self.job.environment.iter().cloned());
             if let Some(input) = &self.input {
                 command.stdin(input.try_clone()?);

@@ -27,7 +27,6 @@ use pagemesh_node::process::Supervisor;
 pub use self::ending::verdict_from_exit;
 use self::gathering::{Dismissed, Gathered, Post};
 use self::host::Host;
-pub use self::wire::VERSION;
 use self::wire::{Business, Mesh, Wire};
 use crate::job::Job;
 use crate::job_folder::JobFolder;

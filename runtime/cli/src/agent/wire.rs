@@ -8,9 +8,6 @@ use serde::{Deserialize, Serialize};
 use crate::joint_store::{Call, Reply, Serial};
 use crate::status::Status;
 
-/// Members must agree on it exactly. Raise the last number with any change to what they send.
-pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), " (protocol 2)");
-
 pub type Mesh = pagemesh_mesh::Mesh<MemberId, Wire>;
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use nix::net::if_::InterfaceFlags;
 use pagemesh_node::Binding;
 
-use super::ClusterOptions;
+use super::Reach;
 
 /// Bridges of these names have the same address on every host.
 const PRIVATE_BRIDGES: [&str; 5] = ["docker", "virbr", "podman", "cni", "br-"];
@@ -54,7 +54,7 @@ fn default_interface() -> Option<String> {
     })
 }
 
-pub fn choose(options: &ClusterOptions, toward: Toward) -> Result<Binding> {
+pub fn choose(options: &Reach, toward: Toward) -> Result<Binding> {
     let ports = options.port_range();
     let is_free = options.interface.is_none() && options.subnet.is_none();
     let ip = match toward {
@@ -69,7 +69,7 @@ pub fn choose(options: &ClusterOptions, toward: Toward) -> Result<Binding> {
 }
 
 /// A login host often has other names for its interfaces than the nodes' hosts have.
-pub fn choose_for_launcher(options: &ClusterOptions, toward: Toward) -> Result<Binding> {
+pub fn choose_for_launcher(options: &Reach, toward: Toward) -> Result<Binding> {
     let ports = options.port_range();
     let chosen = choose(options, toward).or_else(|error| match toward {
         Toward::Host(peer) if options.subnet.is_none() => {
@@ -80,7 +80,7 @@ pub fn choose_for_launcher(options: &ClusterOptions, toward: Toward) -> Result<B
     chosen.with_context(|| format!("on {}", host_name()))
 }
 
-fn best_address(options: &ClusterOptions, peer: Option<IpAddr>) -> Result<IpAddr> {
+fn best_address(options: &Reach, peer: Option<IpAddr>) -> Result<IpAddr> {
     let addresses = own_addresses()?;
     let (source, default) = (peer.and_then(|peer| source_toward(peer).ok()), default_interface());
     let allowed = addresses.iter().filter(|(name, ip)| {

@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use pagemesh_link::MAX_RANKS;
 
-use super::ClusterOptions;
+use super::Reach;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
@@ -20,7 +20,7 @@ pub struct Host {
 }
 
 /// `None` if the job is to run on this machine.
-pub fn from_options(options: &ClusterOptions) -> Result<Option<Vec<Host>>> {
+pub fn from_options(options: &Reach) -> Result<Option<Vec<Host>>> {
     match (&options.hosts, &options.hostfile) {
         (Some(list), _) => parse(list.split([',', '\n']), "entry").context("cannot use --hosts"),
         (_, Some(path)) => read(path)

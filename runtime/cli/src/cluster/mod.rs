@@ -2,8 +2,10 @@
 
 pub mod address;
 pub mod hosts;
+pub mod letter;
 mod options;
 pub mod outer;
 pub mod rendezvous;
+pub mod ssh;
 
-pub use self::options::ClusterOptions;
+pub use self::options::{ClusterOptions, Reach};

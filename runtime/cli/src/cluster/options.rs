@@ -9,31 +9,29 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 
 use crate::arguments::seconds;
 
-#[derive(Args, Debug)]
-#[command(next_help_heading = "Cluster options")]
-pub struct ClusterOptions {
+// How hosts are reached, and reach each other. As a doc comment, clap would show it.
+#[derive(Args, Clone, Debug, Serialize, Deserialize)]
+pub struct Reach {
     /// Start a node on each of these hosts through ssh. HOST:4 gives it four ranks
     #[arg(long, value_name = "HOST,...", conflicts_with = "hostfile")]
     pub hosts: Option<String>,
 
     /// The same, from a host file as for MPI
     #[arg(long, value_name = "FILE")]
+    #[serde(skip)]
     pub hostfile: Option<PathBuf>,
 
-    /// The command that reaches a host, with any options of its own
-    #[arg(long, value_name = "COMMAND", default_value = "ssh")]
-    pub ssh: String,
+    /// The command that reaches a host, with any options of its own [default: ssh]
+    #[arg(long, value_name = "COMMAND")]
+    pub ssh: Option<String>,
 
     /// Where pagemesh is on those hosts [default: where it is here]
     #[arg(long, value_name = "PATH")]
     pub remote_pagemesh: Option<PathBuf>,
-
-    /// Give the ranks this environment variable, with its value here or the one given
-    #[arg(short = 'x', long = "env", value_name = "NAME[=VALUE]")]
-    pub environment: Vec<OsString>,
 
     /// Use this network interface, such as ib0
     #[arg(long, value_name = "NAME")]
@@ -47,6 +45,57 @@ pub struct ClusterOptions {
     #[arg(long, value_name = "FIRST-LAST", value_parser = port_range)]
     pub ports: Option<RangeInclusive<u16>>,
 
+    /// How long to wait for a host to join
+    #[arg(long, value_name = "SECONDS", default_value = "15", value_parser = seconds)]
+    pub start_timeout: Duration,
+}
+
+impl Default for Reach {
+    fn default() -> Self {
+        let (hosts, hostfile, ssh, remote_pagemesh, interface, subnet, ports) = Default::default();
+        Self {
+            hosts,
+            hostfile,
+            ssh,
+            remote_pagemesh,
+            interface,
+            subnet,
+            ports,
+            start_timeout: Duration::from_secs(15),
+        }
+    }
+}
+
+impl Reach {
+    /// Port 0 lets the kernel choose.
+    pub fn port_range(&self) -> RangeInclusive<u16> {
+        self.ports.clone().unwrap_or(0..=0)
+    }
+
+    pub fn names_hosts(&self) -> bool {
+        self.hosts.is_some() || self.hostfile.is_some()
+    }
+
+    /// Takes all but the hosts from `other`, where it has nothing itself.
+    pub fn fall_back_on(&mut self, other: Self) {
+        self.ssh = self.ssh.take().or(other.ssh);
+        self.remote_pagemesh = self.remote_pagemesh.take().or(other.remote_pagemesh);
+        self.ports = self.ports.take().or(other.ports);
+        if self.interface.is_none() && self.subnet.is_none() {
+            (self.interface, self.subnet) = (other.interface, other.subnet);
+        }
+    }
+}
+
+#[derive(Args, Debug)]
+#[command(next_help_heading = "Cluster options")]
+pub struct ClusterOptions {
+    #[command(flatten)]
+    pub reach: Reach,
+    /// Give the ranks this environment variable, with its value here or the one given
+    #[arg(short = 'x', long = "env", value_name = "NAME[=VALUE]")]
+    pub environment: Vec<OsString>,
+
     /// Under mpirun or srun, a folder that all hosts share [default: --dir, this one, and home]
     #[arg(long, value_name = "DIR", conflicts_with = "coordinator")]
     pub rendezvous: Option<PathBuf>,
@@ -59,21 +108,12 @@ pub struct ClusterOptions {
     #[arg(long, value_name = "FILE", requires = "coordinator")]
     pub key_file: Option<PathBuf>,
 
-    /// How long the job waits for a host to join
-    #[arg(long, value_name = "SECONDS", default_value = "15", value_parser = seconds)]
-    pub start_timeout: Duration,
-
     /// How long hosts that are cut off wait for the network to heal
     #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = seconds)]
     pub partition_timeout: Duration,
 }
 
 impl ClusterOptions {
-    /// Port 0 lets the kernel choose.
-    pub fn port_range(&self) -> RangeInclusive<u16> {
-        self.ports.clone().unwrap_or(0..=0)
-    }
-
     pub fn resolve_environment(&self) -> Result<Vec<(OsString, OsString)>> {
         let resolve = |word: &OsString| {
             let mut parts = word.as_bytes().splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);

@@ -136,8 +136,8 @@ impl Task {
             charter::program(&facts, ranks.or(self.record.settings.default_ranks).unwrap_or(nodes));
         let saved = resume::choose(&mut store, root, &self.job.options, &wanted)?;
         let is_resumed = saved.is_some();
-        // `fs resize` cannot reach the disks of other hosts.
-        if !is_resumed && !self.record.settings.is_cluster {
+        // `fs resize` cannot reach the disks of other hosts, and a standing store's nodes come and go.
+        if !is_resumed && !self.record.settings.is_cluster && self.job.standing_groups.is_empty() {
             store::check_node_count(
                 &store,
                 root,

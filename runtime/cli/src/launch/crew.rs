@@ -1,11 +1,8 @@
 //! The agents that a launcher starts, and starts again when they end too soon.
 
-use std::ffi::OsString;
 use std::io::Write;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -20,12 +17,12 @@ use super::input;
 use super::invitation::Invitation;
 use crate::agent::Crew;
 use crate::agent::gathering::Expected;
-use crate::cluster::ClusterOptions;
+use crate::cluster::ssh::{self, Ssh};
+use crate::cluster::{Reach, letter};
 use crate::say;
 
 /// After the job, for ssh to deliver the last of its output.
 const GRACE_TO_LEAVE: Duration = Duration::from_secs(5);
-const SSH_FAILURE: i32 = 255;
 
 struct Child {
     id: MemberId,
@@ -38,8 +35,7 @@ struct Child {
 
 pub struct Agents<'a> {
     invitation: Invitation,
-    /// The words before the host's name, and the one after it.
-    ssh: Option<(Vec<String>, OsString)>,
+    ssh: Option<Ssh>,
     start_timeout: Duration,
     supervisor: &'a Supervisor,
     children: Vec<Child>,
@@ -49,37 +45,18 @@ pub struct Agents<'a> {
     has_input: bool,
 }
 
-/// For sh, csh and their kin alike.
-fn quoted(word: OsString) -> Vec<u8> {
-    let pieces: Vec<_> = word.as_bytes().split(|&byte| byte == b'\'').collect();
-    [&b"'"[..], &pieces.join(&br"'\''"[..]), b"'"].concat()
-}
-
 impl<'a> Agents<'a> {
     pub fn new(
         invitation: Invitation,
-        options: &ClusterOptions,
+        options: &Reach,
         supervisor: &'a Supervisor,
     ) -> Result<Self> {
-        let ssh = || {
-            let words = shlex::split(&options.ssh).filter(|words| !words.is_empty());
-            let mut words =
-                words.context("cannot read --ssh. Write a command as a shell would take it")?;
-            // ssh keeps the first value that it is given, so the user's own come first.
-            let connect_timeout = (options.start_timeout.as_secs() / 2).max(1);
-            words.extend(["-T", "-o", "BatchMode=yes", "-o"].map(str::to_owned));
-            words.push(format!("ConnectTimeout={connect_timeout}"));
-            let path = options
-                .remote_pagemesh
-                .clone()
-                .map_or_else(crate::own_path, |path| Ok(path.into()))?;
-            anyhow::Ok((
-                words,
-                OsString::from_vec([&b"exec "[..], &quoted(path), b" agent"].concat()),
-            ))
-        };
         Ok(Self {
-            ssh: invitation.working_folder.is_some().then(ssh).transpose()?,
+            ssh: invitation
+                .working_folder
+                .is_some()
+                .then(|| Ssh::new(options, "agent"))
+                .transpose()?,
             invitation,
             start_timeout: options.start_timeout,
             supervisor,
@@ -102,15 +79,11 @@ impl<'a> Agents<'a> {
             "cannot start an agent; use fewer nodes, or raise `ulimit -u` and `ulimit -n`";
         let (mut lifeline, theirs) = UnixStream::pair().context(LIMITS)?;
         let pid = match &self.ssh {
-            Some((words, remote_command)) => {
-                let mut command = Command::new(&words[0]);
-                // In a group of its own, ssh outlives a Ctrl-C, and so can pass the ranks' last words on.
-                command.args(&words[1..]).arg(&host).arg(remote_command).process_group(0);
-                let started =
-                    self.supervisor.spawn_foreign(command.stdin(OwnedFd::from(theirs)), false);
-                started.with_context(|| {
-                    format!("cannot run {:?}. Install it, or give --ssh", words[0])
-                })?
+            Some(ssh) => {
+                let started = self
+                    .supervisor
+                    .spawn_foreign(ssh.command(&host).stdin(OwnedFd::from(theirs)), false);
+                started.with_context(|| ssh.cannot_run())?
             }
             None => {
                 let mut command = Command::new(crate::own_path()?);
@@ -122,8 +95,11 @@ impl<'a> Agents<'a> {
         };
         lifeline.set_write_timeout(Some(self.start_timeout.max(TICK)))?;
         // If the other end has gone, its process is about to say why.
-        let _ = lifeline
-            .write_all(&Invitation { id, host: host.clone(), ..self.invitation.clone() }.encode());
+        let _ = lifeline.write_all(&letter::seal(&Invitation {
+            id,
+            host: host.clone(),
+            ..self.invitation.clone()
+        }));
         if self.reader.is_some() {
             input::send_end(&lifeline);
         }
@@ -151,16 +127,10 @@ impl Expected for Agents<'_> {
         while let Some((pid, ending)) = self.supervisor.reap() {
             let is_remote = self.ssh.is_some();
             let Some(Child { host, .. }) = self.take_ended(pid) else { continue };
-            match ending {
-                Ending::Exited(SSH_FAILURE) if is_remote => bail!(
-                    "cannot reach {host} through ssh. Check that `ssh {host} true` works, and asks nothing"
-                ),
-                Ending::Exited(2 | 126 | 127) if is_remote => bail!(
-                    "cannot run pagemesh on {host}. Install this version at the same path there, or give \
-                     --remote-pagemesh"
-                ),
-                _ => bail!("the agent on {host} ended before it had joined the job"),
-            }
+            let reason = ssh::explain(host, ending).filter(|_| is_remote);
+            bail!(
+                reason.unwrap_or(format!("the agent on {host} ended before it had joined the job"))
+            );
         }
         Ok(())
     }

@@ -41,7 +41,7 @@ fn check_flags(job: &Job, outer: &Outer) -> Result<()> {
     let (Outer { launcher, size, .. }, options) = (outer, &job.options);
     // Every process checks these, because mpirun may kill the first before it has said so.
     ensure!(
-        options.cluster.hosts.is_none() && options.cluster.hostfile.is_none(),
+        !options.cluster.reach.names_hosts(),
         "{launcher} has chosen the hosts. Leave --hosts and --hostfile out, or run without {launcher}"
     );
     ensure!(
@@ -75,7 +75,8 @@ fn coordinator(job: &Job) -> Result<Option<(Vec<SocketAddr>, Secret)>> {
 }
 
 fn lead(job: &Job, outer: &Outer, name: Name, supervisor: &Supervisor) -> Result<Gathered> {
-    let (options, rendezvous) = (&job.options.cluster, Rendezvous::new(&job.options, name.job));
+    let (options, rendezvous) =
+        (&job.options.cluster.reach, Rendezvous::new(&job.options, name.job));
     let (post, _posted) = match coordinator(job)? {
         Some((addresses, secret)) => {
             let address = addresses[0];
@@ -108,7 +109,8 @@ fn follow(
     obstacle: Option<String>,
     supervisor: &Supervisor,
 ) -> Result<Gathered> {
-    let (options, rendezvous) = (&job.options.cluster, Rendezvous::new(&job.options, name.job));
+    let (options, rendezvous) =
+        (&job.options.cluster.reach, Rendezvous::new(&job.options, name.job));
     let seeker = Seeker { name, gatherer: MemberId::first_at(0), options, obstacle, supervisor };
     if let Some((addresses, secret)) = coordinator(job)? {
         let card = |&address| Card::new("the coordinator".to_owned(), address, secret.clone());

@@ -5,6 +5,7 @@ use pagemesh_link::MAX_RANKS;
 use pagemesh_membership::{MemberId, Settings};
 use pagemesh_node::Secret;
 use pagemesh_node::process::Supervisor;
+use pagemesh_standing::NodeState;
 
 use super::crew::Agents;
 use super::invitation::Invitation;
@@ -15,13 +16,15 @@ use crate::cluster::address::{self, Toward};
 use crate::cluster::hosts::{self, Host};
 use crate::job::Job;
 use crate::job_folder::{Holder, JobFolder};
+use crate::standing::Remote;
 use crate::status::{State, Status};
 use crate::{report, say, store};
 
-pub fn run(job: Job, supervisor: &Supervisor) -> Result<u8> {
+pub fn run(mut job: Job, supervisor: &Supervisor) -> Result<u8> {
+    use_standing_store(&mut job)?;
     let options = &job.options;
     options.report.as_deref().map_or(Ok(()), report::check_path)?;
-    let listed = hosts::from_options(&options.cluster)?;
+    let listed = hosts::from_options(&options.cluster.reach)?;
     let is_cluster = listed.is_some();
     let remote = listed.map(|hosts| choose_hosts(&hosts, options)).transpose()?;
     if !is_cluster {
@@ -46,7 +49,7 @@ pub fn run(job: Job, supervisor: &Supervisor) -> Result<u8> {
     let name = Name { id: MemberId::first_at(hosts.len()), host: address::host_name(), job: 0 };
     let post = Post::open(
         name,
-        address::choose_for_launcher(&options.cluster, toward)?,
+        address::choose_for_launcher(&options.cluster.reach, toward)?,
         Secret::generate()?,
     )?;
     let invitation = Invitation {
@@ -56,13 +59,15 @@ pub fn run(job: Job, supervisor: &Supervisor) -> Result<u8> {
         card: post.card(),
         arguments: job.arguments.clone(),
         environment: job.environment.clone(),
+        reach: options.cluster.reach.clone(),
+        standing_groups: job.standing_groups.clone(),
         working_folder: is_cluster.then(std::env::current_dir).transpose()?.map(Into::into),
         job_folder: (!is_cluster).then(|| folder.path.clone().into()),
     };
     let (nodes, settings) = (hosts.len(), Settings { is_cluster, default_ranks, ..job.settings() });
     let mut status = Status::starting(options.transport);
     let _ = status.save(&folder.path);
-    let mut agents = Agents::new(invitation, &options.cluster, supervisor)?;
+    let mut agents = Agents::new(invitation, &options.cluster.reach, supervisor)?;
     let gathered = agents
         .start_all(hosts)
         .and_then(|()| gather(post, nodes, settings, supervisor, &mut agents));
@@ -72,6 +77,30 @@ pub fn run(job: Job, supervisor: &Supervisor) -> Result<u8> {
     })?;
     let footing = Footing { folder, machine: None };
     Agent::new(job, Role::Launcher(&mut agents), footing, gathered, supervisor)?.run()
+}
+
+/// A store that is up gives the job its nodes, unless the user has named hosts.
+fn use_standing_store(job: &mut Job) -> Result<()> {
+    let (options, own_host) = (&mut job.options, address::host_name());
+    let found =
+        options.dir.as_deref().filter(|_| !options.cluster.reach.names_hosts()).map(Remote::find);
+    let Some((_, overview)) = found.transpose()?.flatten() else { return Ok(()) };
+    let is_local = overview.agents.iter().all(|(_, profile)| profile.login == own_host);
+    let seats = overview.agents.iter().zip(&overview.nodes);
+    let in_service = seats.filter(|(_, node)| {
+        node.state != NodeState::Retiring && (is_local || node.state != NodeState::Away)
+    });
+    let profiles: Vec<_> = in_service.map(|((_, profile), _)| profile).collect();
+    ensure!(!profiles.is_empty(), "none of the store's nodes is in service. See `pagemesh status`");
+    let nodes = *options.nodes.get_or_insert(profiles.len());
+    let used = || (0..nodes).map(|node| profiles[node * profiles.len().min(nodes) / nodes]);
+    if !is_local {
+        options.cluster.reach.hosts =
+            Some(Vec::from_iter(used().map(|profile| profile.login.as_str())).join(","));
+        Remote::complete(&mut options.cluster.reach, &overview);
+    }
+    job.standing_groups = used().map(|profile| profile.group.clone()).collect();
+    Ok(())
 }
 
 /// The host of each node, and the slots of those hosts in all.

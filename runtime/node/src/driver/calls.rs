@@ -67,6 +67,14 @@ impl Driver<'_> {
                 let state = self.restored_state(rank).map(|state| state.to_vec().into());
                 self.sockets.answer(key, &Answer::State(state), None);
             }
+            Operation::ArrayBytes(name) => {
+                let bytes = self.protocol.array_bytes(name);
+                self.sockets.answer(
+                    key,
+                    &bytes.map_or(Answer::Done, |bytes| Answer::Array { offset: 0, bytes }),
+                    None,
+                );
+            }
             Operation::Board => {
                 self.sockets.answer(key, &Answer::Done, self.board.as_ref().map(AsFd::as_fd))
             }

@@ -8,12 +8,11 @@ mod supervision;
 
 use std::fs::File;
 use std::ops::ControlFlow;
-use std::os::fd::{AsFd, RawFd};
+use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pagemesh_membership::{Notice, Problem};
 use pagemesh_pfs::{Cargo, Folder, LocalDisk};
 use pagemesh_protocol::{Access, Action, Event, Node, Rank, Thread};
@@ -47,7 +46,7 @@ pub fn run(channel: RawFd, store_lock: RawFd) -> Result<()> {
     let mut agent = Channel::new(inherit(channel).context(BY_HAND)?.into())?;
     crate::keep_freed_memory();
     let supervisor = Supervisor::new()?;
-    let Some(Command::Setup(setup)) = next_command(&mut agent) else { return Ok(()) };
+    let Some(Command::Setup(setup)) = agent.wait_for_message() else { return Ok(()) };
 
     // The driver lives until the ranks are dead: they would kill themselves if its sockets closed,
     // and the agent must hear of the cause before it hears of that.
@@ -66,24 +65,12 @@ pub fn run(channel: RawFd, store_lock: RawFd) -> Result<()> {
         agent.send(&Notice::Failed(
             error.downcast().unwrap_or_else(|error| Problem::Other(format!("{error:#}"))),
         ));
-        while !matches!(next_command(&mut agent), None | Some(Command::Stop)) {}
+        while !matches!(agent.wait_for_message(), None | Some(Command::Stop)) {}
     }
     supervisor.kill_descendants();
     agent.send(&Notice::Counters(Box::new(counters)));
     drop(kept_open);
     Ok(())
-}
-
-/// Blocks. `None` once the agent has gone.
-fn next_command(agent: &mut Channel) -> Option<Command> {
-    loop {
-        agent.flush();
-        if let Some(command) = agent.receive().ok()? {
-            return Some(command);
-        }
-        let timeout = PollTimeout::try_from(HEARTBEAT).expect("a short time");
-        let _ = poll(&mut [PollFd::new(agent.as_fd(), PollFlags::POLLIN)], timeout);
-    }
 }
 
 struct Driver<'a> {

@@ -85,6 +85,10 @@ impl Node {
         self.parts.coherence.arrays.around(page).map(|array| (&array.name, array.pages.clone()))
     }
 
+    pub fn array_bytes(&self, name: String) -> Option<usize> {
+        self.parts.coherence.arrays.named(&Name::Array(name)).map(|array| array.bytes)
+    }
+
     /// How many collective calls have ended in this epoch.
     pub fn round(&self) -> u64 {
         self.parts.collectives.round()

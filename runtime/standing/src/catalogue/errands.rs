@@ -1,8 +1,8 @@
 //! What clients ask of the catalogue.
 
 use pagemesh_client::{
-    Answer, Cause, Contact, Errand, GroupId, Key, Location, MAX_COPIES, MAX_NAME_BYTES, Origin,
-    Protocol, Refusal, Wish,
+    Answer, Cause, Contact, Errand, GroupId, Key, Location, MAX_COPIES, Origin, Protocol, Refusal,
+    Wish, check_name,
 };
 use pagemesh_link::codec;
 
@@ -15,20 +15,6 @@ const MAX_GROUPS: usize = 65_536;
 /// An answer is remembered for this many commands.
 const ANSWER_LIFE: u64 = 1 << 15;
 const MAX_CONTACTS: usize = 32;
-
-fn check_name(name: &str) -> Result<(), Refusal> {
-    if name.is_empty() || name.len() > MAX_NAME_BYTES {
-        return Err(Cause::Invalid.because(format_args!(
-            "a name must have 1 to {MAX_NAME_BYTES} bytes, not {}",
-            name.len()
-        )));
-    }
-    match GroupId::parse(name) {
-        Some(_) => Err(Cause::Invalid
-            .because(format_args!("{name:?} would be taken for an id. Choose another name"))),
-        None => Ok(()),
-    }
-}
 
 impl Catalogue {
     /// `None` leaves the client to ask again.

@@ -18,7 +18,7 @@ use pagemesh_link::codec;
 use pagemesh_membership::{MemberId, Replicated};
 use serde::{Deserialize, Serialize};
 
-pub use self::overview::{BlockView, NodeState, NodeView, Overview};
+pub use self::overview::{BlockView, GroupView, NodeState, NodeView, Overview};
 pub use self::phases::{Phase, Restored};
 use crate::answers::{Answers, CallId};
 use crate::group::{Config, Finding};
@@ -35,8 +35,8 @@ pub struct Settings {
     pub client_timeout: Duration,
     /// Come up even if the save lacks something.
     pub accepts_loss: bool,
-    /// The flags with which a job reaches the hosts. Empty for a store on one machine.
-    pub ssh_flags: Vec<String>,
+    /// How its hosts were reached, for jobs to do the same. Only the command reads it.
+    pub reach: String,
 }
 
 impl Settings {
@@ -66,10 +66,14 @@ impl Spec {
 pub struct Applicant {
     pub place: usize,
     pub host: String,
+    /// What ssh knows the host as.
+    pub login: String,
     pub address: SocketAddr,
     pub pid: u32,
     pub group: String,
     pub offer: usize,
+    /// What its host had available when it started.
+    pub memory: usize,
     /// The agent that had the place, and whose lock this one holds.
     pub succeeds: Option<MemberId>,
 }
@@ -117,7 +121,7 @@ impl Seat {
         }
     }
 
-    fn is_serving(&self) -> bool {
+    pub fn is_serving(&self) -> bool {
         self.presence == Presence::Present && self.process.is_some()
     }
 

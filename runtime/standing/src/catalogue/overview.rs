@@ -7,7 +7,7 @@ use pagemesh_client::Protocol;
 use pagemesh_membership::MemberId;
 use serde::{Deserialize, Serialize};
 
-use super::{Catalogue, Phase, Presence, Seat, Settings};
+use super::{Applicant, Catalogue, Phase, Presence, Seat, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -60,7 +60,8 @@ pub struct Overview {
     pub redundant: bool,
     /// The node whose agent leads, if the one that was asked knows of any.
     pub leader: Option<usize>,
-    pub agents: Vec<MemberId>,
+    /// In the order of `nodes`.
+    pub agents: Vec<(MemberId, Applicant)>,
     pub nodes: Vec<NodeView>,
     pub groups: Vec<GroupView>,
     pub blocks: Vec<BlockView>,
@@ -128,7 +129,7 @@ impl Catalogue {
                 .all(|entry| entry.config.is_settled && entry.config.learners.is_empty()),
             redundant: blocks.iter().all(|block| block.redundant),
             leader: leader.map(|leader| leader.place),
-            agents: self.seats.values().map(|seat| seat.agent).collect(),
+            agents: self.seats.values().map(|seat| (seat.agent, seat.profile.clone())).collect(),
             nodes: self.seats.values().map(Seat::view).collect(),
             groups: self.groups(),
             blocks,

@@ -5,10 +5,20 @@ use std::cmp::Reverse;
 use bytesize::ByteSize;
 use pagemesh_client::{Cause, Origin, ProviderId, Refusal};
 
-use super::{Catalogue, Presence, Seat, Spec};
+use super::{Applicant, Catalogue, Presence, Seat, Spec};
 
 pub(super) fn size(bytes: usize) -> ByteSize {
     ByteSize(bytes as u64)
+}
+
+impl Applicant {
+    pub fn check_offer(&self, bytes: usize) -> Result<(), Refusal> {
+        let (place, offer, memory) = (self.place, size(bytes), size(self.memory));
+        let excess = || {
+            Cause::NoRoom.because(format_args!("node {place} cannot offer {offer}: its host has {memory} available. Give --memory less"))
+        };
+        if bytes <= self.memory { Ok(()) } else { Err(excess()) }
+    }
 }
 
 impl Catalogue {

@@ -141,6 +141,7 @@ impl Catalogue {
 
     /// Moves copies away until the rest fit. Changes nothing if they have nowhere to go.
     pub(super) fn set_offer(&mut self, place: usize, bytes: usize) -> Result<(), Refusal> {
+        self.seats[&place].profile.check_offer(bytes)?;
         let before = self.clone();
         let seat = self.seats.get_mut(&place).expect("the caller has found it");
         (seat.profile.offer, seat.is_retiring) = (bytes, false);

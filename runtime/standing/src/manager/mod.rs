@@ -205,7 +205,11 @@ impl Manager {
         let is_serving = catalogue.phase == Phase::Serving && self.group.leader().is_some();
         match errand {
             Errand::Quit => {
-                self.ending.get_or_insert(Ending::Quit);
+                self.ending = self
+                    .ending
+                    .take()
+                    .filter(|ending| matches!(ending, Ending::Closed(_)))
+                    .or(Some(Ending::Quit));
                 self.reply(call, Answer::Done);
             }
             Errand::Close if matches!(self.ending, Some(Ending::Closed(_))) => {

@@ -64,6 +64,13 @@ impl Manager {
         (self.node.pid.is_none() && self.ending.is_none()).then_some(id)
     }
 
+    /// Whether the catalogue has this node as one that serves.
+    pub fn is_in_service(&self, node: ProviderId) -> bool {
+        self.catalogue()
+            .seat_of(self.own)
+            .is_some_and(|seat| seat.provider == node && seat.is_serving())
+    }
+
     pub fn on_node_started(&mut self, id: ProviderId, pid: u32) {
         // One that dies each time before it serves is as good as silent.
         self.node = Node { pid: Some(pid), silence: self.node.silence, ..Node::of(id) };

@@ -1,0 +1,257 @@
+//! Blocks, and their locks.
+
+use std::fmt;
+use std::ops::{Deref, Range};
+use std::time::Duration;
+
+use bytemuck::Pod;
+use pagemesh_client::{Answer, Cause, Errand, GroupId, Location, MARKER_LIFE, Op, Task};
+
+use super::tending::{Claim, Tended};
+use super::{Outcome, Protocol, Store, is_interrupted, out_of_turn, random, unavailable};
+use crate::session::describe;
+use crate::{Error, Result};
+
+/// A block whose copies are out of reach is freed without their consent after this.
+const CONDEMNING: Duration = Duration::from_secs(2);
+
+/// Finds a block from anywhere, through [`Store::map`]. It is shown as 16 hexadecimal digits.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct BlockId(pub(super) GroupId);
+
+impl fmt::Display for BlockId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+impl fmt::Debug for BlockId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+/// A handle on bytes that a [`Store`] keeps copies of. Each put and get is atomic, whatever its length.
+///
+/// Dropping the handle leaves the block in the store. A clone does not hold the original's lock.
+pub struct Block {
+    store: Store,
+    location: Location,
+    /// The lock's token, if this handle has taken it.
+    pub(crate) fence: Option<u64>,
+    tended: Option<Tended>,
+}
+
+/// Holds a block's lock until it is dropped. Calls through it fail with
+/// [`ErrorKind::LeaseLost`](crate::ErrorKind::LeaseLost) if the store has taken this process for dead.
+#[derive(Debug)]
+#[must_use = "the lock is released as soon as the guard is dropped"]
+pub struct BlockGuard<'a>(&'a mut Block);
+
+impl Block {
+    pub(super) fn new(store: &Store, location: Location) -> Self {
+        Self { store: store.clone(), location, fence: None, tended: None }
+    }
+
+    pub(super) fn named(mut self, name: &str) -> Self {
+        self.location.name = Some(name.to_owned());
+        self
+    }
+
+    /// It stays the same when the store goes down and comes up.
+    pub fn id(&self) -> BlockId {
+        BlockId(self.location.id)
+    }
+
+    /// As it was when this handle was made.
+    pub fn name(&self) -> Option<&str> {
+        self.location.name.as_deref()
+    }
+
+    /// The number of bytes.
+    pub fn len(&self) -> usize {
+        self.location.bytes
+    }
+
+    /// Whether there are no bytes.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// How many copies the store tries to keep.
+    pub fn copies(&self) -> usize {
+        self.location.copies
+    }
+
+    /// How those are kept consistent.
+    pub fn protocol(&self) -> Protocol {
+        match self.location.protocol {
+            pagemesh_client::Protocol::WriteAll => Protocol::WriteAll,
+            pagemesh_client::Protocol::Majority => Protocol::Majority,
+        }
+    }
+
+    /// Replaces the whole block. `values` must be as long as it.
+    pub fn put<T: Pod>(&self, values: &[T]) -> Result<()> {
+        if size_of_val(values) != self.len() {
+            return Err(Error::invalid_use(format!(
+                "the block has {} bytes, and {} are given. Use put_at for a part of it",
+                self.len(),
+                size_of_val(values)
+            )));
+        }
+        self.put_at(0, values)
+    }
+
+    /// Replaces a part of the block.
+    pub fn put_at<T: Pod>(&self, byte_offset: usize, values: &[T]) -> Result<()> {
+        Ok(self.write(
+            byte_offset,
+            if size_of::<T>() == 0 { &[] } else { bytemuck::cast_slice(values) },
+        )?)
+    }
+
+    /// Reads the whole block.
+    pub fn get<T: Pod>(&self) -> Result<Vec<T>> {
+        let mut values = vec![T::zeroed(); self.count::<T>()?];
+        self.get_at(0, &mut values).map(|()| values)
+    }
+
+    /// Reads a part of the block. If it fails, `values` may have been changed.
+    pub fn get_at<T: Pod>(&self, byte_offset: usize, values: &mut [T]) -> Result<()> {
+        let buffer = if size_of::<T>() == 0 { &mut [] } else { bytemuck::cast_slice_mut(values) };
+        Ok(self.read(vec![self.range(byte_offset, buffer.len())?], buffer).map(drop)?)
+    }
+
+    /// Waits for the block's lock. It excludes other holders, but not calls that are made without it.
+    ///
+    /// A thread of the library keeps the lock. The store releases it when this process has been
+    /// silent for its `--client-timeout`.
+    pub fn lock(&mut self) -> Result<BlockGuard<'_>> {
+        self.acquire(None).map(|_| BlockGuard(self))
+    }
+
+    /// Removes the block from the store.
+    pub fn free(self) -> Result<()> {
+        Ok(self.remove()?)
+    }
+
+    pub(super) fn remove(&self) -> Outcome<()> {
+        let condemn = [Task::Op(self.location.id, Op::Condemn, Duration::ZERO)];
+        self.store.with_caller(|caller| caller.call_all(condemn, Some(CONDEMNING), |_, _| true))?;
+        self.store.errand(Errand::Free(self.location.id)).map(drop)
+    }
+
+    pub(super) fn count<T>(&self) -> Outcome<usize> {
+        let count = self
+            .len()
+            .checked_div(size_of::<T>())
+            .filter(|count| count * size_of::<T>() == self.len());
+        count.ok_or_else(|| {
+            Cause::Invalid.because(format_args!(
+                "the block has {} bytes, which are no whole number of {}",
+                self.len(),
+                describe::<T>()
+            ))
+        })
+    }
+
+    fn range(&self, offset: usize, bytes: usize) -> Outcome<Range<usize>> {
+        let end = offset.checked_add(bytes).filter(|&end| end <= self.len());
+        end.map(|end| offset..end).ok_or_else(|| {
+            Cause::Invalid.because(format_args!(
+                "the block has {} bytes, so it has no {bytes} at offset {offset}",
+                self.len()
+            ))
+        })
+    }
+
+    fn call(&self, op: Op, wait: Duration, cargo: &[u8], buffer: &mut [u8]) -> Outcome<Answer> {
+        self.store.call(Task::Op(self.location.id, op, wait), cargo, buffer)
+    }
+
+    pub(super) fn write(&self, offset: usize, bytes: &[u8]) -> Outcome<()> {
+        let put = Op::Put { range: self.range(offset, bytes.len())?, fence: self.fence };
+        self.call(put, Duration::ZERO, bytes, &mut []).map(drop)
+    }
+
+    /// Returns the version that was read.
+    pub(super) fn read(&self, ranges: Vec<Range<usize>>, buffer: &mut [u8]) -> Outcome<u64> {
+        match self.call(Op::Get { ranges, fence: self.fence }, Duration::ZERO, &[], buffer)? {
+            Answer::Data { version, .. } => Ok(version),
+            other => Err(out_of_turn(&other)),
+        }
+    }
+
+    /// With a `lease`, the lock lasts that long whatever becomes of this process. Returns its token.
+    pub(crate) fn acquire(&mut self, lease: Option<Duration>) -> Result<u64> {
+        if self.fence.is_some() {
+            return Err(Error::invalid_use(
+                "this handle already holds the block's lock, and would wait for itself. Unlock it first",
+            ));
+        }
+        let token = random()?;
+        let lock = Op::Lock { token, lease: lease.unwrap_or(self.store.0.card.client_timeout) };
+        // A member that has gone silent is noticed sooner if it has no excuse to wait.
+        let mut wait = Duration::ZERO;
+        while self.call(lock.clone(), wait, &[], &mut [])? == Answer::NotYet {
+            if is_interrupted() {
+                return Err(unavailable("the call was interrupted").into());
+            }
+            wait = MARKER_LIFE;
+        }
+        self.tended = lease
+            .is_none()
+            .then(|| self.store.tend(Claim::Lease(self.location.id, token)))
+            .transpose()?;
+        Ok(*self.fence.insert(token))
+    }
+
+    pub(crate) fn release(&mut self) -> Result<()> {
+        let token = self
+            .fence
+            .take()
+            .ok_or_else(|| Error::invalid_use("this handle does not hold the block's lock"))?;
+        let _until_released = self.tended.take();
+        Ok(self.call(Op::Unlock { token }, Duration::ZERO, &[], &mut []).map(drop)?)
+    }
+}
+
+impl Clone for Block {
+    fn clone(&self) -> Self {
+        Self::new(&self.store, self.location.clone())
+    }
+}
+
+impl fmt::Debug for Block {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Block")
+            .field("id", &self.id())
+            .field("name", &self.name())
+            .field("len", &self.len())
+            .finish()
+    }
+}
+
+impl BlockGuard<'_> {
+    /// Like dropping the guard, but fails if the lock had been lost.
+    pub fn unlock(self) -> Result<()> {
+        self.0.release()
+    }
+}
+
+impl Deref for BlockGuard<'_> {
+    type Target = Block;
+
+    fn deref(&self) -> &Block {
+        self.0
+    }
+}
+
+impl Drop for BlockGuard<'_> {
+    fn drop(&mut self) {
+        // If this fails, the lease runs out by itself.
+        let _ = self.0.release();
+    }
+}

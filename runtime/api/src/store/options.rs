@@ -1,0 +1,69 @@
+//! How a block is to be kept.
+
+use pagemesh_client::Wish;
+
+/// How the copies of a block are kept consistent. Under both, every call takes effect at one instant
+/// between its start and its end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// A put goes to all copies, and a get to the nearest alone. The block survives while one copy
+    /// does, but puts wait for a copy that is slow.
+    #[default]
+    WriteAll,
+    /// Each call needs a majority of the copies, and waits for no other. The block survives the loss
+    /// of up to half of them at once.
+    Majority,
+}
+
+/// For [`Store::alloc`](crate::Store::alloc) and [`Array::publish`](crate::Array::publish).
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct BlockOptions {
+    copies: Option<usize>,
+    protocol: Protocol,
+    is_spread: bool,
+    name: Option<String>,
+}
+
+impl BlockOptions {
+    /// Write-all, with no name.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// From 1 to 15, each on a node of its own. Without this there are two, or three under the
+    /// majority protocol, if the store has that many nodes.
+    pub fn copies(self, copies: usize) -> Self {
+        Self { copies: Some(copies), ..self }
+    }
+
+    /// The default is [`Protocol::WriteAll`].
+    pub fn protocol(self, protocol: Protocol) -> Self {
+        Self { protocol, ..self }
+    }
+
+    /// Puts the copies in as many groups of nodes as there is room in, and not all in the client's.
+    pub fn spread(self, is_spread: bool) -> Self {
+        Self { is_spread, ..self }
+    }
+
+    /// Lets the block be found by this name, of up to 255 bytes, which no other may have.
+    pub fn name(self, name: impl Into<String>) -> Self {
+        Self { name: Some(name.into()), ..self }
+    }
+
+    pub(super) fn wish(&self, bytes: usize) -> Wish {
+        let protocol = match self.protocol {
+            Protocol::WriteAll => pagemesh_client::Protocol::WriteAll,
+            Protocol::Majority => pagemesh_client::Protocol::Majority,
+        };
+        Wish {
+            bytes,
+            copies: self.copies,
+            protocol,
+            is_spread: self.is_spread,
+            name: self.name.clone(),
+        }
+    }
+}

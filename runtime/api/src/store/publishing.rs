@@ -1,0 +1,177 @@
+//! From a job's array to a block, and back.
+
+use std::ops::Range;
+
+use bytemuck::Pod;
+use pagemesh_client::{Answer, Cause, Errand, GroupId, MAX_RANGES, PIECE_BYTES};
+use pagemesh_link::{Operation, codec};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::tending::Claim;
+use super::{Block, BlockOptions, Outcome, Store, out_of_turn, unavailable};
+use crate::session::unexpected;
+use crate::{Array, Error, ErrorKind, Job, Result, Share, Split};
+
+/// What a rank moves in one call, and so what a node holds for it on the way.
+const CALL_BYTES: usize = 64 * PIECE_BYTES;
+const ATTEMPTS: usize = 8;
+
+/// Gives every rank the values of all, or the first rank's error that has one. The outer error is
+/// the job's own.
+fn share<T: Serialize + DeserializeOwned>(
+    job: Job,
+    label: &str,
+    own: &Outcome<T>,
+) -> Result<Outcome<Vec<T>>> {
+    let mut bytes = Vec::new();
+    codec::encode(own, &mut bytes);
+    let all = crate::binding::all_gather(job, label, &bytes)?;
+    Ok(all.iter().map(|bytes| codec::decode(bytes).map_err(unavailable)?).collect())
+}
+
+/// Rank 0 finds or makes the block, so that all have the same.
+fn agree_on_block(
+    job: Job,
+    label: &str,
+    first: impl FnOnce(&Store) -> Outcome<Block>,
+) -> Result<Outcome<(Store, GroupId)>> {
+    let store = Store::of_job();
+    let id = store
+        .clone()
+        .and_then(|store| (job.rank() == 0).then(|| Ok(first(&store)?.id().0)).transpose());
+    Ok(share(job, label, &id)?.and_then(|ids| Ok((store?, ids[0].expect("rank 0 has one")))))
+}
+
+impl<T: Pod> Array<T> {
+    /// Copies the array to a block of the job's [store](Job::store), in place of any of that name.
+    /// *Collective.*
+    ///
+    /// Others see the old block or the whole new one. A rollback does not undo it. The store needs
+    /// room for both blocks, and ignores any name in `options`.
+    pub fn publish(&mut self, name: &str, options: &BlockOptions) -> Result<Block> {
+        let job = self.job();
+        publish(job, bytemuck::cast_slice(self.read()?), name, options)
+    }
+}
+
+pub(crate) fn publish(job: Job, bytes: &[u8], name: &str, options: &BlockOptions) -> Result<Block> {
+    let label = format!("publish({name:?}, {} bytes)", bytes.len());
+    let draft = options.clone().name(name);
+    let (store, id) = agree_on_block(job, &label, |store| store.make(bytes.len(), &draft, true))??;
+    let (is_first, find) = (job.rank() == 0, || store.find(id.to_string()));
+    let tended = is_first.then(|| store.tend(Claim::Draft(id))).transpose();
+    let fill = |block: Block| {
+        let pieces = job.block(bytes.len().div_ceil(PIECE_BYTES));
+        let end = bytes.len().min(pieces.end * PIECE_BYTES);
+        (pieces.start * PIECE_BYTES..end)
+            .step_by(CALL_BYTES)
+            .try_for_each(|start| block.write(start, &bytes[start..end.min(start + CALL_BYTES)]))?;
+        Ok(block)
+    };
+    let block = tended.as_ref().map_err(Clone::clone).and_then(|_| find()).and_then(fill);
+    let filled = share(job, &label, &block.as_ref().map(drop).map_err(Clone::clone))?;
+    let name_it = || {
+        let replaced = match filled
+            .clone()
+            .and_then(|_| store.errand(Errand::Publish { id, name: name.to_owned() }))
+        {
+            Ok(Answer::Replaced(old)) => old,
+            Ok(other) => return Err(out_of_turn(&other)),
+            Err(refusal) => return Err(refusal),
+        };
+        // If this fails, the store frees it a little later.
+        replaced
+            .into_iter()
+            .for_each(|old| _ = store.find(old.to_string()).and_then(|old| old.remove()));
+        Ok(())
+    };
+    share(job, &label, &if is_first { name_it() } else { Ok(()) })??;
+    Ok(block?.named(name))
+}
+
+impl Job {
+    /// Makes an array of the same name with the contents of a block of the job's
+    /// [store](Self::store). *Collective.*
+    ///
+    /// Each rank loads the rows that `split` gives it, all from one version of the block. The array
+    /// is a copy: [publish](Array::publish) it to keep its changes. After a
+    /// [rollback](Self::restored), an array that the checkpoint has is opened instead.
+    pub fn attach<T: Pod>(&self, name_or_id: &str, split: Split) -> Result<Array<T>> {
+        let restored_bytes =
+            match self.session.call(Operation::ArrayBytes(name_or_id.to_owned()))? {
+                pagemesh_link::Answer::Array { bytes, .. } => Some(bytes),
+                pagemesh_link::Answer::Done => None,
+                other => return Err(unexpected(other)),
+            };
+        if let Some(bytes) = restored_bytes {
+            return self.array(name_or_id, bytes / size_of::<T>().max(1));
+        }
+        for _ in 0..ATTEMPTS {
+            if let Some(array) = self.try_to_attach(name_or_id, &split)? {
+                return Ok(array);
+            }
+        }
+        let message = format!(
+            "the block {name_or_id:?} was changed each of the {ATTEMPTS} times that it was read. Hold its lock, or publish it anew instead"
+        );
+        Err(Error::new(ErrorKind::Refused, message))
+    }
+
+    /// `None` if the block was changed or replaced meanwhile.
+    fn try_to_attach<T: Pod>(&self, name: &str, split: &Split) -> Result<Option<Array<T>>> {
+        let label = format!("attach({name:?})");
+        let (store, id) = agree_on_block(*self, &label, |store| store.find(name.to_owned()))??;
+        let block = store.find(id.to_string());
+        let len = match share(
+            *self,
+            &label,
+            &block.as_ref().map_err(Clone::clone).and_then(Block::count::<T>),
+        )? {
+            Err(refusal) if refusal.cause == Cause::NotFound => return Ok(None),
+            lens => lens?[0],
+        };
+        split.layout(len, self.size())?;
+        let mut array = self.array::<T>(name, len)?;
+        let versions =
+            load(&block?, array.write(split.for_loading(self.page_size() / size_of::<T>()))?);
+        match share(*self, &label, &versions)?.map(|versions| versions.concat()) {
+            Ok(versions) if versions.iter().all(|&version| version == versions[0]) => {
+                Ok(Some(array))
+            }
+            Err(refusal) if refusal.cause != Cause::NotFound => {
+                array.free().and(Err(refusal.into()))
+            }
+            _ => array.free().map(|()| None),
+        }
+    }
+}
+
+/// Returns the versions that were read.
+fn load<T: Pod>(block: &Block, mut share: Share<T>) -> Outcome<Vec<u64>> {
+    let runs = share.blocks_mut().flat_map(|(rows, elements)| {
+        let bytes: &mut [u8] = bytemuck::cast_slice_mut(elements);
+        let start = bytes.len() / rows.len() * rows.start;
+        (start..).step_by(CALL_BYTES).zip(bytes.chunks_mut(CALL_BYTES))
+    });
+    let (mut runs, mut versions, mut buffer) = (runs.peekable(), Vec::new(), Vec::new());
+    while runs.peek().is_some() {
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        while let Some(run) =
+            runs.next_if(|(_, run)| batch.len() < MAX_RANGES && bytes + run.len() <= CALL_BYTES)
+        {
+            bytes += run.1.len();
+            batch.push(run);
+        }
+        let ranges: Vec<Range<usize>> =
+            batch.iter().map(|(start, run)| *start..start + run.len()).collect();
+        buffer.resize(bytes, 0);
+        versions.push(block.read(ranges, &mut buffer)?);
+        versions.dedup();
+        batch.into_iter().fold(&buffer[..], |rest, (_, run)| {
+            run.copy_from_slice(&rest[..run.len()]);
+            &rest[run.len()..]
+        });
+    }
+    Ok(versions)
+}

@@ -1,0 +1,227 @@
+//! `pagemesh block`.
+
+use std::fmt::Write as _;
+use std::fs::File;
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, Subcommand, ValueEnum};
+use pagemesh::{Block, BlockOptions, Store, binding};
+use pagemesh_client::GroupId;
+use pagemesh_examples::Output;
+
+use super::Remote;
+use super::show::word;
+use crate::arguments::{seconds, size};
+use crate::{print, printable};
+
+#[derive(Args, Debug)]
+pub struct BlockCommand {
+    #[command(subcommand)]
+    action: Action,
+    /// The store's folder, or a copy of its key file (required)
+    #[arg(long, global = true)]
+    dir: Option<PathBuf>,
+}
+
+#[derive(ValueEnum, Clone, Copy, Debug)]
+enum Protocol {
+    /// A put goes to all copies, and a get to the nearest
+    WriteAll,
+    /// Each call needs a majority of the copies, and waits for no other
+    Majority,
+}
+
+#[derive(Args, Debug)]
+struct Target {
+    /// The block's id, or its name
+    id: String,
+    /// Start at this byte of the block
+    #[arg(long, value_name = "BYTES", default_value = "0", value_parser = size)]
+    offset: usize,
+    /// Only while the lock with this token is held
+    #[arg(long, value_parser = token)]
+    token: Option<u64>,
+}
+
+#[derive(Subcommand, Debug)]
+enum Action {
+    /// Make a block of zeros, and print its id
+    Alloc {
+        /// In bytes, or with a unit, such as 64MiB
+        #[arg(value_parser = size)]
+        size: usize,
+        /// Each on a node of its own [default: 2, or 3 for majority, if there are that many nodes]
+        #[arg(long, value_name = "C")]
+        copies: Option<usize>,
+        /// How the copies are kept consistent
+        #[arg(long, value_enum, default_value_t = Protocol::WriteAll)]
+        protocol: Protocol,
+        /// A name that serves in place of the id
+        #[arg(long)]
+        name: Option<String>,
+        /// Put the copies in different groups of nodes
+        #[arg(long)]
+        spread: bool,
+    },
+    /// Write a file's bytes to a block, all at one instant
+    Put {
+        #[command(flatten)]
+        target: Target,
+        /// A path, or - for standard input
+        file: PathBuf,
+    },
+    /// Write a block's bytes to a file
+    Get {
+        #[command(flatten)]
+        target: Target,
+        /// A path, or - for standard output
+        file: PathBuf,
+        /// How many bytes [default: all the rest]
+        #[arg(long, value_name = "BYTES", value_parser = size)]
+        length: Option<usize>,
+    },
+    /// Wait for a block's lock, and print its token
+    Lock {
+        id: String,
+        /// The lock is released after this long at the latest
+        #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
+        lease: Duration,
+    },
+    /// Release a block's lock
+    Unlock {
+        id: String,
+        #[arg(value_parser = token)]
+        token: u64,
+    },
+    /// Remove a block
+    Free { id: String },
+    /// List the blocks
+    Ls {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+fn token(text: &str) -> Result<u64, &'static str> {
+    GroupId::parse(text)
+        .map(|token| token.0)
+        .ok_or("write the 16 digits that `block lock` has printed")
+}
+
+impl Target {
+    /// With the number of its bytes from the offset on.
+    fn open(&self, store: &Store) -> Result<(Block, usize)> {
+        let mut block = store.map(&self.id)?;
+        binding::adopt_lock(&mut block, self.token);
+        let rest = block.len().checked_sub(self.offset);
+        let rest = rest.with_context(|| {
+            format!("the block has {} bytes, so it has no offset {}", block.len(), self.offset)
+        })?;
+        Ok((block, rest))
+    }
+}
+
+impl BlockCommand {
+    pub fn run(&self) -> Result<()> {
+        let dir = self.dir.as_deref().context("name the store with --dir DIR")?;
+        let store = Store::connect(dir)?;
+        match &self.action {
+            Action::Alloc { size, copies, protocol, name, spread } => {
+                let mut options = BlockOptions::new().spread(*spread).protocol(match protocol {
+                    Protocol::WriteAll => pagemesh::Protocol::WriteAll,
+                    Protocol::Majority => pagemesh::Protocol::Majority,
+                });
+                options = copies.iter().fold(options, |options, &copies| options.copies(copies));
+                options = name.iter().fold(options, |options, name| options.name(name));
+                print(&format!("{}\n", store.alloc(*size, &options)?.id()))
+            }
+            Action::Put { target, file } => {
+                let (block, room) = target.open(&store)?;
+                Ok(block.put_at(target.offset, &read(file, room)?)?)
+            }
+            Action::Get { target, file, length } => {
+                let (block, rest) = target.open(&store)?;
+                let length = length.unwrap_or(rest);
+                ensure!(
+                    length <= rest,
+                    "the block has only {rest} bytes from offset {}",
+                    target.offset
+                );
+                let output = (file != "-").then(|| Output::prepare(file)).transpose()?;
+                let mut bytes = vec![0u8; length];
+                block.get_at(target.offset, &mut bytes)?;
+                pagemesh_node::process::survive_size_limit()?;
+                match output {
+                    Some(output) => {
+                        output.write(|sink: &mut dyn Write| Ok(sink.write_all(&bytes)?))
+                    }
+                    None => crate::print_bytes(&bytes),
+                }
+            }
+            Action::Lock { id, lease } => print(&format!(
+                "{:016x}\n",
+                binding::lock_block(&mut store.map(id)?, Some(*lease))?
+            )),
+            Action::Unlock { id, token } => {
+                let mut block = store.map(id)?;
+                binding::adopt_lock(&mut block, Some(*token));
+                Ok(binding::unlock_block(&mut block)?)
+            }
+            Action::Free { id } => Ok(store.map(id)?.free()?),
+            Action::Ls { json } => list(dir, *json),
+        }
+    }
+}
+
+fn read(path: &Path, room: usize) -> Result<Vec<u8>> {
+    let (cannot_read, mut bytes) = (|| format!("cannot read {path:?}"), Vec::new());
+    let source: File = if path == "-" {
+        nix::unistd::dup(std::io::stdin())?.into()
+    } else {
+        File::open(path).with_context(cannot_read)?
+    };
+    let is_too_long = path != "-"
+        && source.metadata().is_ok_and(|file| file.is_file() && file.len() > room as u64);
+    if !is_too_long {
+        source.take(room as u64 + 1).read_to_end(&mut bytes).with_context(cannot_read)?;
+    }
+    ensure!(
+        !is_too_long && bytes.len() <= room,
+        "{path:?} has more than the {room} bytes that the block has room for. Nothing was written"
+    );
+    Ok(bytes)
+}
+
+fn list(dir: &Path, as_json: bool) -> Result<()> {
+    let mut blocks = Remote::connect(dir)?.describe()?.blocks;
+    blocks.sort_by(|a, b| a.name.cmp(&b.name));
+    if as_json {
+        return print(&format!("{}\n", serde_json::json!({"blocks": blocks})));
+    }
+    let mut text = String::new();
+    for block in blocks {
+        let nodes: Vec<_> = block.nodes.iter().map(usize::to_string).collect();
+        let place = if nodes.is_empty() {
+            "lost".to_owned()
+        } else {
+            format!("{}/{} on {}", nodes.len(), block.copies, nodes.join(","))
+        };
+        let name = printable(&block.name.unwrap_or_default());
+        writeln!(
+            text,
+            "{}",
+            format!(
+                "{} {:>14}  {:<9}  {place:<16} {name}",
+                block.id,
+                block.bytes,
+                word(block.protocol)
+            )
+            .trim_end()
+        )?;
+    }
+    print(&text)
+}

@@ -1,0 +1,87 @@
+//! `pagemesh down`.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use clap::Args;
+use pagemesh_client::{Errand, PATIENCE};
+use pagemesh_standing::NodeState;
+
+use super::{Remote, folder};
+use crate::say;
+use crate::status::Status;
+
+/// How long each request to close is left open before the command looks at how far that has come.
+const ROUND: Duration = Duration::from_secs(10);
+/// A save that is written more slowly than this counts as stuck.
+const BYTES_PER_SECOND: usize = 5 << 20;
+
+#[derive(Args, Debug)]
+pub struct DownOptions {
+    /// The store's folder
+    #[arg(long)]
+    dir: PathBuf,
+    /// End the nodes at once, and lose all changes since the store last went down
+    #[arg(long)]
+    without_saving: bool,
+}
+
+impl DownOptions {
+    pub fn run(&self) -> Result<()> {
+        let mut remote = Remote::connect(&self.dir)?;
+        let overview = remote.describe()?;
+        let mut left = Vec::new();
+        if self.without_saving {
+            left = remote.quit(&overview)?;
+        } else {
+            ensure!(
+                !Status::load(&self.dir).is_ok_and(|status| status.state.is_live()),
+                "a job is running on the store in {:?}. Wait for it, or end it first",
+                self.dir
+            );
+            close(&mut remote)?;
+            left.extend(
+                overview
+                    .nodes
+                    .iter()
+                    .filter(|node| node.state == NodeState::Away)
+                    .map(|node| node.host.clone()),
+            );
+        }
+        folder::remove_card(&self.dir, &remote.card);
+        left.dedup();
+        if !left.is_empty() {
+            say(format_args!(
+                "warning: nodes were away on {}. End any `pagemesh standing-agent` that is left there",
+                left.join(", ")
+            ));
+        }
+        let waited = remote.wait_for_end(None);
+        if !self.without_saving {
+            let saved = overview.blocks.iter().filter(|block| !block.nodes.is_empty());
+            say(format_args!("the store is down. Blocks saved: {}", saved.count()));
+        }
+        // It is down all the same.
+        waited.or_else(|error| if left.is_empty() { Err(error) } else { Ok(()) })
+    }
+}
+
+fn close(remote: &mut Remote) -> Result<()> {
+    let started = Instant::now();
+    loop {
+        if let Some(outcome) = remote.errand_within(Errand::Close, ROUND) {
+            return Ok(outcome.map(drop)?);
+        }
+        let overview = remote.describe()?;
+        let bytes = overview.nodes.iter().map(|node| node.used_bytes).sum::<usize>();
+        if overview.leader.is_none()
+            || started.elapsed() > PATIENCE + Duration::from_secs((bytes / BYTES_PER_SECOND) as u64)
+        {
+            let _ = remote.errand_within(Errand::Reopen, ROUND / 10);
+            bail!(
+                "the store cannot be saved, since most of its agents or some of its disks do not answer. Bring them back, or end it with --without-saving"
+            );
+        }
+    }
+}

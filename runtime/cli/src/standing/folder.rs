@@ -1,0 +1,72 @@
+//! A standing store's own files in its folder. Jobs and `pagemesh fs` take no notice of them.
+
+use std::fs::{DirBuilder, File};
+use std::io::Write;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
+use pagemesh_client::Card;
+
+use crate::job_folder::{is_locked, region};
+
+/// Empty. Each agent and its node hold a lock on the byte of their place.
+const LOCK_FILE: &str = "standing.lock";
+/// Plain text: whatever the agents and nodes have had to say.
+const LOG_FILE: &str = "standing.log";
+
+pub fn create(dir: &Path) -> Result<()> {
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(dir);
+    created.with_context(|| format!("cannot use {dir:?} as the store's folder; give --dir another"))
+}
+
+fn open(dir: &Path, name: &str) -> Result<File> {
+    let file =
+        File::options().create(true).read(true).append(true).mode(0o600).open(dir.join(name));
+    file.with_context(|| format!("cannot write in {dir:?}; give --dir another folder"))
+}
+
+pub fn open_log(dir: &Path) -> Result<File> {
+    open(dir, LOG_FILE)
+}
+
+pub fn lock_place(dir: &Path, place: usize) -> Result<File> {
+    let file = open(dir, LOCK_FILE)?;
+    match fcntl(&file, FcntlArg::F_OFD_SETLK(&region(libc::F_WRLCK, (place.try_into()?, 1)))) {
+        Ok(_) => Ok(file),
+        Err(Errno::EAGAIN | Errno::EACCES) => bail!(
+            "node {place} of the store in {dir:?} is still running. If it is frozen, continue or kill its processes"
+        ),
+        Err(errno) => {
+            bail!("cannot lock {dir:?} ({errno}). Give --dir a folder on a file system with locks")
+        }
+    }
+}
+
+/// Whether a process of that place, or of any, has the folder. `false` if it is on another disk.
+pub fn is_running(dir: &Path, place: Option<usize>) -> bool {
+    is_locked(
+        &dir.join(LOCK_FILE),
+        place.and_then(|place| place.try_into().ok()).map_or((0, 0), |place| (place, 1)),
+    )
+}
+
+pub fn post_card(dir: &Path, card: &Card) -> Result<()> {
+    if Card::read(dir).is_ok_and(|posted| posted == *card) {
+        return Ok(());
+    }
+    // Such a file is its owner's alone from the start.
+    let mut draft = tempfile::Builder::new().prefix(".key-").tempfile_in(dir)?;
+    draft.write_all(&serde_json::to_vec(card)?)?;
+    draft.as_file().sync_all()?;
+    Ok(draft.persist(Card::path_in(dir)).map(drop)?)
+}
+
+/// Leaves that of a store which has come up since.
+pub fn remove_card(dir: &Path, card: &Card) {
+    if Card::read(dir).is_ok_and(|posted| posted.secret == card.secret) {
+        let _ = std::fs::remove_file(Card::path_in(dir));
+    }
+}

@@ -1,0 +1,97 @@
+//! The flags of `up` and `join`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::Args;
+
+use crate::arguments::{MAX_NODES, Transport, node_count, seconds, size};
+use crate::cluster::{Reach, hosts};
+
+const DEFAULT_GROUP: &str = "default";
+const MAX_GROUP_BYTES: usize = 64;
+
+#[derive(Args, Debug)]
+pub struct NodeOptions {
+    /// The store's folder
+    #[arg(long)]
+    pub dir: PathBuf,
+    /// The number of nodes [default: one a host; on this machine 1, or for `up` the store's]
+    #[arg(short, long, value_name = "N", value_parser = node_count())]
+    pub nodes: Option<usize>,
+    /// The memory that each node offers, such as 4GiB [default: its part of a quarter of what is available]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    pub memory: Option<usize>,
+    /// The nodes' groups, such as racks or sites: one name for each node, or fewer for equal runs of them
+    #[arg(long, visible_alias = "group", value_name = "NAME,...", value_delimiter = ',', value_parser = group_name)]
+    pub groups: Vec<String>,
+    #[command(flatten, next_help_heading = "Cluster options")]
+    pub reach: Reach,
+}
+
+#[derive(Args, Debug)]
+pub struct UpOptions {
+    /// How nodes and clients talk to each other
+    #[arg(long, value_enum, default_value_t = Transport::Quic)]
+    pub transport: Transport,
+    /// How long a node may stay silent before its copies are made anew elsewhere
+    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = timeout)]
+    pub node_timeout: Duration,
+    /// How long a client may stay silent before it loses its locks and leases
+    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = timeout)]
+    pub client_timeout: Duration,
+    /// Come up even if some of what was saved cannot be found or read
+    #[arg(long)]
+    pub accept_loss: bool,
+    #[command(flatten)]
+    pub nodes: NodeOptions,
+}
+
+fn timeout(text: &str) -> Result<Duration, &'static str> {
+    seconds(text)
+        .ok()
+        .filter(|time| (2..=86_400).contains(&time.as_secs()))
+        .ok_or("write a number of seconds from 2 to 86400")
+}
+
+fn group_name(text: &str) -> Result<String, String> {
+    let is_fit = (1..=MAX_GROUP_BYTES).contains(&text.len()) && !text.contains(char::is_control);
+    is_fit.then(|| text.to_owned()).ok_or(format!(
+        "a group's name has 1 to {MAX_GROUP_BYTES} bytes, and no control characters"
+    ))
+}
+
+/// Where a node is to run.
+pub struct Post {
+    /// As ssh knows it. `None` for this machine.
+    pub login: Option<String>,
+    pub group: String,
+}
+
+impl NodeOptions {
+    pub fn posts(&self, usual_count: impl FnOnce() -> usize) -> Result<Vec<Post>> {
+        let hosts = hosts::from_options(&self.reach)?;
+        let count = self.nodes.unwrap_or_else(|| hosts.as_ref().map_or_else(usual_count, Vec::len));
+        ensure!(
+            count as u64 <= MAX_NODES,
+            "a store can have {MAX_NODES} nodes, not {count}. Give -n"
+        );
+        ensure!(
+            self.groups.len() <= count,
+            "{} groups are named for {count} nodes. Name fewer, or give -n",
+            self.groups.len()
+        );
+        let post = |node: usize| Post {
+            login: hosts
+                .as_ref()
+                .map(|hosts| hosts[node * hosts.len().min(count) / count].name.clone()),
+            group: self
+                .groups
+                .get(node * self.groups.len() / count)
+                .map_or(DEFAULT_GROUP, |name| name)
+                .to_owned(),
+        };
+        Ok((0..count).map(post).collect())
+    }
+}

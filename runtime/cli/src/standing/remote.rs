@@ -1,0 +1,153 @@
+//! A standing store, as the commands that manage it see it.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use pagemesh_client::{Answer, Caller, Card, Contact, Errand, PATIENCE, Party, Refusal, Task};
+use pagemesh_standing::Overview;
+
+use super::folder;
+use crate::cluster::Reach;
+
+/// Any one agent can describe the store, so silence means that none is in reach.
+const DESCRIBING: Duration = Duration::from_secs(20);
+const POLL: Duration = Duration::from_millis(10);
+
+pub struct Remote {
+    pub dir: PathBuf,
+    pub card: Card,
+    caller: Caller,
+}
+
+pub fn contacts(overview: &Overview) -> Vec<Contact> {
+    overview
+        .agents
+        .iter()
+        .map(|(id, profile)| (Party::Agent { place: id.place, life: id.life }, profile.address))
+        .collect()
+}
+
+impl Remote {
+    pub fn new(dir: &Path, card: Card) -> Result<Self> {
+        Ok(Self { dir: dir.to_owned(), caller: Caller::new(&card, None)?, card })
+    }
+
+    pub fn connect(dir: &Path) -> Result<Self> {
+        Self::new(dir, Card::read(dir)?)
+    }
+
+    /// `None` if no store is up in the folder.
+    pub fn find(dir: &Path) -> Result<Option<(Self, Overview)>> {
+        if !Card::path_in(dir).exists() {
+            return Ok(None);
+        }
+        let mut remote = Self::connect(dir)?;
+        Ok(remote.try_to_describe()?.ok().map(|overview| (remote, overview)))
+    }
+
+    pub fn errand(&mut self, errand: Errand) -> Result<Answer, Refusal> {
+        self.caller.errand(errand)
+    }
+
+    /// `None` if there is no answer in time.
+    pub fn errand_within(
+        &mut self,
+        errand: Errand,
+        limit: Duration,
+    ) -> Option<Result<Answer, Refusal>> {
+        let mut outcome = None;
+        let _ = self.caller.call_all([Task::Errand(errand)], Some(limit), |_, result| {
+            outcome.replace(result).is_none()
+        });
+        outcome
+    }
+
+    /// The inner error says that every agent turns calls away.
+    fn try_to_describe(&mut self) -> Result<Result<Overview, Refusal>> {
+        match self.errand_within(Errand::Describe, DESCRIBING) {
+            Some(Ok(Answer::Text(text))) => Ok(Ok(serde_json::from_str(&text)
+                .context("the store runs a newer pagemesh. Upgrade this one")?)),
+            Some(Err(refusal)) => Ok(Err(refusal)),
+            _ => bail!(
+                "no agent of the store in {:?} answers. If its hosts are gone for good, remove {:?}",
+                self.dir,
+                Card::path_in(&self.dir)
+            ),
+        }
+    }
+
+    pub fn describe(&mut self) -> Result<Overview> {
+        Ok(self.try_to_describe()??)
+    }
+
+    /// Gives up when nothing has changed for a long time, with `what` as the reason.
+    pub fn wait_until(
+        &mut self,
+        what: &str,
+        is_so: impl Fn(&Overview) -> bool,
+    ) -> Result<Overview> {
+        let (mut last, mut changed) = (String::new(), Instant::now());
+        loop {
+            let (asked, overview) = (Instant::now(), self.describe()?);
+            if is_so(&overview) {
+                return Ok(overview);
+            }
+            // A copy that is on its way, or being loaded, shows no change until it is whole.
+            let bytes: usize = overview
+                .nodes
+                .iter()
+                .map(|node| node.offered_bytes.max(node.used_bytes))
+                .max()
+                .unwrap_or(0);
+            let transfer = Duration::from_secs((bytes / (50 << 20)).min(3600) as u64);
+            let text = format!("{:?}", (&overview.nodes, &overview.blocks));
+            if std::mem::replace(&mut last, text) != last {
+                changed = Instant::now();
+            }
+            ensure!(
+                changed.elapsed() < PATIENCE + transfer,
+                "{what}. See `pagemesh status`, and standing.log on its hosts"
+            );
+            std::thread::sleep(POLL.max(4 * asked.elapsed()));
+        }
+    }
+
+    /// A folder on a host that runs no node has nobody else to do this.
+    pub fn refresh_card(&mut self, overview: &Overview) -> Result<()> {
+        self.card.agents = contacts(overview);
+        if self.dir.is_dir() { folder::post_card(&self.dir, &self.card) } else { Ok(()) }
+    }
+
+    /// Tells each agent that can be reached to end. Returns the hosts of the others.
+    pub fn quit(&self, overview: &Overview) -> Result<Vec<String>> {
+        let mut silent = Vec::new();
+        for (contact, node) in contacts(overview).into_iter().zip(&overview.nodes) {
+            let mut card = self.card.clone();
+            card.agents = vec![contact];
+            let answer = Self::new(&self.dir, card)?.errand_within(Errand::Quit, DESCRIBING / 4);
+            silent.extend(answer.is_none().then(|| node.host.clone()));
+        }
+        Ok(silent)
+    }
+
+    /// Waits for those processes of a place, or of all, that have this host's folder.
+    pub fn wait_for_end(&self, place: Option<usize>) -> Result<()> {
+        let deadline = Instant::now() + DESCRIBING;
+        while folder::is_running(&self.dir, place) {
+            ensure!(
+                Instant::now() < deadline,
+                "some of the store's processes have not ended. If they are frozen, continue or kill them"
+            );
+            std::thread::sleep(POLL / 2);
+        }
+        Ok(())
+    }
+
+    /// Fills in the flags that the user has left out from those that `up` was given.
+    pub fn complete(reach: &mut Reach, overview: &Overview) {
+        serde_json::from_str(&overview.settings.reach)
+            .into_iter()
+            .for_each(|known| reach.fall_back_on(known));
+    }
+}

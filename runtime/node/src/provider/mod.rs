@@ -1,0 +1,146 @@
+//! The process that holds a node's share of a standing store.
+//!
+//! It is apart from the process that serves a job's pages on the same node, because a rollback may
+//! kill that one, and blocks must outlive jobs.
+
+pub mod saves;
+
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::os::fd::RawFd;
+use std::path::PathBuf;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use nix::time::{ClockId, clock_gettime};
+use pagemesh_client::{Card, Party, ProviderId, Wire};
+use pagemesh_mesh::{Binding, Heard, Mesh};
+use pagemesh_standing::save::SaveId;
+use pagemesh_standing::{Envelope, Notice, Order, Provider, ProviderMessage};
+use serde::{Deserialize, Serialize};
+
+use self::saves::SaveFile;
+use crate::control::Channel;
+use crate::process::inherit;
+
+const HEARTBEAT: Duration = Duration::from_millis(200);
+/// While the agent is slow to read, or a save is being written.
+const SHORT_SLEEP: Duration = Duration::from_millis(2);
+
+/// The agent's first message.
+#[derive(Serialize, Deserialize)]
+pub struct Setup {
+    pub id: ProviderId,
+    pub card: Card,
+    pub binding: Binding,
+    pub store: OsString,
+    /// The files to load.
+    pub saves: Vec<SaveFile>,
+}
+
+/// The same for an agent and its node. It runs on while the machine sleeps, as leases must.
+pub fn host_time() -> Duration {
+    clock_gettime(ClockId::CLOCK_BOOTTIME).expect("Linux has this clock").into()
+}
+
+struct Driver {
+    id: ProviderId,
+    store: PathBuf,
+    provider: Provider,
+    mesh: Mesh<Party, Wire<ProviderMessage>>,
+    agent: Channel,
+    saving: Vec<(SaveId, JoinHandle<Result<()>>)>,
+}
+
+pub fn run(channel: RawFd, lock: RawFd) -> Result<()> {
+    const BY_HAND: &str = "a provider is started by `pagemesh up`, not by hand";
+    ensure!(channel != lock, BY_HAND);
+    // Kept until the process ends: whoever gets it next may count this one dead.
+    std::mem::forget(inherit(lock).context(BY_HAND)?);
+    let mut agent = Channel::new(inherit(channel).context(BY_HAND)?.into())?;
+    crate::keep_freed_memory();
+    let Some(Setup { id, card, binding, store, saves }) = agent.wait_for_message() else {
+        return Ok(());
+    };
+    let (mut provider, mut mesh, store) =
+        (Provider::new(id), card.mesh(Party::Node(id))?, PathBuf::from(store));
+    let address = mesh.listen(&binding)?;
+    mesh.watch(&agent)?;
+    agent.send(&Notice::Serving { address, restored: saves::load(&store, &saves, &mut provider) });
+    Driver { id, store, provider, mesh, agent, saving: Vec::new() }.serve()
+}
+
+impl Driver {
+    fn serve(mut self) -> Result<()> {
+        let (mut now, mut next_heartbeat) = (host_time(), Duration::ZERO);
+        loop {
+            let is_pressed = self.agent.has_unsent() || !self.saving.is_empty();
+            let due =
+                self.provider.deadline().map_or(next_heartbeat, |due| due.min(next_heartbeat));
+            let has_orders =
+                self.mesh.turn(if is_pressed { SHORT_SLEEP } else { due.saturating_sub(now) })?;
+            if has_orders && !self.take_orders()? {
+                return Ok(());
+            }
+            // A send may take in more, so the clock is read when all of this turn's is in hand.
+            let heard = Vec::from_iter(std::iter::from_fn(|| self.mesh.next_heard()));
+            now = host_time();
+            for heard in heard {
+                if let Heard::Message(from, message, cargo) = heard {
+                    self.provider.on_message(from, message, cargo, now);
+                }
+            }
+            let (envelopes, notice) = self.provider.advance(now);
+            for Envelope { to, lane, message, cargo } in envelopes {
+                self.mesh.send_with(to, lane, &message, &cargo);
+            }
+            notice.iter().for_each(|notice| self.agent.send(notice));
+            if now >= next_heartbeat {
+                next_heartbeat = now + HEARTBEAT;
+                self.agent.send(&Notice::Alive);
+            }
+            if is_pressed {
+                self.agent.flush();
+                self.report_saves();
+            }
+        }
+    }
+
+    /// Returns whether the agent is still there.
+    fn take_orders(&mut self) -> Result<bool> {
+        loop {
+            match self.agent.receive() {
+                Err(_) => return Ok(false),
+                Ok(None) => return Ok(true),
+                Ok(Some(Order::Peers(peers))) => {
+                    let live = BTreeSet::from_iter(peers.iter().map(|&(peer, _)| peer));
+                    // One that this agent has yet to hear of may have called already.
+                    let is_over = |id: ProviderId| {
+                        live.range(id..)
+                            .next()
+                            .is_some_and(|next| next.place == id.place && *next > id)
+                    };
+                    self.mesh.forget(|party| matches!(party, Party::Node(id) if is_over(id)));
+                    peers.into_iter().for_each(|(peer, address)| {
+                        self.mesh.introduce(Party::Node(peer), address)
+                    });
+                }
+                Ok(Some(Order::Save(save, listing))) => {
+                    let (store, place, copies) =
+                        (self.store.clone(), self.id.place, self.provider.snapshots());
+                    let write = move || saves::prepare(&store, place, save, &listing, &copies);
+                    self.saving.push((save, std::thread::Builder::new().spawn(write)?));
+                }
+                Ok(Some(order)) => self.provider.on_order(order, host_time()),
+            }
+        }
+    }
+
+    fn report_saves(&mut self) {
+        for (save, writer) in self.saving.extract_if(.., |(_, writer)| writer.is_finished()) {
+            let result = writer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            self.agent.send(&Notice::Saved(save, result.map_err(|error| format!("{error:#}"))));
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Programs that use a block at random, and the history that they leave.
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use pagemesh_client::{Answer, Cargo, Cause, GroupId, MARKER_LIFE, Op, Task};
+
+use super::cluster::CLIENT_TIMEOUT;
+use super::model::{BlockCall, CELLS};
+use super::users::{Next, Outcome, Program};
+use crate::linearizability::Timed;
+
+#[derive(Default)]
+pub struct Log {
+    pub history: Vec<Timed<BlockCall>>,
+    pub is_over: bool,
+    /// A call has failed, and why.
+    pub failure: Option<Cause>,
+    /// Of a call that waited for no lock.
+    pub longest: Duration,
+}
+
+pub struct BlockUser {
+    id: GroupId,
+    log: Rc<RefCell<Log>>,
+    token: Option<u64>,
+    pending: Option<(Duration, BlockCall)>,
+}
+
+pub fn bytes_of(cells: &Range<usize>) -> Range<usize> {
+    8 * cells.start..8 * cells.end
+}
+
+pub fn values_in(cargo: &Cargo) -> Vec<u64> {
+    cargo.concat().as_chunks().0.iter().copied().map(u64::from_le_bytes).collect()
+}
+
+impl BlockUser {
+    pub fn new(id: GroupId, log: Rc<RefCell<Log>>) -> Self {
+        Self { id, log, token: None, pending: None }
+    }
+
+    fn record(&mut self, outcome: Outcome, cargo: &Cargo, now: Duration) {
+        let (start, call) = self.pending.take().expect("an outcome follows a call");
+        let mut log = self.log.borrow_mut();
+        if !matches!(call, BlockCall::Lock(_)) {
+            log.longest = log.longest.max(now - start);
+        }
+        let (end, call) = match (outcome, call) {
+            (Ok(Answer::NotYet), _) => return,
+            (Ok(_), BlockCall::Get { cells, fence, .. }) => {
+                (Some(now), BlockCall::Get { cells, values: values_in(cargo), fence })
+            }
+            (Ok(_), call) => (Some(now), call),
+            (Err(refusal), _) if refusal.cause == Cause::LeaseLost => {
+                (Some(now), BlockCall::Fenced(self.token.take().expect("only a holder is fenced")))
+            }
+            (Err(refusal), call) => {
+                (log.failure, self.token) = (Some(refusal.cause), None);
+                (None, call)
+            }
+        };
+        match call {
+            BlockCall::Lock(token) if end.is_some() => self.token = Some(token),
+            BlockCall::Unlock(_) => self.token = None,
+            BlockCall::Get { .. } if end.is_none() => return,
+            _ => {}
+        }
+        log.history.push(Timed { start, end, call });
+    }
+}
+
+impl Program for BlockUser {
+    fn next(
+        &mut self,
+        last: Option<(Outcome, Cargo)>,
+        now: Duration,
+        rng: &mut Rng,
+    ) -> Result<Next, String> {
+        if let Some((outcome, cargo)) = last {
+            self.record(outcome, &cargo, now);
+            let longest = match rng.u32(..200) {
+                0 => 2 * CLIENT_TIMEOUT,
+                1..50 => Duration::from_millis(400),
+                _ => Duration::from_millis(1),
+            };
+            return Ok(Next::Sleep(longest.mul_f64(rng.f64())));
+        }
+        if self.log.borrow().is_over || self.log.borrow().failure == Some(Cause::DataLost) {
+            return Ok(Next::End);
+        }
+        let (first, fence, value) = (rng.usize(..CELLS), self.token, rng.u64(..));
+        let cells = if rng.bool() { 0..CELLS } else { first..rng.usize(first + 1..=CELLS) };
+        let (range, mut cargo, mut wait) = (bytes_of(&cells), Cargo::new(), Duration::ZERO);
+        let (op, call) = match (rng.u32(..10), fence) {
+            (0, None) => {
+                wait = MARKER_LIFE.mul_f64(rng.f64());
+                (Op::Lock { token: value, lease: CLIENT_TIMEOUT }, BlockCall::Lock(value))
+            }
+            (0..3, Some(token)) => (Op::Unlock { token }, BlockCall::Unlock(token)),
+            (..6, _) => {
+                cargo.push(value.to_le_bytes().repeat(cells.len()).into());
+                (Op::Put { range, fence }, BlockCall::Put { cells, value, fence })
+            }
+            _ => (
+                Op::Get { ranges: vec![range], fence },
+                BlockCall::Get { cells, values: Vec::new(), fence },
+            ),
+        };
+        self.pending = Some((now, call));
+        Ok(Next::Call(Task::Op(self.id, op, wait), cargo))
+    }
+}

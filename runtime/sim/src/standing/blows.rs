@@ -1,0 +1,186 @@
+//! What happens to a simulated store, and how it is made whole again.
+
+use std::time::Duration;
+
+use pagemesh_client::{Answer, Errand};
+use pagemesh_link::codec;
+use pagemesh_membership::MemberId;
+use pagemesh_standing::NodeState;
+
+use super::cluster::{Cluster, NODE_TIMEOUT};
+use super::host::applicant;
+use super::users::Users;
+
+/// A healed store must be whole again by then.
+const HEALING: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Blow {
+    KillNode,
+    KillHost,
+    FreezeNode,
+    FreezeAgent,
+    FreezeHost,
+    Partition,
+    Join,
+    Retire,
+}
+
+pub struct Scene {
+    pub cluster: Cluster,
+    pub users: Users,
+}
+
+impl Blow {
+    pub const ALL: [Self; 8] = [
+        Self::KillNode,
+        Self::KillHost,
+        Self::FreezeNode,
+        Self::FreezeAgent,
+        Self::FreezeHost,
+        Self::Partition,
+        Self::Join,
+        Self::Retire,
+    ];
+}
+
+impl Scene {
+    pub fn run_for(&mut self, time: Duration) -> Result<(), String> {
+        self.users.run_for(time, &mut self.cluster)
+    }
+
+    /// Up to `longest`, and as often for a moment as for most of that.
+    pub fn some_time(&mut self, longest: Duration) -> Duration {
+        longest.mul_f64(self.cluster.rng.f64()) / (1 << self.cluster.rng.u32(..4).pow(2))
+    }
+
+    pub fn run_until(
+        &mut self,
+        what: &str,
+        mut is_so: impl FnMut(&mut Self) -> bool,
+    ) -> Result<(), String> {
+        let deadline = self.cluster.now + 2 * HEALING;
+        while !is_so(self) {
+            if self.cluster.now > deadline {
+                return Err(format!("gave up waiting until {what}: {:?}", self.cluster.overview()));
+            }
+            self.run_for(Duration::from_millis(50))?;
+        }
+        Ok(())
+    }
+
+    pub fn errand(&mut self, errand: Errand) -> Result<super::users::Outcome, String> {
+        self.users.errand(errand, &mut self.cluster)
+    }
+
+    /// Different places with a live agent, as often the leader's as not.
+    pub fn victims(&mut self, count: usize) -> Vec<usize> {
+        let mut places: Vec<_> = self
+            .cluster
+            .hosts
+            .values()
+            .filter(|host| host.agent.is_some())
+            .map(|host| host.id.place)
+            .collect();
+        self.cluster.rng.shuffle(&mut places);
+        let leader = self
+            .cluster
+            .overview()
+            .and_then(|overview| overview.leader)
+            .filter(|_| self.cluster.rng.u8(..3) == 0);
+        places.sort_by_key(|&place| Some(place) != leader);
+        places.truncate(count);
+        places
+    }
+
+    pub fn deal(&mut self, blow: Blow, places: &[usize]) -> Result<(), String> {
+        let thaws_at = self.cluster.now + (3 * NODE_TIMEOUT).mul_f64(self.cluster.rng.f64());
+        for &place in places {
+            let host = self.cluster.hosts.get_mut(&place).expect("victims are hosts");
+            if matches!(blow, Blow::FreezeNode | Blow::FreezeHost) {
+                host.node_thaws_at = host.node_thaws_at.max(thaws_at);
+            }
+            if matches!(blow, Blow::FreezeAgent | Blow::FreezeHost) {
+                host.agent_thaws_at = host.agent_thaws_at.max(thaws_at);
+            }
+            match blow {
+                Blow::KillNode => self.cluster.kill_node(place),
+                Blow::KillHost => self.cluster.kill_host(place),
+                Blow::Partition => drop(self.cluster.cut_off.insert(place)),
+                Blow::Join => {
+                    return self
+                        .admit(self.cluster.hosts.keys().max().map_or(0, |last| last + 1), None);
+                }
+                // It may be refused, for lack of other nodes.
+                Blow::Retire
+                    if self.cluster.overview().is_some_and(|overview| overview.nodes.len() > 3) =>
+                {
+                    return self.errand(Errand::Retire { place }).map(drop);
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn admit(&mut self, place: usize, succeeds: Option<MemberId>) -> Result<(), String> {
+        let mut bytes = Vec::new();
+        codec::encode(&applicant(place, succeeds), &mut bytes);
+        match self.errand(Errand::Admit { release: String::new(), applicant: bytes })? {
+            Ok(Answer::Admitted { place, life }) => {
+                self.cluster.start_agent(MemberId { place, life }, None, Vec::new())
+            }
+            other => return Err(format!("node {place} was not admitted: {other:?}")),
+        }
+        Ok(())
+    }
+
+    /// Ends partitions, replaces dead hosts, and waits until all that is not lost has all its copies.
+    pub fn heal(&mut self) -> Result<(), String> {
+        self.cluster.cut_off.clear();
+        let thawed = self
+            .cluster
+            .hosts
+            .values()
+            .map(|host| host.agent_thaws_at.max(host.node_thaws_at))
+            .max();
+        self.run_for(
+            thawed.unwrap_or_default().saturating_sub(self.cluster.now) + NODE_TIMEOUT / 4,
+        )?;
+        self.run_until("an agent leads", |scene| scene.cluster.overview().is_some())?;
+        for (agent, _) in self.cluster.overview().map_or(Vec::new(), |overview| overview.agents) {
+            let is_retiring = |node: &pagemesh_standing::NodeView| {
+                node.id == agent.place && node.offered_bytes == 0
+            };
+            if self.cluster.hosts[&agent.place].agent.is_none()
+                && !self
+                    .cluster
+                    .overview()
+                    .is_some_and(|overview| overview.nodes.iter().any(is_retiring))
+            {
+                self.admit(agent.place, Some(agent))?;
+            }
+        }
+        self.run_until("the store is whole", |Self { cluster, .. }| {
+            let live = cluster.hosts.values().filter(|host| host.agent.is_some());
+            let is_known = |host: &super::host::Host| {
+                let (agent, node) = (host.agent.as_ref(), host.node.as_ref());
+                agent.zip(node).is_some_and(|(agent, node)| agent.is_in_service(node.0))
+            };
+            live.clone().all(is_known)
+                && cluster.overview().is_some_and(|overview| {
+                    let is_whole = overview
+                        .blocks
+                        .iter()
+                        .all(|block| block.redundant || block.nodes.is_empty());
+                    let are_running =
+                        overview.nodes.iter().all(|node| node.state == NodeState::Running);
+                    is_whole
+                        && are_running
+                        && overview.is_steady
+                        && !overview.is_starting
+                        && overview.nodes.len() == live.count()
+                })
+        })
+    }
+}

@@ -1,0 +1,328 @@
+//! Hosts, clients, and the network between them, on virtual time.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use fastrand::Rng;
+use pagemesh_client::{Cargo, Lane, Party, ProviderId, Wire};
+use pagemesh_membership::{MemberId, TICK};
+use pagemesh_standing::save::{self, SaveId};
+use pagemesh_standing::{
+    Catalogue, Duty, Ending, Manager, ManagerMessage, Notice, Order, Overview, Provider,
+    ProviderMessage, Settings,
+};
+
+use super::host::{ADDRESS, Host, applicant};
+
+pub const NODE_TIMEOUT: Duration = Duration::from_secs(2);
+pub const CLIENT_TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub enum Payload {
+    ForAgent(Wire<ManagerMessage>),
+    ForNode(Wire<ProviderMessage>, Cargo),
+    ForClient(Wire<()>, Cargo),
+    /// The connection to the sender was turned away.
+    Refusal,
+    Order(Order),
+    Notice(Notice),
+    Tick,
+    Wake,
+}
+
+pub struct Event {
+    pub from: Party,
+    pub to: Party,
+    pub payload: Payload,
+}
+
+pub struct Cluster {
+    pub rng: Rng,
+    pub now: Duration,
+    pub hosts: BTreeMap<usize, Host>,
+    /// These places reach only each other. Clients reach all.
+    pub cut_off: BTreeSet<usize>,
+    pub loss: f64,
+    /// The chance that a message is held up for long.
+    pub delays: f64,
+    /// A planted fault: nodes take their leases to last for ever.
+    pub has_endless_leases: bool,
+    pub messages: u64,
+    settings: Settings,
+    events: BTreeMap<(Duration, u64), Event>,
+    /// When each lane of each link has delivered all that it has.
+    links: BTreeMap<(Party, Party, bool), Duration>,
+    planned: u64,
+}
+
+fn place_of(party: Party) -> Option<usize> {
+    match party {
+        Party::Agent { place, .. } | Party::Node(ProviderId { place, .. }) => Some(place),
+        Party::Client(_) => None,
+    }
+}
+
+fn for_client<M>(message: Wire<M>) -> Wire<()> {
+    match message {
+        Wire::Reply { serial, answer } => Wire::Reply { serial, answer },
+        Wire::Agents { roster, contacts } => Wire::Agents { roster, contacts },
+        _ => unreachable!("clients are sent nothing else"),
+    }
+}
+
+impl Cluster {
+    pub fn new(rng: Rng) -> Self {
+        Self {
+            rng,
+            now: Duration::ZERO,
+            hosts: BTreeMap::new(),
+            cut_off: BTreeSet::new(),
+            loss: 0.0,
+            delays: 0.0,
+            has_endless_leases: false,
+            messages: 0,
+            settings: Settings {
+                node_timeout: NODE_TIMEOUT,
+                client_timeout: CLIENT_TIMEOUT,
+                ..Settings::default()
+            },
+            events: BTreeMap::new(),
+            links: BTreeMap::new(),
+            planned: 0,
+        }
+    }
+
+    /// In place of all hosts. The files of `save` are dealt out to the new ones.
+    pub fn bring_up(&mut self, nodes: usize, save: Option<SaveId>) {
+        let old = std::mem::take(&mut self.hosts).into_values();
+        let files: Vec<_> =
+            old.flat_map(|host| host.saves).filter(|(id, _)| Some(*id) == save).collect();
+        self.events.clear();
+        let founders = (0..nodes).map(|place| applicant(place, None)).collect();
+        let next = SaveId { run: self.rng.u64(..), ..save.unwrap_or_default() };
+        let catalogue = Catalogue::founding(self.settings.clone(), founders, next, save.is_some());
+        for place in 0..nodes {
+            let saves = files.iter().skip(place).step_by(nodes).cloned().collect();
+            self.start_agent(MemberId::first_at(place), Some(catalogue.clone()), saves);
+        }
+    }
+
+    pub fn start_agent(
+        &mut self,
+        id: MemberId,
+        founding: Option<Catalogue>,
+        saves: Vec<(SaveId, Vec<u8>)>,
+    ) {
+        let host = Host {
+            id,
+            agent: Some(Manager::new(id, &self.settings, founding)),
+            node: None,
+            agent_thaws_at: self.now,
+            node_thaws_at: self.now,
+            node_wakes_at: None,
+            clock: (Duration::from_secs(self.rng.u64(..1000)), 0.99 + self.rng.f64() / 50.0),
+            saves,
+        };
+        let first_tick = self.now + TICK.mul_f64(self.rng.f64());
+        self.plan(
+            first_tick,
+            Event { from: host.party(), to: host.party(), payload: Payload::Tick },
+        );
+        self.hosts.insert(id.place, host);
+    }
+
+    pub fn plan(&mut self, time: Duration, event: Event) {
+        self.planned += 1;
+        self.events.insert((time, self.planned), event);
+    }
+
+    /// In order on its lane, and never lost.
+    fn pass(&mut self, event: Event, lane: Lane) {
+        let is_slow = lane == Lane::Background || self.rng.f64() < self.delays;
+        let longest = if is_slow {
+            30_000 << self.rng.u32(..if self.delays > 0.0 { 6 } else { 1 })
+        } else {
+            500
+        };
+        let latency = Duration::from_micros(self.rng.u64(20..longest));
+        let free_at =
+            self.links.entry((event.from, event.to, lane == Lane::Background)).or_default();
+        *free_at = (self.now + latency).max(*free_at);
+        let time = *free_at;
+        self.plan(time, event);
+    }
+
+    pub fn send(&mut self, from: Party, to: Party, lane: Lane, payload: Payload) {
+        self.messages += 1;
+        let sides = place_of(from).zip(place_of(to));
+        if sides.is_some_and(|(a, b)| self.cut_off.contains(&a) != self.cut_off.contains(&b))
+            || self.rng.f64() < self.loss
+        {
+            return;
+        }
+        // What was on its way on a broken connection may arrive after what a new one carries.
+        if self.rng.f64() < self.loss {
+            let late = self.now + Duration::from_millis(self.rng.u64(..3000));
+            self.plan(late, Event { from, to, payload: payload.clone() });
+        }
+        self.pass(Event { from, to, payload }, lane);
+    }
+
+    /// As the agent that leads sees it, if one is heard by most.
+    pub fn overview(&self) -> Option<Overview> {
+        let agents = self.hosts.values().filter_map(|host| Some((host.id, host.agent.as_ref()?)));
+        let leaders = agents.filter(|(id, agent)| agent.leader() == Some(*id));
+        leaders
+            .max_by_key(|(_, agent)| agent.roster())
+            .map(|(id, agent)| agent.catalogue().overview(Some(id)))
+    }
+
+    pub fn kill_node(&mut self, place: usize) {
+        let host = self.hosts.get_mut(&place).expect("it is a host");
+        if let (Some(_), Some(agent)) = (host.node.take(), &mut host.agent) {
+            (host.node_thaws_at, host.node_wakes_at) = (self.now, None);
+            agent.on_node_ended();
+            let party = host.party();
+            self.plan(self.now, Event { from: party, to: party, payload: Payload::Wake });
+        }
+    }
+
+    pub fn kill_host(&mut self, place: usize) {
+        self.hosts.entry(place).and_modify(|host| (host.agent, host.node) = (None, None));
+    }
+
+    /// Serves the next event before `limit`, and returns it if it is for a client.
+    pub fn step(&mut self, limit: Duration) -> Option<Event> {
+        let Some(entry) = self.events.first_entry().filter(|entry| entry.key().0 < limit) else {
+            self.now = self.now.max(limit);
+            return None;
+        };
+        let ((time, _), event) = entry.remove_entry();
+        self.now = time;
+        let Some(place) = place_of(event.to) else { return Some(event) };
+        let thaws_at = self.hosts.get(&place).and_then(|host| match event.to {
+            Party::Node(id) => {
+                host.node.as_ref().filter(|node| node.0 == id).map(|_| host.node_thaws_at)
+            }
+            agent => (agent == host.party() && host.agent.is_some()).then_some(host.agent_thaws_at),
+        });
+        match (thaws_at, event.to) {
+            (None, _) if matches!(event.payload, Payload::ForAgent(_) | Payload::ForNode(..)) => {
+                self.send(event.to, event.from, Lane::Foreground, Payload::Refusal)
+            }
+            (None, _) => {}
+            // Behind all that is due by then, and in the order of arrival.
+            (Some(later), _) if later > time => self.plan(later, event),
+            (_, Party::Node(id)) => self.run_node(id, event),
+            _ => self.run_agent(place, event),
+        }
+        None
+    }
+
+    fn run_agent(&mut self, place: usize, Event { from, to: own, payload }: Event) {
+        let host = self.hosts.get_mut(&place).expect("it was just found");
+        let (time, is_tick) = (host.time(self.now), matches!(payload, Payload::Tick));
+        let mut agent = host.agent.take().expect("it was just found");
+        let node = host.node.as_ref().map(|node| Party::Node(node.0));
+        match payload {
+            Payload::ForAgent(message) => agent.on_message(from, message),
+            Payload::Refusal => agent.on_gone(from),
+            Payload::Notice(notice) if node == Some(from) => agent.on_notice(notice),
+            Payload::Tick => {
+                agent.on_tick(time);
+                if node.is_some() && host.node_thaws_at <= self.now {
+                    agent.on_notice(Notice::Alive);
+                }
+            }
+            _ => {}
+        }
+        let mut events = Vec::new();
+        if let Some(id) = agent.wanted_node() {
+            let mut provider = Provider::new(id);
+            let is_starting =
+                matches!(agent.catalogue().phase, pagemesh_standing::Phase::Starting { .. });
+            let restored = if is_starting { host.load(&mut provider) } else { Default::default() };
+            agent.on_node_started(id, 1);
+            host.node = Some((id, provider));
+            events.push(Event {
+                from: Party::Node(id),
+                to: own,
+                payload: Payload::Notice(Notice::Serving { address: ADDRESS, restored }),
+            });
+        }
+        let (duties, node) = (agent.advance(), host.node.as_ref().map(|node| Party::Node(node.0)));
+        if agent.ending() == Some(&Ending::Dismissed) {
+            host.node = None;
+        } else {
+            host.agent = Some(agent);
+        }
+        for duty in duties {
+            match duty {
+                Duty::Order(order) => events.extend(node.map(|to| Event {
+                    from: own,
+                    to,
+                    payload: Payload::Order(order),
+                })),
+                Duty::Send(to @ Party::Client(_), message) => self.send(
+                    own,
+                    to,
+                    Lane::Foreground,
+                    Payload::ForClient(for_client(message), Cargo::new()),
+                ),
+                Duty::Send(to, message) => {
+                    self.send(own, to, Lane::Foreground, Payload::ForAgent(message))
+                }
+            }
+        }
+        events.into_iter().for_each(|event| self.pass(event, Lane::Foreground));
+        if is_tick {
+            self.plan(self.now + TICK, Event { from: own, to: own, payload: Payload::Tick });
+        }
+    }
+
+    fn run_node(&mut self, id: ProviderId, Event { from, to: own, payload }: Event) {
+        let host = self.hosts.get_mut(&id.place).expect("it was just found");
+        let (time, agent, mut notices) = (host.time(self.now), host.party(), Vec::new());
+        let (_, provider) = host.node.as_mut().expect("it was just found");
+        match payload {
+            Payload::ForNode(message, cargo) => provider.on_message(from, message, cargo, time),
+            Payload::Order(Order::Save(save, listing)) => {
+                let mut file = Vec::new();
+                let result = save::write(&mut file, save, &listing, &provider.snapshots());
+                host.saves.push((save, file));
+                notices.push(Notice::Saved(save, result.map_err(|error| error.to_string())));
+            }
+            Payload::Order(Order::Lease(_)) if self.has_endless_leases => {
+                provider.on_order(Order::Lease(Duration::MAX), time)
+            }
+            Payload::Order(order) => provider.on_order(order, time),
+            _ => {}
+        }
+        let (envelopes, notice) = provider.advance(time);
+        let wake = provider
+            .deadline()
+            .map(|due| self.now + due.saturating_sub(time) + Duration::from_micros(200));
+        host.node_wakes_at.take_if(|planned| *planned <= self.now);
+        if let Some(wake) =
+            wake.filter(|&wake| host.node_wakes_at.is_none_or(|planned| wake < planned))
+        {
+            host.node_wakes_at = Some(wake);
+            self.plan(wake, Event { from: own, to: own, payload: Payload::Wake });
+        }
+        for notice in notices.into_iter().chain(notice) {
+            self.pass(
+                Event { from: own, to: agent, payload: Payload::Notice(notice) },
+                Lane::Foreground,
+            );
+        }
+        for envelope in envelopes {
+            let payload = match envelope.to {
+                Party::Client(_) => {
+                    Payload::ForClient(for_client(envelope.message), envelope.cargo)
+                }
+                _ => Payload::ForNode(envelope.message, envelope.cargo),
+            };
+            self.send(own, envelope.to, envelope.lane, payload);
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! A simulated host of a standing store: its agent, its node, and its disk.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use pagemesh_client::{Party, ProviderId};
+use pagemesh_membership::MemberId;
+use pagemesh_standing::save::{self, SaveId};
+use pagemesh_standing::{Applicant, Manager, Provider, Restored};
+
+/// Messages go by party, so no address is ever used.
+pub const ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
+
+pub struct Host {
+    pub id: MemberId,
+    pub agent: Option<Manager>,
+    pub node: Option<(ProviderId, Provider)>,
+    /// Each process does nothing until then.
+    pub agent_thaws_at: Duration,
+    pub node_thaws_at: Duration,
+    /// When the node's next wake is planned.
+    pub node_wakes_at: Option<Duration>,
+    /// What its clock shows at time zero, and how fast that runs.
+    pub clock: (Duration, f64),
+    pub saves: Vec<(SaveId, Vec<u8>)>,
+}
+
+pub fn applicant(place: usize, succeeds: Option<MemberId>) -> Applicant {
+    Applicant {
+        place,
+        host: format!("host-{place}"),
+        login: String::new(),
+        address: ADDRESS,
+        pid: 1,
+        group: format!("rack-{}", place % 2),
+        offer: 1 << 30,
+        memory: 1 << 30,
+        succeeds,
+    }
+}
+
+impl Host {
+    pub fn party(&self) -> Party {
+        Party::Agent { place: self.id.place, life: self.id.life }
+    }
+
+    pub fn time(&self, now: Duration) -> Duration {
+        self.clock.0 + now.mul_f64(self.clock.1)
+    }
+
+    pub fn load(&self, provider: &mut Provider) -> Restored {
+        let mut restored = Restored::default();
+        for (id, file) in &self.saves {
+            let listing = save::read(&file[..], *id, |listed, copy| {
+                restored.held.extend(
+                    copy.filter(|copy| provider.load(listed.id, &listed.spec, copy.clone()))
+                        .map(|_| listed.id),
+                );
+            });
+            restored.listing = listing.ok();
+        }
+        restored
+    }
+}

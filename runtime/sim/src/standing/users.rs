@@ -1,0 +1,169 @@
+//! Runs simulated programs on the real client's logic.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use fastrand::Rng;
+use pagemesh_client::{
+    Answer, Ask, Cargo, Client, Errand, Lane, Origin, Party, Refusal, Task, Wire,
+};
+
+use super::cluster::{Cluster, Event, Payload};
+use super::host::ADDRESS;
+
+pub type Outcome = Result<Answer, Refusal>;
+
+pub enum Next {
+    Call(Task, Cargo),
+    /// The program is stopped for this long.
+    Sleep(Duration),
+    End,
+}
+
+/// A client's program, which makes one call at a time.
+pub trait Program {
+    /// `last` is the outcome of its last call, if that is what it has waited for.
+    fn next(
+        &mut self,
+        last: Option<(Outcome, Cargo)>,
+        now: Duration,
+        rng: &mut Rng,
+    ) -> Result<Next, String>;
+}
+
+struct User {
+    client: Client,
+    program: Box<dyn Program>,
+    /// What goes with the call that is under way.
+    cargo: Option<Cargo>,
+    sleeps_until: Duration,
+    wakes_at: Option<Duration>,
+}
+
+#[derive(Default)]
+pub struct Users {
+    running: BTreeMap<u64, User>,
+    started: u64,
+}
+
+struct OneCall(Option<Task>, std::sync::mpsc::Sender<(Outcome, Cargo)>);
+
+impl Program for OneCall {
+    fn next(
+        &mut self,
+        last: Option<(Outcome, Cargo)>,
+        _: Duration,
+        _: &mut Rng,
+    ) -> Result<Next, String> {
+        last.into_iter().for_each(|last| _ = self.1.send(last));
+        Ok(self.0.take().map_or(Next::End, |task| Next::Call(task, Cargo::new())))
+    }
+}
+
+impl Users {
+    pub fn start(&mut self, program: impl Program + 'static, cluster: &mut Cluster) {
+        self.started += 1;
+        let origin = Origin { host: format!("host-{}", self.started % 5), group: None };
+        let client = Client::new(
+            origin,
+            cluster.hosts.values().map(|host| (host.party(), ADDRESS)).collect(),
+        );
+        let user = User {
+            client,
+            program: Box::new(program),
+            cargo: None,
+            sleeps_until: cluster.now,
+            wakes_at: None,
+        };
+        self.running.insert(self.started, user);
+        let party = Party::Client(self.started);
+        cluster.plan(cluster.now, Event { from: party, to: party, payload: Payload::Wake });
+    }
+
+    pub fn are_done(&self) -> bool {
+        self.running.is_empty()
+    }
+
+    /// Makes a call as a new client, while the others go on.
+    pub fn call(&mut self, task: Task, cluster: &mut Cluster) -> Result<(Outcome, Cargo), String> {
+        let (sender, receiver) = std::sync::mpsc::channel();
+        self.start(OneCall(Some(task), sender), cluster);
+        loop {
+            self.run_for(Duration::from_millis(1), cluster)?;
+            if let Ok(outcome) = receiver.try_recv() {
+                return Ok(outcome);
+            }
+        }
+    }
+
+    pub fn errand(&mut self, errand: Errand, cluster: &mut Cluster) -> Result<Outcome, String> {
+        Ok(self.call(Task::Errand(errand), cluster)?.0)
+    }
+
+    pub fn run_for(&mut self, time: Duration, cluster: &mut Cluster) -> Result<(), String> {
+        let limit = cluster.now + time;
+        while cluster.now < limit {
+            if let Some(event) = cluster.step(limit) {
+                self.on_event(event, cluster)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn on_event(
+        &mut self,
+        Event { from, to: own, payload }: Event,
+        cluster: &mut Cluster,
+    ) -> Result<(), String> {
+        let (Party::Client(id), now) = (own, cluster.now) else { return Ok(()) };
+        let Some(user) = self.running.get_mut(&id) else { return Ok(()) };
+        let mut received = Cargo::new();
+        match payload {
+            Payload::ForClient(message, cargo) => {
+                user.client.on_message(from, message, now);
+                received = cargo;
+            }
+            Payload::Refusal => user.client.on_failure(from, true, now),
+            _ => {}
+        }
+        loop {
+            user.client.advance(now);
+            let last = user
+                .client
+                .next_result()
+                .map(|(_, outcome)| (outcome, std::mem::take(&mut received)));
+            if last.is_none() && (user.cargo.is_some() || now < user.sleeps_until) {
+                break;
+            }
+            user.client.abandon_all();
+            user.cargo = None;
+            match user.program.next(last, now, &mut cluster.rng)? {
+                Next::Call(task, cargo) => {
+                    user.client.start(task, now);
+                    user.cargo = Some(cargo);
+                }
+                Next::Sleep(time) => user.sleeps_until = now + time,
+                Next::End => {
+                    self.running.remove(&id);
+                    return Ok(());
+                }
+            }
+        }
+        for ((to, _), request) in user.client.take_outbox() {
+            let payload = match request.ask {
+                Ask::Agent { .. } => Payload::ForAgent(Wire::Request(request)),
+                Ask::Node { .. } => {
+                    Payload::ForNode(Wire::Request(request), user.cargo.clone().unwrap_or_default())
+                }
+            };
+            cluster.send(own, to, Lane::Foreground, payload);
+        }
+        let wake = user.client.deadline().unwrap_or(user.sleeps_until);
+        user.wakes_at.take_if(|planned| *planned <= now);
+        if user.wakes_at.is_none_or(|planned| wake < planned) {
+            user.wakes_at = Some(wake);
+            cluster.plan(wake, Event { from: own, to: own, payload: Payload::Wake });
+        }
+        Ok(())
+    }
+}
