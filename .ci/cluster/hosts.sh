@@ -12,6 +12,7 @@ set_up_front() {
     chmod 755 "$LAB"
     chmod 1777 "$LAB/tmp"
     cp "$PAGEMESH" "$LAB/bin/pagemesh"
+    cp "$PAGEMESH-sim" "$LAB/bin/pagemesh-sim"
     hostname front
 
     { cat /etc/passwd; echo "$USER_NAME:*:$USER_ID:$USER_ID::$HOME_FOLDER:/bin/sh"; } >"$LAB/passwd"

@@ -1,5 +1,6 @@
 //! pagemesh's benchmarks. Each prints ratios to a peer or a floor that it measures in the same run.
 
+mod blocks;
 mod flatness;
 mod floors;
 mod footprint;
@@ -10,6 +11,8 @@ mod product;
 mod reuse;
 mod sample;
 mod scan;
+mod standing;
+mod volatility;
 mod workloads;
 
 use std::path::PathBuf;
@@ -54,6 +57,10 @@ enum Benchmark {
     Locality,
     /// The share of MGS's recovery copies that need not be sent
     Reuse,
+    /// Lock, put and unlock on a standing store, while a provider is killed every 3 s
+    Volatility,
+    /// Put and get of 64 MiB, against the bare transports
+    Blocks,
     /// What the benchmarks run as ranks
     #[command(hide = true, subcommand)]
     Rank(Workload),
@@ -69,6 +76,8 @@ fn main() -> Result<ExitCode> {
         Benchmark::Footprint => footprint::run(&Product::build()?)?,
         Benchmark::Locality => locality::run(&Product::build()?)?,
         Benchmark::Reuse => reuse::run(&Product::build()?)?,
+        Benchmark::Volatility => volatility::run(&Product::build()?, runs)?,
+        Benchmark::Blocks => blocks::run(&Product::build()?, runs)?,
         Benchmark::Rank(workload) => workload.run().map(|()| true)?,
     };
     Ok(if is_on_target { ExitCode::SUCCESS } else { ExitCode::FAILURE })

@@ -1,6 +1,7 @@
 //! What the kernel and the transports cost with no protocol on top. Each end has a core and polls.
 
 mod quic;
+mod tls;
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -16,6 +17,13 @@ use pagemesh_link::{Space, create_memory, page_bytes};
 
 const REPEATS: usize = 5000;
 const PIECE_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    Tcp,
+    Tls,
+    Quic,
+}
 
 /// Neither call blocks.
 trait End: Read + Write + Send {}
@@ -49,8 +57,8 @@ fn side_by_side(
     })
 }
 
-fn connect(is_quic: bool) -> Result<[Box<dyn End>; 2]> {
-    if is_quic {
+fn connect(transport: Transport) -> Result<[Box<dyn End>; 2]> {
+    if transport == Transport::Quic {
         return Ok(quic::pair()?.map(|end| Box::new(end) as _));
     }
     let listener = TcpListener::bind("127.0.0.1:0")?;
@@ -58,7 +66,11 @@ fn connect(is_quic: bool) -> Result<[Box<dyn End>; 2]> {
     for stream in &streams {
         stream.set_nodelay(true).and_then(|()| stream.set_nonblocking(true))?;
     }
-    Ok(streams.map(|stream| Box::new(stream) as _))
+    if transport == Transport::Tls {
+        tls::pair(streams)
+    } else {
+        Ok(streams.map(|stream| Box::new(stream) as _))
+    }
 }
 
 /// Repeats a read or a write, which is given how far it has come, until it has done `length` bytes.
@@ -83,8 +95,8 @@ fn receive(end: &mut dyn End, bytes: &mut [u8]) -> Result<()> {
 }
 
 /// A few bytes one way, and a page back.
-pub fn round_trip(is_quic: bool) -> Result<f64> {
-    let [mut asker, mut answerer] = connect(is_quic)?;
+pub fn round_trip(transport: Transport) -> Result<f64> {
+    let [mut asker, mut answerer] = connect(transport)?;
     let (mut received, page) = (vec![0; page_bytes()], vec![1; page_bytes()]);
     let ask = || {
         (0..REPEATS).try_for_each(|_| {
@@ -100,8 +112,8 @@ pub fn round_trip(is_quic: bool) -> Result<f64> {
 }
 
 /// Straight into memory that has never been touched.
-pub fn stream(is_quic: bool, bytes: usize) -> Result<f64> {
-    let [mut receiver, mut sender] = connect(is_quic)?;
+pub fn stream(transport: Transport, bytes: usize) -> Result<f64> {
+    let [mut receiver, mut sender] = connect(transport)?;
     let (mut fresh, source) = (vec![0; bytes], vec![1; bytes]);
     let take = || receive(&mut receiver, &mut fresh).and_then(|()| send(&mut receiver, &[1]));
     let give = || {

@@ -128,12 +128,24 @@ impl Bench<'_> {
 
     fn floors(&self, table: &mut Table) -> Result<()> {
         for (how, job, is_quic) in [("TCP", TCP, false), ("QUIC", QUIC, true)] {
-            let floor = Box::new(move || Ok(floors::fault()? + floors::round_trip(is_quic)?));
+            let floor = Box::new(move || {
+                Ok(floors::fault()?
+                    + floors::round_trip(if is_quic {
+                        floors::Transport::Quic
+                    } else {
+                        floors::Transport::Tcp
+                    })?)
+            });
             let cases = vec![Case(how, Some(1.5), self.workload(job, "faults"))];
             table.compare("One remote read fault", ("µs", 1e6), ("floor", floor), cases)?;
         }
         for (how, job, is_quic) in [("TCP", TCP, false), ("QUIC", QUIC, true)] {
-            let floor = Box::new(move || floors::stream(is_quic, 256 << 20));
+            let floor = Box::new(move || {
+                floors::stream(
+                    if is_quic { floors::Transport::Quic } else { floors::Transport::Tcp },
+                    256 << 20,
+                )
+            });
             let cases = vec![Case(how, Some(1.25), self.workload(job, "stream 256"))];
             table.compare("Streaming 256 MiB", MILLISECONDS, ("floor", floor), cases)?;
         }

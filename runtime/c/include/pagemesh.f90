@@ -9,7 +9,9 @@ module pagemesh
     enumerator :: PM_SUM = 1, PM_PRODUCT, PM_MIN, PM_MAX
     enumerator :: PM_INT8 = 11, PM_INT16, PM_INT32, PM_INT64, PM_FLOAT = 19, PM_DOUBLE
     enumerator :: PM_MEMORY = 1, PM_PERMANENT, PM_BACKGROUND
-  end enum
+          enumerator :: PM_REFUSED = 1, PM_NOT_FOUND, PM_ALREADY_EXISTS, PM_LEASE_LOST, PM_DATA_LOST, PM_UNAVAILABLE
+        enumerator :: PM_MAJORITY = 1, PM_SPREAD = 2
+    end enum
 
   interface
     integer(c_int) function pm_init() bind(c)
@@ -123,7 +125,82 @@ module pagemesh
       type(c_ptr), value :: buffer
       integer(c_size_t), value :: bytes
     end function
-  end interface
+          integer(c_int) function pm_error_kind() bind(c)
+            import
+        end function
+        integer(c_int) function pm_store_connect(path) bind(c)
+            import
+            character(kind=c_char), intent(in), optional :: path(*)
+        end function
+        integer(c_int) function pm_store_close(store) bind(c)
+            import
+            integer(c_int), value :: store
+        end function
+        integer(c_int) function pm_store_reconfigure(store, node, bytes) bind(c)
+            import
+            integer(c_int), value :: store, node
+            integer(c_size_t), value :: bytes
+        end function
+        integer(c_int) function pm_block_alloc(store, bytes, copies, flags, name) bind(c)
+            import
+            integer(c_int), value :: store, copies, flags
+            integer(c_size_t), value :: bytes
+            character(kind=c_char), intent(in), optional :: name(*)
+        end function
+        integer(c_int) function pm_block_map(store, name) bind(c)
+            import
+            integer(c_int), value :: store
+            character(kind=c_char), intent(in) :: name(*)
+        end function
+        type(c_ptr) function pm_block_id(block) bind(c)
+            import
+            integer(c_int), value :: block
+        end function
+        integer(c_ptrdiff_t) function pm_block_bytes(block) bind(c)
+            import
+            integer(c_int), value :: block
+        end function
+        integer(c_int) function pm_block_put(block, offset, values, bytes) bind(c)
+            import
+            integer(c_int), value :: block
+            integer(c_size_t), value :: offset, bytes
+            type(c_ptr), value :: values
+        end function
+        integer(c_int) function pm_block_get(block, offset, values, bytes) bind(c)
+            import
+            integer(c_int), value :: block
+            integer(c_size_t), value :: offset, bytes
+            type(c_ptr), value :: values
+        end function
+        integer(c_int) function pm_block_lock(block) bind(c)
+            import
+            integer(c_int), value :: block
+        end function
+        integer(c_int) function pm_block_unlock(block) bind(c)
+            import
+            integer(c_int), value :: block
+        end function
+        integer(c_int) function pm_block_free(block) bind(c)
+            import
+            integer(c_int), value :: block
+        end function
+        integer(c_int) function pm_block_close(block) bind(c)
+            import
+            integer(c_int), value :: block
+        end function
+        integer(c_int) function pm_publish(array, name, copies, flags) bind(c)
+            import
+            type(c_ptr), value :: array
+            character(kind=c_char), intent(in) :: name(*)
+            integer(c_int), value :: copies, flags
+        end function
+        type(c_ptr) function pm_attach(name, row_bytes, cycle_rows, bytes) bind(c)
+            import
+            character(kind=c_char), intent(in) :: name(*)
+            integer(c_size_t), value :: row_bytes, cycle_rows
+            integer(c_size_t), intent(out) :: bytes
+        end function
+    end interface
 
 contains
 

@@ -33,6 +33,16 @@ ssize_t pm_page_size(void);
 int pm_block(size_t count, size_t *first, size_t *end);
 /* Why this thread's last failed call failed, or "". Valid until another of its calls fails. */
 const char *pm_error(void);
+/* Which of these that failure was, or 0 for any other. */
+int pm_error_kind(void);
+enum {
+    PM_REFUSED = 1,        /* for instance for lack of room; nothing was done */
+    PM_NOT_FOUND = 2,
+    PM_ALREADY_EXISTS = 3,
+    PM_LEASE_LOST = 4,     /* the store took this process for dead; nothing was done */
+    PM_DATA_LOST = 5,
+    PM_UNAVAILABLE = 6     /* the store is out of reach; an update may or may not have been made */
+};
 
 /* Arrays and mapped files. Each starts on a page boundary, at the same address in every rank. */
 
@@ -103,6 +113,46 @@ ssize_t pm_restored(void *state, size_t capacity);
 ssize_t pm_read(int descriptor, void *buffer, size_t bytes);
 /* Writes all the bytes, and returns their number. */
 ssize_t pm_write(int descriptor, const void *buffer, size_t bytes);
+
+/* The standing store that `pagemesh up` starts. Stores and blocks are known by handles, which are
+ * numbers above 0. Any process may make these calls, with no pm_init, but for the last two. */
+
+enum { PM_MAJORITY = 1, /* in place of write-all: no call waits for a slow minority of the copies */
+       PM_SPREAD = 2    /* the copies go to different groups of nodes */ };
+
+/* `path` is the store's folder, or a copy of its key file. For a rank, NULL is the job's --dir. */
+int pm_store_connect(const char *path);
+/* Handles that came through it stay good. */
+int pm_store_close(int store);
+/* Sets how much memory a node offers. If it holds more, it starts to hand that over. */
+int pm_store_reconfigure(int store, int node, size_t bytes);
+
+/* A new block of zeros. `copies` may be 0, for the default, and `name` may be NULL. */
+int pm_block_alloc(int store, size_t bytes, int copies, int flags, const char *name);
+int pm_block_map(int store, const char *name_or_id);
+/* Valid until the handle is closed. */
+const char *pm_block_id(int block);
+ssize_t pm_block_bytes(int block);
+/* Each is atomic, whatever its length. `values` may be shared memory. */
+int pm_block_put(int block, size_t offset, const void *values, size_t bytes);
+int pm_block_get(int block, size_t offset, void *values, size_t bytes);
+/* The lock belongs to the handle, so give each thread its own. It excludes other holders, but not
+ * calls that are made without it. If the store takes the process for dead, it releases the lock,
+ * and calls on the handle fail with PM_LEASE_LOST up to and including pm_block_unlock. */
+int pm_block_lock(int block);
+int pm_block_unlock(int block);
+/* Removes the block from the store, and closes the handle. */
+int pm_block_free(int block);
+/* Releases any lock, and leaves the block in the store. */
+int pm_block_close(int block);
+
+/* Collective. Copies an array to a block, in place of any of that name, and returns its handle.
+ * Others see the old block or the whole new one. A rollback does not undo it. */
+int pm_publish(const void *array, const char *name, int copies, int flags);
+/* Collective. A new array of the same name with a block's contents; after a rollback, as the
+ * checkpoint has it. Its rows are dealt out `cycle_rows` at a time, or for 0 as by pm_block. Its
+ * length goes to *bytes, unless that is NULL. */
+void *pm_attach(const char *name_or_id, size_t row_bytes, size_t cycle_rows, size_t *bytes);
 
 #ifdef __cplusplus
 }

@@ -11,9 +11,17 @@ use crate::job::{perform, with_job};
 
 /// By address. Even an empty array has one of its own.
 static OPEN: Mutex<BTreeMap<usize, Array<u8>>> = Mutex::new(BTreeMap::new());
-const NOT_OPEN: &str = "the pointer is not the start of an open array. Give what pm_array, pm_create or pm_map returned, before it is freed";
+const NOT_OPEN: &str = "the pointer is not the start of an open array. Give what pm_array, pm_create, pm_map or pm_attach returned, before it is freed";
 
-fn keep(array: Array<u8>) -> *mut c_void {
+/// The table is not locked during `work`, which may wait for other ranks.
+pub fn borrow<T>(start: *const c_void, work: impl FnOnce(&mut Array<u8>) -> T) -> Result<T> {
+    let mut array = OPEN.lock().remove(&start.addr()).ok_or(NOT_OPEN)?;
+    let result = work(&mut array);
+    keep(array);
+    Ok(result)
+}
+
+pub fn keep(array: Array<u8>) -> *mut c_void {
     let start = array.as_ptr();
     OPEN.lock().insert(start.addr(), array);
     start.cast()

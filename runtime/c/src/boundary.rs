@@ -1,13 +1,26 @@
 //! What every call does on its way in and out: checks pointers, and keeps errors and panics from C.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use pagemesh::ErrorKind;
+
 pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// In the header's order.
+const KINDS: [ErrorKind; 6] = [
+    ErrorKind::Refused,
+    ErrorKind::NotFound,
+    ErrorKind::AlreadyExists,
+    ErrorKind::LeaseLost,
+    ErrorKind::DataLost,
+    ErrorKind::Unavailable,
+];
 
 thread_local! {
     static LAST_ERROR: RefCell<CString> = RefCell::default();
+    static LAST_KIND: Cell<c_int> = const { Cell::new(0) };
 }
 
 /// What a call returns.
@@ -28,17 +41,26 @@ impl Outcome for *mut c_void {
 }
 
 pub fn guarded<T: Outcome>(call: &str, work: impl FnOnce() -> Result<T>) -> T {
-    let reason = match catch_unwind(AssertUnwindSafe(work)) {
+    let (reason, kind) = match catch_unwind(AssertUnwindSafe(work)) {
         Ok(Ok(outcome)) => return outcome,
-        Ok(Err(error)) => error.to_string(),
-        Err(_) => {
-            "the library has panicked. This is a bug in pagemesh; please report it".to_owned()
-        }
+        Ok(Err(error)) => (error.to_string(), error.downcast_ref().map(pagemesh::Error::kind)),
+        Err(_) => (
+            "the library has panicked. This is a bug in pagemesh; please report it".to_owned(),
+            None,
+        ),
     };
     let message = CString::new(format!("{call}: {reason}").replace('\0', " ")).unwrap_or_default();
     // This fails only while the thread ends.
     let _ = LAST_ERROR.try_with(|last| last.replace(message));
+    LAST_KIND.set(
+        (1..).zip(KINDS).find(|&(_, known)| Some(known) == kind).map_or(0, |(number, _)| number),
+    );
     T::FAILED
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn pm_error_kind() -> c_int {
+    LAST_KIND.get()
 }
 
 #[unsafe(no_mangle)]

@@ -6,8 +6,10 @@
 #![allow(unsafe_code, clippy::missing_safety_doc)]
 
 mod arrays;
+mod blocks;
 mod boundary;
 mod checkpoints;
+mod handles;
 mod io;
 mod job;
 mod synchronisation;

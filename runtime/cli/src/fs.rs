@@ -24,7 +24,7 @@ pub struct FsCommand {
     #[arg(long, global = true)]
     dir: Option<PathBuf>,
 
-    /// The number of nodes: of a new store [default: 1], or to resize to
+    /// The number of nodes: of a new store [default: 1, or as many as are up], or to resize to
     #[arg(short, long, global = true, value_name = "N", value_parser = crate::arguments::node_count())]
     nodes: Option<usize>,
 }
@@ -100,7 +100,7 @@ impl FsCommand {
 
         let _claim = JobFolder::claim(Some(root), Holder::Command)?;
         tidy_if_failed(root, || {
-            let mut store = store::open(root, self.nodes)?;
+            let mut store = store::open(root, self.nodes.or_else(|| standing_nodes(root)))?;
             store::check_node_count(
                 &store,
                 root,
@@ -205,6 +205,10 @@ impl FsCommand {
         warn_if_single(&store);
         Ok(())
     }
+}
+
+fn standing_nodes(root: &Path) -> Option<usize> {
+    crate::standing::Remote::find(root).ok()?.map(|(_, overview)| overview.nodes.len())
 }
 
 fn check_not_mapped(store: &LocalStore, name: &str) -> Result<()> {

@@ -1,4 +1,7 @@
 //! The file that lets a client into a standing store: its key, and where its agents are.
+//!
+//! It is lines of words, and not JSON: merely linking `serde_json` changes type inference in a
+//! user's program. A line of an unknown kind is passed over.
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
@@ -13,12 +16,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Contact, DIALECT, Party, VERSION, Wire};
 
-const FILE_NAME: &str = "key.json";
+const FILE_NAME: &str = "key";
+const FORMAT_VERSION: u32 = 1;
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Card {
-    format_version: u32,
     /// Of the messages that the store understands.
     version: u32,
     /// New each time the store comes up.
@@ -30,11 +33,51 @@ pub struct Card {
 }
 
 impl Card {
-    pub const FORMAT_VERSION: u32 = 1;
-
     pub fn new(secret: Secret, privacy: Privacy, client_timeout: Duration) -> Self {
-        let (format_version, agents) = (Self::FORMAT_VERSION, Vec::new());
-        Self { format_version, version: VERSION, secret, privacy, client_timeout, agents }
+        Self { version: VERSION, secret, privacy, client_timeout, agents: Vec::new() }
+    }
+
+    pub fn to_text(&self) -> String {
+        let Self { version, secret, privacy, client_timeout, agents } = self;
+        let agent = |contact: &Contact| match contact {
+            (Party::Agent { place, life }, address) => format!("agent {place} {life} {address}\n"),
+            _ => String::new(),
+        };
+        format!(
+            "pagemesh-key {FORMAT_VERSION}\nmessages {version}\nsecret {}\nencrypted {}\nclient-timeout-ms {}\n{}",
+            secret.to_hex(),
+            *privacy == Privacy::Encrypted,
+            client_timeout.as_millis(),
+            String::from_iter(agents.iter().map(agent))
+        )
+    }
+
+    fn parse(text: &str) -> Result<Self> {
+        let all = |kind: &'static str| {
+            text.lines().filter_map(move |line| line.trim().strip_prefix(kind)?.strip_prefix(' '))
+        };
+        let one = |kind| {
+            all(kind).next().with_context(|| {
+                format!("it is not what `pagemesh up` writes: it has no {kind} line")
+            })
+        };
+        ensure!(
+            one("pagemesh-key")?.parse::<u32>()? <= FORMAT_VERSION,
+            "it was written by a newer pagemesh. Upgrade this one"
+        );
+        let agent = |line: &str| match line.split(' ').collect::<Vec<_>>()[..] {
+            [place, life, address] => {
+                Ok((Party::Agent { place: place.parse()?, life: life.parse()? }, address.parse()?))
+            }
+            _ => bail!("an agent line is damaged"),
+        };
+        Ok(Self {
+            version: one("messages")?.parse()?,
+            secret: Secret::from_hex(one("secret")?).context("its secret is damaged")?,
+            privacy: if one("encrypted")?.parse()? { Privacy::Encrypted } else { Privacy::Clear },
+            client_timeout: Duration::from_millis(one("client-timeout-ms")?.parse()?),
+            agents: one("agent").and_then(|_| all("agent").map(agent).collect())?,
+        })
     }
 
     pub fn path_in(folder: &Path) -> PathBuf {
@@ -47,18 +90,7 @@ impl Card {
         if file.metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
             bail!("no store is up in {path:?}. Start one with `pagemesh up --dir DIR -n NODES`");
         }
-        let read = || {
-            let value: serde_json::Value = serde_json::from_slice(&read_private(&file)?)?;
-            ensure!(
-                value["format_version"]
-                    .as_u64()
-                    .is_none_or(|version| version <= Self::FORMAT_VERSION.into()),
-                "it was written by a newer pagemesh. Upgrade this one"
-            );
-            let card: Self = serde_json::from_value(value)?;
-            ensure!(!card.agents.is_empty(), "it names no agent");
-            Ok(card)
-        };
+        let read = || Self::parse(&String::from_utf8_lossy(&read_private(&file)?));
         read().with_context(|| format!("cannot use the key file {file:?}"))
     }
 

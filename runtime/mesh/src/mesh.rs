@@ -33,7 +33,6 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 const REDIAL_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
 pub enum Privacy {
     Encrypted,
     /// TLS only authenticates the ends, and is dropped after their greetings.

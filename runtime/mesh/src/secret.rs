@@ -19,6 +19,15 @@ impl Secret {
         Self::from_digest(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, key).as_ref())
     }
 
+    pub fn to_hex(&self) -> String {
+        self.0.iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    pub fn from_hex(text: &str) -> Option<Self> {
+        let byte = |pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
+        text.as_bytes().chunks(2).map(byte).collect::<Option<Vec<_>>>()?.try_into().ok().map(Self)
+    }
+
     fn from_digest(digest: &[u8]) -> Self {
         Self(digest.try_into().expect("SHA-256 gives 32 bytes"))
     }

@@ -8,6 +8,7 @@ from ._collectives import IN_PLACE, MAX, MIN, PROD, SUM, Op
 from ._job import MEMORY, PERMANENT, Job, Level, init
 from ._native import VERSION as __version__
 from ._native import Error
+from ._store import Block, Store, connect
 
 __all__ = [
     "IN_PLACE",
@@ -17,12 +18,15 @@ __all__ = [
     "PERMANENT",
     "PROD",
     "SUM",
+    "Block",
     "Error",
     "Job",
     "Level",
     "Op",
     "SharedArray",
+    "Store",
     "__version__",
+    "connect",
     "init",
     "readinto",
 ]

@@ -3,6 +3,7 @@
 import contextlib
 import enum
 import functools
+import math
 import operator
 import pickle
 from dataclasses import replace
@@ -15,6 +16,7 @@ from . import _native, _process
 from ._array import SharedArray
 from ._collectives import Collectives
 from ._mapping import Layout, Mapping, Shape
+from ._store import Block, Protocol, Store, count, is_majority
 
 
 class Level(enum.Enum):
@@ -131,13 +133,62 @@ class Job(Collectives):
             if dtype is None:
                 layout = Layout.of_npy(mapping.header())
             else:
-                layout = Layout.of(
-                    mapping.count_of(dtype, offset) if shape is None else shape, dtype, offset
-                )
+                layout = Layout.within(mapping.region.nbytes, shape, dtype, offset)
             return self._adopt((name, True), mapping, layout)
         except (ValueError, TypeError) as error:
             mapping.region.free()
             raise ValueError(f"cannot map {name!r}: {error}") from None
+
+    @property
+    def store(self) -> Store:
+        """The standing store in the job's --dir."""
+        return Store(self._native.store())
+
+    def publish(
+        self,
+        array: NDArray[Any],
+        name: str,
+        *,
+        copies: int | None = None,
+        protocol: Protocol = "write-all",
+        spread: bool = False,
+    ) -> Block:
+        """Copies a shared array to a block of the store, in place of any of that name. Collective.
+
+        Others see the old block or the whole new one. A rollback does not undo it.
+        """
+        address = array.__array_interface__["data"][0]
+        for region in (mapping.region for mapping in self._mappings.values()):
+            start = address - region.address
+            if array.flags.c_contiguous and 0 <= start <= region.nbytes - array.nbytes:
+                self._native.agree(f"publish({name!r}, {array.nbytes} bytes from {start})")
+                part, copies = (start, start + array.nbytes), copies and count(copies, "the copies")
+                return Block(region.publish(part, name, copies, is_majority(protocol), spread))
+        raise ValueError(
+            "only a shared array in C order, or consecutive rows of one, can be published. "
+            "Put any other with store.alloc and Block.put"
+        )
+
+    def attach(
+        self, name: str, shape: Shape | None = None, dtype: DTypeLike = float, *, cycle: int = 0
+    ) -> SharedArray:
+        """Makes an array of the same name with the contents of a block of the store. Collective.
+
+        Rows start out on the ranks that `block` gives them to, or dealt out `cycle` at a time.
+        After a rollback, an array that the checkpoint has is opened instead.
+        """
+        row = Layout.of(1 if shape is None else shape, dtype)
+        self._native.agree(f"attach({name!r}, {shape and row.shape}, {row.dtype}, {cycle})")
+        row_bytes = math.prod(row.shape[1:]) * row.dtype.itemsize
+        region = self._native.attach(name, row_bytes or 1, count(cycle, "the cycle"))
+        layout = Layout.within(region.nbytes, None, dtype, 0) if shape is None else row
+        if layout.end != region.nbytes:
+            region.free()
+            raise ValueError(
+                f"the block {name!r} has {region.nbytes} bytes, "
+                f"and {layout.shape} of {layout.dtype} has {layout.end}"
+            )
+        return self._adopt((name, False), Mapping(region, is_writable=True), layout)
 
     def _adopt(self, key: tuple[str, bool], mapping: Mapping, layout: Layout) -> SharedArray:
         array = mapping.view(layout)

@@ -50,6 +50,21 @@ class Layout:
         return cls((*map(operator.index, lengths), *kind.shape), kind.base, offset)
 
     @classmethod
+    def within(cls, nbytes: int, shape: Shape | None, dtype: DTypeLike, offset: int) -> "Layout":
+        """Without a `shape`, all from the offset on is one row."""
+        if shape is None:
+            shape, rest = divmod(nbytes - offset, cls.of(1, dtype).end or 1)
+            if rest or shape < 0:
+                raise ValueError(f"its {nbytes} bytes are not whole elements from {offset} on")
+        return cls.of(shape, dtype, offset).fitted(nbytes)
+
+    def fitted(self, nbytes: int) -> "Layout":
+        if self.end > nbytes:
+            need = f"{self.shape} of {self.dtype} needs {self.end}"
+            raise ValueError(f"it has {nbytes} bytes, and {need}")
+        return self
+
+    @classmethod
     def of_npy(cls, header: bytes) -> "Layout":
         file = io.BytesIO(header)
         if not header.startswith(npy.MAGIC_PREFIX):
@@ -102,18 +117,8 @@ class Mapping:
     def header(self) -> bytes:
         return self.content()[:_MAX_HEADER_BYTES].tobytes()
 
-    def count_of(self, dtype: DTypeLike, offset: int) -> int:
-        count, rest = divmod(self.region.nbytes - offset, Layout.of(1, dtype).end or 1)
-        if rest or count < 0:
-            raise ValueError(
-                f"its {self.region.nbytes} bytes are not whole elements from {offset} on"
-            )
-        return count
-
     def view(self, layout: Layout) -> SharedArray:
-        if layout.end > self.region.nbytes:
-            need = f"{layout.shape} of {layout.dtype} needs {layout.end}"
-            raise ValueError(f"it has {self.region.nbytes} bytes, and {need}")
+        layout.fitted(self.region.nbytes)
         elements = self.content()[layout.offset : layout.end].view(layout.dtype)
         return elements.reshape(layout.shape, order="F" if layout.is_fortran else "C").view(
             SharedArray

@@ -1,12 +1,13 @@
 //! The rank's calls.
 
-use pagemesh::{Level, Number, Reduce, binding};
+use pagemesh::{Level, Number, Reduce, Split, binding};
 use pyo3::exceptions::PyValueError;
 use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::PyString;
 
 use crate::region::Region;
+use crate::store::Store;
 use crate::wait;
 
 #[pyclass(frozen)]
@@ -86,6 +87,21 @@ impl Job {
     fn map(&self, python: Python, name: &str, is_writable: bool) -> PyResult<Region> {
         wait(python, || if is_writable { self.0.map_mut(name) } else { self.0.map(name) })
             .map(Region::from)
+    }
+
+    fn store(&self, python: Python) -> PyResult<Store> {
+        wait(python, || self.0.store()).map(Store)
+    }
+
+    fn attach(
+        &self,
+        python: Python,
+        name: &str,
+        row_bytes: usize,
+        cycle_rows: usize,
+    ) -> PyResult<Region> {
+        let split = if cycle_rows == 0 { Split::block() } else { Split::block_cyclic(cycle_rows) };
+        self.collective(python, || self.0.attach(name, split.row_len(row_bytes))).map(Region::from)
     }
 
     fn describe(

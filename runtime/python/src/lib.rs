@@ -4,7 +4,9 @@
 
 mod job;
 mod region;
+mod store;
 
+use pagemesh::ErrorKind;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 
@@ -29,7 +31,21 @@ fn is_interrupted() -> bool {
 fn wait<T: Send>(python: Python, call: impl FnOnce() -> pagemesh::Result<T> + Send) -> PyResult<T> {
     python
         .detach(call)
-        .map_err(|error| INTERRUPTION.take().unwrap_or_else(|| Error::new_err(error.to_string())))
+        .map_err(|error| INTERRUPTION.take().unwrap_or_else(|| exception(python, &error)))
+}
+
+fn exception(python: Python, error: &pagemesh::Error) -> PyErr {
+    let kind = match error.kind() {
+        ErrorKind::Refused => "refused",
+        ErrorKind::NotFound => "not-found",
+        ErrorKind::AlreadyExists => "already-exists",
+        ErrorKind::LeaseLost => "lease-lost",
+        ErrorKind::DataLost => "data-lost",
+        ErrorKind::Unavailable => "unavailable",
+        _ => return Error::new_err(error.to_string()),
+    };
+    let exception = Error::new_err(error.to_string());
+    exception.value(python).setattr("kind", kind).err().unwrap_or(exception)
 }
 
 #[pyfunction]
@@ -39,8 +55,16 @@ fn abort(python: Python, message: &str) -> PyResult<()> {
 
 #[pymodule]
 mod _native {
+    use pyo3::prelude::*;
+
+    #[pymodule_init]
+    fn init(module: &Bound<PyModule>) -> PyResult<()> {
+        pagemesh::binding::interrupt_store_waits_if(super::is_interrupted);
+        module.py().get_type::<Error>().setattr("kind", "other")
+    }
+
     #[pymodule_export]
-    use super::{Error, abort, job::Job, region::Region};
+    use super::{Error, abort, job::Job, region::Region, store::Block, store::Store};
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

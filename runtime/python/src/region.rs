@@ -3,6 +3,8 @@
 use pagemesh::Array;
 use pyo3::prelude::*;
 
+use crate::store::{Block, options};
+
 /// Nothing here reads or writes through `address`. The package lends it to NumPy, and calls `free`
 /// only when NumPy has given it back.
 #[pyclass]
@@ -26,6 +28,24 @@ impl From<Array<u8>> for Region {
 
 #[pymethods]
 impl Region {
+    fn publish(
+        &mut self,
+        python: Python,
+        part: (usize, usize),
+        name: &str,
+        copies: Option<usize>,
+        is_majority: bool,
+        spread: bool,
+    ) -> PyResult<Block> {
+        let array =
+            self.array.as_mut().ok_or_else(|| crate::Error::new_err("the array has been freed"))?;
+        let options = options(copies, is_majority, spread);
+        crate::wait(python, || {
+            pagemesh::binding::publish_part(array, part.0..part.1, name, &options)
+        })
+        .map(Block::from)
+    }
+
     fn free(&mut self, python: Python) -> PyResult<()> {
         let array = self.array.take();
         crate::wait(python, || array.map_or(Ok(()), Array::free))

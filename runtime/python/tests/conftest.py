@@ -11,6 +11,8 @@ from pathlib import Path
 
 import pytest
 
+import pagemesh
+
 ROOT = Path(__file__).parents[3]
 PAGEMESH = Path(sys.executable).with_name("pagemesh")
 # Only a hang takes this long.
@@ -70,3 +72,10 @@ def jobs():
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
     folder.cleanup()
+
+
+@pytest.fixture
+def store(jobs):
+    jobs.command("up", "--dir", "store", "-n3")
+    yield pagemesh.connect(jobs.folder / "store")
+    jobs.command("down", "--dir", "store", "--without-saving")

@@ -8,7 +8,7 @@
 mod bug;
 pub mod disk;
 pub mod exhaustive;
-pub mod linearizability;
+mod linearizability;
 mod machine;
 pub mod membership;
 mod program;

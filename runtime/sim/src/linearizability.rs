@@ -5,9 +5,7 @@ use std::collections::HashSet;
 use std::hash::Hash;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Timed<C> {
     pub start: Duration,
     /// `None` for a call that was never answered, and may take effect at any later time or never.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -32,6 +33,8 @@ enum Command {
         #[arg(long, default_value_t = 0)]
         first: u64,
     },
+    /// Make random calls on a real store until a file exists, and check that they are linearizable
+    Histories { dir: PathBuf, stop_file: PathBuf },
     /// Print every step of one seed
     Replay { seed: u64 },
     /// Visit every state of a small job
@@ -83,6 +86,12 @@ fn main() -> ExitCode {
             });
             println!("{tally:#?}");
             failure
+        }
+        Command::Histories { dir, stop_file } => {
+            let store = pagemesh::Store::connect(dir).map_err(|error| error.to_string());
+            let calls =
+                store.and_then(|store| standing::real::exercise(&store, || stop_file.exists()));
+            calls.map(|calls| println!("{calls} calls are linearizable")).err()
         }
         Command::Replay { seed } => {
             let result = seeded::run(seed, None, &mut tally, |step| println!("{step:?}"));

@@ -90,7 +90,7 @@ impl Job {
 }
 
 impl Store {
-    /// `path` is the store's folder, or a private copy of the `key.json` in it.
+    /// `path` is the store's folder, or a private copy of the file `key` in it.
     ///
     /// The client is in the group that `PAGEMESH_GROUP` names, or else in that of a node on its host.
     pub fn connect(path: impl AsRef<Path>) -> Result<Self> {

@@ -82,8 +82,11 @@ pub fn run(mut job: Job, supervisor: &Supervisor) -> Result<u8> {
 /// A store that is up gives the job its nodes, unless the user has named hosts.
 fn use_standing_store(job: &mut Job) -> Result<()> {
     let (options, own_host) = (&mut job.options, address::host_name());
-    let found =
-        options.dir.as_deref().filter(|_| !options.cluster.reach.names_hosts()).map(Remote::find);
+    let found = options
+        .dir
+        .as_deref()
+        .filter(|dir| dir.is_dir() && !options.cluster.reach.names_hosts())
+        .map(Remote::find);
     let Some((_, overview)) = found.transpose()?.flatten() else { return Ok(()) };
     let is_local = overview.agents.iter().all(|(_, profile)| profile.login == own_host);
     let seats = overview.agents.iter().zip(&overview.nodes);

@@ -59,7 +59,7 @@ pub fn post_card(dir: &Path, card: &Card) -> Result<()> {
     }
     // Such a file is its owner's alone from the start.
     let mut draft = tempfile::Builder::new().prefix(".key-").tempfile_in(dir)?;
-    draft.write_all(&serde_json::to_vec(card)?)?;
+    draft.write_all(card.to_text().as_bytes())?;
     draft.as_file().sync_all()?;
     Ok(draft.persist(Card::path_in(dir)).map(drop)?)
 }

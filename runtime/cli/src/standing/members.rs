@@ -19,7 +19,7 @@ use crate::say;
 fn invitation(remote: &Remote, overview: &Overview, mut reach: Reach) -> Result<Invitation> {
     ensure!(
         remote.dir.is_dir(),
-        "{:?} is no folder. Put the key file in one, as key.json",
+        "{:?} is no folder. Put the key file in one, with the name key",
         remote.dir
     );
     Remote::complete(&mut reach, overview);

@@ -39,7 +39,7 @@ impl Remote {
 
     /// `None` if no store is up in the folder.
     pub fn find(dir: &Path) -> Result<Option<(Self, Overview)>> {
-        if !Card::path_in(dir).exists() {
+        if !dir.is_file() && !Card::path_in(dir).exists() {
             return Ok(None);
         }
         let mut remote = Self::connect(dir)?;

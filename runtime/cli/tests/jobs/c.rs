@@ -5,6 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 use crate::harness::Sandbox;
+use crate::standing::Standing;
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 const LIBRARY: &str = "libpagemesh_c.so";
@@ -27,7 +28,8 @@ fn built(source: &str) -> Sandbox {
     compiler.args(
         ["runtime/c/include", "runtime/cli/tests/c"].map(|folder| format!("-I{ROOT}/{folder}")),
     );
-    compiler.args(["-L.", "-Wl,-rpath,$ORIGIN", "-lpagemesh_c"]);
+    // cargo's library path, which may have a stale build, would come before a newer kind of tag.
+    compiler.args(["-L.", "-Wl,--disable-new-dtags,-rpath,$ORIGIN", "-lpagemesh_c"]);
     sandbox.finish(&mut compiler).succeeded();
     sandbox
 }
@@ -47,6 +49,14 @@ fn misuse_gives_errors() {
     sandbox.run("run -n 2 -- ./program").succeeded();
     let alone = sandbox.finish(&mut sandbox.program(sandbox.path("program")));
     assert!(alone.failed(3, "").stdout.contains("pagemesh run"));
+}
+
+#[test]
+fn the_store_is_used_from_outside_and_from_a_job() {
+    let store = Standing::up_in(built(&read("runtime/cli/tests/c/store.c")), "-n 3");
+    store.0.start(&mut store.0.program(store.0.path("program"))).wait().succeeded();
+    store.0.start(&mut store.0.command("run --dir store ./program")).wait().succeeded();
+    store.down();
 }
 
 #[test]

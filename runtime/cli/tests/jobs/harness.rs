@@ -31,6 +31,17 @@ pub fn is_rank() -> bool {
     std::env::var_os("PAGEMESH_RANK").is_some()
 }
 
+fn this_test() -> [String; 5] {
+    [
+        std::thread::current().name().unwrap(),
+        "--exact",
+        "--nocapture",
+        "--quiet",
+        "--test-threads=1",
+    ]
+    .map(str::to_owned)
+}
+
 pub fn as_rank(work: impl FnOnce(pagemesh::Job) -> anyhow::Result<()>) {
     if is_rank() {
         work(pagemesh::init().unwrap()).unwrap();
@@ -122,14 +133,14 @@ impl Sandbox {
     /// A job whose ranks run the current test. `words` may end with `--` and a wrapper.
     pub fn job(&self, words: &str) -> Command {
         let mut command = self.command(&format!("run {words}"));
-        let test = std::thread::current().name().unwrap().to_owned();
-        command.arg(&self.tests).args([
-            &test,
-            "--exact",
-            "--nocapture",
-            "--quiet",
-            "--test-threads=1",
-        ]);
+        command.arg(&self.tests).args(this_test());
+        command
+    }
+
+    /// The current test as a program outside any job, for which `is_rank` holds all the same.
+    pub fn outsider(&self) -> Command {
+        let mut command = self.program(&self.tests);
+        command.args(this_test()).env("PAGEMESH_RANK", "none");
         command
     }
 

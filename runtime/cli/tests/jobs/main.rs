@@ -16,4 +16,5 @@ mod memory;
 mod observing;
 mod recovery;
 mod reports;
+mod standing;
 mod versions;

@@ -169,10 +169,9 @@ impl Scene {
             };
             live.clone().all(is_known)
                 && cluster.overview().is_some_and(|overview| {
-                    let is_whole = overview
-                        .blocks
-                        .iter()
-                        .all(|block| block.redundant || block.nodes.is_empty());
+                    let is_whole = overview.blocks.iter().all(|block| {
+                        block.redundant || [0, overview.nodes.len()].contains(&block.nodes.len())
+                    });
                     let are_running =
                         overview.nodes.iter().all(|node| node.state == NodeState::Running);
                     is_whole

@@ -7,7 +7,8 @@ mod blocks;
 mod blows;
 mod cluster;
 mod host;
-pub mod model;
+mod model;
+pub mod real;
 mod users;
 
 use std::cell::RefCell;

@@ -3,14 +3,12 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use crate::linearizability::{self, Timed};
 
 /// A block is tried as this many cells. Each put fills some with a value of its own.
 pub const CELLS: usize = 4;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub enum BlockCall {
     Get {
         cells: Range<usize>,

@@ -1,0 +1,184 @@
+//! The standing store, and its blocks.
+
+use std::ffi::{CStr, CString, OsStr, c_char, c_int, c_void};
+use std::os::unix::ffi::OsStrExt;
+
+use pagemesh::{Block, BlockOptions, Protocol, Split, Store, binding};
+use parking_lot::RwLock;
+
+use crate::arrays;
+use crate::boundary::{self, Result, guarded};
+use crate::handles::Handles;
+use crate::job::with_job;
+
+const MAJORITY: c_int = 1;
+const SPREAD: c_int = 2;
+
+pub static STORES: Handles<Store> = Handles::new("store");
+/// Each with its id.
+static BLOCKS: Handles<(RwLock<Block>, CString)> = Handles::new("block");
+
+fn keep(block: Block) -> Result<c_int> {
+    let id = CString::new(block.id().to_string())?;
+    BLOCKS.keep((RwLock::new(block), id))
+}
+
+fn options(copies: c_int, flags: c_int) -> Result<BlockOptions> {
+    if flags & !(MAJORITY | SPREAD) != 0 {
+        return Err(format!("the flags {flags} are not 0, PM_MAJORITY, PM_SPREAD or both").into());
+    }
+    let protocol = if flags & MAJORITY == 0 { Protocol::WriteAll } else { Protocol::Majority };
+    let options = BlockOptions::new().protocol(protocol).spread(flags & SPREAD != 0);
+    Ok(if copies == 0 {
+        options
+    } else {
+        options.copies(copies.try_into().map_err(|_| "the number of copies is negative")?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pm_store_connect(path: *const c_char) -> c_int {
+    if path.is_null() {
+        return with_job("pm_store_connect", |job| STORES.keep(job.store()?));
+    }
+    // SAFETY: the caller gives a C string.
+    let path = OsStr::from_bytes(unsafe { CStr::from_ptr(path) }.to_bytes());
+    guarded("pm_store_connect", || STORES.keep(Store::connect(path)?))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn pm_store_close(store: c_int) -> c_int {
+    guarded("pm_store_close", || STORES.take(store).map(|_| 0))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn pm_store_reconfigure(store: c_int, node: c_int, bytes: usize) -> c_int {
+    guarded("pm_store_reconfigure", || {
+        let node = node.try_into().map_err(|_| format!("there is no node {node}"))?;
+        Ok(STORES.get(store)?.reconfigure(node, bytes).map(|()| 0)?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pm_block_alloc(
+    store: c_int,
+    bytes: usize,
+    copies: c_int,
+    flags: c_int,
+    name: *const c_char,
+) -> c_int {
+    guarded("pm_block_alloc", || {
+        // SAFETY: the caller gives a C string, or NULL.
+        let name = (!name.is_null()).then(|| unsafe { boundary::name(name) }).transpose()?;
+        let options = name.into_iter().fold(options(copies, flags)?, BlockOptions::name);
+        keep(STORES.get(store)?.alloc(bytes, &options)?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pm_block_map(store: c_int, name: *const c_char) -> c_int {
+    // SAFETY: the caller gives a C string.
+    guarded("pm_block_map", || keep(STORES.get(store)?.map(unsafe { boundary::name(name) }?)?))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn pm_block_id(block: c_int) -> *const c_char {
+    guarded("pm_block_id", || Ok(BLOCKS.get(block)?.1.as_ptr().cast_mut().cast::<c_void>())).cast()
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn pm_block_bytes(block: c_int) -> isize {
+    guarded("pm_block_bytes", || Ok(BLOCKS.get(block)?.0.read().len().try_into()?))
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pm_block_put(
+    block: c_int,
+    offset: usize,
+    values: *const c_void,
+    bytes: usize,
+) -> c_int {
+    guarded("pm_block_put", || {
+        // SAFETY: the caller gives that many bytes.
+        Ok(BLOCKS
+            .get(block)?
+            .0
+            .read()
+            .put_at(offset, unsafe { boundary::bytes(values, bytes) }?)
+            .map(|()| 0)?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pm_block_get(
+    block: c_int,
+    offset: usize,
+    values: *mut c_void,
+    bytes: usize,
+) -> c_int {
+    guarded("pm_block_get", || {
+        // SAFETY: the caller gives room for that many bytes.
+        let room = unsafe { boundary::values_mut(values.cast::<u8>(), bytes) }?;
+        Ok(BLOCKS.get(block)?.0.read().get_at(offset, room).map(|()| 0)?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn pm_block_lock(block: c_int) -> c_int {
+    guarded("pm_block_lock", || {
+        Ok(binding::lock_block(&mut BLOCKS.get(block)?.0.write(), None).map(|_| 0)?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn pm_block_unlock(block: c_int) -> c_int {
+    guarded("pm_block_unlock", || {
+        Ok(binding::unlock_block(&mut BLOCKS.get(block)?.0.write()).map(|()| 0)?)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn pm_block_free(block: c_int) -> c_int {
+    guarded("pm_block_free", || Ok(BLOCKS.take(block)?.0.read().clone().free().map(|()| 0)?))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn pm_block_close(block: c_int) -> c_int {
+    guarded("pm_block_close", || {
+        let _ = binding::unlock_block(&mut BLOCKS.take(block)?.0.write());
+        Ok(0)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pm_publish(
+    array: *const c_void,
+    name: *const c_char,
+    copies: c_int,
+    flags: c_int,
+) -> c_int {
+    with_job("pm_publish", |_| {
+        // SAFETY: the caller gives a C string.
+        let (name, options) = (unsafe { boundary::name(name) }?, options(copies, flags)?);
+        keep(arrays::borrow(array, |array| array.publish(name, &options))??)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pm_attach(
+    name: *const c_char,
+    row_bytes: usize,
+    cycle_rows: usize,
+    bytes: *mut usize,
+) -> *mut c_void {
+    with_job("pm_attach", |job| {
+        // SAFETY: the caller gives a C string, and a place for one number or none.
+        let (name, length) = unsafe {
+            (boundary::name(name)?, boundary::values_mut(bytes, usize::from(!bytes.is_null()))?)
+        };
+        let split = if cycle_rows == 0 { Split::block() } else { Split::block_cyclic(cycle_rows) };
+        let array = job.attach::<u8>(name, split.row_len(row_bytes))?;
+        length.fill(array.len());
+        Ok(arrays::keep(array))
+    })
+}

@@ -1,0 +1,34 @@
+//! Nodes that join and retire.
+
+use super::Standing;
+use crate::harness::noise;
+
+#[test]
+fn data_follows_the_nodes_until_none_of_the_first_is_left() {
+    let (store, bytes) = (Standing::up("-n 2 --memory 4MiB"), noise(4, 1 << 20));
+    store.put("--name single --copies 1", &bytes);
+    store.put("--name double --protocol majority", &bytes);
+    let early = store.connect().map("double").unwrap();
+    store.run("retire 0").failed(1, "node 0 cannot hand over its copy of block \"double\"");
+    store.run("retire 7").failed(1, "has no node 7");
+    assert_eq!(store.output("join -n 2 --group new"), "2\n3");
+    for node in [0, 1] {
+        store.output(&format!("retire {node}"));
+        assert!(early.get::<u8>().unwrap() == bytes);
+    }
+    assert_eq!(store.status()["redundant"], true);
+    assert_eq!(store.0.processes().len(), 4);
+
+    let node = store.holders("single")[0];
+    store.output(&format!("reconfigure {node} --memory 3MiB"));
+    assert_eq!(store.node(node)["offered_bytes"], 3 << 20);
+    store.run(&format!("reconfigure {node} --memory 1KiB")).failed(1, "cannot hand over");
+    store.run(&format!("reconfigure {node} --memory 1PiB")).failed(1, "cannot offer 1.0 PiB");
+    store.output("block free double");
+    store.output(&format!("reconfigure {node} --memory 1KiB"));
+    assert_eq!(store.holders("single"), [5 - node]);
+    store.output(&format!("retire {node}"));
+    store.run(&format!("retire {}", 5 - node)).failed(1, "the last in service");
+    assert!(store.get("single") == bytes);
+    store.down();
+}

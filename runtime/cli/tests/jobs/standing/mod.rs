@@ -1,0 +1,115 @@
+//! A standing store, through the built command and the library.
+
+mod blocks;
+mod failures;
+mod jobs;
+mod members;
+mod saves;
+
+use nix::sys::signal::Signal;
+use pagemesh::Store;
+use serde_json::Value;
+
+use crate::harness::{Ended, Sandbox, signal, wait_for};
+
+/// A store in the sandbox's folder `store`.
+pub struct Standing(pub Sandbox);
+
+impl Standing {
+    pub fn up(flags: &str) -> Self {
+        Self::up_in(Sandbox::new(), flags)
+    }
+
+    pub fn up_in(sandbox: Sandbox, flags: &str) -> Self {
+        let store = Self(sandbox);
+        store.run(&format!("up {flags}")).succeeded();
+        store
+    }
+
+    pub fn run(&self, words: &str) -> Ended {
+        self.0.start(&mut self.0.command(&format!("{words} --dir store"))).wait()
+    }
+
+    #[track_caller]
+    fn output(&self, words: &str) -> String {
+        self.run(words).succeeded().stdout.trim_end().to_owned()
+    }
+
+    /// Also checks that no process is left.
+    #[track_caller]
+    pub fn down(&self) {
+        self.run("down").succeeded();
+        assert_eq!(self.0.processes(), [0; 0]);
+    }
+
+    fn connect(&self) -> Store {
+        Store::connect(self.0.path("store")).unwrap()
+    }
+
+    fn status(&self) -> Value {
+        serde_json::from_str(&self.output("status --json")).unwrap()
+    }
+
+    fn node(&self, id: u64) -> Value {
+        self.status()["nodes"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|node| node["id"] == id)
+            .unwrap()
+            .clone()
+    }
+
+    /// `process` is "pid" or "agent_pid". Returns the process's number.
+    fn signal(&self, id: u64, process: &str, which: Signal) -> u64 {
+        let pid = self.node(id)[process].as_u64().unwrap();
+        signal(pid, which);
+        pid
+    }
+
+    /// Kills the nodes at once, and waits until the store has done all that it can about it.
+    fn kill(&self, ids: &[u64]) {
+        let pids: Vec<_> = ids.iter().map(|&id| self.signal(id, "pid", Signal::SIGSTOP)).collect();
+        pids.iter().for_each(|&pid| signal(pid, Signal::SIGKILL));
+        self.wait_until(|status| {
+            status["nodes"].as_array().unwrap().iter().all(|node| {
+                node["state"] == "running" && !pids.contains(&node["pid"].as_u64().unwrap())
+            })
+        });
+    }
+
+    fn wait_until(&self, is_so: impl Fn(&Value) -> bool) {
+        wait_for("the store", || is_so(&self.status()).then_some(()));
+    }
+
+    fn wait_until_whole(&self) {
+        self.wait_until(|status| {
+            status["redundant"] == true
+                && status["nodes"].as_array().unwrap().iter().all(|node| node["state"] == "running")
+        });
+    }
+
+    /// The nodes that have a block, the first leader first.
+    fn holders(&self, name_or_id: &str) -> Vec<u64> {
+        let blocks = self.status()["store"]["blocks"].take();
+        let block = blocks
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|block| block["name"] == name_or_id || block["id"] == name_or_id);
+        serde_json::from_value(block.unwrap()["nodes"].clone()).unwrap()
+    }
+
+    fn put(&self, flags: &str, bytes: &[u8]) -> String {
+        std::fs::write(self.0.path("put"), bytes).unwrap();
+        let id = self.output(&format!("block alloc {} {flags}", bytes.len()));
+        self.output(&format!("block put {id} put"));
+        id
+    }
+
+    #[track_caller]
+    fn get(&self, words: &str) -> Vec<u8> {
+        self.output(&format!("block get {words} got"));
+        std::fs::read(self.0.path("got")).unwrap()
+    }
+}

@@ -1,0 +1,76 @@
+//! Going down, and coming up again.
+
+use std::fs;
+
+use nix::sys::signal::Signal;
+
+use super::Standing;
+use crate::harness::{Sandbox, alter, noise};
+
+#[test]
+fn blocks_come_back_on_other_nodes_and_past_one_bad_copy() {
+    let (store, bytes) = (Standing::up("-n 3"), noise(5, 600_000));
+    let id = store.put("--name all --copies 3", &bytes);
+    store.put("--name majority --protocol majority", &bytes[1..]);
+    store.output("block lock all --lease 100000");
+    store.down();
+    let save = |node| store.0.node_files(node, ".committed").remove(0);
+    alter(&save(0), |file| file[500_000] ^= 1);
+    fs::remove_dir_all(store.0.path("store/node-1")).unwrap();
+    assert!(store.run("up -n 4").succeeded().stderr.contains("damaged copies"));
+    assert_eq!(store.status()["redundant"], true);
+    store.output("block lock all");
+    store.down();
+
+    // A power cut between the nodes' renames leaves this.
+    fs::rename(save(0), save(0).with_extension("prepared")).unwrap();
+    assert!(store.run("up -n 1").succeeded().stderr.contains("too few nodes"));
+    assert!(store.get(&id) == bytes && store.get("majority") == bytes[1..]);
+    store.down();
+    assert_eq!((0..4).map(|node| store.0.node_files(node, "").len()).sum::<usize>(), 1);
+
+    let good = fs::read(save(0)).unwrap();
+    alter(&save(0), |file| file[8] = 2);
+    store.run("up").failed(1, "it has format 2");
+    fs::write(save(0), &good[..good.len() - 1]).unwrap();
+    store.run("up").failed(1, "no good copy of block");
+    store.0.wait_until_empty();
+    store.output("up --accept-loss");
+    assert_eq!(store.output("block ls").matches("lost").count(), 1);
+    store.down();
+}
+
+#[test]
+fn a_store_that_cannot_be_saved_stays_up_and_sigterm_saves_it() {
+    let store = Standing::up("-n 2");
+    store.put("--name b", &[1]);
+    fs::write(store.0.path("store/node-1"), "").unwrap();
+    store.run("down").failed(1, "was not saved, and stays up: node 1: cannot write");
+    store.connect().map("b").unwrap().put(&[2u8]).unwrap();
+    fs::remove_file(store.0.path("store/node-1")).unwrap();
+    store.signal(1, "agent_pid", Signal::SIGTERM);
+    store.0.wait_until_empty();
+
+    store.output("up");
+    store.connect().map("b").unwrap().put(&[3u8]).unwrap();
+    let agents = [0, 1].map(|node| store.node(node)["agent_pid"].as_u64().unwrap());
+    agents.into_iter().for_each(|pid| crate::harness::signal(pid, Signal::SIGKILL));
+    store.0.wait_until_empty();
+    store.run("block get b got").failed(1, "the store is not up");
+    assert!(store.run("up").succeeded().stderr.contains("ended without `pagemesh down`"));
+    assert_eq!(store.get("b"), [2]);
+    store.output("down --without-saving");
+    assert_eq!(store.0.processes(), [0; 0]);
+}
+
+#[test]
+fn a_save_of_the_first_format_comes_up() {
+    let sandbox = Sandbox::new();
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stores/save-format-1");
+    sandbox.finish(sandbox.program("cp").args(["-r", fixture, "store"])).succeeded();
+    let store = Standing::up_in(sandbox, "");
+    assert_eq!(store.get("greeting"), b"hello\n");
+    assert!(store.get("sparse") == [&[0; 524_288][..], b"hello\n"].concat());
+    assert!(store.output("block ls").contains("majority   2/2"));
+    store.down();
+}

@@ -1,0 +1,144 @@
+"""The standing store, whose data outlives jobs."""
+
+import contextlib
+import operator
+import os
+import threading
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from . import _native
+from ._mapping import Layout, Shape
+
+Protocol = Literal["write-all", "majority"]
+
+
+def connect(path: str | os.PathLike[str]) -> "Store":
+    """Finds the store that `pagemesh up` has started: by its folder, or a copy of its key file."""
+    return Store(_native.Store(path))
+
+
+def is_majority(protocol: Protocol) -> bool:
+    if protocol not in ("write-all", "majority"):
+        raise ValueError(f"the protocol must be 'write-all' or 'majority', not {protocol!r}")
+    return protocol == "majority"
+
+
+def count(number: int, what: str) -> int:
+    if not 0 <= operator.index(number) < 1 << 63:
+        raise ValueError(f"{what} must be from 0 to 2**63 - 1, not {number}")
+    return operator.index(number)
+
+
+def _bytes_of(array: NDArray[Any]) -> NDArray[np.uint8]:
+    return array.reshape(-1).view(np.uint8)
+
+
+class Block:
+    """Bytes that a store keeps copies of. Each put and get is atomic, whatever its length."""
+
+    def __init__(self, native: _native.Block) -> None:
+        self._native = native
+        # The store sees one holder for each handle, so threads take turns here first.
+        self._turn = threading.RLock()
+
+    def __repr__(self) -> str:
+        return f"<pagemesh.Block {self.id}, name {self.name!r}, {self.nbytes} bytes>"
+
+    @property
+    def id(self) -> str:
+        """Finds the block from anywhere."""
+        return self._native.id
+
+    @property
+    def name(self) -> str | None:
+        """As it was when this handle was made."""
+        return self._native.name
+
+    @property
+    def nbytes(self) -> int:
+        """The length."""
+        return self._native.nbytes
+
+    @property
+    def copies(self) -> int:
+        """How many the store tries to keep."""
+        return self._native.copies
+
+    @property
+    def protocol(self) -> Protocol:
+        """How those are kept consistent."""
+        return "majority" if self._native.is_majority else "write-all"
+
+    def put(self, data: NDArray[Any] | bytes | bytearray, offset: int | None = None) -> None:
+        """Replaces the whole block, or a part from the byte `offset` on. Arrays go in C order."""
+        # A list or a number would get a type that the reader cannot know.
+        array = np.ascontiguousarray(data if isinstance(data, np.ndarray) else memoryview(data))
+        Layout.of(array.shape, array.dtype)
+        if offset is None and array.nbytes != self.nbytes:
+            raise ValueError(
+                f"the block has {self.nbytes} bytes, and {array.nbytes} are given. "
+                "Give an offset to put a part of it"
+            )
+        self._native.put(count(offset or 0, "the offset"), _bytes_of(array))
+
+    def get(
+        self, shape: Shape | None = None, dtype: DTypeLike = np.uint8, *, offset: int = 0
+    ) -> NDArray[Any]:
+        """A private copy, from the byte `offset` on. Without a `shape`, all the rest is one row."""
+        layout = Layout.within(self.nbytes, shape, dtype, offset)
+        array = np.empty(layout.shape, layout.dtype)
+        self._native.get(offset, _bytes_of(array))
+        return array
+
+    @contextlib.contextmanager
+    def lock(self) -> Iterator[None]:
+        """For `with`: excludes other holders, but not calls that are made without the lock.
+
+        If the store takes this process for dead, it releases the lock. The handle's calls then
+        raise an Error of the kind "lease-lost", as does the end of the `with`.
+        """
+        with self._turn:
+            self._native.lock()
+            try:
+                yield
+            except BaseException:
+                with contextlib.suppress(_native.Error):
+                    self._native.unlock()
+                raise
+            self._native.unlock()
+
+    def free(self) -> None:
+        """Removes the block from the store."""
+        self._native.free()
+
+
+class Store:
+    """A connection to a standing store, from `connect` or `Job.store`. Threads may share it."""
+
+    def __init__(self, native: _native.Store) -> None:
+        self._native = native
+
+    def alloc(
+        self,
+        nbytes: int,
+        *,
+        name: str | None = None,
+        copies: int | None = None,
+        protocol: Protocol = "write-all",
+        spread: bool = False,
+    ) -> Block:
+        """Makes a block of zeros. With `spread`, its copies go to different groups of nodes."""
+        nbytes, copies = count(nbytes, "the size"), copies and count(copies, "the copies")
+        return Block(self._native.alloc(nbytes, name, copies, is_majority(protocol), spread))
+
+    def map(self, name_or_id: str) -> Block:
+        """Finds a block."""
+        return Block(self._native.map(name_or_id))
+
+    def reconfigure(self, node: int, memory: int) -> None:
+        """Sets how many bytes a node offers. If it holds more, it starts to hand that over."""
+        self._native.reconfigure(count(node, "the node"), count(memory, "the memory"))

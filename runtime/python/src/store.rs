@@ -1,0 +1,119 @@
+//! The standing store, and its blocks.
+
+use std::path::PathBuf;
+
+use pagemesh::{BlockOptions, Protocol, binding};
+use parking_lot::RwLock;
+use pyo3::buffer::PyBuffer;
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+
+use crate::wait;
+
+#[pyclass(frozen)]
+pub struct Store(pub pagemesh::Store);
+
+#[pyclass(frozen)]
+pub struct Block {
+    #[pyo3(get)]
+    id: String,
+    #[pyo3(get)]
+    name: Option<String>,
+    #[pyo3(get)]
+    nbytes: usize,
+    #[pyo3(get)]
+    copies: usize,
+    #[pyo3(get)]
+    is_majority: bool,
+    /// Taken only while other threads can run Python.
+    block: RwLock<pagemesh::Block>,
+}
+
+pub fn options(copies: Option<usize>, is_majority: bool, spread: bool) -> BlockOptions {
+    let protocol = if is_majority { Protocol::Majority } else { Protocol::WriteAll };
+    copies
+        .into_iter()
+        .fold(BlockOptions::new().protocol(protocol).spread(spread), BlockOptions::copies)
+}
+
+impl From<pagemesh::Block> for Block {
+    fn from(block: pagemesh::Block) -> Self {
+        Self {
+            id: block.id().to_string(),
+            name: block.name().map(str::to_owned),
+            nbytes: block.len(),
+            copies: block.copies(),
+            is_majority: block.protocol() == Protocol::Majority,
+            block: RwLock::new(block),
+        }
+    }
+}
+
+#[pymethods]
+impl Store {
+    #[new]
+    fn new(python: Python, path: PathBuf) -> PyResult<Self> {
+        wait(python, || pagemesh::Store::connect(path)).map(Self)
+    }
+
+    fn alloc(
+        &self,
+        python: Python,
+        nbytes: usize,
+        name: Option<String>,
+        copies: Option<usize>,
+        is_majority: bool,
+        spread: bool,
+    ) -> PyResult<Block> {
+        let options =
+            name.into_iter().fold(options(copies, is_majority, spread), BlockOptions::name);
+        wait(python, || self.0.alloc(nbytes, &options)).map(Block::from)
+    }
+
+    fn map(&self, python: Python, name: &str) -> PyResult<Block> {
+        wait(python, || self.0.map(name)).map(Block::from)
+    }
+
+    fn reconfigure(&self, python: Python, node: usize, nbytes: usize) -> PyResult<()> {
+        wait(python, || self.0.reconfigure(node, nbytes))
+    }
+}
+
+fn start_of(buffer: &PyBuffer<u8>, is_for_writing: bool) -> PyResult<*mut u8> {
+    if !buffer.is_c_contiguous() || is_for_writing && buffer.readonly() {
+        return Err(PyValueError::new_err("the array has gaps, or is read-only"));
+    }
+    Ok(if buffer.len_bytes() == 0 { std::ptr::dangling_mut() } else { buffer.buf_ptr().cast() })
+}
+
+#[pymethods]
+#[allow(unsafe_code)]
+impl Block {
+    fn put(&self, python: Python, offset: usize, data: PyBuffer<u8>) -> PyResult<()> {
+        // SAFETY: the buffer keeps these bytes in place until the call ends. As with `file.write`,
+        // the program must not change them meanwhile.
+        let bytes =
+            unsafe { std::slice::from_raw_parts(start_of(&data, false)?, data.len_bytes()) };
+        wait(python, || self.block.read().put_at(offset, bytes))
+    }
+
+    fn get(&self, python: Python, offset: usize, room: PyBuffer<u8>) -> PyResult<()> {
+        // SAFETY: the buffer keeps these bytes in place until the call ends, and the package gives
+        // only a new array that nothing else has seen.
+        let bytes =
+            unsafe { std::slice::from_raw_parts_mut(start_of(&room, true)?, room.len_bytes()) };
+        wait(python, || self.block.read().get_at(offset, bytes))
+    }
+
+    fn lock(&self, python: Python) -> PyResult<()> {
+        wait(python, || binding::lock_block(&mut self.block.write(), None).map(drop))
+    }
+
+    fn unlock(&self, python: Python) -> PyResult<()> {
+        wait(python, || binding::unlock_block(&mut self.block.write()))
+    }
+
+    fn free(&self, python: Python) -> PyResult<()> {
+        wait(python, || self.block.read().clone().free())
+    }
+}
