@@ -15,7 +15,7 @@ use serde_json::Value;
 
 use self::peers::{Fabric, Peers};
 use self::table::{Case, Measure, Table};
-use crate::floors;
+use crate::floors::{self, Transport};
 use crate::product::{Product, output, seconds};
 
 const TCP: &str = "-n 2 --transport tcp";
@@ -128,24 +128,12 @@ impl Bench<'_> {
 
     fn floors(&self, table: &mut Table) -> Result<()> {
         for (how, job, is_quic) in [("TCP", TCP, false), ("QUIC", QUIC, true)] {
-            let floor = Box::new(move || {
-                Ok(floors::fault()?
-                    + floors::round_trip(if is_quic {
-                        floors::Transport::Quic
-                    } else {
-                        floors::Transport::Tcp
-                    })?)
-            });
+            let floor = Box::new(move || Ok(floors::fault()? + floors::round_trip(bare)?));
             let cases = vec![Case(how, Some(1.5), self.workload(job, "faults"))];
             table.compare("One remote read fault", ("µs", 1e6), ("floor", floor), cases)?;
         }
         for (how, job, is_quic) in [("TCP", TCP, false), ("QUIC", QUIC, true)] {
-            let floor = Box::new(move || {
-                floors::stream(
-                    if is_quic { floors::Transport::Quic } else { floors::Transport::Tcp },
-                    256 << 20,
-                )
-            });
+            let floor = Box::new(move || floors::stream(bare, 256 << 20));
             let cases = vec![Case(how, Some(1.25), self.workload(job, "stream 256"))];
             table.compare("Streaming 256 MiB", MILLISECONDS, ("floor", floor), cases)?;
         }

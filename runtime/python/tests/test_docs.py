@@ -29,6 +29,15 @@ def test_the_programs_in_the_docs_run(jobs, page):
         assert jobs.run(program, "-n 3", prelude="")
 
 
+def test_the_programs_on_the_standing_store_run(jobs, store):
+    outputs = [
+        jobs.run(program, "--dir store" + ("" if "job" in program else " --ranks 1"), prelude="")
+        for program in programs("docs/standing-store.md")
+    ]
+    assert sum(map(float, outputs[1].split())) == 333_000 + 2 * 333_000
+    assert store.map("counter").get(dtype="i8") == 1
+
+
 def test_the_program_for_mpi_and_for_pagemesh_give_the_same_result(jobs):
     mpirun = shutil.which("mpirun.openmpi")
     assert mpirun, "install Open MPI"
