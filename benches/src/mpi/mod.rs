@@ -127,12 +127,12 @@ impl Bench<'_> {
     }
 
     fn floors(&self, table: &mut Table) -> Result<()> {
-        for (how, job, is_quic) in [("TCP", TCP, false), ("QUIC", QUIC, true)] {
+        for (how, job, bare) in [("TCP", TCP, Transport::Tcp), ("QUIC", QUIC, Transport::Quic)] {
             let floor = Box::new(move || Ok(floors::fault()? + floors::round_trip(bare)?));
             let cases = vec![Case(how, Some(1.5), self.workload(job, "faults"))];
             table.compare("One remote read fault", ("µs", 1e6), ("floor", floor), cases)?;
         }
-        for (how, job, is_quic) in [("TCP", TCP, false), ("QUIC", QUIC, true)] {
+        for (how, job, bare) in [("TCP", TCP, Transport::Tcp), ("QUIC", QUIC, Transport::Quic)] {
             let floor = Box::new(move || floors::stream(bare, 256 << 20));
             let cases = vec![Case(how, Some(1.25), self.workload(job, "stream 256"))];
             table.compare("Streaming 256 MiB", MILLISECONDS, ("floor", floor), cases)?;
