@@ -7,11 +7,14 @@ mod footprint;
 mod injection;
 mod locality;
 mod mpi;
+mod packages;
 mod product;
+mod redis;
 mod reuse;
 mod sample;
 mod scan;
 mod standing;
+mod tuples;
 mod volatility;
 mod workloads;
 
@@ -61,6 +64,8 @@ enum Benchmark {
     Volatility,
     /// Put and get of 64 MiB, against the bare transports
     Blocks,
+    /// Insert and take, against Redis and with a million tuples held. Installs Redis if it is missing
+    Tuples,
     /// What the benchmarks run as ranks
     #[command(hide = true, subcommand)]
     Rank(Workload),
@@ -78,6 +83,7 @@ fn main() -> Result<ExitCode> {
         Benchmark::Reuse => reuse::run(&Product::build()?)?,
         Benchmark::Volatility => volatility::run(&Product::build()?, runs)?,
         Benchmark::Blocks => blocks::run(&Product::build()?, runs)?,
+        Benchmark::Tuples => tuples::run(&Product::build()?, runs)?,
         Benchmark::Rank(workload) => workload.run().map(|()| true)?,
     };
     Ok(if is_on_target { ExitCode::SUCCESS } else { ExitCode::FAILURE })

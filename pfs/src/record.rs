@@ -48,9 +48,9 @@ impl Writer {
         self.number(size as u64)
     }
 
-    /// In whole microseconds.
+    /// In nanoseconds.
     pub fn duration(&mut self, duration: Duration) -> &mut Self {
-        self.number(duration.as_micros().try_into().unwrap_or(u64::MAX))
+        self.number(duration.as_nanos().try_into().unwrap_or(u64::MAX))
     }
 
     /// With its length before it.
@@ -115,7 +115,7 @@ impl<'a> Reader<'a> {
     }
 
     pub fn duration(&mut self) -> Option<Duration> {
-        self.number().map(Duration::from_micros)
+        self.number().map(Duration::from_nanos)
     }
 
     pub fn size(&mut self) -> Option<usize> {

@@ -5,6 +5,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::packages::{install, succeeds};
 use crate::product::Product;
 
 const PACKAGES: [&str; 3] = ["openmpi-bin", "libopenmpi-dev", "libopenblas-serial-dev"];
@@ -19,26 +20,10 @@ pub enum Fabric {
     SharedMemory,
 }
 
-fn succeeds(command: &mut Command) -> bool {
-    command.stdout(Stdio::null()).status().is_ok_and(|status| status.success())
-}
-
 /// Debian's name comes first, since the plain one may be MPICH's.
 fn open_mpi(tool: &str) -> Command {
     let debians = format!("/usr/bin/{tool}.openmpi");
     Command::new(if Path::new(&debians).exists() { &debians } else { tool })
-}
-
-fn install() -> bool {
-    let apt = || {
-        let mut command =
-            Command::new(if nix::unistd::geteuid().is_root() { "env" } else { "sudo" });
-        command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]);
-        command
-    };
-    eprintln!("installing {}", PACKAGES.join(" "));
-    succeeds(apt().arg("update"))
-        && succeeds(apt().args(["install", "-y", "--no-install-recommends"]).args(PACKAGES))
 }
 
 impl<'a> Peers<'a> {
@@ -46,7 +31,7 @@ impl<'a> Peers<'a> {
         let peers = Self { product };
         if peers.compile_all(Stdio::null).is_err() {
             ensure!(
-                install(),
+                install(&PACKAGES),
                 "install Open MPI and OpenBLAS, with their headers, and run this again"
             );
             peers.compile_all(Stdio::inherit)?;

@@ -7,7 +7,11 @@ use std::time::Duration;
 use pagemesh_link::{MAX_EXCHANGE_BYTES, Operation};
 use serde_bytes::{ByteBuf, Bytes};
 
-use crate::{Array, Block, BlockOptions, Error, Job, Level, Result};
+use crate::store::lease::Loan;
+use crate::{
+    Array, Block, BlockOptions, Error, Field, Job, Level, Pattern, Result, Space, SpaceOptions,
+    Store,
+};
 
 /// Takes a lock that has no guard.
 pub fn lock(job: Job, id: u32) -> Result<()> {
@@ -134,4 +138,27 @@ pub fn publish_part(
         .get(part)
         .ok_or_else(|| Error::invalid_use("that is no part of the array"))?;
     crate::store::publishing::publish(job, bytes, name, options)
+}
+
+/// A lease that lasts for `term` whatever becomes of this process.
+pub fn lend(
+    space: &Space,
+    template: &[Pattern],
+    timeout: Duration,
+    term: Duration,
+) -> Result<Option<(Vec<Field>, Loan)>> {
+    Ok(space.lend(template, timeout, term)?)
+}
+
+/// Without `results`, the tuple goes back.
+pub fn end_lease(store: &Store, loan: Loan, results: Option<&[Vec<Field>]>) -> Result<()> {
+    Ok(store.end_lease(loan, results)?)
+}
+
+pub fn space_options(
+    tolerance: Option<usize>,
+    delta: Option<f64>,
+    memory: Option<usize>,
+) -> SpaceOptions {
+    SpaceOptions { tolerance, delta, memory }
 }

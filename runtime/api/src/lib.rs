@@ -54,7 +54,10 @@ pub use error::{Error, ErrorKind, Result};
 pub use job::{Job, init};
 pub use lock::LockGuard;
 pub use split::Split;
-pub use store::{Block, BlockGuard, BlockId, BlockOptions, Protocol, Store};
+pub use store::{
+    Block, BlockGuard, BlockId, BlockOptions, Field, Lease, Pattern, Protocol, Space, SpaceOptions,
+    Store,
+};
 
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/programming.md")]

@@ -11,7 +11,24 @@ module pagemesh
     enumerator :: PM_MEMORY = 1, PM_PERMANENT, PM_BACKGROUND
           enumerator :: PM_REFUSED = 1, PM_NOT_FOUND, PM_ALREADY_EXISTS, PM_LEASE_LOST, PM_DATA_LOST, PM_UNAVAILABLE
         enumerator :: PM_MAJORITY = 1, PM_SPREAD = 2
+        enumerator :: PM_STRING = 21, PM_BYTES
+        enumerator :: PM_IS = 1, PM_ANY_OF, PM_BETWEEN  ! a pattern's tests; the kind 0 is any, or no limit
     end enum
+
+    real(c_double), parameter :: PM_FOREVER = -1
+
+    type, bind(c) :: pm_field
+        integer(c_int) :: kind = 0
+        integer(c_int64_t) :: integer = 0
+        real(c_double) :: real = 0
+        type(c_ptr) :: data = c_null_ptr
+        integer(c_size_t) :: bytes = 0
+    end type
+
+    type, bind(c) :: pm_pattern
+        integer(c_int) :: test = PM_ANY_OF
+        type(pm_field) :: low, high
+    end type
 
   interface
     integer(c_int) function pm_init() bind(c)
@@ -199,6 +216,65 @@ module pagemesh
             character(kind=c_char), intent(in) :: name(*)
             integer(c_size_t), value :: row_bytes, cycle_rows
             integer(c_size_t), intent(out) :: bytes
+        end function
+        integer(c_int) function pm_space_open(store, name, tolerance, delta, bytes) bind(c)
+            import
+            integer(c_int), value :: store, tolerance
+            character(kind=c_char), intent(in) :: name(*)
+            real(c_double), value :: delta
+            integer(c_size_t), value :: bytes
+        end function
+        integer(c_ptrdiff_t) function pm_space_count(space) bind(c)
+            import
+            integer(c_int), value :: space
+        end function
+        integer(c_int) function pm_space_free(space) bind(c)
+            import
+            integer(c_int), value :: space
+        end function
+        integer(c_int) function pm_space_close(space) bind(c)
+            import
+            integer(c_int), value :: space
+        end function
+        integer(c_int) function pm_tuple_insert(space, fields, count, timeout) bind(c)
+            import
+            integer(c_int), value :: space, count
+            type(pm_field), intent(in) :: fields(*)
+            real(c_double), value :: timeout
+        end function
+        integer(c_int) function pm_tuple_read(space, patterns, count, timeout, found) bind(c)
+            import
+            integer(c_int), value :: space, count
+            type(pm_pattern), intent(in) :: patterns(*)
+            type(pm_field), intent(inout), optional :: found(*)
+            real(c_double), value :: timeout
+        end function
+        integer(c_int) function pm_tuple_take(space, patterns, count, timeout, found) bind(c)
+            import
+            integer(c_int), value :: space, count
+            type(pm_pattern), intent(in) :: patterns(*)
+            type(pm_field), intent(inout), optional :: found(*)
+            real(c_double), value :: timeout
+        end function
+        integer(c_int) function pm_tuple_lease(space, patterns, count, timeout, found) bind(c)
+            import
+            integer(c_int), value :: space, count
+            type(pm_pattern), intent(in) :: patterns(*)
+            type(pm_field), intent(inout), optional :: found(*)
+            real(c_double), value :: timeout
+        end function
+        integer(c_int) function pm_lease_add(lease, fields, count) bind(c)
+            import
+            integer(c_int), value :: lease, count
+            type(pm_field), intent(in) :: fields(*)
+        end function
+        integer(c_int) function pm_lease_complete(lease) bind(c)
+            import
+            integer(c_int), value :: lease
+        end function
+        integer(c_int) function pm_lease_release(lease) bind(c)
+            import
+            integer(c_int), value :: lease
         end function
     end interface
 

@@ -13,6 +13,7 @@
 
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 #include <sys/types.h>
 
 #ifdef __cplusplus
@@ -147,12 +148,71 @@ int pm_block_free(int block);
 int pm_block_close(int block);
 
 /* Collective. Copies an array to a block, in place of any of that name, and returns its handle.
- * Others see the old block or the whole new one. A rollback does not undo it. */
+ * Others see the old block or the whole new one. Handles on the old one then fail with
+ * PM_NOT_FOUND. A rollback does not undo it. */
 int pm_publish(const void *array, const char *name, int copies, int flags);
 /* Collective. A new array of the same name with a block's contents; after a rollback, as the
  * checkpoint has it. Its rows are dealt out `cycle_rows` at a time, or for 0 as by pm_block. Its
  * length goes to *bytes, unless that is NULL. */
 void *pm_attach(const char *name_or_id, size_t row_bytes, size_t cycle_rows, size_t *bytes);
+
+/* Tuple spaces, which live in a standing store and outside checkpoints. Write tuples and templates as
+ *
+ *     pm_field tuple[] = {PM_TEXT("task"), PM_INT(7), PM_REAL(0.5)};
+ *     pm_pattern like[] = {PM_IS(PM_TEXT("task")), PM_BETWEEN(PM_INT(0), PM_NO_LIMIT), PM_ANY};
+ *
+ * A time-out is in seconds: 0 returns at once, and PM_FOREVER waits. */
+
+enum { PM_STRING = 21, PM_BYTES = 22 };
+
+typedef struct {
+    int kind; /* PM_INT64, PM_DOUBLE, PM_STRING or PM_BYTES */
+    int64_t integer;
+    double real;
+    const void *data; /* in a match, a zero byte follows it */
+    size_t bytes;
+} pm_field;
+
+typedef struct {
+    int test;
+    pm_field low, high;
+} pm_pattern;
+
+#define PM_INT(value) {PM_INT64, (int64_t)(value), 0, NULL, 0}
+#define PM_REAL(value) {PM_DOUBLE, 0, (double)(value), NULL, 0}
+#define PM_TEXT(text) {PM_STRING, 0, 0, (text), strlen(text)}
+#define PM_BLOB(data, bytes) {PM_BYTES, 0, 0, (data), (bytes)}
+#define PM_NO_LIMIT {0, 0, 0, NULL, 0}
+#define PM_IS(field) {1, field, PM_NO_LIMIT}
+#define PM_ANY_OF(kind) {2, {(kind), 0, 0, NULL, 0}, PM_NO_LIMIT}
+#define PM_ANY PM_ANY_OF(0)
+/* Both ends are included. A range of numbers matches both integers and doubles. */
+#define PM_BETWEEN(low, high) {3, low, high}
+#define PM_FOREVER (-1.0)
+
+/* Finds the space, or makes it: to survive `tolerance` crashes at once, with write groups of
+ * 1 / `delta` nodes, and with room for `bytes`. -1, 0 and 0 leave each to the store. */
+int pm_space_open(int store, const char *name, int tolerance, double delta, size_t bytes);
+ssize_t pm_space_count(int space);
+/* Removes the space with all its tuples, and closes the handle. */
+int pm_space_free(int space);
+int pm_space_close(int space);
+
+/* Fails with PM_REFUSED if the tuple's class stays full. */
+int pm_tuple_insert(int space, const pm_field *fields, int count, double timeout);
+/* These return 1 and the match in `found`, unless that is NULL, or 0 at the time-out. The match's
+ * data is valid until this thread's next match. */
+int pm_tuple_read(int space, const pm_pattern *patterns, int count, double timeout, pm_field *found);
+int pm_tuple_take(int space, const pm_pattern *patterns, int count, double timeout, pm_field *found);
+/* Like pm_tuple_take, but returns the handle of a lease in place of 1. The tuple goes back if the
+ * lease is released, or the store takes this process for dead. */
+int pm_tuple_lease(int space, const pm_pattern *patterns, int count, double timeout, pm_field *found);
+/* Notes a result, of up to 64, for pm_lease_complete. */
+int pm_lease_add(int lease, const pm_field *fields, int count);
+/* Removes the tuple for good and inserts the results, all or nothing. Fails with PM_LEASE_LOST if
+ * the tuple has gone back. This and the next close the handle. */
+int pm_lease_complete(int lease);
+int pm_lease_release(int lease);
 
 #ifdef __cplusplus
 }

@@ -87,13 +87,18 @@ fn checked<T>(start: *mut T, count: usize) -> Result<*mut T> {
     }
 }
 
-pub unsafe fn bytes<'a>(start: *const c_void, count: usize) -> Result<&'a [u8]> {
+pub unsafe fn values<'a, T>(start: *const T, count: usize) -> Result<&'a [T]> {
     // SAFETY: the pointer is checked, and the caller vouches for what it leads to.
-    Ok(unsafe { std::slice::from_raw_parts(checked(start.cast_mut().cast(), count)?, count) })
+    Ok(unsafe { std::slice::from_raw_parts(checked(start.cast_mut(), count)?, count) })
+}
+
+pub unsafe fn bytes<'a>(start: *const c_void, count: usize) -> Result<&'a [u8]> {
+    // SAFETY: as for `values`.
+    unsafe { values(start.cast(), count) }
 }
 
 pub unsafe fn values_mut<'a, T>(start: *mut T, count: usize) -> Result<&'a mut [T]> {
-    // SAFETY: as for `bytes`.
+    // SAFETY: as for `values`.
     Ok(unsafe { std::slice::from_raw_parts_mut(checked(start, count)?, count) })
 }
 

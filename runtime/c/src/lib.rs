@@ -13,3 +13,4 @@ mod handles;
 mod io;
 mod job;
 mod synchronisation;
+mod tuples;

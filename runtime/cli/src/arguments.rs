@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use crate::cluster::ClusterOptions;
 use crate::drill::DrillOptions;
 use crate::fs::FsCommand;
-use crate::standing::{BlockCommand, DownOptions, NodeOptions, UpOptions};
+use crate::standing::{BlockCommand, DownOptions, NodeOptions, TupleCommand, UpOptions};
 
 /// Every node connects to every other, and on one machine they all share its cores.
 pub const MAX_NODES: u64 = 128;
@@ -104,6 +104,8 @@ pub enum Command {
     },
     /// Work on the blocks of a standing store
     Block(BlockCommand),
+    /// Work on the tuple spaces of a standing store
+    Tuple(TupleCommand),
     /// Check that this machine can run a job, and say what to do if not
     Doctor,
     /// Print a script that makes a shell complete these commands

@@ -77,6 +77,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Retire { node, dir } => standing::retire(&dir, node)?,
         Command::Reconfigure { node, memory, dir } => standing::reconfigure(&dir, node, memory)?,
         Command::Block(command) => command.run()?,
+        Command::Tuple(command) => return command.run(),
         Command::StandingAgent => standing::run_agent()?,
         Command::Provider { channel, lock } => pagemesh_node::provider::run(channel, lock)?,
         Command::Doctor => return doctor::run(),

@@ -15,6 +15,8 @@ use crate::{
 
 /// A call that is merely waiting its turn ends by itself before this.
 const UNINTERRUPTED: Duration = Duration::from_secs(2);
+/// A call that takes this long, and is not waiting its turn, may be asking the wrong agents.
+const REFRESH: Duration = Duration::from_millis(1200);
 const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 
 /// A request that follows its cargo, which is copied a piece at a time as the connection takes it.
@@ -33,6 +35,9 @@ struct Download<'a> {
 }
 
 pub struct Caller {
+    card: Card,
+    /// When the card was last read again.
+    refreshed: Duration,
     client: Client,
     mesh: Mesh<Party, Wire<()>>,
     started: Instant,
@@ -70,6 +75,8 @@ impl Caller {
     pub fn new(card: &Card, group: Option<String>) -> Result<Self> {
         let host = nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into();
         Ok(Self {
+            card: card.clone(),
+            refreshed: Duration::ZERO,
             client: Client::new(Origin { host, group }, card.agents.clone()),
             mesh: card.mesh(Party::Client(random_number()?))?,
             started: Instant::now(),
@@ -115,6 +122,13 @@ impl Caller {
             (Download { buffer, source: None, filled: 0 }, serials.len());
         let outcome = 'calls: loop {
             let now = self.started.elapsed();
+            // All the agents that it knows of may have retired since its last call.
+            if self.client.is_deserted() || now > began.max(self.refreshed) + REFRESH {
+                self.refreshed = now;
+                if self.card.refresh() {
+                    self.client.meet(self.card.agents.clone());
+                }
+            }
             self.client.advance(now);
             while let Some((serial, result)) = self.client.next_result() {
                 left -= 1;
@@ -197,6 +211,7 @@ impl Caller {
                     if let Wire::Reply { serial, answer: Answer::Data { bytes, .. } } = &message {
                         let early = bytes.saturating_sub(cargo.iter().map(Bytes::len).sum());
                         if !(serials.contains(serial) && download.complete(from, early, cargo)) {
+                            self.client.on_heard(from);
                             continue;
                         }
                         // Nothing else may touch the buffer now.

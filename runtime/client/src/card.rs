@@ -20,7 +20,7 @@ const FILE_NAME: &str = "key";
 const FORMAT_VERSION: u32 = 1;
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Card {
     /// Of the messages that the store understands.
     version: u32,
@@ -30,15 +30,18 @@ pub struct Card {
     /// How long a silent client keeps its locks.
     pub client_timeout: Duration,
     pub agents: Vec<Contact>,
+    /// The file that it was read from.
+    #[serde(skip)]
+    source: Option<PathBuf>,
 }
 
 impl Card {
     pub fn new(secret: Secret, privacy: Privacy, client_timeout: Duration) -> Self {
-        Self { version: VERSION, secret, privacy, client_timeout, agents: Vec::new() }
+        Self { version: VERSION, secret, privacy, client_timeout, agents: Vec::new(), source: None }
     }
 
     pub fn to_text(&self) -> String {
-        let Self { version, secret, privacy, client_timeout, agents } = self;
+        let Self { version, secret, privacy, client_timeout, agents, .. } = self;
         let agent = |contact: &Contact| match contact {
             (Party::Agent { place, life }, address) => format!("agent {place} {life} {address}\n"),
             _ => String::new(),
@@ -72,6 +75,7 @@ impl Card {
             _ => bail!("an agent line is damaged"),
         };
         Ok(Self {
+            source: None,
             version: one("messages")?.parse()?,
             secret: Secret::from_hex(one("secret")?).context("its secret is damaged")?,
             privacy: if one("encrypted")?.parse()? { Privacy::Encrypted } else { Privacy::Clear },
@@ -90,8 +94,22 @@ impl Card {
         if file.metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
             bail!("no store is up in {path:?}. Start one with `pagemesh up --dir DIR -n NODES`");
         }
-        let read = || Self::parse(&String::from_utf8_lossy(&read_private(&file)?));
+        let read = || {
+            anyhow::Ok(Self {
+                source: Some(std::path::absolute(&file)?),
+                ..Self::parse(&String::from_utf8_lossy(&read_private(&file)?))?
+            })
+        };
         read().with_context(|| format!("cannot use the key file {file:?}"))
+    }
+
+    /// Reads the file again. Returns whether it names other agents of the same store now.
+    pub(crate) fn refresh(&mut self) -> bool {
+        let fresh = self.source.as_deref().and_then(|path| Self::read(path).ok());
+        fresh
+            .filter(|fresh| fresh.secret == self.secret && fresh.agents != self.agents)
+            .map(|fresh| *self = fresh)
+            .is_some()
     }
 
     /// A newer command must still be able to take an older store down, so this is not part of `read`.

@@ -17,6 +17,8 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 const HEDGE: Duration = Duration::from_millis(10);
 /// The same for a member that nobody can stand in for.
 const REPEAT: Duration = Duration::from_millis(200);
+/// A member that has been passed over is tried again after this, since it may be the nearest.
+const SECOND_CHANCE: Duration = Duration::from_secs(3);
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
 /// Cargo that moves more slowly than this is sent again.
 const NANOSECONDS_PER_BYTE: u64 = 50;
@@ -54,8 +56,8 @@ pub struct Client {
     agents: VecDeque<Contact>,
     /// Since each was last heard, it has turned a connection away.
     refusing: BTreeSet<Party>,
-    /// Since each was last heard, it has left a request unanswered.
-    silent: BTreeSet<ProviderId>,
+    /// Since each was last heard, it has left a request unanswered; and when.
+    silent: BTreeMap<ProviderId, Duration>,
     routes: BTreeMap<GroupId, Route>,
     usual_latency: Duration,
     serial: u64,
@@ -76,7 +78,7 @@ impl Client {
             roster: 0,
             agents: agents.into(),
             refusing: BTreeSet::new(),
-            silent: BTreeSet::new(),
+            silent: BTreeMap::new(),
             routes: BTreeMap::new(),
             usual_latency: Duration::ZERO,
             serial: 0,
@@ -107,6 +109,7 @@ impl Client {
             lookups: 0,
             agent_timeouts: 0,
         };
+        self.silent.retain(|_, since| now < *since + SECOND_CHANCE);
         self.serial += 1;
         self.calls.insert(self.serial, call);
         self.serial
@@ -117,6 +120,16 @@ impl Client {
         self.calls.clear();
         self.outbox.clear();
         self.results.clear();
+    }
+
+    /// Every agent that it knows of turns it away.
+    pub fn is_deserted(&self) -> bool {
+        self.agents.iter().all(|(agent, _)| self.refusing.contains(agent))
+    }
+
+    /// In place of the agents that it knows of.
+    pub fn meet(&mut self, agents: Vec<Contact>) {
+        (self.roster, self.agents) = (0, agents.into());
     }
 
     pub fn take_outbox(&mut self) -> Vec<(Contact, Request)> {
@@ -152,8 +165,7 @@ impl Client {
     }
 
     fn reason_to_give_up(&self, call: &Call, now: Duration) -> Option<Refusal> {
-        let is_down = self.agents.iter().all(|(agent, _)| self.refusing.contains(agent));
-        if is_down && call.lookups > 0 && call.awaited_node.is_none() {
+        if self.is_deserted() && call.lookups > 0 && call.awaited_node.is_none() {
             return Some(
                 Cause::Unavailable.because("the store is not up. Start it with `pagemesh up`"),
             );
@@ -197,7 +209,7 @@ impl Client {
     fn ask_node(&mut self, serial: u64, call: &mut Call, now: Duration) {
         call.node_at = None;
         if let Some(member) = call.awaited_node.take() {
-            self.silent.insert(member);
+            self.silent.insert(member, now);
             call.timeouts += 1;
         }
         let Task::Op(id, op, wait) = &call.task else { return };
@@ -212,7 +224,7 @@ impl Client {
         };
         let wait = (call.started + *wait).saturating_sub(now);
         let silent =
-            route.members().filter(|other| *other != member && self.silent.contains(other));
+            route.members().filter(|other| *other != member && self.silent.contains_key(other));
         let ask = Ask::Node { id: *id, op: op.clone(), wait, silent: silent.collect() };
         self.outbox.push(((Party::Node(member), address), Request { serial, ask }));
 
@@ -235,7 +247,7 @@ impl Client {
 
     pub fn on_failure(&mut self, party: Party, is_refusal: bool, now: Duration) {
         match party {
-            Party::Node(member) => drop(self.silent.insert(member)),
+            Party::Node(member) => drop(self.silent.insert(member, now)),
             _ if is_refusal => drop(self.refusing.insert(party)),
             _ => {}
         }
@@ -251,11 +263,15 @@ impl Client {
         }
     }
 
-    pub fn on_message<M>(&mut self, from: Party, message: Wire<M>, now: Duration) {
+    pub fn on_heard(&mut self, from: Party) {
         match from {
-            Party::Node(member) => self.silent.remove(&member),
-            _ => self.refusing.remove(&from),
-        };
+            Party::Node(member) => drop(self.silent.remove(&member)),
+            _ => drop(self.refusing.remove(&from)),
+        }
+    }
+
+    pub fn on_message<M>(&mut self, from: Party, message: Wire<M>, now: Duration) {
+        self.on_heard(from);
         match message {
             Wire::Agents { roster, contacts } if roster > self.roster && !contacts.is_empty() => {
                 (self.roster, self.agents) = (roster, contacts.into());
@@ -332,7 +348,6 @@ impl Client {
         }
         if self.routes.len() >= MAX_ROUTES {
             self.routes.clear();
-            self.silent.clear();
         }
         self.routes.insert(location.id, Route { leader: location.leader, location });
         true

@@ -6,11 +6,15 @@
 mod caller;
 mod card;
 mod client;
+mod quest;
 mod route;
+mod tuple;
 mod wire;
 
 pub use caller::Caller;
 pub use card::{Card, read_private};
 pub use client::{Client, PATIENCE, Task};
 pub use pagemesh_mesh::{Cargo, Lane, PIECE_BYTES, random_number};
+pub use quest::{Quest, Step};
+pub use tuple::{Kind, MAX_FIELDS, MAX_TUPLE_BYTES, Pattern, Template, Tuple, Value, index_of};
 pub use wire::*;

@@ -10,6 +10,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::{Template, Tuple};
+
 /// In every greeting. Members compare their releases when they join.
 pub const DIALECT: &str = "standing store 1";
 /// Rises with each variant that is appended.
@@ -18,6 +20,8 @@ const MAX_NAME_BYTES: usize = 255;
 pub const MAX_COPIES: usize = 15;
 /// In one `Get`.
 pub const MAX_RANGES: usize = 4096;
+/// Of one completion.
+pub const MAX_RESULTS: usize = 64;
 /// A node keeps a waiting request this long at most, and the client then leaves another.
 pub const MARKER_LIFE: Duration = Duration::from_secs(1);
 
@@ -130,6 +134,23 @@ pub struct Wish {
     pub name: Option<String>,
 }
 
+/// What is left out is the store's to choose, or as an existing space has it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct SpaceWish {
+    pub tolerance: Option<usize>,
+    /// The size of a write group.
+    pub copies: Option<usize>,
+    pub bytes: Option<usize>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SpaceLocation {
+    pub classes: Vec<GroupId>,
+    pub tolerance: usize,
+    pub copies: usize,
+    pub bytes: usize,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Key {
     Id(GroupId),
@@ -154,6 +175,7 @@ pub enum Errand {
         id: GroupId,
         name: String,
     },
+    /// A class takes its whole space with it.
     Free(GroupId),
     Offer {
         place: usize,
@@ -174,6 +196,12 @@ pub enum Errand {
     Admit {
         release: String,
         applicant: Vec<u8>,
+    },
+    /// Makes it if there is none of that name.
+    OpenSpace {
+        id: GroupId,
+        name: String,
+        wish: SpaceWish,
     },
 }
 
@@ -201,11 +229,67 @@ pub enum Op {
     },
     /// Makes every later operation fail, before the members hear that the group is freed.
     Condemn,
+    Insert(Tuple),
+    Read(Template),
+    /// Whether there is a match.
+    Search(Template),
+    /// A lease has a token and a term. `Renew` and `Unlock` apply to it as to a lock.
+    Take {
+        template: Template,
+        lease: Option<(u64, Duration)>,
+    },
+    Complete {
+        token: u64,
+        results: Vec<Tuple>,
+    },
+    /// Whether this class has so many of the results that another has posted to it.
+    HasReceived {
+        source: GroupId,
+        count: u64,
+    },
+    Count,
+    /// Between classes: results, from the one of that number on.
+    Deliver {
+        source: GroupId,
+        first: u64,
+        tuples: Vec<Tuple>,
+    },
+    Confirm {
+        target: GroupId,
+        count: u64,
+    },
 }
 
 impl Op {
     pub fn is_query(&self) -> bool {
-        matches!(self, Self::Get { .. })
+        matches!(
+            self,
+            Self::Get { .. }
+                | Self::Read(_)
+                | Self::Search(_)
+                | Self::HasReceived { .. }
+                | Self::Count
+        )
+    }
+
+    pub fn template(&self) -> Option<&Template> {
+        match self {
+            Self::Read(template) | Self::Search(template) | Self::Take { template, .. } => {
+                Some(template)
+            }
+            _ => None,
+        }
+    }
+
+    /// Of the tuples and templates in it.
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Insert(tuple) => tuple.0.len(),
+            Self::Complete { results: tuples, .. } | Self::Deliver { tuples, .. } => {
+                tuples.iter().map(|tuple| tuple.0.len()).sum()
+            }
+            _ => self.template().map_or(0, Template::bytes),
+        }
     }
 
     pub fn cargo_bytes(&self) -> usize {
@@ -248,6 +332,11 @@ pub enum Answer {
         place: usize,
         life: u32,
     },
+    Space(SpaceLocation),
+    Tuple(Tuple),
+    /// The other classes that a completion's results go to, and how many each will then have.
+    Posted(Vec<(GroupId, u64)>),
+    Count(u64),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,6 +8,7 @@ from ._collectives import IN_PLACE, MAX, MIN, PROD, SUM, Op
 from ._job import MEMORY, PERMANENT, Job, Level, init
 from ._native import VERSION as __version__
 from ._native import Error
+from ._space import Between, Lease, Space
 from ._store import Block, Store, connect
 
 __all__ = [
@@ -18,12 +19,15 @@ __all__ = [
     "PERMANENT",
     "PROD",
     "SUM",
+    "Between",
     "Block",
     "Error",
     "Job",
+    "Lease",
     "Level",
     "Op",
     "SharedArray",
+    "Space",
     "Store",
     "__version__",
     "connect",

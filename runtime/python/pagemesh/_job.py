@@ -155,7 +155,8 @@ class Job(Collectives):
     ) -> Block:
         """Copies a shared array to a block of the store, in place of any of that name. Collective.
 
-        Others see the old block or the whole new one. A rollback does not undo it.
+        Others see the old block or the whole new one. Handles on the old one then raise an Error of
+        the kind "not-found". A rollback does not undo it.
         """
         address = array.__array_interface__["data"][0]
         for region in (mapping.region for mapping in self._mappings.values()):

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from . import _native
 from ._mapping import Layout, Shape
+from ._space import Space
 
 Protocol = Literal["write-all", "majority"]
 
@@ -138,6 +139,20 @@ class Store:
     def map(self, name_or_id: str) -> Block:
         """Finds a block."""
         return Block(self._native.map(name_or_id))
+
+    def space(
+        self,
+        name: str,
+        *,
+        tolerance: int | None = None,
+        delta: float | None = None,
+        memory: int | None = None,
+    ) -> Space:
+        """Finds a tuple space, or makes it: to survive `tolerance` crashes at once, with write
+        groups of 1 / `delta` nodes, and with room for `memory` bytes."""
+        tolerance = tolerance and count(tolerance, "the tolerance")
+        memory = memory and count(memory, "the memory")
+        return Space(self._native.space(name, tolerance, delta, memory), name)
 
     def reconfigure(self, node: int, memory: int) -> None:
         """Sets how many bytes a node offers. If it holds more, it starts to hand that over."""

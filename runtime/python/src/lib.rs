@@ -4,6 +4,7 @@
 
 mod job;
 mod region;
+mod space;
 mod store;
 
 use pagemesh::ErrorKind;
@@ -64,7 +65,10 @@ mod _native {
     }
 
     #[pymodule_export]
-    use super::{Error, abort, job::Job, region::Region, store::Block, store::Store};
+    use super::{
+        Error, abort, job::Job, region::Region, space::Lease, space::Space, store::Block,
+        store::Store,
+    };
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

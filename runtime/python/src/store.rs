@@ -8,6 +8,7 @@ use pyo3::buffer::PyBuffer;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
+use crate::space::Space;
 use crate::wait;
 
 #[pyclass(frozen)]
@@ -72,6 +73,18 @@ impl Store {
 
     fn map(&self, python: Python, name: &str) -> PyResult<Block> {
         wait(python, || self.0.map(name)).map(Block::from)
+    }
+
+    fn space(
+        &self,
+        python: Python,
+        name: &str,
+        tolerance: Option<usize>,
+        delta: Option<f64>,
+        memory: Option<usize>,
+    ) -> PyResult<Space> {
+        wait(python, || self.0.space(name, &binding::space_options(tolerance, delta, memory)))
+            .map(Space)
     }
 
     fn reconfigure(&self, python: Python, node: usize, nbytes: usize) -> PyResult<()> {

@@ -9,9 +9,8 @@ import tempfile
 import textwrap
 from pathlib import Path
 
-import pytest
-
 import pagemesh
+import pytest
 
 ROOT = Path(__file__).parents[3]
 PAGEMESH = Path(sys.executable).with_name("pagemesh")

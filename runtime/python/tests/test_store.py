@@ -3,9 +3,8 @@
 import threading
 
 import numpy as np
-import pytest
-
 import pagemesh
+import pytest
 
 
 def test_an_outside_client_keeps_arrays_in_blocks(store):

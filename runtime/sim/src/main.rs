@@ -1,6 +1,7 @@
 //! Runs the simulator for longer than the tests do, and replays a seed step by step.
 
 use std::collections::BTreeMap;
+use std::fmt::{Debug, Display};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -33,6 +34,12 @@ enum Command {
         #[arg(long, default_value_t = 0)]
         first: u64,
     },
+    /// Run a tuple space and its workers through the same
+    Tuples {
+        count: u64,
+        #[arg(long, default_value_t = 0)]
+        first: u64,
+    },
     /// Make random calls on a real store until a file exists, and check that they are linearizable
     Histories { dir: PathBuf, stop_file: PathBuf },
     /// Print every step of one seed
@@ -55,6 +62,19 @@ enum Command {
     },
 }
 
+/// Stops at the first that fails.
+fn each_seed<K: Debug, V: Debug, E: Display>(
+    first: u64,
+    count: u64,
+    run: impl Fn(u64, &mut BTreeMap<K, V>) -> Result<(), E>,
+) -> Option<String> {
+    let mut tally = BTreeMap::new();
+    let failure = (first..first.saturating_add(count))
+        .find_map(|seed| Some(format!("seed {seed}: {}", run(seed, &mut tally).err()?)));
+    println!("{tally:#?}");
+    failure
+}
+
 fn main() -> ExitCode {
     let mut tally = Tally::default();
     let failure = match Command::parse() {
@@ -71,22 +91,11 @@ fn main() -> ExitCode {
             println!("{tally:#?}");
             failure
         }
-        Command::Members { count, first } => {
-            let mut stories = BTreeMap::new();
-            let failure = (first..first.saturating_add(count)).find_map(|seed| {
-                Some(format!("seed {seed}: {}", membership::run(seed, &mut stories).err()?))
-            });
-            println!("{stories:#?}");
-            failure
-        }
+        Command::Members { count, first } => each_seed(first, count, membership::run),
         Command::Standing { count, first } => {
-            let mut tally = BTreeMap::new();
-            let failure = (first..first.saturating_add(count)).find_map(|seed| {
-                Some(format!("seed {seed}: {}", standing::run(seed, false, &mut tally).err()?))
-            });
-            println!("{tally:#?}");
-            failure
+            each_seed(first, count, |seed, tally| standing::run(seed, false, tally))
         }
+        Command::Tuples { count, first } => each_seed(first, count, standing::space::run),
         Command::Histories { dir, stop_file } => {
             let store = pagemesh::Store::connect(dir).map_err(|error| error.to_string());
             let calls =

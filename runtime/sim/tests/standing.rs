@@ -19,3 +19,23 @@ fn a_read_past_the_end_of_a_lease_would_be_noticed() {
     let mut errors = (0..300).filter_map(|seed| standing::run(seed, true, &mut Tally::new()).err());
     assert!(errors.next().unwrap().contains("no order of the calls explains"));
 }
+
+#[test]
+fn a_tuple_space_keeps_the_papers_rules() {
+    let mut tally = Tally::new();
+    for seed in 0..200 {
+        standing::space::run(seed, &mut tally)
+            .unwrap_or_else(|error| panic!("seed {seed}: {error}"));
+    }
+    let cases = [
+        "KillNode",
+        "KillHost",
+        "Partition",
+        "Take Nothing",
+        "Lease died",
+        "Complete died",
+        "Complete Nothing",
+        "Release Done",
+    ];
+    assert!(cases.iter().all(|&case| tally[case] > 5), "{tally:?}");
+}

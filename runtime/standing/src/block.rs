@@ -10,7 +10,7 @@ use bytes::{Bytes, BytesMut};
 use pagemesh_client::{Answer, Cargo, Cause, MAX_RANGES, Op, PIECE_BYTES, Refusal};
 use pagemesh_pfs::record::{Reader, Writer};
 
-use crate::machine::Machine;
+use crate::machine::{Machine, Mark};
 
 static ZEROS: [u8; PIECE_BYTES] = [0; PIECE_BYTES];
 
@@ -95,7 +95,9 @@ impl Block {
                 });
                 self.puts += 1;
             }
-            Op::Lock { .. } if !self.is_ready(op, time) => return Ok(Answer::NotYet),
+            Op::Lock { .. } if !self.is_ready(op, &mut Mark::default()) => {
+                return Ok(Answer::NotYet);
+            }
             Op::Lock { token, lease } => {
                 self.check(&[], None)?;
                 self.lock = Some(Lock { token, lease, until: time + lease });
@@ -115,9 +117,12 @@ impl Block {
 }
 
 impl Machine for Block {
-    fn is_ready(&self, op: &Op, time: Duration) -> bool {
-        let is_free = self.is_condemned || self.lock.is_none_or(|lock| lock.until < time);
-        is_free || !matches!(op, Op::Lock { .. })
+    fn is_ready(&self, op: &Op, _: &mut Mark) -> bool {
+        self.is_condemned || self.lock.is_none() || !matches!(op, Op::Lock { .. })
+    }
+
+    fn next_expiry(&self) -> Option<Duration> {
+        self.lock.map(|lock| lock.until)
     }
 
     fn query(&self, op: &Op) -> (Answer, Cargo) {
@@ -142,7 +147,7 @@ impl Machine for Block {
     }
 
     fn update(&mut self, op: Option<&Op>, cargo: &Cargo, time: Duration) -> Answer {
-        self.lock.take_if(|lock| lock.until < time);
+        self.lock.take_if(|lock| lock.until <= time);
         op.map_or(Ok(Answer::Done), |op| self.change(op, cargo, time))
             .unwrap_or_else(Answer::Refused)
     }

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pagemesh_client::{
-    Answer, Ask, Cargo, GroupId, Lane, MARKER_LIFE, Party, ProviderId, Request, Wire,
+    Answer, Ask, Cargo, GroupId, Lane, MARKER_LIFE, Op, Party, ProviderId, Request, Wire,
 };
 use serde::{Deserialize, Serialize};
 
 use crate::answers::CallId;
-use crate::group::{Call, Config, Context, Finding, History, Message, Replica, Version};
-use crate::machine::{self, Machine};
+use crate::group::{Asker, Call, Config, Context, Finding, History, Message, Replica, Version};
+use crate::machine::{self, Machine, Mark};
 use crate::save::{Listing, SaveId};
 use crate::{Restored, Spec};
 
@@ -23,6 +23,8 @@ pub enum Order {
     Peers(Vec<(ProviderId, SocketAddr)>),
     Assign(GroupId, Spec, Config),
     Drop(GroupId),
+    /// Where parcels for a class of any space go.
+    Route(GroupId, Option<ProviderId>),
     /// Until then, by the host's clock, no group goes on without this node.
     Lease(Duration),
     /// Answered by `Saved`.
@@ -44,7 +46,15 @@ pub enum Notice {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct ProviderMessage(GroupId, Message);
+pub struct ProviderMessage(GroupId, Matter);
+
+#[derive(Clone, Serialize, Deserialize)]
+enum Matter {
+    Member(Message),
+    Parcel(Op),
+    /// That group has so many of this one's parcels.
+    Receipt(GroupId, u64),
+}
 
 #[derive(Clone)]
 pub struct Envelope {
@@ -58,6 +68,7 @@ pub struct Envelope {
 pub(crate) struct Outbox {
     envelopes: Vec<Envelope>,
     pub findings: Vec<(GroupId, u64, Finding)>,
+    pub parcels: Vec<(GroupId, Op)>,
 }
 
 impl Outbox {
@@ -69,18 +80,37 @@ impl Outbox {
         message: Message,
         cargo: Cargo,
     ) {
-        let message = Wire::Member(ProviderMessage(id, message));
+        let message = Wire::Member(ProviderMessage(id, Matter::Member(message)));
         self.envelopes.push(Envelope { to: Party::Node(to), lane, message, cargo });
     }
 
-    pub fn answer(&mut self, call: CallId, answer: Answer, cargo: Cargo) {
-        let message = Wire::Reply { serial: call.serial, answer };
+    fn tell_leader(&mut self, to: ProviderId, id: GroupId, matter: Matter) {
+        let message = Wire::Member(ProviderMessage(id, matter));
         self.envelopes.push(Envelope {
-            to: Party::Client(call.client),
+            to: Party::Node(to),
             lane: Lane::Foreground,
             message,
-            cargo,
+            cargo: Cargo::new(),
         });
+    }
+
+    pub fn answer(&mut self, asker: Asker, answer: Answer, cargo: Cargo) {
+        match (asker, answer) {
+            (Asker::Client(CallId { client, serial }), answer) => {
+                let message = Wire::Reply { serial, answer };
+                self.envelopes.push(Envelope {
+                    to: Party::Client(client),
+                    lane: Lane::Foreground,
+                    message,
+                    cargo,
+                });
+            }
+            (Asker::Courier { leader, source, target }, Answer::Count(count)) => {
+                self.tell_leader(leader, source, Matter::Receipt(target, count))
+            }
+            // The courier tries again.
+            (Asker::Courier { .. }, _) => {}
+        }
     }
 }
 
@@ -94,6 +124,7 @@ pub struct Provider {
     stirred: BTreeSet<GroupId>,
     /// From a save, until the catalogue has said which are wanted.
     loaded: BTreeMap<GroupId, Box<dyn Machine>>,
+    routes: BTreeMap<GroupId, ProviderId>,
     lease: Duration,
     outbox: Outbox,
 }
@@ -106,6 +137,7 @@ impl Provider {
             deadlines: BTreeSet::new(),
             stirred: BTreeSet::new(),
             loaded: BTreeMap::new(),
+            routes: BTreeMap::new(),
             lease: Duration::ZERO,
             outbox: Outbox::default(),
         }
@@ -113,7 +145,7 @@ impl Provider {
 
     /// Returns whether the snapshot fits its description.
     pub fn load(&mut self, id: GroupId, spec: &Spec, snapshot: Cargo) -> bool {
-        let mut machine = machine::blank(spec);
+        let mut machine = machine::blank(id, spec);
         let is_whole = machine.restore(snapshot).is_some();
         if is_whole {
             machine.forget_clients();
@@ -154,7 +186,7 @@ impl Provider {
                     let version =
                         Version { updates: loaded.is_some().into(), ..Version::default() };
                     let history = History::new(
-                        loaded.unwrap_or_else(|| machine::blank(&spec)),
+                        loaded.unwrap_or_else(|| machine::blank(id, &spec)),
                         spec.bytes,
                         version,
                     );
@@ -173,6 +205,8 @@ impl Provider {
                     });
                 }
             }
+            Order::Route(id, Some(leader)) => drop(self.routes.insert(id, leader)),
+            Order::Route(id, None) => drop(self.routes.remove(&id)),
             Order::Lease(until) => self.lease = self.lease.max(until),
             Order::Peers(_) | Order::Save(..) => {}
         }
@@ -186,22 +220,34 @@ impl Provider {
         now: Duration,
     ) {
         match (from, message) {
-            (Party::Node(from), Wire::Member(ProviderMessage(id, message))) => {
-                self.with_replica(id, now, |replica, context| {
-                    replica.on_message(from, message, cargo, context)
+            (Party::Node(from), Wire::Member(ProviderMessage(id, matter))) => {
+                self.with_replica(id, now, |replica, context| match matter {
+                    Matter::Member(message) => replica.on_message(from, message, cargo, context),
+                    Matter::Parcel(op @ Op::Deliver { source, .. }) => {
+                        let id = Asker::Courier { leader: from, source, target: id };
+                        replica.on_call(
+                            Call {
+                                id,
+                                mark: Mark::default(),
+                                op,
+                                cargo,
+                                until: now,
+                                silent: Vec::new(),
+                            },
+                            context,
+                        )
+                    }
+                    Matter::Parcel(_) => {}
+                    Matter::Receipt(target, count) => replica.on_receipt(target, count, now),
                 })
             }
             (
                 Party::Client(client),
                 Wire::Request(Request { serial, ask: Ask::Node { id, op, wait, silent } }),
             ) => {
-                let call = Call {
-                    id: CallId { client, serial },
-                    op,
-                    cargo,
-                    until: now + wait.min(MARKER_LIFE),
-                    silent,
-                };
+                let (asker, until) =
+                    (Asker::Client(CallId { client, serial }), now + wait.min(MARKER_LIFE));
+                let call = Call { id: asker, mark: Mark::default(), op, cargo, until, silent };
                 let is_whole =
                     call.cargo.iter().map(Bytes::len).sum::<usize>() == call.op.cargo_bytes();
                 if is_whole && self.replicas.contains_key(&id) {
@@ -233,7 +279,22 @@ impl Provider {
             *deadline = replica.deadline();
             self.deadlines.extend(deadline.map(|time| (time, id)));
         }
-        let Outbox { envelopes, findings } = std::mem::take(&mut self.outbox);
+        for (target, op) in std::mem::take(&mut self.outbox.parcels) {
+            self.routes.get(&target).into_iter().for_each(|&leader| {
+                self.outbox.tell_leader(leader, target, Matter::Parcel(op.clone()))
+            });
+        }
+        // One node may lead both groups of a parcel.
+        let own = Party::Node(self.own);
+        let local =
+            Vec::from_iter(self.outbox.envelopes.extract_if(.., |envelope| envelope.to == own));
+        if !local.is_empty() {
+            local
+                .into_iter()
+                .for_each(|envelope| self.on_message(own, envelope.message, envelope.cargo, now));
+            return self.advance(now);
+        }
+        let Outbox { envelopes, findings, .. } = std::mem::take(&mut self.outbox);
         (envelopes, (!findings.is_empty()).then_some(Notice::Findings(findings)))
     }
 }

@@ -9,7 +9,7 @@ use pagemesh_pfs::record::{Reader, Writer};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::Spec;
+use crate::{ClassSpec, Spec};
 
 const MAGIC: &[u8; 8] = b"pm-saved";
 const FORMAT_VERSION: u32 = 1;
@@ -73,10 +73,14 @@ fn write_listed(head: &mut Writer, Listed { id, spec, is_lost }: &Listed) {
     head.size(
         usize::from(spec.protocol == Protocol::Majority)
             | usize::from(spec.is_spread) << 1
-            | usize::from(*is_lost) << 2,
+            | usize::from(*is_lost) << 2
+            | usize::from(spec.class.is_some()) << 3,
     );
     for text in [&spec.name, &spec.home] {
         head.blob(text.as_deref().unwrap_or_default().as_bytes());
+    }
+    if let Some(ClassSpec { index, count, tolerance }) = spec.class {
+        head.size(index).size(count).size(tolerance);
     }
 }
 
@@ -86,9 +90,14 @@ fn read_listed(head: &mut Reader) -> Option<Listed> {
     let [name, home] =
         [head.text()?, head.text()?].map(|text| Some(text).filter(|text| !text.is_empty()));
     let protocol = if flags & 1 == 0 { Protocol::WriteAll } else { Protocol::Majority };
+    let class = if flags & 8 == 0 {
+        None
+    } else {
+        Some(ClassSpec { index: head.size()?, count: head.size()?, tolerance: head.size()? })
+    };
     Some(Listed {
         id,
-        spec: Spec { name, bytes, copies, protocol, is_spread: flags & 2 != 0, home },
+        spec: Spec { name, bytes, copies, protocol, is_spread: flags & 2 != 0, home, class },
         is_lost: flags & 4 != 0,
     })
 }

@@ -5,15 +5,12 @@ use std::ops::{Deref, Range};
 use std::time::Duration;
 
 use bytemuck::Pod;
-use pagemesh_client::{Answer, Cause, Errand, GroupId, Location, MARKER_LIFE, Op, Task};
+use pagemesh_client::{Answer, Cause, GroupId, Location, MARKER_LIFE, Op, Task};
 
 use super::tending::{Claim, Tended};
 use super::{Outcome, Protocol, Store, is_interrupted, out_of_turn, random, unavailable};
 use crate::session::describe;
 use crate::{Error, Result};
-
-/// A block whose copies are out of reach is freed without their consent after this.
-const CONDEMNING: Duration = Duration::from_secs(2);
 
 /// Finds a block from anywhere, through [`Store::map`]. It is shown as 16 hexadecimal digits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -137,9 +134,7 @@ impl Block {
     }
 
     pub(super) fn remove(&self) -> Outcome<()> {
-        let condemn = [Task::Op(self.location.id, Op::Condemn, Duration::ZERO)];
-        self.store.with_caller(|caller| caller.call_all(condemn, Some(CONDEMNING), |_, _| true))?;
-        self.store.errand(Errand::Free(self.location.id)).map(drop)
+        self.store.remove(&[self.location.id])
     }
 
     pub(super) fn count<T>(&self) -> Outcome<usize> {

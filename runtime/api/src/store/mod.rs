@@ -1,23 +1,35 @@
 //! The standing store, whose data outlives jobs.
 
 mod block;
+mod fields;
+pub(crate) mod lease;
 mod options;
 pub(crate) mod publishing;
+mod space;
 mod tending;
 
 use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use nix::unistd::{Pid, getpid};
-use pagemesh_client::{Answer, Caller, Card, Cause, Errand, GroupId, Key, Location, Refusal, Task};
+use pagemesh_client::{
+    Answer, Caller, Card, Cause, Errand, GroupId, Key, Location, Op, Refusal, Task,
+};
 use pagemesh_link::environment;
 use parking_lot::Mutex;
 
 pub use self::block::{Block, BlockGuard, BlockId};
+pub use self::fields::{Field, Pattern};
+pub use self::lease::Lease;
 pub use self::options::{BlockOptions, Protocol};
+pub use self::space::{Space, SpaceOptions};
 use self::tending::Tending;
 use crate::{Error, ErrorKind, Job, Result};
+
+/// A group whose copies are out of reach is freed without their consent after this.
+const CONDEMNING: Duration = Duration::from_secs(2);
 
 /// Asked now and then during a wait, whether to give it up.
 pub(crate) static IS_INTERRUPTED: OnceLock<fn() -> bool> = OnceLock::new();
@@ -146,6 +158,13 @@ impl Store {
     /// other nodes have no room for it, nothing changes.
     pub fn reconfigure(&self, node: usize, memory_bytes: usize) -> Result<()> {
         Ok(self.errand(Errand::Offer { place: node, bytes: memory_bytes }).map(drop)?)
+    }
+
+    /// A block, or the classes of a space.
+    fn remove(&self, groups: &[GroupId]) -> Outcome<()> {
+        let condemn = groups.iter().map(|&id| Task::Op(id, Op::Condemn, Duration::ZERO));
+        self.with_caller(|caller| caller.call_all(condemn, Some(CONDEMNING), |_, _| false))?;
+        self.errand(Errand::Free(groups[0])).map(drop)
     }
 
     fn locate(&self, errand: Errand) -> Outcome<Location> {

@@ -47,8 +47,9 @@ impl<T: Pod> Array<T> {
     /// Copies the array to a block of the job's [store](Job::store), in place of any of that name.
     /// *Collective.*
     ///
-    /// Others see the old block or the whole new one. A rollback does not undo it. The store needs
-    /// room for both blocks, and ignores any name in `options`.
+    /// Others see the old block or the whole new one. The old one is then freed, so a handle on it
+    /// fails with [`ErrorKind::NotFound`]: map the name again. A rollback does not undo it. The store
+    /// needs room for both blocks, and ignores any name in `options`.
     pub fn publish(&mut self, name: &str, options: &BlockOptions) -> Result<Block> {
         let job = self.job();
         publish(job, bytemuck::cast_slice(self.read()?), name, options)

@@ -172,9 +172,15 @@ impl Agent {
                 (next_tick, self.ticks) = (Instant::now() + TICK, self.ticks + 1);
                 self.manager.on_tick(host_time());
                 if self.terminated_at.is_some() && self.ticks.is_multiple_of(5) {
-                    self.manager.ask_to_close(self.ticks);
+                    self.manager.terminate();
                 }
             }
+        }
+        if self.ended_at.is_none() {
+            say(format_args!(
+                "node {} ends on a signal, and the store could not be saved",
+                self.footing.place
+            ));
         }
         Ok(())
     }
@@ -182,7 +188,10 @@ impl Agent {
     fn may_leave(&self) -> bool {
         let Some(time) = self.ended_at.map(|time| time.elapsed()) else {
             let is_saving = self.manager.leader().is_some()
-                && matches!(self.manager.catalogue().phase, Phase::Closing | Phase::Saving { .. });
+                && matches!(
+                    self.manager.catalogue().phase,
+                    Phase::Closing { .. } | Phase::Saving { .. }
+                );
             return self.terminated_at.is_some_and(|time| time.elapsed() > GRACE) && !is_saving;
         };
         let is_leader =
@@ -307,7 +316,7 @@ impl Agent {
         while let Some(info) = self.supervisor.signals.read_signal()? {
             if [libc::SIGTERM, libc::SIGINT].contains(&info.ssi_signo.cast_signed()) {
                 self.terminated_at.get_or_insert_with(Instant::now);
-                self.manager.ask_to_close(self.ticks);
+                self.manager.terminate();
             }
         }
         while let Some((_, ending)) = self.supervisor.reap() {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand, ValueEnum};
-use pagemesh::{Block, BlockOptions, Store, binding};
+use pagemesh::{Block, BlockOptions, ErrorKind, Store, binding};
 use pagemesh_client::GroupId;
 use pagemesh_examples::Output;
 
@@ -123,6 +123,26 @@ impl Target {
         })?;
         Ok((block, rest))
     }
+
+    fn get(&self, store: &Store, length: Option<usize>) -> Result<Vec<u8>> {
+        let mut replaced = None;
+        loop {
+            let (block, rest) = self.open(store)?;
+            let mut bytes = vec![0u8; length.unwrap_or(rest).min(rest)];
+            ensure!(
+                length.is_none_or(|length| length <= rest),
+                "the block has only {rest} bytes from offset {}",
+                self.offset
+            );
+            match block.get_at(self.offset, &mut bytes) {
+                // Its name has been published anew.
+                Err(error)
+                    if error.kind() == ErrorKind::NotFound
+                        && replaced.replace(block.id()) != Some(block.id()) => {}
+                outcome => return Ok(outcome.map(|()| bytes)?),
+            }
+        }
+    }
 }
 
 impl BlockCommand {
@@ -144,16 +164,8 @@ impl BlockCommand {
                 Ok(block.put_at(target.offset, &read(file, room)?)?)
             }
             Action::Get { target, file, length } => {
-                let (block, rest) = target.open(&store)?;
-                let length = length.unwrap_or(rest);
-                ensure!(
-                    length <= rest,
-                    "the block has only {rest} bytes from offset {}",
-                    target.offset
-                );
                 let output = (file != "-").then(|| Output::prepare(file)).transpose()?;
-                let mut bytes = vec![0u8; length];
-                block.get_at(target.offset, &mut bytes)?;
+                let bytes = target.get(&store, *length)?;
                 pagemesh_node::process::survive_size_limit()?;
                 match output {
                     Some(output) => {

@@ -60,7 +60,15 @@ impl DownOptions {
         let waited = remote.wait_for_end(None);
         if !self.without_saving {
             let saved = overview.blocks.iter().filter(|block| !block.nodes.is_empty());
-            say(format_args!("the store is down. Blocks saved: {}", saved.count()));
+            let lost = overview.blocks.len() - saved.clone().count();
+            if lost > 0 {
+                say(format_args!("warning: blocks that had been lost are saved as lost: {lost}"));
+            }
+            say(format_args!(
+                "the store is saved and down. Blocks: {}; tuple spaces: {}",
+                saved.count(),
+                overview.spaces.len()
+            ));
         }
         // It is down all the same.
         waited.or_else(|error| if left.is_empty() { Err(error) } else { Ok(()) })
@@ -70,17 +78,16 @@ impl DownOptions {
 fn close(remote: &mut Remote) -> Result<()> {
     let started = Instant::now();
     loop {
+        remote.wait_for_leader()?;
         if let Some(outcome) = remote.errand_within(Errand::Close, ROUND) {
             return Ok(outcome.map(drop)?);
         }
         let overview = remote.describe()?;
         let bytes = overview.nodes.iter().map(|node| node.used_bytes).sum::<usize>();
-        if overview.leader.is_none()
-            || started.elapsed() > PATIENCE + Duration::from_secs((bytes / BYTES_PER_SECOND) as u64)
-        {
+        if started.elapsed() > PATIENCE + Duration::from_secs((bytes / BYTES_PER_SECOND) as u64) {
             let _ = remote.errand_within(Errand::Reopen, ROUND / 10);
             bail!(
-                "the store cannot be saved, since most of its agents or some of its disks do not answer. Bring them back, or end it with --without-saving"
+                "the store cannot be saved, since some of its nodes or disks do not answer. See `pagemesh status`, or end it with --without-saving"
             );
         }
     }

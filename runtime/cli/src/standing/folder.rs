@@ -54,7 +54,7 @@ pub fn is_running(dir: &Path, place: Option<usize>) -> bool {
 }
 
 pub fn post_card(dir: &Path, card: &Card) -> Result<()> {
-    if Card::read(dir).is_ok_and(|posted| posted == *card) {
+    if Card::read(dir).is_ok_and(|posted| posted.to_text() == card.to_text()) {
         return Ok(());
     }
     // Such a file is its owner's alone from the start.

@@ -90,6 +90,8 @@ pub fn join(options: &NodeOptions) -> Result<()> {
 
 /// Starts the agents again whose processes have ended. Returns whether any node was away.
 pub fn rejoin(remote: &mut Remote, overview: &Overview) -> Result<bool> {
+    let overview =
+        &if overview.leader.is_some() { overview.clone() } else { remote.wait_for_leader()? };
     let (blank, own_host) = (invitation(remote, overview, Reach::default())?, address::host_name());
     let away = overview
         .agents

@@ -9,6 +9,7 @@ mod options;
 mod recruits;
 mod remote;
 mod show;
+mod tuple;
 mod up;
 
 pub use self::agent::run as run_agent;
@@ -18,3 +19,4 @@ pub use self::members::{join, reconfigure, rejoin, retire};
 pub use self::options::{NodeOptions, UpOptions};
 pub use self::remote::Remote;
 pub use self::show::{show_json, show_table};
+pub use self::tuple::TupleCommand;

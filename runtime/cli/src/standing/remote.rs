@@ -12,6 +12,8 @@ use crate::cluster::Reach;
 
 /// Any one agent can describe the store, so silence means that none is in reach.
 const DESCRIBING: Duration = Duration::from_secs(20);
+/// Two rounds of the slowest election.
+const ELECTING: Duration = Duration::from_secs(12);
 const POLL: Duration = Duration::from_millis(10);
 
 pub struct Remote {
@@ -81,6 +83,19 @@ impl Remote {
         Ok(self.try_to_describe()??)
     }
 
+    pub fn wait_for_leader(&mut self) -> Result<Overview> {
+        let start = Instant::now();
+        let overview = self.wait_until("no agent leads", |overview| {
+            overview.leader.is_some() || start.elapsed() > ELECTING
+        })?;
+        ensure!(
+            overview.leader.is_some(),
+            "half of the store's agents or more do not answer, so it can decide nothing. If they are frozen or cut off, bring them \
+             back. If they have ended, only `pagemesh down --without-saving` is left, and `up` then brings back the last save"
+        );
+        Ok(overview)
+    }
+
     /// Gives up when nothing has changed for a long time, with `what` as the reason.
     pub fn wait_until(
         &mut self,
@@ -101,7 +116,7 @@ impl Remote {
                 .max()
                 .unwrap_or(0);
             let transfer = Duration::from_secs((bytes / (50 << 20)).min(3600) as u64);
-            let text = format!("{:?}", (&overview.nodes, &overview.blocks));
+            let text = format!("{:?}", (&overview.nodes, &overview.blocks, &overview.spaces));
             if std::mem::replace(&mut last, text) != last {
                 changed = Instant::now();
             }
@@ -123,7 +138,8 @@ impl Remote {
     pub fn quit(&self, overview: &Overview) -> Result<Vec<String>> {
         let mut silent = Vec::new();
         for (contact, node) in contacts(overview).into_iter().zip(&overview.nodes) {
-            let mut card = self.card.clone();
+            let mut card =
+                Card::new(self.card.secret.clone(), self.card.privacy, self.card.client_timeout);
             card.agents = vec![contact];
             let answer = Self::new(&self.dir, card)?.errand_within(Errand::Quit, DESCRIBING / 4);
             silent.extend(answer.is_none().then(|| node.host.clone()));

@@ -36,8 +36,9 @@ pub fn show_json(overview: &Overview, job: Option<&Status>) -> Result<Value> {
         (status["state"], status["ranks"], status["reason"]) =
             (json!("up"), json!([]), Value::Null);
     }
-    let Overview { leader, groups, blocks, .. } = overview;
-    status["store"] = json!({"leader": leader, "groups": groups, "blocks": blocks});
+    let Overview { leader, groups, blocks, spaces, .. } = overview;
+    status["store"] =
+        json!({"leader": leader, "groups": groups, "blocks": blocks, "spaces": spaces});
     Ok(status)
 }
 
@@ -50,10 +51,11 @@ pub fn show_table(overview: &Overview) -> Result<String> {
         Some(_) => "is up",
     };
     let mut text = format!(
-        "the store {state}\nblocks: {}, of {} in all{}; {}\n",
+        "the store {state}\nblocks: {}, of {} in all{}; tuple spaces: {}; {}\n",
         overview.blocks.len(),
         size(overview.blocks.iter().map(|block: &BlockView| block.bytes).sum()),
         if lost > 0 { format!(", and {lost} of them lost") } else { String::new() },
+        overview.spaces.len(),
         if overview.redundant { "redundant" } else { "not redundant" }
     );
     writeln!(text, "\nnode      pid  state          used    offered  role     group  host")?;

@@ -141,17 +141,29 @@ fn wait_until_serving(mut remote: Remote) -> Result<()> {
         return Err(failure);
     }
     remote.refresh_card(&overview)?;
+    let hosts = BTreeSet::from_iter(overview.nodes.iter().map(|node| &node.host));
+    if hosts.len() == 2 {
+        say(
+            "warning: a store on two hosts survives the death of a node's process, but not that of a host. That takes three",
+        );
+    }
     let short =
-        overview.blocks.iter().filter(|block| !block.redundant && !block.nodes.is_empty()).count();
+        overview.blocks.iter().filter(|block| !block.redundant && !block.nodes.is_empty()).count()
+            + overview
+                .spaces
+                .iter()
+                .filter(|space| !space.redundant && !space.classes.contains(&Vec::new()))
+                .count();
     if short > 0 {
         say(format_args!(
-            "warning: too few nodes have room for all the copies of some blocks ({short}). Add some with `pagemesh join`"
+            "warning: too few nodes have room for all the copies of some blocks or spaces ({short}). Add some with `pagemesh join`"
         ));
     }
     say(format_args!(
-        "the store is up. Nodes: {}; blocks: {}",
+        "the store is up. Nodes: {}; blocks: {}; tuple spaces: {}",
         overview.nodes.len(),
-        overview.blocks.len()
+        overview.blocks.len(),
+        overview.spaces.len()
     ));
     Ok(())
 }

@@ -177,20 +177,29 @@ impl<S: Replicated> Group<S> {
             }
         }
         let replaced = replaced.filter(|&&id| id != self.raft.raft.id);
-        let change = replaced.map(|&id| (id, ConfChangeType::RemoveNode)).or_else(|| {
-            members.iter().find_map(|&(member, is_present)| {
-                let id = member.to_raft();
-                let kind = match (voters.contains(&id), learners.contains(&id)) {
-                    (true, _) if !is_present && voters.len() > MIN_VOTERS => {
-                        ConfChangeType::AddLearnerNode
-                    }
-                    (false, false) => ConfChangeType::AddLearnerNode,
-                    (false, true) if is_present && has_caught_up(id) => ConfChangeType::AddNode,
-                    _ => return None,
-                };
-                Some((id, kind))
-            })
+        // One that retires may be what makes the present voters a majority.
+        let is_retiring = replaced.is_some_and(|&id| {
+            members.iter().all(|(member, _)| member.place != MemberId::from_raft(id).place)
         });
+        let absent = members.iter().find(|(member, is_present)| {
+            is_retiring && !is_present && voters.contains(&member.to_raft())
+        });
+        let demotion = absent.map(|(member, _)| (member.to_raft(), ConfChangeType::AddLearnerNode));
+        let change =
+            demotion.or(replaced.map(|&id| (id, ConfChangeType::RemoveNode))).or_else(|| {
+                members.iter().find_map(|&(member, is_present)| {
+                    let id = member.to_raft();
+                    let kind = match (voters.contains(&id), learners.contains(&id)) {
+                        (true, _) if !is_present && voters.len() > MIN_VOTERS => {
+                            ConfChangeType::AddLearnerNode
+                        }
+                        (false, false) => ConfChangeType::AddLearnerNode,
+                        (false, true) if is_present && has_caught_up(id) => ConfChangeType::AddNode,
+                        _ => return None,
+                    };
+                    Some((id, kind))
+                })
+            });
         let Some((node_id, change_type)) = change else { return false };
         let change = ConfChange { node_id, change_type, ..ConfChange::default() };
         self.raft.propose_conf_change(Vec::new(), change).is_ok()

@@ -5,7 +5,7 @@ use std::time::Duration;
 use pagemesh_client::{Answer, Errand};
 use pagemesh_link::codec;
 use pagemesh_membership::MemberId;
-use pagemesh_standing::NodeState;
+use pagemesh_standing::{Ending, NodeState};
 
 use super::cluster::{Cluster, NODE_TIMEOUT};
 use super::host::applicant;
@@ -135,6 +135,18 @@ impl Scene {
         Ok(())
     }
 
+    /// Saves the store, and brings it up on so many nodes.
+    pub fn restart(&mut self, nodes: usize) -> Result<(), String> {
+        self.errand(Errand::Close)?.map_err(|refusal| refusal.message)?;
+        let save =
+            self.cluster.hosts.values().find_map(|host| match host.agent.as_ref()?.ending()? {
+                Ending::Closed(save) => Some(*save),
+                _ => None,
+            });
+        self.cluster.bring_up(nodes, save);
+        Ok(())
+    }
+
     /// Ends partitions, replaces dead hosts, and waits until all that is not lost has all its copies.
     pub fn heal(&mut self) -> Result<(), String> {
         self.cluster.cut_off.clear();
@@ -175,6 +187,7 @@ impl Scene {
                     let are_running =
                         overview.nodes.iter().all(|node| node.state == NodeState::Running);
                     is_whole
+                        && overview.spaces.iter().all(|space| space.redundant)
                         && are_running
                         && overview.is_steady
                         && !overview.is_starting

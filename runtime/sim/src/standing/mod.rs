@@ -9,6 +9,7 @@ mod cluster;
 mod host;
 mod model;
 pub mod real;
+pub mod space;
 mod users;
 
 use std::cell::RefCell;
@@ -18,7 +19,6 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use pagemesh_client::{Answer, Cause, Errand, GroupId, Op, Protocol, Task, Wish};
-use pagemesh_standing::Ending;
 
 use self::blocks::{BlockUser, Log};
 pub use self::blows::Blow;
@@ -92,13 +92,7 @@ pub fn run(seed: u64, has_endless_leases: bool, tally: &mut Tally) -> Result<(),
     scene.run_until("all calls have ended", |scene| scene.users.are_done())?;
 
     read_all(&mut scene, &logs)?;
-    scene.errand(Errand::Close)?.map_err(|refusal| refusal.message)?;
-    let save =
-        scene.cluster.hosts.values().find_map(|host| match host.agent.as_ref()?.ending()? {
-            Ending::Closed(save) => Some(*save),
-            _ => None,
-        });
-    scene.cluster.bring_up(rng.usize(1..7), save);
+    scene.restart(rng.usize(1..7))?;
     read_all(&mut scene, &logs)?;
     logs.iter()
         .try_for_each(|(_, log)| judge(story, &log.borrow(), tally))

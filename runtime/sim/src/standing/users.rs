@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use pagemesh_client::{
-    Answer, Ask, Cargo, Client, Errand, Lane, Origin, Party, Refusal, Task, Wire,
+    Answer, Ask, Cargo, Client, Errand, GroupId, Lane, Origin, Party, ProviderId, Quest, Refusal,
+    Step, Task, Wire,
 };
 
 use super::cluster::{Cluster, Event, Payload};
@@ -15,6 +16,8 @@ pub type Outcome = Result<Answer, Refusal>;
 
 pub enum Next {
     Call(Task, Cargo),
+    /// With the time at which the program dies, if that is still under way.
+    Quest(Box<Quest>, Option<Duration>),
     /// The program is stopped for this long.
     Sleep(Duration),
     End,
@@ -22,6 +25,9 @@ pub enum Next {
 
 /// A client's program, which makes one call at a time.
 pub trait Program {
+    /// Just before `next`, the class that a quest has ended in, and who has answered it.
+    fn on_quest_ended(&mut self, _: GroupId, _: Vec<ProviderId>) {}
+
     /// `last` is the outcome of its last call, if that is what it has waited for.
     fn next(
         &mut self,
@@ -31,11 +37,20 @@ pub trait Program {
     ) -> Result<Next, String>;
 }
 
+struct Round {
+    quest: Box<Quest>,
+    dies_at: Option<Duration>,
+    serials: Vec<u64>,
+    left: usize,
+    answerers: Vec<ProviderId>,
+}
+
 struct User {
     client: Client,
     program: Box<dyn Program>,
     /// What goes with the call that is under way.
     cargo: Option<Cargo>,
+    quest: Option<Round>,
     sleeps_until: Duration,
     wakes_at: Option<Duration>,
 }
@@ -60,6 +75,39 @@ impl Program for OneCall {
     }
 }
 
+impl User {
+    /// The outcome of the call or quest that is under way, if it has ended.
+    fn poll(&mut self, from: Party, now: Duration) -> Option<Outcome> {
+        self.client.advance(now);
+        let Some(round) = &mut self.quest else { return Some(self.client.next_result()?.1) };
+        while let Some((serial, result)) = self.client.next_result() {
+            round.answerers.extend(if let Party::Node(node) = from { Some(node) } else { None });
+            round.left -= 1;
+            if round.quest.on_result(round.serials.partition_point(|&other| other < serial), result)
+            {
+                round.left = 0;
+                self.client.abandon_all();
+            }
+        }
+        if round.left == 0 {
+            match round.quest.next(now) {
+                Step::Done(outcome) => {
+                    self.program
+                        .on_quest_ended(round.quest.class, std::mem::take(&mut round.answerers));
+                    return Some(outcome);
+                }
+                Step::Run(tasks) => {
+                    round.serials =
+                        tasks.into_iter().map(|task| self.client.start(task, now)).collect()
+                }
+            }
+            round.left = round.serials.len();
+            self.client.advance(now);
+        }
+        None
+    }
+}
+
 impl Users {
     pub fn start(&mut self, program: impl Program + 'static, cluster: &mut Cluster) {
         self.started += 1;
@@ -72,6 +120,7 @@ impl Users {
             client,
             program: Box::new(program),
             cargo: None,
+            quest: None,
             sleeps_until: cluster.now,
             wakes_at: None,
         };
@@ -117,6 +166,10 @@ impl Users {
     ) -> Result<(), String> {
         let (Party::Client(id), now) = (own, cluster.now) else { return Ok(()) };
         let Some(user) = self.running.get_mut(&id) else { return Ok(()) };
+        if user.quest.as_ref().is_some_and(|round| round.dies_at.is_some_and(|time| time < now)) {
+            self.running.remove(&id);
+            return Ok(());
+        }
         let mut received = Cargo::new();
         match payload {
             Payload::ForClient(message, cargo) => {
@@ -127,20 +180,26 @@ impl Users {
             _ => {}
         }
         loop {
-            user.client.advance(now);
-            let last = user
-                .client
-                .next_result()
-                .map(|(_, outcome)| (outcome, std::mem::take(&mut received)));
+            let last = user.poll(from, now).map(|outcome| (outcome, std::mem::take(&mut received)));
             if last.is_none() && (user.cargo.is_some() || now < user.sleeps_until) {
                 break;
             }
             user.client.abandon_all();
-            user.cargo = None;
+            (user.cargo, user.quest) = (None, None);
             match user.program.next(last, now, &mut cluster.rng)? {
                 Next::Call(task, cargo) => {
                     user.client.start(task, now);
                     user.cargo = Some(cargo);
+                }
+                Next::Quest(quest, dies_at) => {
+                    user.quest = Some(Round {
+                        quest,
+                        dies_at,
+                        serials: Vec::new(),
+                        left: 0,
+                        answerers: Vec::new(),
+                    });
+                    user.cargo = Some(Cargo::new());
                 }
                 Next::Sleep(time) => user.sleeps_until = now + time,
                 Next::End => {

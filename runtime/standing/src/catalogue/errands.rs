@@ -6,9 +6,9 @@ use pagemesh_client::{
 };
 use pagemesh_link::codec;
 
+use super::spaces::nodes_to_tolerate;
 use super::{Applicant, Catalogue, Phase, Presence, Seat, Spec};
 use crate::answers::CallId;
-use crate::group::Config;
 
 /// Every agent has the whole catalogue, and a newcomer gets it in one message.
 const MAX_GROUPS: usize = 65_536;
@@ -51,19 +51,24 @@ impl Catalogue {
         let found =
             |catalogue: &Self, id| Ok(catalogue.locate(id, origin, call.client).map(Answer::Found));
         match errand {
-            Errand::Locate(id) => return found(self, self.find(&Key::Id(id))?),
+            Errand::Locate(id) => return found(self, self.find_group(id)?),
+            Errand::OpenSpace { id, name, wish } => {
+                return Ok(self.open_space(id, name, &wish)?.map(Answer::Space));
+            }
             Errand::Open(key) => return found(self, self.find(&key)?),
             Errand::Alloc { id, wish, is_draft } => {
                 return self.alloc(id, wish, is_draft, origin).and_then(|()| found(self, id));
             }
-            Errand::Touch(id) => drop(self.drafts.entry(id).and_modify(|touches| *touches += 1)),
+            Errand::Touch(id) => {
+                self.drafts.get_mut(&id).into_iter().for_each(|(touches, _)| *touches += 1)
+            }
             Errand::Publish { id, name } => {
                 return self.publish(id, name).map(|old| Some(Answer::Replaced(old)));
             }
-            Errand::Free(id) => self.free(self.find(&Key::Id(id))?),
+            Errand::Free(id) => self.free(self.find_group(id)?),
             Errand::Offer { place, bytes } => self.set_offer(self.find_seat(place)?, bytes)?,
             Errand::Retire { place } => self.retire(self.find_seat(place)?)?,
-            Errand::Close => self.close()?,
+            Errand::Close => self.close(false),
             Errand::Reopen => self.reopen("it took too long".to_owned()),
             Errand::Admit { release, applicant } => {
                 return self.admit(&release, &applicant).map(Some);
@@ -75,7 +80,12 @@ impl Catalogue {
 
     fn find(&self, key: &Key) -> Result<GroupId, Refusal> {
         let (id, wanted) = match key {
-            Key::Id(id) => (Some(*id).filter(|id| self.entries.contains_key(id)), id.to_string()),
+            Key::Id(id) => (
+                Some(*id).filter(|id| {
+                    self.entries.get(id).is_some_and(|entry| entry.spec.class.is_none())
+                }),
+                id.to_string(),
+            ),
             Key::Name(name) => (self.names.get(name).copied(), format!("named {name:?}")),
         };
         id.ok_or_else(|| {
@@ -83,6 +93,22 @@ impl Catalogue {
                 "the store has no block {wanted}. `pagemesh block ls` lists those that it has"
             ))
         })
+    }
+
+    fn find_group(&self, id: GroupId) -> Result<GroupId, Refusal> {
+        self.entries
+            .contains_key(&id)
+            .then_some(id)
+            .ok_or_else(|| Cause::NotFound.because("the block or space has been freed"))
+    }
+
+    pub(super) fn check_new(&self, ids: &[GroupId]) -> Result<(), Refusal> {
+        if self.entries.len() + ids.len() > MAX_GROUPS
+            || ids.iter().any(|id| self.entries.contains_key(id))
+        {
+            return Err(Cause::NoRoom.because(format_args!("a store can have {MAX_GROUPS} blocks and classes of tuples. Free some, or merge small ones")));
+        }
+        Ok(())
     }
 
     fn find_seat(&self, place: usize) -> Result<usize, Refusal> {
@@ -95,11 +121,13 @@ impl Catalogue {
     }
 
     pub(super) fn title(&self, id: GroupId) -> String {
-        self.entries[&id]
-            .spec
-            .name
-            .as_ref()
-            .map_or(format!("block {id}"), |name| format!("block {name:?}"))
+        match &self.entries[&id].spec {
+            Spec { name: Some(name), class: Some(_), .. } => {
+                format!("a part of the space {name:?}")
+            }
+            Spec { name: Some(name), .. } => format!("block {name:?}"),
+            _ => format!("block {id}"),
+        }
     }
 
     /// Does nothing if the only obstacle is a node that is being restarted.
@@ -118,20 +146,30 @@ impl Catalogue {
                 .because(format_args!("a block has 1 to {MAX_COPIES} copies, not {copies}")));
         }
         name.as_deref().map_or(Ok(()), check_name)?;
-        let name = name.filter(|_| !is_draft);
+        let (name, purpose) = if is_draft { (None, name) } else { (name, None) };
         if let Some(&other) = name.as_ref().and_then(|name| self.names.get(name)) {
             return Err(Cause::NameTaken.because(format_args!(
                 "the store already has a {}. Free it, or choose another name",
                 self.title(other)
             )));
         }
-        if self.entries.len() >= MAX_GROUPS || self.entries.contains_key(&id) {
-            return Err(Cause::NoRoom.because(format_args!(
-                "a store can have {MAX_GROUPS} blocks. Free some, or merge small ones"
-            )));
+        self.check_new(&[id])?;
+        let spec = Spec {
+            name,
+            bytes,
+            copies,
+            protocol,
+            is_spread,
+            home: self.home_of(origin).cloned(),
+            class: None,
+        };
+        // A job that has rolled back publishes again long before its first draft would expire.
+        while self.place(&spec, &[], &[], copies).len() < copies
+            && let Some((&rival, _)) =
+                self.drafts.iter().find(|(_, draft)| is_draft && draft.1 == purpose)
+        {
+            self.remove(rival);
         }
-        let spec =
-            Spec { name, bytes, copies, protocol, is_spread, home: self.home_of(origin).cloned() };
         let members = self.place(&spec, &[], &[], copies);
         if members.len() < copies {
             let restarting = self
@@ -143,9 +181,8 @@ impl Catalogue {
                 Err(self.no_room(&spec))
             };
         }
-        self.insert(id, spec);
-        self.set_config(id, Config { epoch: self.commands, members, ..Config::default() });
-        self.drafts.extend(is_draft.then_some((id, 0)));
+        self.found(id, spec, members);
+        self.drafts.extend(is_draft.then_some((id, (0, purpose))));
         Ok(())
     }
 
@@ -155,11 +192,11 @@ impl Catalogue {
             || self.drafts.remove(&id).is_none()
         {
             return Err(Cause::DataLost.because(format_args!(
-                "{name:?} is not published: its publisher was silent for too long, or all its copies were lost. Publish it again"
+                "{name:?} is not published: its publisher was silent for too long, another needed the room, or all its copies were lost. Publish it again"
             )));
         }
         let old = self.names.insert(name.clone(), id);
-        self.drafts.extend(old.map(|old| (old, 0)));
+        self.drafts.extend(old.map(|old| (old, (0, Some(name.clone())))));
         for (id, name) in old.map(|old| (old, None)).into_iter().chain([(id, Some(name))]) {
             self.entries.get_mut(&id).expect("both are known").spec.name = name;
         }
@@ -170,6 +207,22 @@ impl Catalogue {
         if self.present().all(|seat| seat.agent.place == place) {
             return Err(Cause::Invalid.because(format_args!(
                 "node {place} is the last in service. Use `pagemesh down`"
+            )));
+        }
+        let others = self.present().filter(|seat| seat.agent.place != place).count();
+        let is_needed = |spec: &&Spec| {
+            spec.class.is_some_and(|class| others < nodes_to_tolerate(class.tolerance))
+        };
+        if let Some(spec) = self
+            .entries
+            .values()
+            .map(|entry| &entry.spec)
+            .find(is_needed)
+            .filter(|_| self.seats[&place].is_serving())
+        {
+            return Err(Cause::NoRoom.because(format_args!(
+                "{others} nodes could not give the space {:?} its tolerance. Add one with `pagemesh join` first, or free the space",
+                spec.name.as_deref().unwrap_or_default()
             )));
         }
         self.set_offer(place, 0)?;

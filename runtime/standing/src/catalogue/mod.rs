@@ -8,6 +8,7 @@ mod overview;
 mod phases;
 mod placement;
 mod repair;
+mod spaces;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -18,8 +19,9 @@ use pagemesh_link::codec;
 use pagemesh_membership::{MemberId, Replicated};
 use serde::{Deserialize, Serialize};
 
-pub use self::overview::{BlockView, GroupView, NodeState, NodeView, Overview};
+pub use self::overview::{BlockView, GroupView, NodeState, NodeView, Overview, SpaceView};
 pub use self::phases::{Phase, Restored};
+pub use self::spaces::ClassSpec;
 use crate::answers::{Answers, CallId};
 use crate::group::{Config, Finding};
 use crate::save::SaveId;
@@ -54,6 +56,8 @@ pub struct Spec {
     pub is_spread: bool,
     /// The group of nodes that its copies prefer.
     pub home: Option<String>,
+    /// `None` for a block. A class has the name of its space.
+    pub class: Option<ClassSpec>,
 }
 
 impl Spec {
@@ -164,6 +168,8 @@ pub(crate) enum Command {
     Presence(MemberId, Presence, u64),
     /// Frees a draft, if it still has that many touches.
     Expire(GroupId, u64),
+    /// Save all that can be saved, since the processes are about to be killed.
+    Terminate,
 }
 
 /// What applying commands has left for this agent to do.
@@ -187,8 +193,10 @@ pub struct Catalogue {
     pub(crate) lives: u32,
     pub(crate) entries: BTreeMap<GroupId, Entry>,
     names: BTreeMap<String, GroupId>,
-    /// With how often each has been touched.
-    pub(crate) drafts: BTreeMap<GroupId, u64>,
+    /// The first class of each.
+    spaces: BTreeMap<String, GroupId>,
+    /// With how often each has been touched, and the name that it is to have or has had.
+    pub(crate) drafts: BTreeMap<GroupId, (u64, Option<String>)>,
     /// The last that was begun.
     save: SaveId,
     /// What went wrong the last time that the store came up or tried to go down.
@@ -250,15 +258,25 @@ impl Catalogue {
         self.news.changed.insert(id);
     }
 
+    fn names_of(&mut self, spec: &Spec) -> &mut BTreeMap<String, GroupId> {
+        if spec.class.is_some() { &mut self.spaces } else { &mut self.names }
+    }
+
     fn insert(&mut self, id: GroupId, spec: Spec) {
-        self.names.extend(spec.name.clone().map(|name| (name, id)));
+        let name = spec.name.clone().filter(|_| spec.class.is_none_or(|class| class.index == 0));
+        self.names_of(&spec).extend(name.map(|name| (name, id)));
         self.entries.insert(id, Entry { spec, config: Config::default(), leaving: Vec::new() });
+    }
+
+    fn found(&mut self, id: GroupId, spec: Spec, members: Vec<ProviderId>) {
+        self.insert(id, spec);
+        self.set_config(id, Config { epoch: self.commands, members, ..Config::default() });
     }
 
     fn remove(&mut self, id: GroupId) {
         self.set_config(id, Config::default());
-        let name = self.entries.remove(&id).and_then(|entry| entry.spec.name);
-        name.iter().for_each(|name| _ = self.names.remove(name));
+        let spec = self.entries.remove(&id).expect("its members were just set").spec;
+        spec.name.iter().for_each(|name| _ = self.names_of(&spec).remove(name));
         self.drafts.remove(&id);
     }
 
@@ -320,8 +338,13 @@ impl Catalogue {
             Command::Presence(agent, presence, absence) => {
                 self.on_presence(agent, presence, absence)
             }
-            Command::Expire(id, touches) if self.drafts.get(&id) == Some(&touches) => self.free(id),
+            Command::Expire(id, touches)
+                if self.drafts.get(&id).is_some_and(|draft| draft.0 == touches) =>
+            {
+                self.free(id)
+            }
             Command::Expire(..) => {}
+            Command::Terminate => self.close(true),
         }
         self.release_retired();
         self.advance_phase();

@@ -3,11 +3,11 @@
 
 use std::collections::BTreeMap;
 
-use pagemesh_client::Protocol;
+use pagemesh_client::{Protocol, ProviderId};
 use pagemesh_membership::MemberId;
 use serde::{Deserialize, Serialize};
 
-use super::{Applicant, Catalogue, Phase, Presence, Seat, Settings};
+use super::{Applicant, Catalogue, Entry, Phase, Presence, Seat, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -51,6 +51,17 @@ pub struct BlockView {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SpaceView {
+    pub name: String,
+    pub tolerance: usize,
+    pub copies: usize,
+    pub bytes: usize,
+    /// The nodes of each class's write group. None, if it is lost.
+    pub classes: Vec<Vec<usize>>,
+    pub redundant: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Overview {
     pub is_starting: bool,
     pub is_closing: bool,
@@ -65,6 +76,7 @@ pub struct Overview {
     pub nodes: Vec<NodeView>,
     pub groups: Vec<GroupView>,
     pub blocks: Vec<BlockView>,
+    pub spaces: Vec<SpaceView>,
     pub troubles: Vec<String>,
     pub failure: Option<String>,
     pub settings: Settings,
@@ -109,30 +121,49 @@ impl Catalogue {
     }
 
     pub fn overview(&self, leader: Option<MemberId>) -> Overview {
-        let is_serving = |&member| self.seat_running(member).is_some_and(Seat::is_serving);
-        let blocks = self.entries.iter().map(|(id, entry)| BlockView {
-            id: id.to_string(),
-            name: entry.spec.name.clone(),
-            bytes: entry.spec.bytes,
-            copies: entry.spec.copies,
-            protocol: entry.spec.protocol,
-            nodes: entry.config.members.iter().map(|member| member.place).collect(),
-            redundant: entry.is_whole() && entry.config.members.iter().all(is_serving),
+        let is_serving =
+            |member: &ProviderId| self.seat_running(*member).is_some_and(Seat::is_serving);
+        let is_redundant =
+            |entry: &Entry| entry.is_whole() && entry.config.members.iter().all(is_serving);
+        let places =
+            |entry: &Entry| entry.config.members.iter().map(|member| member.place).collect();
+        let spaces = self.spaces.keys().filter_map(|name| {
+            let space = self.describe_space(name)?;
+            let classes = space.classes.iter().map(|id| &self.entries[id]);
+            Some(SpaceView {
+                name: name.clone(),
+                tolerance: space.tolerance,
+                copies: space.copies,
+                bytes: space.bytes,
+                redundant: classes.clone().all(is_redundant),
+                classes: classes.map(places).collect(),
+            })
         });
-        let blocks: Vec<_> = blocks.collect();
+        let blocks = self.entries.iter().filter(|(_, entry)| entry.spec.class.is_none()).map(
+            |(id, entry)| BlockView {
+                id: id.to_string(),
+                name: entry.spec.name.clone(),
+                bytes: entry.spec.bytes,
+                copies: entry.spec.copies,
+                protocol: entry.spec.protocol,
+                nodes: places(entry),
+                redundant: is_redundant(entry),
+            },
+        );
         let mut kept = self.entries.values().filter(|entry| !entry.is_lost());
         Overview {
             is_starting: matches!(self.phase, Phase::Starting { .. }),
-            is_closing: matches!(self.phase, Phase::Closing),
+            is_closing: matches!(self.phase, Phase::Closing { .. }),
             is_saving: matches!(self.phase, Phase::Saving { .. } | Phase::Closed(_)),
             is_steady: kept
                 .all(|entry| entry.config.is_settled && entry.config.learners.is_empty()),
-            redundant: blocks.iter().all(|block| block.redundant),
+            redundant: self.entries.values().all(is_redundant),
             leader: leader.map(|leader| leader.place),
             agents: self.seats.values().map(|seat| (seat.agent, seat.profile.clone())).collect(),
             nodes: self.seats.values().map(Seat::view).collect(),
             groups: self.groups(),
-            blocks,
+            blocks: blocks.collect(),
+            spaces: spaces.collect(),
             troubles: self.troubles.clone(),
             failure: if let Phase::Failed(reason) = &self.phase {
                 Some(reason.clone())

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use pagemesh_client::{Cause, GroupId, ProviderId, Refusal};
+use pagemesh_client::{GroupId, ProviderId};
 use serde::{Deserialize, Serialize};
 
 use super::{Catalogue, Entry, Seat};
@@ -20,8 +20,12 @@ pub enum Phase {
     },
     #[default]
     Serving,
-    /// The groups are frozen, and their copies become equal.
-    Closing,
+    /// The groups are frozen, and their copies become equal. `lost` counts those that were lost
+    /// before. When it is forced, what cannot be saved is given up.
+    Closing {
+        is_forced: bool,
+        lost: usize,
+    },
     Saving {
         save: SaveId,
         awaited: BTreeSet<ProviderId>,
@@ -86,23 +90,36 @@ impl Catalogue {
                 Phase::Serving
             }
         };
+        let lost = lost
+            .iter()
+            .map(|&id| format!("{} was lost before the store went down", self.title(id)));
+        self.troubles.extend(Vec::from_iter(lost.take(MAX_TROUBLES)));
         self.news.is_all_changed = true;
         self.repair_where(|_| true);
     }
 
-    pub(super) fn close(&mut self) -> Result<(), Refusal> {
-        if self.phase != Phase::Serving {
-            return Ok(());
+    fn out_of_reach(&self) -> impl Iterator<Item = GroupId> {
+        self.entries
+            .iter()
+            .filter(|(_, entry)| !entry.is_lost() && !self.is_in_reach(entry))
+            .map(|(&id, _)| id)
+    }
+
+    fn count_lost(&self) -> usize {
+        self.entries.values().filter(|entry| entry.is_lost()).count()
+    }
+
+    pub(super) fn close(&mut self, is_forced: bool) {
+        if let Phase::Closing { is_forced: was_forced, .. } = &mut self.phase {
+            *was_forced |= is_forced;
         }
-        let mut stuck = self.entries.keys().filter_map(|&id| self.trouble(id));
-        if let Some(trouble) = stuck.find(|trouble| trouble.cause == Cause::Unavailable) {
-            return Err(Cause::Unavailable
-                .because(format_args!("the store cannot be saved, and stays up: {trouble}")));
+        if self.phase != Phase::Serving {
+            return;
         }
         Vec::from_iter(self.drafts.keys().copied()).into_iter().for_each(|id| self.remove(id));
-        (self.phase, self.troubles) = (Phase::Closing, Vec::new());
+        (self.phase, self.troubles) =
+            (Phase::Closing { is_forced, lost: self.count_lost() }, Vec::new());
         self.set_frozen(true);
-        Ok(())
     }
 
     fn set_frozen(&mut self, is_frozen: bool) {
@@ -115,7 +132,7 @@ impl Catalogue {
     }
 
     pub(super) fn reopen(&mut self, reason: String) {
-        if matches!(self.phase, Phase::Closing | Phase::Saving { .. }) {
+        if matches!(self.phase, Phase::Closing { .. } | Phase::Saving { .. }) {
             (self.phase, self.troubles) =
                 (Phase::Serving, vec![format!("the store was not saved, and stays up: {reason}")]);
             self.set_frozen(false);
@@ -148,6 +165,19 @@ impl Catalogue {
     }
 
     pub(super) fn advance_phase(&mut self) {
+        if let Phase::Closing { is_forced, lost } = self.phase {
+            let stuck = Vec::from_iter(self.out_of_reach());
+            match stuck.first().and_then(|&id| self.trouble(id)) {
+                _ if is_forced => {
+                    stuck.into_iter().for_each(|id| self.set_config(id, Config::default()))
+                }
+                Some(trouble) => self.reopen(trouble.message),
+                None if self.count_lost() > lost => {
+                    self.reopen("a node has just failed with the last copy of something".to_owned())
+                }
+                None => {}
+            }
+        }
         let mut kept = self.entries.values().filter(|entry| !entry.is_lost());
         match &self.phase {
             Phase::Starting { lacks_listing, lost }
@@ -155,7 +185,7 @@ impl Catalogue {
             {
                 self.finish_starting(*lacks_listing, &lost.clone())
             }
-            Phase::Closing if kept.all(|entry| entry.config.is_settled) => {
+            Phase::Closing { .. } if kept.all(|entry| entry.config.is_settled) => {
                 self.save.number += 1;
                 let awaited = self
                     .seats

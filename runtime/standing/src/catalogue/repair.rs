@@ -77,7 +77,12 @@ impl Catalogue {
     }
 
     pub(super) fn free(&mut self, id: GroupId) {
-        self.remove(id);
+        self.entries[&id]
+            .spec
+            .class
+            .map_or(vec![id], |class| class.siblings(id))
+            .into_iter()
+            .for_each(|id| self.remove(id));
         self.repair_where(Entry::is_short);
     }
 

@@ -16,15 +16,20 @@ use crate::machine::Machine;
 
 /// What an entry costs beside its cargo.
 const ENTRY_BYTES: usize = 256;
+/// Such an entry ends its message.
+const LARGE_BYTES: usize = 128 << 10;
 /// Entries may take this, or twice the room of the state if that is more.
 const MIN_KEPT_BYTES: usize = 8 << 20;
+
+/// With its call, unless repeating it does no harm.
+pub(super) type Update = (Option<CallId>, Op);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Entry {
     ballot: Ballot,
     time: Duration,
     /// `None` marks the start of a term, or the passing of time.
-    update: Option<(CallId, Op)>,
+    update: Option<Update>,
     #[serde(skip)]
     pub cargo: Cargo,
 }
@@ -33,14 +38,16 @@ impl Entry {
     pub(super) fn new(
         ballot: Ballot,
         time: Duration,
-        update: Option<(CallId, Op)>,
+        update: Option<Update>,
         cargo: Cargo,
     ) -> Self {
         Self { ballot, time, update, cargo }
     }
 
     fn weight(&self) -> usize {
-        ENTRY_BYTES + self.cargo.iter().map(Bytes::len).sum::<usize>()
+        ENTRY_BYTES
+            + self.update.as_ref().map_or(0, |(_, op)| op.bytes())
+            + self.cargo.iter().map(Bytes::len).sum::<usize>()
     }
 }
 
@@ -81,7 +88,7 @@ impl History {
     pub(super) fn apply(&mut self, entry: Entry) -> Answer {
         let op = entry.update.as_ref().map(|(_, op)| op);
         let answer = self.machine.update(op, &entry.cargo, entry.time);
-        if let Some((call, _)) = entry.update {
+        if let Some((Some(call), _)) = entry.update {
             self.answers.record(call, answer.clone(), entry.time.as_secs(), 2 * PATIENCE.as_secs());
         }
         self.version = Version { ballot: entry.ballot, updates: self.version.updates + 1 };
@@ -124,7 +131,7 @@ impl History {
         )
     }
 
-    /// The entries after a version, up to the first with cargo, and the version that they lead to.
+    /// The entries after a version, up to the first that is large or has cargo, and the version that they lead to.
     pub(super) fn batch_after(
         &self,
         version: Version,
@@ -134,7 +141,7 @@ impl History {
         for (entry, _) in self.entries.range(self.position(version)?..).take(limit) {
             batch.push(entry.clone());
             reached = Version { ballot: entry.ballot, updates: reached.updates + 1 };
-            if !entry.cargo.is_empty() {
+            if !entry.cargo.is_empty() || entry.weight() > LARGE_BYTES {
                 break;
             }
         }

@@ -3,18 +3,17 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use pagemesh_client::{Answer, Cargo, Lane, Op, ProviderId};
+use pagemesh_client::{Answer, Cargo, Lane, ProviderId};
 
-use super::history::Entry;
+use super::history::{Entry, Update};
 use super::{
     Context, FIRST_RETRY, Finding, Message, Probe, Progress, Replica, Retry, Role, Version,
 };
-use crate::answers::CallId;
 
 /// No more updates go to a follower that has this much unacknowledged.
 const WINDOW_BYTES: usize = 4 << 20;
-/// How much of the time without a leader counts against clients' leases.
-const MAX_INTERREGNUM: Duration = Duration::from_millis(500);
+/// How much of a time without a leader, or without a quorum, counts against clients' leases.
+const MAX_STALL: Duration = Duration::from_millis(500);
 const REPORT_AGAIN: Duration = Duration::from_millis(300);
 
 #[derive(Default)]
@@ -81,33 +80,40 @@ impl Replica {
         let followers =
             self.config.followers().filter(|&member| member != self.own).map(follower).collect();
         self.role = Role::Leader(Leadership { followers, reported: None });
-        self.updated_at = self.updated_at.max(now.saturating_sub(MAX_INTERREGNUM));
+        (self.updated_at, self.progressed_at) =
+            (self.updated_at.max(now.saturating_sub(MAX_STALL)), now);
         // Once a quorum has this, it has all before it, under a ballot that outranks other copies.
         self.order(None, Cargo::new(), now);
     }
 
-    /// The group's clock. It runs no faster than real time.
-    pub(super) fn time(&self, now: Duration) -> Duration {
-        let elapsed = now.saturating_sub(self.updated_at);
-        self.history.time + Duration::new(elapsed.as_secs(), elapsed.subsec_micros() * 1000)
+    /// The group's clock stands still from then on, by the node's. Clients can neither learn of their
+    /// leases nor renew them while updates are not committed.
+    pub(super) fn stall(&self) -> Duration {
+        if self.committed == self.history.version {
+            Duration::MAX
+        } else {
+            self.progressed_at + MAX_STALL
+        }
     }
 
-    pub(super) fn order(
-        &mut self,
-        update: Option<(CallId, Op)>,
-        cargo: Cargo,
-        now: Duration,
-    ) -> Answer {
-        let entry = Entry::new(self.promised, self.time(now), update, cargo);
+    pub(super) fn order(&mut self, update: Option<Update>, cargo: Cargo, now: Duration) -> Answer {
+        let time = self.history.time + now.min(self.stall()).saturating_sub(self.updated_at);
+        if self.committed == self.history.version {
+            self.progressed_at = now;
+        }
         self.updated_at = now;
-        self.history.apply(entry)
+        self.history.apply(Entry::new(self.promised, time, update, cargo))
     }
 
     pub(super) fn lead(&mut self, context: &mut Context) {
         let Role::Leader(leadership) = &mut self.role else { return };
         let mut followers = std::mem::take(&mut leadership.followers);
         let progress = self.measure(&followers);
-        self.committed = progress.committed;
+        if progress.committed > self.committed {
+            self.updated_at =
+                if context.now > self.stall() { context.now } else { self.updated_at };
+            (self.committed, self.progressed_at) = (progress.committed, context.now);
+        }
         self.history.forget_through(progress.spread);
         for (&member, follower) in &mut followers {
             self.feed(member, follower, progress, context);

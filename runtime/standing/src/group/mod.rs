@@ -9,6 +9,7 @@
 //! Any message may be lost, repeated or overtaken.
 
 mod campaign;
+mod chores;
 mod config;
 mod history;
 mod leading;
@@ -20,12 +21,13 @@ use pagemesh_client::{Cargo, GroupId, Lane, Protocol, ProviderId};
 use serde::{Deserialize, Serialize};
 
 use self::campaign::Campaign;
+use self::chores::Post;
 pub use self::config::{Ballot, Config, Quorum, Version};
 pub(crate) use self::history::History;
 use self::history::{Entry, Snapshot};
 use self::leading::Leadership;
-pub(crate) use self::serving::Call;
 use self::serving::Calls;
+pub(crate) use self::serving::{Asker, Call};
 use crate::provider::Outbox;
 
 /// The first wait for an answer that should come at once. Each further one is twice as long.
@@ -136,8 +138,11 @@ pub(crate) struct Replica {
     /// The node's time when the history last grew.
     updated_at: Duration,
     committed: Version,
+    /// Since when a leader has waited for a quorum.
+    progressed_at: Duration,
     role: Role,
     calls: Calls,
+    post: Post,
 }
 
 impl Replica {
@@ -158,8 +163,10 @@ impl Replica {
             history,
             updated_at: Duration::ZERO,
             committed: Version::default(),
+            progressed_at: Duration::ZERO,
             role: Role::Follower,
             calls: Calls::default(),
+            post: Post::default(),
         }
     }
 
@@ -288,9 +295,11 @@ impl Replica {
     pub fn advance(&mut self, context: &mut Context) {
         self.dispatch(context);
         self.campaign(context);
+        self.end_leases(context.now);
         self.dispatch(context);
         self.lead(context);
         self.answer_committed(context);
+        self.send_parcels(context);
     }
 
     /// When `advance` must next be called.
@@ -300,6 +309,6 @@ impl Replica {
             Role::Candidate(campaign) => Some(campaign.deadline()),
             Role::Leader(leadership) => leadership.deadline(),
         };
-        [of_role, self.calls.deadline()].into_iter().flatten().min()
+        [of_role, self.calls.deadline(), self.chores_deadline()].into_iter().flatten().min()
     }
 }

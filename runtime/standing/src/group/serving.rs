@@ -7,20 +7,37 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use pagemesh_client::{Answer, Cargo, Op, Protocol, ProviderId};
+use pagemesh_client::{Answer, Cargo, GroupId, Op, Protocol, ProviderId};
 
 use super::{Ballot, Context, Message, Replica, Role, Version};
 use crate::answers::CallId;
+use crate::machine::Mark;
 
 /// More are turned away, and come again.
 const MAX_CALLS: usize = 1 << 14;
 /// A survey that takes longer has lost a message, or met a silent member.
 const SURVEY_LIFE: Duration = Duration::from_millis(200);
-/// How often waiting calls are looked at, since a lease may have run out.
-const WAITING_TICK: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Asker {
+    Client(CallId),
+    /// The leader of another group, with a parcel.
+    Courier {
+        leader: ProviderId,
+        source: GroupId,
+        target: GroupId,
+    },
+}
+
+impl Asker {
+    fn call(self) -> Option<CallId> {
+        if let Self::Client(call) = self { Some(call) } else { None }
+    }
+}
 
 pub(crate) struct Call {
-    pub id: CallId,
+    pub id: Asker,
+    pub mark: Mark,
     pub op: Op,
     pub cargo: Cargo,
     /// It may wait until then to succeed. This is the marker that a blocked client leaves.
@@ -64,7 +81,7 @@ impl Calls {
         self.arrived =
             tentative.chain(self.waiting.drain(..)).chain(self.arrived.drain(..)).collect();
         // The client's news is old, and two members would take the lead from each other for ever.
-        self.arrived.iter_mut().for_each(|call| call.silent.clear());
+        self.arrived.iter_mut().for_each(|call| (call.silent, call.mark) = Default::default());
     }
 
     pub fn deadline(&self) -> Option<Duration> {
@@ -76,6 +93,12 @@ impl Calls {
 impl Replica {
     pub fn on_call(&mut self, call: Call, context: &mut Context) {
         let Calls { arrived, waiting, uncommitted, surveys, .. } = &mut self.calls;
+        // A client's marker takes the place of its earlier one.
+        if let Some(new) = call.id.call() {
+            waiting.retain(|old| {
+                old.id.call().is_none_or(|old| old.client != new.client || old.serial > new.serial)
+            });
+        }
         // A client repeats its call while a stalled group still has it, cargo and all.
         let is_repeated = !call.cargo.is_empty()
             && arrived
@@ -124,14 +147,14 @@ impl Replica {
         while !self.calls.waiting.is_empty()
             && (self.calls.tried.0 != self.history.version || self.calls.tried.1 <= now)
         {
-            self.calls.tried = (self.history.version, now + WAITING_TICK);
+            self.calls.tried = (self.history.version, Duration::MAX);
             for call in std::mem::take(&mut self.calls.waiting) {
                 self.serve(call, context);
             }
         }
     }
 
-    fn serve(&mut self, call: Call, context: &mut Context) {
+    fn serve(&mut self, mut call: Call, context: &mut Context) {
         let (now, version) = (context.now, self.history.version);
         if !self.is_member() {
             return context.outbox.answer(call.id, Answer::Elsewhere(None), Cargo::new());
@@ -144,10 +167,10 @@ impl Replica {
         if !is_served_here {
             return self.pass_to_leader(call, context);
         }
-        let is_new = call.op.is_query() || self.history.answers.recall(call.id).is_none();
-        if is_new && now < call.until && !self.history.machine.is_ready(&call.op, self.time(now)) {
+        let is_new = call.op.is_query() || self.recall(&call).is_none();
+        if is_new && now < call.until && !self.history.machine.is_ready(&call.op, &mut call.mark) {
             if self.calls.waiting.is_empty() {
-                self.calls.tried = (version, now + WAITING_TICK);
+                self.calls.tried = (version, Duration::MAX);
             }
             self.calls.tried.1 = self.calls.tried.1.min(call.until);
             return self.calls.waiting.push_back(call);
@@ -222,13 +245,17 @@ impl Replica {
         }
     }
 
+    fn recall(&self, call: &Call) -> Option<Answer> {
+        self.history.answers.recall(call.id.call()?)
+    }
+
     fn carry_out(&mut self, call: Call, now: Duration) {
         let answer = if call.op.is_query() {
             self.order(None, Cargo::new(), now);
             self.history.machine.query(&call.op)
         } else {
-            let update = Some((call.id, call.op.clone()));
-            let known = self.history.answers.recall(call.id);
+            let update = Some((call.id.call(), call.op.clone()));
+            let known = self.recall(&call);
             (known.unwrap_or_else(|| self.order(update, call.cargo.clone(), now)), Cargo::new())
         };
         self.calls.uncommitted.push_back(Tentative { call, version: self.history.version, answer });

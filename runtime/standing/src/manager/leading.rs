@@ -85,8 +85,10 @@ impl Manager {
                 next.map(|presence| Command::Presence(seat.agent, presence, seat.absences)),
             );
         }
-        self.oversight.drafts.retain(|id, (touches, _)| catalogue.drafts.get(id) == Some(touches));
-        for (&id, &touches) in &catalogue.drafts {
+        self.oversight.drafts.retain(|id, (touches, _)| {
+            catalogue.drafts.get(id).is_some_and(|draft| draft.0 == *touches)
+        });
+        for (&id, &(touches, _)) in &catalogue.drafts {
             let (_, age) = self.oversight.drafts.entry(id).or_insert((touches, Duration::ZERO));
             *age += TICK;
             commands.extend(

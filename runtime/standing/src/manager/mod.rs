@@ -16,7 +16,7 @@ use self::orders::Node;
 use crate::answers::CallId;
 use crate::catalogue::Command;
 use crate::save::SaveId;
-use crate::{Catalogue, Order, Phase, Settings};
+use crate::{Catalogue, NodeState, Order, Phase, Settings};
 
 const TICKS_PER_BEAT: u64 = 2;
 /// Time passes this much faster for Raft while the leader's process is known to have ended.
@@ -144,18 +144,9 @@ impl Manager {
         self.group.propose(bytes);
     }
 
-    /// As `pagemesh down` would. `attempt` tells one request from the next.
-    pub fn ask_to_close(&mut self, attempt: u64) {
-        let call = CallId {
-            client: self.own.place as u64 | u64::from(self.own.life) << 32,
-            serial: attempt,
-        };
-        self.propose(&Command::Errand {
-            call,
-            via: usize::MAX,
-            origin: Origin::default(),
-            errand: Errand::Close,
-        });
+    /// Like `pagemesh down`, but gives up what cannot be saved. Repeat it until the store ends.
+    pub fn terminate(&mut self) {
+        self.propose(&Command::Terminate);
     }
 
     pub fn on_message(&mut self, from: Party, message: Wire<ManagerMessage>) {
@@ -218,6 +209,14 @@ impl Manager {
             Errand::Describe if catalogue.roster > 0 => {
                 let mut overview = catalogue
                     .overview(self.group.leader().filter(|leader| !self.gone.contains(leader)));
+                if overview.leader.is_none() {
+                    // Nothing can be decided, so the catalogue may be long out of date.
+                    let nodes = overview.nodes.iter_mut().zip(&overview.agents);
+                    nodes
+                        .filter(|(_, (agent, _))| self.gone.contains(agent))
+                        .for_each(|(node, _)| node.state = NodeState::Away);
+                    overview.redundant = false;
+                }
                 if let Some(Ending::Failed(reason)) = &self.ending {
                     overview.failure = Some(reason.clone());
                 }

@@ -22,6 +22,8 @@ pub(super) struct Node {
     pub silence: Duration,
     /// What it has been told of each group that it has a copy of.
     told: BTreeMap<GroupId, Config>,
+    /// Whom it has been told to send each class's parcels.
+    routes: BTreeMap<GroupId, ProviderId>,
     told_roster: Option<u64>,
     /// With the result, once it has one.
     save: Option<(SaveId, Option<Result<(), String>>)>,
@@ -42,6 +44,7 @@ impl Node {
             restored: Restored::default(),
             silence: Duration::ZERO,
             told: BTreeMap::new(),
+            routes: BTreeMap::new(),
             told_roster: None,
             save: None,
             grant: None,
@@ -137,7 +140,8 @@ impl Manager {
         }
         let mut order = |order| self.duties.push(Duty::Order(order));
         if is_all_changed || node.told_roster.is_none() {
-            changed.extend(catalogue.entries.keys().chain(node.told.keys()));
+            changed
+                .extend(catalogue.entries.keys().chain(node.told.keys()).chain(node.routes.keys()));
         }
         if node.told_roster.replace(catalogue.roster) != Some(catalogue.roster) {
             order(Order::Peers(
@@ -149,6 +153,13 @@ impl Manager {
             ));
         }
         for id in changed {
+            let class = catalogue.entries.get(&id).filter(|entry| entry.spec.class.is_some());
+            let leader = class.and_then(|entry| entry.config.members.first().copied());
+            if leader != node.routes.get(&id).copied() {
+                node.routes.remove(&id);
+                node.routes.extend(leader.map(|leader| (id, leader)));
+                order(Order::Route(id, leader));
+            }
             match catalogue
                 .entries
                 .get(&id)

@@ -109,18 +109,24 @@ fn a_rollback_undoes_neither_publishing_nor_an_attached_array() {
 }
 
 #[test]
-fn a_publisher_that_dies_half_way_leaves_the_old_block_and_no_other() {
+fn publishers_that_die_half_way_leave_the_old_block_and_no_other() {
     as_rank(|job| {
         Ok(job.array::<u8>("data", 1000)?.publish("data", &BlockOptions::new()).map(drop)?)
     });
-    let store = Standing::up("-n 2 --node-timeout 86400 --client-timeout 2");
+    let store = Standing::up("-n 2 --memory 8KiB --node-timeout 86400 --client-timeout 2");
     store.put("--name data", b"old");
     let count = || store.output("block ls").lines().count();
     let frozen = store.signal(1, "pid", SIGSTOP);
-    let job = store.0.start(&mut store.0.job("--dir store"));
-    wait_for("the draft", || (count() == 2).then_some(()));
-    signal(job.pid(), SIGKILL);
-    job.wait();
+    // The second has room only where the first one's draft is.
+    for _ in 0..2 {
+        let (before, job) =
+            (store.output("block ls"), store.0.start(&mut store.0.job("--dir store")));
+        wait_for("the draft", || {
+            (store.output("block ls") != before && count() == 2).then_some(())
+        });
+        signal(job.pid(), SIGKILL);
+        assert_eq!(job.wait().code, None);
+    }
     wait_for("the draft to be freed", || (count() == 1).then_some(()));
     signal(frozen, SIGCONT);
     assert_eq!(store.get("data"), b"old");

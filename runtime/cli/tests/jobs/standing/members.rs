@@ -9,6 +9,7 @@ fn data_follows_the_nodes_until_none_of_the_first_is_left() {
     store.put("--name single --copies 1", &bytes);
     store.put("--name double --protocol majority", &bytes);
     let early = store.connect().map("double").unwrap();
+    let idle = store.connect();
     store.run("retire 0").failed(1, "node 0 cannot hand over its copy of block \"double\"");
     store.run("retire 7").failed(1, "has no node 7");
     assert_eq!(store.output("join -n 2 --group new"), "2\n3");
@@ -18,6 +19,7 @@ fn data_follows_the_nodes_until_none_of_the_first_is_left() {
     }
     assert_eq!(store.status()["redundant"], true);
     assert_eq!(store.0.processes().len(), 4);
+    assert!(idle.map("single").unwrap().get::<u8>().unwrap() == bytes);
 
     let node = store.holders("single")[0];
     store.output(&format!("reconfigure {node} --memory 3MiB"));
@@ -30,5 +32,17 @@ fn data_follows_the_nodes_until_none_of_the_first_is_left() {
     store.output(&format!("retire {node}"));
     store.run(&format!("retire {}", 5 - node)).failed(1, "the last in service");
     assert!(store.get("single") == bytes);
+    store.down();
+}
+
+#[test]
+fn a_node_retires_while_another_is_dead() {
+    let store = Standing::up("-n 3 --node-timeout 2");
+    store.put("--name b --copies 1", b"kept");
+    let [dead, retiring] = [1, 2].map(|step| (store.holders("b")[0] + step) % 3);
+    store.signal(dead, "agent_pid", nix::sys::signal::Signal::SIGKILL);
+    store.wait_until(|status| status["nodes"][usize::try_from(dead).unwrap()]["state"] == "away");
+    store.output(&format!("retire {retiring}"));
+    assert_eq!((store.output("rejoin"), store.get("b")), (dead.to_string(), b"kept".to_vec()));
     store.down();
 }

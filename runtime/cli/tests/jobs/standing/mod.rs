@@ -5,6 +5,7 @@ mod failures;
 mod jobs;
 mod members;
 mod saves;
+mod tuples;
 
 use nix::sys::signal::Signal;
 use pagemesh::Store;

@@ -74,3 +74,19 @@ fn a_save_of_the_first_format_comes_up() {
     assert!(store.output("block ls").contains("majority   2/2"));
     store.down();
 }
+
+#[test]
+fn a_block_that_is_out_of_reach_stops_the_command_but_not_a_signal() {
+    let store = Standing::up("-n 3 --node-timeout 2");
+    store.put("--name kept --copies 3", &[1]);
+    store.put("--name scratch --copies 1", &[2]);
+    let dead = store.holders("scratch")[0];
+    store.signal(dead, "agent_pid", Signal::SIGKILL);
+    store.run("down").failed(1, "stays up: block \"scratch\" needs one of the nodes");
+    assert_eq!(store.get("kept"), [1]);
+    store.signal((dead + 1) % 3, "agent_pid", Signal::SIGTERM);
+    store.0.wait_until_empty();
+    assert!(store.run("up").succeeded().stderr.contains("block \"scratch\" was lost"));
+    assert_eq!(store.get("kept"), [1]);
+    store.down();
+}

@@ -1,0 +1,257 @@
+//! Tuple spaces.
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use pagemesh_client::{
+    Answer, Cause, Errand, GroupId, Op, Quest, SpaceLocation, SpaceWish, Step, Task,
+};
+
+use super::fields::{decode, encode, encode_template};
+use super::lease::Loan;
+use super::{
+    Field, Lease, Outcome, Pattern, Store, is_interrupted, out_of_turn, random, unavailable,
+};
+use crate::{Error, ErrorKind, Result};
+
+/// For [`Store::space`]. What is left unset is the store's choice, or as an existing space has it.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[must_use]
+pub struct SpaceOptions {
+    pub(crate) tolerance: Option<usize>,
+    pub(crate) delta: Option<f64>,
+    pub(crate) memory: Option<usize>,
+}
+
+impl SpaceOptions {
+    /// With nothing set.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// How many nodes may crash at once, which takes twice as many and one more. The default is 1,
+    /// or 0 on fewer than three nodes.
+    pub fn tolerance(self, crashes: usize) -> Self {
+        Self { tolerance: Some(crashes), ..self }
+    }
+
+    /// On n nodes there are δn classes with 1/δ copies each, which must be more than the tolerance.
+    /// A smaller δ makes searches cheaper, and insertions dearer.
+    pub fn delta(self, delta: f64) -> Self {
+        Self { delta: Some(delta), ..self }
+    }
+
+    /// The room for tuples, of which each class has an equal part. The default is 256 MiB a class,
+    /// or a quarter of what a node has free if that is less.
+    pub fn memory(self, bytes: usize) -> Self {
+        Self { memory: Some(bytes), ..self }
+    }
+
+    fn wish(&self) -> Outcome<SpaceWish> {
+        // Rounded, so that 0.33 is a third.
+        let size = |delta: f64| {
+            (1..=1024u16)
+                .find(|&size| delta > 0.0 && delta <= 1.0 && f64::from(size) + 0.5 > delta.recip())
+        };
+        let copies = self.delta.map(|delta| {
+            size(delta).ok_or_else(|| {
+                Cause::Invalid.because(format_args!("δ must be from 1/15 to 1, not {delta}"))
+            })
+        });
+        Ok(SpaceWish {
+            tolerance: self.tolerance,
+            copies: copies.transpose()?.map(usize::from),
+            bytes: self.memory,
+        })
+    }
+}
+
+/// A named bag of tuples in a [`Store`]. Clone it freely, also for other threads.
+///
+/// A template matches the tuples of its own length whose fields fit its patterns. One that fixes the
+/// first field, the *key*, goes straight to that key's tuples, and finds the oldest match. The calls
+/// that end in `_within` give up after that long; with zero, at once.
+///
+/// ```no_run
+/// use pagemesh::{Pattern, SpaceOptions, Store, template, tuple};
+///
+/// # fn main() -> pagemesh::Result<()> {
+/// let space = Store::connect("store")?.space("work", &SpaceOptions::new())?;
+/// space.insert(&tuple!["task", 7])?;
+/// let task = space.lease(&template!["task", Pattern::int()])?;
+/// let number = task.tuple()[1].as_int().unwrap();
+/// task.complete([tuple!["square", number, number * number]])?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Space {
+    store: Store,
+    name: String,
+    location: SpaceLocation,
+}
+
+impl Store {
+    /// Finds the tuple space of this name, or makes it. Fails if it exists with other `options`.
+    pub fn space(&self, name: &str, options: &SpaceOptions) -> Result<Space> {
+        pagemesh_client::check_name(name)?;
+        match self.errand(Errand::OpenSpace {
+            id: GroupId(random()?),
+            name: name.to_owned(),
+            wish: options.wish()?,
+        })? {
+            Answer::Space(location) => {
+                Ok(Space { store: self.clone(), name: name.to_owned(), location })
+            }
+            other => Err(out_of_turn(&other).into()),
+        }
+    }
+
+    /// The quest's deadline counts from now. Returns the answer, and the class that gave it.
+    pub(super) fn pursue(&self, mut quest: Quest) -> Outcome<(Answer, GroupId)> {
+        let start = Instant::now();
+        self.with_caller(|caller| {
+            loop {
+                if quest.is_waiting() && is_interrupted() {
+                    return Err(unavailable("the call was interrupted"));
+                }
+                match quest.next(start.elapsed()) {
+                    Step::Done(outcome) => return Ok((outcome?, quest.class)),
+                    Step::Run(tasks) => caller
+                        .call_all(tasks, None, |index, result| quest.on_result(index, result))?,
+                }
+            }
+        })
+    }
+}
+
+fn found<T>(result: Result<Option<T>>) -> Result<T> {
+    result.map(|found| found.expect("a call with no time limit ends with a match"))
+}
+
+impl Space {
+    /// The name that it was opened by.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// How many nodes may crash at once.
+    pub fn tolerance(&self) -> usize {
+        self.location.tolerance
+    }
+
+    /// Adds a tuple of up to 64 fields and 64 KiB. Waits while its class is full.
+    pub fn insert(&self, tuple: &[Field]) -> Result<()> {
+        self.insert_within(tuple, Duration::MAX)
+    }
+
+    /// Fails with [`ErrorKind::Refused`] if the class stays full.
+    pub fn insert_within(&self, tuple: &[Field], timeout: Duration) -> Result<()> {
+        match self.run(Op::Insert(encode(tuple)?), timeout)? {
+            (Answer::NotYet, _) => Err(Error::new(
+                ErrorKind::Refused,
+                format!(
+                    "the space {:?} is full: the tuples of this one's class may take {} bytes. Take some, or make a space with more memory",
+                    self.name,
+                    self.location.bytes / self.location.classes.len()
+                ),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    /// Waits for a match, and leaves it in the space.
+    pub fn read(&self, template: &[Pattern]) -> Result<Vec<Field>> {
+        found(self.read_within(template, Duration::MAX))
+    }
+
+    /// `None` if no match comes.
+    pub fn read_within(
+        &self,
+        template: &[Pattern],
+        timeout: Duration,
+    ) -> Result<Option<Vec<Field>>> {
+        Ok(self.find(Op::Read(encode_template(template)?), timeout)?.map(|(tuple, _)| tuple))
+    }
+
+    /// Waits for a match, and removes it. No other call gets it, even if this process then dies.
+    pub fn take(&self, template: &[Pattern]) -> Result<Vec<Field>> {
+        found(self.take_within(template, Duration::MAX))
+    }
+
+    /// `None` if no match comes.
+    pub fn take_within(
+        &self,
+        template: &[Pattern],
+        timeout: Duration,
+    ) -> Result<Option<Vec<Field>>> {
+        Ok(self
+            .find(Op::Take { template: encode_template(template)?, lease: None }, timeout)?
+            .map(|(tuple, _)| tuple))
+    }
+
+    /// Like [`take`](Self::take), but the tuple comes back unless the lease is completed.
+    pub fn lease(&self, template: &[Pattern]) -> Result<Lease> {
+        found(self.lease_within(template, Duration::MAX))
+    }
+
+    /// `None` if no match comes.
+    pub fn lease_within(&self, template: &[Pattern], timeout: Duration) -> Result<Option<Lease>> {
+        let lent = self.lend(template, timeout, self.store.0.card.client_timeout)?;
+        Ok(lent.map(|(tuple, loan)| Lease::new(&self.store, tuple, loan)).transpose()?)
+    }
+
+    pub(crate) fn lend(
+        &self,
+        template: &[Pattern],
+        timeout: Duration,
+        term: Duration,
+    ) -> Outcome<Option<(Vec<Field>, Loan)>> {
+        let token = random()?;
+        let found = self.find(
+            Op::Take { template: encode_template(template)?, lease: Some((token, term)) },
+            timeout,
+        )?;
+        Ok(found.map(|(tuple, class)| (tuple, (class, token))))
+    }
+
+    /// How many tuples it holds, with those under a lease. Each class is counted at its own instant.
+    pub fn count(&self) -> Result<u64> {
+        let count = |&class: &GroupId| match self.store.call(
+            Task::Op(class, Op::Count, Duration::ZERO),
+            &[],
+            &mut [],
+        )? {
+            Answer::Count(count) => Ok(count),
+            other => Err(out_of_turn(&other)),
+        };
+        Ok(self.location.classes.iter().map(count).sum::<Outcome<u64>>()?)
+    }
+
+    /// Removes the space with all its tuples. Calls that wait on it fail.
+    pub fn free(self) -> Result<()> {
+        Ok(self.store.remove(&self.location.classes)?)
+    }
+
+    fn run(&self, op: Op, timeout: Duration) -> Outcome<(Answer, GroupId)> {
+        self.store.pursue(Quest::new(&self.location, op, Some(timeout)))
+    }
+
+    fn find(&self, op: Op, timeout: Duration) -> Outcome<Option<(Vec<Field>, GroupId)>> {
+        match self.run(op, timeout)? {
+            (Answer::Tuple(tuple), class) => Ok(Some((decode(&tuple), class))),
+            (Answer::NotYet, _) => Ok(None),
+            (other, _) => Err(out_of_turn(&other)),
+        }
+    }
+}
+
+impl fmt::Debug for Space {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Space")
+            .field("name", &self.name)
+            .field("tolerance", &self.tolerance())
+            .finish()
+    }
+}

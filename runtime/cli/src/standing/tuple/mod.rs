@@ -1,0 +1,208 @@
+//! `pagemesh tuple`.
+
+mod json;
+
+use std::fmt::Write as _;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use bytesize::ByteSize;
+use clap::{Args, Subcommand};
+use pagemesh::{Space, SpaceOptions, Store, binding};
+use pagemesh_client::GroupId;
+use serde_json::{Value, json};
+
+use super::Remote;
+use crate::arguments::{seconds, size};
+use crate::{print, printable, say};
+
+/// So that a script can tell it from an error.
+const TIMED_OUT: u8 = 3;
+
+#[derive(Args, Debug)]
+pub struct TupleCommand {
+    #[command(subcommand)]
+    action: Action,
+    /// The store's folder, or a copy of its key file (required)
+    #[arg(long, global = true)]
+    dir: Option<PathBuf>,
+    /// The space, which is made when it is first used
+    #[arg(long, global = true, value_name = "NAME", default_value = "default")]
+    space: String,
+}
+
+#[derive(Args, Debug)]
+struct Call {
+    /// An array. In a template, null matches anything, {"type": "int"} a type, and {"min": 0, "max": 9} a range
+    json: String,
+    /// Give up after this long, with exit code 3; 0 is at once [default: never]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    timeout: Option<Duration>,
+}
+
+#[derive(Subcommand, Debug)]
+enum Action {
+    /// Add a tuple, once there is room for it
+    Insert(Call),
+    /// Wait for a tuple that matches, and print it
+    Read(Call),
+    /// The same, and remove it
+    Take {
+        #[command(flatten)]
+        call: Call,
+        /// It comes back after this long unless it is completed. Prints {"lease": ..., "tuple": ...}
+        #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+        lease: Option<Duration>,
+    },
+    /// Remove a leased tuple for good and insert its results, in one step
+    Complete {
+        #[arg(value_parser = loan)]
+        lease: (GroupId, u64),
+        #[arg(value_name = "JSON")]
+        results: Vec<String>,
+    },
+    /// Give a leased tuple back
+    Release {
+        #[arg(value_parser = loan)]
+        lease: (GroupId, u64),
+    },
+    /// Make a space with settings of your own
+    Create {
+        /// How many nodes may crash at once [default: 1, or 0 on fewer than three nodes]
+        #[arg(long, visible_alias = "lambda", value_name = "CRASHES")]
+        tolerance: Option<usize>,
+        /// On n nodes there are δn classes with 1/δ copies each [default: the most that the tolerance allows]
+        #[arg(long)]
+        delta: Option<f64>,
+        /// The room for tuples [default: 256MiB a class, or a quarter of what a node has free]
+        #[arg(long, value_name = "SIZE", value_parser = size)]
+        memory: Option<usize>,
+    },
+    /// Remove a space, with all its tuples
+    Free,
+    /// List the spaces
+    Ls {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+fn loan(text: &str) -> Result<(GroupId, u64), &'static str> {
+    let parts = text
+        .split_once('-')
+        .and_then(|(class, token)| Some((GroupId::parse(class)?, GroupId::parse(token)?.0)));
+    parts.ok_or("write the lease that `tuple take --lease` has printed")
+}
+
+impl Call {
+    fn timeout(&self) -> Duration {
+        self.timeout.unwrap_or(Duration::MAX)
+    }
+}
+
+impl TupleCommand {
+    pub fn run(&self) -> Result<ExitCode> {
+        let dir = self.dir.as_deref().context("name the store with --dir DIR")?;
+        let store = Store::connect(dir)?;
+        let space = || store.space(&self.space, &SpaceOptions::new());
+        let found = match &self.action {
+            Action::Read(call) => {
+                let template = json::parse_template(&call.json)?;
+                space()?.read_within(&template, call.timeout())?.map(|tuple| json::show(&tuple))
+            }
+            Action::Take { call, lease } => {
+                let template = json::parse_template(&call.json)?;
+                match lease {
+                    None => space()?.take_within(&template, call.timeout())?.map(|tuple| json::show(&tuple)),
+                    Some(term) => binding::lend(&space()?, &template, call.timeout(), *term)?
+                        .map(|(tuple, (class, token))| json!({"lease": format!("{class}-{token:016x}"), "tuple": json::show(&tuple)})),
+                }
+            }
+            Action::Insert(call) => {
+                let tuple = json::parse_tuple(&call.json)?;
+                return insert(&space()?, &tuple, call.timeout());
+            }
+            _ => return self.manage(&store, dir).map(|()| ExitCode::SUCCESS),
+        };
+        let Some(found) = found else {
+            say(format_args!("no tuple in the space {:?} has matched in time", self.space));
+            return Ok(ExitCode::from(TIMED_OUT));
+        };
+        print(&format!("{found}\n"))
+            .with_context(|| format!("cannot print {found}"))
+            .map(|()| ExitCode::SUCCESS)
+    }
+
+    fn manage(&self, store: &Store, dir: &Path) -> Result<()> {
+        match &self.action {
+            Action::Complete { lease, results } => {
+                let results: Vec<_> =
+                    results.iter().map(|text| json::parse_tuple(text)).collect::<Result<_>>()?;
+                Ok(binding::end_lease(store, *lease, Some(&results))?)
+            }
+            Action::Release { lease } => Ok(binding::end_lease(store, *lease, None)?),
+            &Action::Create { tolerance, delta, memory } => Ok(store
+                .space(&self.space, &binding::space_options(tolerance, delta, memory))
+                .map(drop)?),
+            Action::Ls { json } => list(store, dir, *json),
+            _ => {
+                let exists = Remote::connect(dir)?
+                    .describe()?
+                    .spaces
+                    .iter()
+                    .any(|space| space.name == self.space);
+                ensure!(
+                    exists,
+                    "the store has no space {:?}. `pagemesh tuple ls` lists those that it has",
+                    self.space
+                );
+                Ok(store.space(&self.space, &SpaceOptions::new())?.free()?)
+            }
+        }
+    }
+}
+
+fn insert(space: &Space, tuple: &[pagemesh::Field], timeout: Duration) -> Result<ExitCode> {
+    let is_full = |error: &pagemesh::Error| error.kind() == pagemesh::ErrorKind::Refused;
+    let outcome = match space.insert_within(tuple, Duration::ZERO) {
+        Err(error) if is_full(&error) && !timeout.is_zero() => {
+            say(format_args!("the space {:?} is full; waiting for room", space.name()));
+            space.insert_within(tuple, timeout)
+        }
+        outcome => outcome,
+    };
+    match outcome {
+        Err(error) if is_full(&error) => {
+            say(error);
+            Ok(ExitCode::from(TIMED_OUT))
+        }
+        outcome => Ok(outcome.map(|()| ExitCode::SUCCESS)?),
+    }
+}
+
+fn list(store: &Store, dir: &Path, as_json: bool) -> Result<()> {
+    let (mut text, mut all) = (String::new(), Vec::<Value>::new());
+    for space in Remote::connect(dir)?.describe()?.spaces {
+        let is_lost = space.classes.iter().any(Vec::is_empty);
+        let count = (!is_lost)
+            .then(|| store.space(&space.name, &SpaceOptions::new())?.count())
+            .transpose()?;
+        writeln!(
+            text,
+            "{:>10} tuples  tolerance {}  {} classes of {} copies  {:>10}  {}",
+            count.map_or("lost".to_owned(), |count| count.to_string()),
+            space.tolerance,
+            space.classes.len(),
+            space.copies,
+            ByteSize(space.bytes as u64).to_string(),
+            printable(&space.name)
+        )?;
+        let mut entry = json!(space);
+        entry["tuples"] = json!(count);
+        all.push(entry);
+    }
+    print(&if as_json { format!("{}\n", json!({"spaces": all})) } else { text })
+}

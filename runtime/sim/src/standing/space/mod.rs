@@ -1,0 +1,191 @@
+//! Runs a tuple space while workers come and die, and up to λ nodes fail together, again and again.
+
+mod rules;
+mod workers;
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::ops::Bound;
+use std::rc::Rc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use pagemesh_client::{Answer, Errand, GroupId, Pattern, SpaceWish};
+
+use self::rules::{Act, Reply};
+use self::workers::{Log, Worker, template, tuple};
+use super::blows::Scene;
+use super::cluster::{CLIENT_TIMEOUT, Cluster, NODE_TIMEOUT};
+use super::users::Users;
+use super::{Blow, Tally};
+
+/// A blocked read must have its match this soon, in a healed store. A marker lasts far longer.
+const PROMPTLY: Duration = Duration::from_millis(100);
+
+struct Run {
+    scene: Scene,
+    log: Rc<RefCell<Log>>,
+}
+
+pub fn run(seed: u64, tally: &mut Tally) -> Result<(), String> {
+    let mut rng = Rng::with_seed(seed);
+    let mut scene = Scene { cluster: Cluster::new(rng.fork()), users: Users::default() };
+    let tolerance = rng.usize(1..=2);
+    let nodes = 2 * tolerance + rng.usize(1..4);
+    scene.cluster.bring_up(nodes, None);
+    let wish = SpaceWish {
+        tolerance: Some(tolerance),
+        copies: Some(tolerance + rng.usize(1..=2)),
+        bytes: None,
+    };
+    let Ok(Answer::Space(space)) =
+        scene.errand(Errand::OpenSpace { id: GroupId(u64::MAX), name: "s".to_owned(), wish })?
+    else {
+        return Err("the space was not made".to_owned());
+    };
+    let classes = space.classes.len();
+    let log = Rc::new(RefCell::new(Log {
+        space,
+        history: Vec::new(),
+        is_over: false,
+        workers: 0,
+        answerers: Vec::new(),
+    }));
+    let mut run = Run { scene, log };
+    run.scene.heal()?;
+    // These wait through all that follows, for a tuple of another length than the workers' ones.
+    let blocked = [Pattern::Any, Pattern::Equal(tuple(&[7]))]
+        .map(|first| run.start(Act::Read(template(&[first])), None));
+    for _ in 0..3 {
+        run.strike(tolerance, &mut rng, tally)?;
+    }
+    run.log.borrow_mut().is_over = true;
+    // A marker that the network has lost is left again when it would have expired.
+    run.scene.run_for(4 * pagemesh_client::MARKER_LIFE)?;
+    run.call(Act::Insert(tuple(&[7])), None)?;
+    run.scene.run_for(PROMPTLY)?;
+    if blocked
+        .into_iter()
+        .any(|index| index.is_ok_and(|index| run.log.borrow().history[index].end.is_none()))
+    {
+        return Err("a read with a lasting match has not returned".to_owned());
+    }
+    run.scene.run_until("all calls have ended", |scene| scene.users.are_done())?;
+    run.check_intersection()?;
+    if rng.bool() {
+        run.scene.restart(nodes)?;
+    }
+    run.scene.run_for(2 * CLIENT_TIMEOUT)?;
+    for fields in [1, 2] {
+        while matches!(
+            run.call(Act::Take(template(&vec![Pattern::Any; fields])), Some(Duration::ZERO))?,
+            Reply::Found(_)
+        ) {}
+    }
+    let history = &run.log.borrow().history;
+    for record in history {
+        let act = format!("{:?}", record.act);
+        let reply =
+            record.end.as_ref().map_or("died".to_owned(), |(_, reply)| format!("{reply:?}"));
+        let word = |text: &str| text.split('(').next().unwrap_or_default().to_owned();
+        *tally.entry(format!("{} {}", word(&act), word(&reply))).or_default() += 1;
+    }
+    rules::check(history, classes)
+}
+
+impl Run {
+    /// Returns the call's place in the history.
+    fn start(&mut self, act: Act, limit: Option<Duration>) -> Result<usize, String> {
+        let worker = Worker::new(&self.log, Some((act, limit)));
+        self.scene.users.start(worker, &mut self.scene.cluster);
+        self.scene.run_for(Duration::from_nanos(1))?;
+        let log = self.log.borrow();
+        log.history
+            .iter()
+            .rposition(|record| record.worker == log.workers)
+            .ok_or("a worker has not started".to_owned())
+    }
+
+    fn call(&mut self, act: Act, limit: Option<Duration>) -> Result<Reply, String> {
+        let index = self.start(act, limit)?;
+        loop {
+            self.scene.run_for(Duration::from_millis(1))?;
+            if let Some((_, reply)) = &self.log.borrow().history[index].end {
+                return Ok(reply.clone());
+            }
+        }
+    }
+
+    fn write_groups(&self) -> Result<Vec<Vec<usize>>, String> {
+        Ok(self.scene.cluster.overview().ok_or("nobody leads")?.spaces.remove(0).classes)
+    }
+
+    fn strike(&mut self, tolerance: usize, rng: &mut Rng, tally: &mut Tally) -> Result<(), String> {
+        for _ in 0..3 {
+            self.scene.users.start(Worker::new(&self.log, None), &mut self.scene.cluster);
+        }
+        if rng.u8(..3) == 0 {
+            (self.scene.cluster.loss, self.scene.cluster.delays) =
+                (rng.f64() / 20.0, rng.f64() / 100.0);
+        }
+        let groups = self.write_groups()?;
+        let pause = self.scene.some_time(NODE_TIMEOUT / 2);
+        self.scene.run_for(pause)?;
+        let blow = if rng.bool() {
+            Blow::ALL[rng.usize(..2)]
+        } else {
+            Blow::ALL[rng.usize(..Blow::ALL.len())]
+        };
+        // As often as not, they are all of one write group.
+        let victims = if rng.bool() {
+            groups[rng.usize(..groups.len())][..tolerance].to_vec()
+        } else {
+            self.scene.victims(tolerance)
+        };
+        self.scene.deal(blow, &victims)?;
+        *tally.entry(format!("{blow:?}")).or_default() += 1;
+        self.scene.run_for((2 * NODE_TIMEOUT).mul_f64(rng.f64()))?;
+        self.check_tolerance(tolerance, victims.len())?;
+        (self.scene.cluster.loss, self.scene.cluster.delays) = (0.0, 0.0);
+        self.scene.heal()?;
+        self.check_tolerance(tolerance, 0)
+    }
+
+    /// The fault-tolerance condition: with k nodes failed, every write group has over λ − k others.
+    fn check_tolerance(&self, tolerance: usize, failed: usize) -> Result<(), String> {
+        let Ok(groups) = self.write_groups() else { return Ok(()) };
+        let is_alive = |place: &&usize| self.scene.cluster.hosts[place].node.is_some();
+        match groups
+            .iter()
+            .find(|group| group.iter().filter(is_alive).count() + failed <= tolerance)
+        {
+            Some(group) => {
+                Err(format!("with {failed} nodes failed, a write group has only {group:?}"))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// The intersection condition: every read group meets every write group. And together they use
+    /// all the members.
+    fn check_intersection(&mut self) -> Result<(), String> {
+        let (groups, mut used) = (self.write_groups()?, BTreeSet::new());
+        for number in 0..64 {
+            let absent =
+                Pattern::Between(Bound::Included(tuple(&[100 + number])), Bound::Unbounded);
+            self.call(Act::Read(template(&[absent])), Some(Duration::ZERO))?;
+            let read_group =
+                BTreeSet::from_iter(self.log.borrow().answerers.iter().map(|node| node.place));
+            if let Some(missed) =
+                groups.iter().find(|group| !group.iter().any(|member| read_group.contains(member)))
+            {
+                return Err(format!(
+                    "the read group {read_group:?} misses the write group {missed:?}"
+                ));
+            }
+            used.extend(read_group);
+        }
+        let idle = groups.iter().flatten().find(|member| !used.contains(member));
+        idle.map_or(Ok(()), |member| Err(format!("node {member} is in no read group")))
+    }
+}
