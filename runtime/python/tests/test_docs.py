@@ -38,6 +38,11 @@ def test_the_programs_on_the_standing_store_run(jobs, store):
     assert store.map("counter").get(dtype="i8") == 1
 
 
+def test_the_program_on_a_tuple_space_runs(jobs, store):
+    (program,) = programs("docs/tuple-space.md")
+    assert jobs.run(program, "--dir store --ranks 1", prelude="") == "285\n"
+
+
 def test_the_program_for_mpi_and_for_pagemesh_give_the_same_result(jobs):
     mpirun = shutil.which("mpirun.openmpi")
     assert mpirun, "install Open MPI"
