@@ -7,6 +7,7 @@
 
 mod cargo;
 mod catalogue;
+pub mod collision;
 mod disk;
 mod error;
 mod folder;

@@ -2,10 +2,10 @@
 // and so may two of the store's nodes at once.
 //
 //     pagemesh up --dir store -n 5
-//     target/release/primes store work &            as many as you like
+//     target/release/primes store work &            as many as you like; they work until killed
 //     target/release/primes store count 1000000000
 
-use std::time::Duration;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use pagemesh::{ErrorKind, Field, Pattern, Space, SpaceOptions, Store, template, tuple};
 
@@ -19,29 +19,21 @@ fn is_prime(number: i64) -> bool {
     number > 1 && (2..=number.isqrt()).all(|divisor| number % divisor != 0)
 }
 
-fn count(space: &Space, limit: i64) -> pagemesh::Result<i64> {
+/// A run's number keeps its results apart from those of one that was interrupted.
+fn count(space: &Space, run: i64, limit: i64) -> pagemesh::Result<i64> {
     // With its number as its key, each task may go to another class.
     for task in 0..TASKS {
-        space.insert(&tuple![task, "task", limit * task / TASKS, limit * (task + 1) / TASKS])?;
+        space.insert(&tuple![task, run, limit * task / TASKS, limit * (task + 1) / TASKS])?;
     }
-    let results =
-        (0..TASKS).map(|_| Ok(int(&space.take(&template!["result", Pattern::int()])?[1])));
-    let sum = results.sum();
-    space.insert(&tuple!["finished"]).and(sum)
+    (0..TASKS).map(|_| Ok(int(&space.take(&template![run, Pattern::int()])?[1]))).sum()
 }
 
 fn work(space: &Space) -> pagemesh::Result<()> {
-    let any_task = template![Pattern::int(), "task", Pattern::int(), Pattern::int()];
     loop {
-        let Some(task) = space.lease_within(&any_task, Duration::from_millis(200))? else {
-            match space.read_within(&template!["finished"], Duration::ZERO)? {
-                Some(_) => return Ok(()),
-                None => continue,
-            }
-        };
-        let numbers = int(&task.tuple()[2])..int(&task.tuple()[3]);
-        let primes: i64 = numbers.map(|number| i64::from(is_prime(number))).sum();
-        match task.complete([tuple!["result", primes]]) {
+        let task = space.lease(&vec![Pattern::int(); 4])?;
+        let [run, start, end] = [1, 2, 3].map(|index| int(&task.tuple()[index]));
+        let primes: i64 = (start..end).map(|number| i64::from(is_prime(number))).sum();
+        match task.complete([tuple![run, primes]]) {
             // This worker was taken for dead, and another has the task now.
             Err(error) if error.kind() == ErrorKind::LeaseLost => {}
             outcome => outcome?,
@@ -54,9 +46,9 @@ fn run(arguments: &[&str]) -> anyhow::Result<()> {
     match *arguments {
         [dir, "work"] => work(&open(dir)?)?,
         [dir, "count", limit] => {
-            let (space, limit) = (open(dir)?, limit.parse::<u32>()?);
-            space.take_within(&template!["finished"], Duration::ZERO)?;
-            println!("there are {} primes below {limit}", count(&space, limit.into())?)
+            let run = SystemTime::now().duration_since(UNIX_EPOCH)?.as_nanos().try_into()?;
+            let primes = count(&open(dir)?, run, limit.parse::<u32>()?.into())?;
+            println!("there are {primes} primes below {limit}")
         }
         _ => anyhow::bail!("usage: primes DIR work | primes DIR count LIMIT"),
     }

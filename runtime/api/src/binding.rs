@@ -162,3 +162,8 @@ pub fn space_options(
 ) -> SpaceOptions {
     SpaceOptions { tolerance, delta, memory }
 }
+
+/// Whether a lease could be completed with these.
+pub fn check_results(results: &[Vec<Field>]) -> Result<()> {
+    Ok(crate::store::lease::encode_results(results).map(drop)?)
+}

@@ -10,12 +10,19 @@ module pagemesh
     enumerator :: PM_INT8 = 11, PM_INT16, PM_INT32, PM_INT64, PM_FLOAT = 19, PM_DOUBLE
     enumerator :: PM_MEMORY = 1, PM_PERMANENT, PM_BACKGROUND
           enumerator :: PM_REFUSED = 1, PM_NOT_FOUND, PM_ALREADY_EXISTS, PM_LEASE_LOST, PM_DATA_LOST, PM_UNAVAILABLE
-        enumerator :: PM_MAJORITY = 1, PM_SPREAD = 2
+        enumerator :: PM_MAJORITY = 1, PM_SPREAD = 2, PM_HASHED = 4
         enumerator :: PM_STRING = 21, PM_BYTES
         enumerator :: PM_IS = 1, PM_ANY_OF, PM_BETWEEN  ! a pattern's tests; the kind 0 is any, or no limit
     end enum
 
     real(c_double), parameter :: PM_FOREVER = -1
+
+    type, bind(c) :: pm_get
+        integer(c_int) :: block
+        integer(c_size_t) :: offset
+        type(c_ptr) :: values
+        integer(c_size_t) :: bytes
+    end type
 
     type, bind(c) :: pm_field
         integer(c_int) :: kind = 0
@@ -188,6 +195,12 @@ module pagemesh
             integer(c_int), value :: block
             integer(c_size_t), value :: offset, bytes
             type(c_ptr), value :: values
+        end function
+        integer(c_int) function pm_store_get_all(store, gets, count) bind(c)
+            import
+            integer(c_int), value :: store
+            type(pm_get), intent(in) :: gets(*)
+            integer(c_size_t), value :: count
         end function
         integer(c_int) function pm_block_lock(block) bind(c)
             import

@@ -119,7 +119,8 @@ ssize_t pm_write(int descriptor, const void *buffer, size_t bytes);
  * numbers above 0. Any process may make these calls, with no pm_init, but for the last two. */
 
 enum { PM_MAJORITY = 1, /* in place of write-all: no call waits for a slow minority of the copies */
-       PM_SPREAD = 2    /* the copies go to different groups of nodes */ };
+       PM_SPREAD = 2,   /* the copies go to different groups of nodes */
+       PM_HASHED = 4    /* each copy goes where a hash function of its own says */ };
 
 /* `path` is the store's folder, or a copy of its key file. For a rank, NULL is the job's --dir. */
 int pm_store_connect(const char *path);
@@ -137,6 +138,14 @@ ssize_t pm_block_bytes(int block);
 /* Each is atomic, whatever its length. `values` may be shared memory. */
 int pm_block_put(int block, size_t offset, const void *values, size_t bytes);
 int pm_block_get(int block, size_t offset, void *values, size_t bytes);
+/* Many gets, from several nodes at once, shared out evenly among the nearest copies. */
+typedef struct {
+    int block;
+    size_t offset;
+    void *values;
+    size_t bytes;
+} pm_get;
+int pm_store_get_all(int store, const pm_get *gets, size_t count);
 /* The lock belongs to the handle, so give each thread its own. It excludes other holders, but not
  * calls that are made without it. If the store takes the process for dead, it releases the lock,
  * and calls on the handle fail with PM_LEASE_LOST up to and including pm_block_unlock. */
@@ -161,7 +170,7 @@ void *pm_attach(const char *name_or_id, size_t row_bytes, size_t cycle_rows, siz
  *     pm_field tuple[] = {PM_TEXT("task"), PM_INT(7), PM_REAL(0.5)};
  *     pm_pattern like[] = {PM_IS(PM_TEXT("task")), PM_BETWEEN(PM_INT(0), PM_NO_LIMIT), PM_ANY};
  *
- * A time-out is in seconds: 0 returns at once, and PM_FOREVER waits. */
+ * A time-out is in seconds: PM_FOREVER waits, and any other up to 0 returns at once. */
 
 enum { PM_STRING = 21, PM_BYTES = 22 };
 

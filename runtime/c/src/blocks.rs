@@ -13,6 +13,7 @@ use crate::job::with_job;
 
 const MAJORITY: c_int = 1;
 const SPREAD: c_int = 2;
+const HASHED: c_int = 4;
 
 pub static STORES: Handles<Store> = Handles::new("store");
 /// Each with its id.
@@ -24,11 +25,17 @@ fn keep(block: Block) -> Result<c_int> {
 }
 
 fn options(copies: c_int, flags: c_int) -> Result<BlockOptions> {
-    if flags & !(MAJORITY | SPREAD) != 0 {
-        return Err(format!("the flags {flags} are not 0, PM_MAJORITY, PM_SPREAD or both").into());
+    if flags & !(MAJORITY | SPREAD | HASHED) != 0 {
+        return Err(format!(
+            "the flags {flags} are not made of PM_MAJORITY, PM_SPREAD and PM_HASHED"
+        )
+        .into());
     }
     let protocol = if flags & MAJORITY == 0 { Protocol::WriteAll } else { Protocol::Majority };
-    let options = BlockOptions::new().protocol(protocol).spread(flags & SPREAD != 0);
+    let options = BlockOptions::new()
+        .protocol(protocol)
+        .spread(flags & SPREAD != 0)
+        .hashed(flags & HASHED != 0);
     Ok(if copies == 0 {
         options
     } else {
@@ -120,6 +127,38 @@ pub unsafe extern "C" fn pm_block_get(
         // SAFETY: the caller gives room for that many bytes.
         let room = unsafe { boundary::values_mut(values.cast::<u8>(), bytes) }?;
         Ok(BLOCKS.get(block)?.0.read().get_at(offset, room).map(|()| 0)?)
+    })
+}
+
+#[repr(C)]
+pub struct Get {
+    block: c_int,
+    offset: usize,
+    values: *mut c_void,
+    bytes: usize,
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn pm_store_get_all(store: c_int, gets: *const Get, count: usize) -> c_int {
+    guarded("pm_store_get_all", || {
+        // SAFETY: the caller gives that many.
+        let gets = unsafe { boundary::values(gets, count) }?;
+        let mut rooms = Vec::from_iter(
+            gets.iter().filter(|get| get.bytes > 0).map(|get| (get.values.addr(), get.bytes)),
+        );
+        rooms.sort_unstable();
+        if rooms.windows(2).any(|pair| pair[1].0 - pair[0].0 < pair[0].1) {
+            return Err("the values of two gets overlap".into());
+        }
+        let handles = gets.iter().map(|get| BLOCKS.get(get.block)).collect::<Result<Vec<_>>>()?;
+        let blocks = Vec::from_iter(handles.iter().map(|handle| handle.0.read_recursive()));
+        let each = gets.iter().zip(&blocks).map(|(get, block)| {
+            // SAFETY: the caller gives room for that many bytes, and no two rooms overlap.
+            Ok((&**block, get.offset, unsafe {
+                boundary::values_mut(get.values.cast::<u8>(), get.bytes)
+            }?))
+        });
+        Ok(STORES.get(store)?.get_all(each.collect::<Result<Vec<_>>>()?).map(|()| 0)?)
     })
 }
 

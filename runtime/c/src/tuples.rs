@@ -17,6 +17,7 @@ const INT64: c_int = 14;
 const DOUBLE: c_int = 20;
 const STRING: c_int = 21;
 const BYTES: c_int = 22;
+const FOREVER: f64 = -1.0;
 
 static SPACES: Handles<Space> = Handles::new("space");
 static LEASES: Handles<Mutex<LeaseWithResults>> = Handles::new("lease");
@@ -109,33 +110,35 @@ unsafe fn tuple(fields: *const RawField, count: c_int) -> Result<Vec<Field>> {
 }
 
 fn limit(seconds: f64) -> Result<Duration> {
-    if seconds.is_nan() {
-        Err("the time-out is NaN".into())
-    } else {
-        Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
+    match seconds {
+        _ if seconds.is_nan() => Err("the time-out is NaN".into()),
+        FOREVER => Ok(Duration::MAX),
+        _ => Ok(Duration::try_from_secs_f64(seconds.max(0.0)).unwrap_or(Duration::MAX)),
     }
 }
 
 fn give(tuple: &[Field], room: &mut [RawField]) {
-    FOUND.with_borrow_mut(|kept| {
-        kept.clear();
-        for (field, raw) in tuple.iter().zip(room) {
-            let data = field.as_text().map(str::as_bytes).or(field.as_bytes());
-            kept.push([data.unwrap_or_default(), &[0]].concat());
-            *raw = RawField {
-                kind: match field {
-                    Field::Int(_) => INT64,
-                    Field::Float(_) => DOUBLE,
-                    Field::Text(_) => STRING,
-                    _ => BYTES,
-                },
-                integer: field.as_int().unwrap_or(0),
-                real: field.as_float().unwrap_or(0.0),
-                data: kept[kept.len() - 1].as_ptr().cast(),
-                bytes: data.map_or(0, <[u8]>::len),
-            };
-        }
-    });
+    let mut kept: Vec<Vec<u8>> = Vec::new();
+    for (field, raw) in tuple.iter().zip(room) {
+        let data = field.as_text().map(str::as_bytes).or(field.as_bytes());
+        kept.push([data.unwrap_or_default(), &[0]].concat());
+        *raw = RawField {
+            kind: match field {
+                Field::Int(_) => INT64,
+                Field::Float(_) => DOUBLE,
+                Field::Text(_) => STRING,
+                _ => BYTES,
+            },
+            integer: field.as_int().unwrap_or(0),
+            real: field.as_float().unwrap_or(0.0),
+            data: kept[kept.len() - 1].as_ptr().cast(),
+            bytes: data.map_or(0, <[u8]>::len),
+        };
+    }
+    // In an `atexit` handler the thread's own is gone.
+    if FOUND.try_with(|found| std::mem::swap(&mut *found.borrow_mut(), &mut kept)).is_err() {
+        std::mem::forget(kept);
+    }
 }
 
 /// `find` returns the tuple, and what the call is to return for it.
@@ -263,7 +266,10 @@ pub unsafe extern "C" fn pm_lease_add(
 ) -> c_int {
     guarded("pm_lease_add", || {
         // SAFETY: the caller gives that many fields.
-        LEASES.get(lease)?.lock().1.push(unsafe { tuple(fields, count) }?);
+        let (result, lease) = (unsafe { tuple(fields, count) }?, LEASES.get(lease)?);
+        let results = &mut lease.lock().1;
+        results.push(result);
+        binding::check_results(results).inspect_err(|_| drop(results.pop()))?;
         Ok(0)
     })
 }

@@ -13,13 +13,16 @@ use pagemesh_link::MAX_RANKS;
 use pagemesh_node::TransportKind;
 use serde::{Deserialize, Serialize};
 
+use crate::arrangement::ArrangementOptions;
 use crate::cluster::ClusterOptions;
 use crate::drill::DrillOptions;
 use crate::fs::FsCommand;
 use crate::standing::{BlockCommand, DownOptions, NodeOptions, TupleCommand, UpOptions};
 
-/// Every node connects to every other, and on one machine they all share its cores.
-pub const MAX_NODES: u64 = 128;
+/// As many as the simulator has run.
+pub const MAX_NODES: u64 = 1024;
+/// Each of a standing store's agents applies every change to its catalogue.
+pub const MAX_STANDING_NODES: u64 = 128;
 const MIN_MEMORY: ByteSize = ByteSize::mib(1);
 
 /// Shared arrays across the machines of a cluster, as plain memory.
@@ -195,6 +198,9 @@ pub struct JobOptions {
 
     #[command(flatten)]
     pub cluster: ClusterOptions,
+
+    #[command(flatten)]
+    pub arrangement: ArrangementOptions,
 }
 
 #[derive(ValueEnum, Clone, Copy, Debug, Serialize, Deserialize)]
@@ -237,6 +243,10 @@ fn count_up_to(limit: u64) -> RangedU64ValueParser<usize> {
 pub fn seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().filter(|seconds| (0.0..=1e9).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or("write a number of seconds, such as 600 or 0.5")
+}
+
+pub fn term(text: &str) -> Result<Duration, &'static str> {
+    seconds(text).ok().filter(|term| !term.is_zero()).ok_or("write a number of seconds above 0")
 }
 
 pub fn size(text: &str) -> Result<usize, &'static str> {

@@ -64,9 +64,9 @@ impl Job {
         })
     }
 
-    pub fn settings(&self) -> Settings {
+    pub fn settings(&self, nodes: usize) -> Result<Settings> {
         let options = &self.options;
-        Settings {
+        Ok(Settings {
             is_cluster: false,
             default_ranks: None,
             retries: options.retries,
@@ -74,7 +74,8 @@ impl Job {
             start_timeout: options.cluster.reach.start_timeout,
             partition_timeout: options.cluster.partition_timeout,
             intervals: [options.checkpoint_interval, options.permanent_interval],
-        }
+            arrangement: options.arrangement.resolve(nodes, &self.standing_groups)?,
+        })
     }
 
     pub fn description(&self) -> String {

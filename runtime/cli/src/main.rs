@@ -2,6 +2,7 @@
 
 mod agent;
 mod arguments;
+mod arrangement;
 mod cluster;
 mod doctor;
 mod drill;

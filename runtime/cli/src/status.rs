@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use pagemesh_checkpoint::Counts;
 use pagemesh_membership::Rollback;
-use pagemesh_node::Counters;
+use pagemesh_protocol::Counters;
 use serde::{Deserialize, Serialize};
 
 use crate::arguments::Transport;

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use pagemesh_membership::{Activity, Bounce, Elements, RankTime, Report};
-use pagemesh_node::Name;
+use pagemesh_protocol::{Name, Use};
 use serde::{Deserialize, Serialize};
 
 const MAX_RANGES: usize = 12;
@@ -17,6 +17,9 @@ pub struct Summary {
     pub permanent_checkpoints_at_seconds: Vec<f64>,
     /// Those that moved most come first.
     pub bounced: Vec<Bounced>,
+    /// Only if a report was asked for.
+    #[serde(default)]
+    pub uses: Vec<Use>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -87,6 +90,7 @@ impl Summary {
             memory_checkpoints_at_seconds: marks(0),
             permanent_checkpoints_at_seconds: marks(1),
             bounced: ranges(&all, page_bytes),
+            uses: all.uses,
         }
     }
 }

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use pagemesh_mesh::{Heard, Mesh, random_number};
 
 use crate::{
-    Answer, Ask, Card, Cargo, Cause, Client, Errand, Op, Origin, PIECE_BYTES, Party, Refusal,
-    Request, Task, Wire,
+    Answer, Ask, Card, Cargo, Cause, Client, Errand, Op, Origin, PIECE_BYTES, Party, ProviderId,
+    Refusal, Request, Task, Wire,
 };
 
 /// A call that is merely waiting its turn ends by itself before this.
@@ -44,6 +44,8 @@ pub struct Caller {
     uploads: BTreeMap<Party, Upload>,
     /// Asked now and then during a call that has stalled, whether to give it up.
     pub is_interrupted: fn() -> bool,
+    /// The copy that the next call is to try first.
+    pub preferred: Option<ProviderId>,
 }
 
 impl Download<'_> {
@@ -82,6 +84,7 @@ impl Caller {
             started: Instant::now(),
             uploads: BTreeMap::new(),
             is_interrupted: || false,
+            preferred: None,
         })
     }
 
@@ -118,6 +121,9 @@ impl Caller {
         let began = self.started.elapsed();
         let serials: Vec<_> =
             tasks.into_iter().map(|task| self.client.start(task, began)).collect();
+        if let Some(member) = self.preferred.take() {
+            serials.iter().for_each(|&serial| self.client.prefer(serial, member));
+        }
         let (mut download, mut left) =
             (Download { buffer, source: None, filled: 0 }, serials.len());
         let outcome = 'calls: loop {

@@ -43,6 +43,7 @@ struct Call {
     awaited_node: Option<ProviderId>,
     /// The member that another has named.
     referral: Option<ProviderId>,
+    preferred: Option<ProviderId>,
     asks: u32,
     timeouts: u32,
     lookups: u32,
@@ -104,6 +105,7 @@ impl Client {
             node_at: is_located.then_some(now),
             awaited_node: None,
             referral: None,
+            preferred: None,
             asks: 0,
             timeouts: 0,
             lookups: 0,
@@ -113,6 +115,13 @@ impl Client {
         self.serial += 1;
         self.calls.insert(self.serial, call);
         self.serial
+    }
+
+    /// The member that a call is to ask first, if it still is one and has not been silent.
+    pub fn prefer(&mut self, serial: u64, member: ProviderId) {
+        if let Some(call) = self.calls.get_mut(&serial) {
+            call.preferred = Some(member);
+        }
     }
 
     /// An update that is under way may still be made.
@@ -166,8 +175,14 @@ impl Client {
 
     fn reason_to_give_up(&self, call: &Call, now: Duration) -> Option<Refusal> {
         if self.is_deserted() && call.lookups > 0 && call.awaited_node.is_none() {
+            let is_in_doubt =
+                call.asks > 0 && matches!(&call.task, Task::Op(_, op, _) if !op.is_query());
+            let doubt =
+                if is_in_doubt { ", and an update may or may not have been made" } else { "" };
             return Some(
-                Cause::Unavailable.because("the store is not up. Start it with `pagemesh up`"),
+                Cause::Unavailable.because(format_args!(
+                    "the store is not up{doubt}. Start it with `pagemesh up`"
+                )),
             );
         }
         (now >= call.gives_up_at).then(|| {
@@ -214,8 +229,10 @@ impl Client {
         }
         let Task::Op(id, op, wait) = &call.task else { return };
         let chosen = self.routes.get(id).and_then(|route| {
-            let member =
-                call.referral.take().or_else(|| route.choose(op, &self.silent, call.asks))?;
+            let member = call
+                .referral
+                .take()
+                .or_else(|| route.choose(op, call.preferred, &self.silent, call.asks))?;
             Some((route, *route.location.members.iter().find(|(known, _)| *known == member)?))
         });
         let Some((route, (member, address))) = chosen else {

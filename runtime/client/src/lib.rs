@@ -16,5 +16,6 @@ pub use card::{Card, read_private};
 pub use client::{Client, PATIENCE, Task};
 pub use pagemesh_mesh::{Cargo, Lane, PIECE_BYTES, random_number};
 pub use quest::{Quest, Step};
+pub use route::choose_copies;
 pub use tuple::{Kind, MAX_FIELDS, MAX_TUPLE_BYTES, Pattern, Template, Tuple, Value, index_of};
 pub use wire::*;

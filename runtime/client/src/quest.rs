@@ -6,11 +6,13 @@
 
 use std::time::Duration;
 
-use crate::{Answer, GroupId, MARKER_LIFE, Op, Refusal, SpaceLocation, Task, index_of};
+use crate::{Answer, Cause, GroupId, MARKER_LIFE, Op, Refusal, SpaceLocation, Task, index_of};
 
 /// A completion waits this many markers for its results to arrive. They do so in any case, once
 /// their class has room.
 const FOLLOWING_ROUNDS: u32 = 10;
+/// A tuple that is leased to nobody for this long is soon back.
+const SHORT_LEASE: Duration = Duration::from_secs(10);
 
 pub enum Step {
     /// Run these side by side, until [`Quest::on_result`] says to stop.
@@ -66,7 +68,11 @@ impl Quest {
         let stage = match (&op, &classes[..]) {
             (Op::Take { .. }, [_, _, ..]) => Stage::Searching,
             // As a marker it would outlive a client that is killed, and take a tuple for nobody.
-            (Op::Take { lease: None, .. }, &[only]) => Stage::Taking(only),
+            (Op::Take { lease, .. }, &[only])
+                if lease.is_none_or(|(_, term)| term > SHORT_LEASE) =>
+            {
+                Stage::Taking(only)
+            }
             _ => Stage::Asking,
         };
         let class = classes[0];
@@ -128,6 +134,11 @@ impl Quest {
     /// Returns whether the round's other tasks are to be abandoned.
     pub fn on_result(&mut self, index: usize, result: Result<Answer, Refusal>) -> bool {
         match (&mut self.stage, result) {
+            (Stage::Following(..), Err(refusal)) if refusal.cause == Cause::DataLost => {
+                let message =
+                    format!("the task is completed, but a result of it is gone: {refusal}");
+                self.outcome = Some(Err(Refusal { message, ..refusal }));
+            }
             (Stage::Following(parcels, rounds), result) => {
                 match result {
                     Ok(Answer::NotYet) if *rounds < FOLLOWING_ROUNDS => *rounds += 1,

@@ -1,7 +1,9 @@
 //! Which member of a group a client asks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
+
+use pagemesh_pfs::collision;
 
 use crate::{Location, Op, Protocol, ProviderId, Template, index_of};
 
@@ -38,6 +40,7 @@ impl Route {
     pub fn choose(
         &self,
         op: &Op,
+        preferred: Option<ProviderId>,
         silent: &BTreeMap<ProviderId, Duration>,
         turn: u32,
     ) -> Option<ProviderId> {
@@ -48,10 +51,60 @@ impl Route {
         let first = match op.template() {
             _ if !op.is_query() => leader,
             Some(template) if template.key().is_none() => Some(self.reader_for(template)),
-            _ => None,
+            _ => self.members().find(|&member| Some(member) == preferred),
         };
         let mut preferred = first.into_iter().chain(self.members());
         let in_turn = self.members().nth(turn as usize % self.location.members.len());
         preferred.find(|member| !silent.contains_key(member)).or(in_turn)
+    }
+}
+
+/// For a batch of gets, by the collision rule: one of each block's nearest copies, if it has any.
+pub fn choose_copies<'a>(
+    blocks: impl Iterator<Item = &'a Location> + Clone,
+) -> Vec<Option<ProviderId>> {
+    let nearest =
+        |block: &'a Location| block.members.iter().take(block.nearest).map(|&(member, _)| member);
+    let nodes = Vec::from_iter(BTreeSet::from_iter(blocks.clone().flat_map(nearest)));
+    let modules = |block| {
+        Vec::from_iter(nearest(block).map(|member| nodes.partition_point(|&node| node < member)))
+    };
+    let requests = Vec::from_iter(blocks.map(modules));
+    let chosen = collision::schedule(&requests, 1, &mut vec![0; nodes.len()]).chosen;
+    requests.iter().zip(chosen).map(|(modules, copy)| Some(nodes[modules[copy.first()?]])).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::GroupId;
+
+    #[test]
+    fn a_batch_is_shared_out_but_a_nearer_copy_always_wins() {
+        let block = |nearest| Location {
+            id: GroupId(1),
+            name: None,
+            bytes: 1,
+            copies: 3,
+            protocol: Protocol::WriteAll,
+            epoch: 1,
+            members: [4, 5, 6]
+                .map(|place| (ProviderId { place, incarnation: 0 }, ([127, 0, 0, 1], 1).into()))
+                .into(),
+            nearest,
+            leader: ProviderId::default(),
+            trouble: None,
+        };
+        for (nearest, shares) in [(3, [10, 10, 10]), (2, [15, 15, 0]), (1, [30, 0, 0])] {
+            let copies = choose_copies(std::iter::repeat_n(&block(nearest), 30));
+            assert_eq!(
+                [4, 5, 6].map(|place| copies
+                    .iter()
+                    .flatten()
+                    .filter(|copy| copy.place == place)
+                    .count()),
+                shares
+            );
+        }
     }
 }

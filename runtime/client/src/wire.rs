@@ -131,6 +131,7 @@ pub struct Wish {
     pub copies: Option<usize>,
     pub protocol: Protocol,
     pub is_spread: bool,
+    pub is_hashed: bool,
     pub name: Option<String>,
 }
 
@@ -307,6 +308,8 @@ pub struct Location {
     pub epoch: u64,
     /// The nearest to the client first.
     pub members: Vec<(ProviderId, SocketAddr)>,
+    /// How many of them are as near as the first.
+    pub nearest: usize,
     pub leader: ProviderId,
     /// Why calls may go unanswered. Unless the cause is `Unavailable`, they always will.
     pub trouble: Option<Refusal>,

@@ -2,11 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pagemesh_protocol::Name;
+use pagemesh_protocol::{Name, Use};
 use serde::{Deserialize, Serialize};
 
 /// The pages that one node reports.
 pub const MAX_BOUNCED_PAGES: usize = 64;
+/// The same for its links, or the leader would hear of N² at every beat.
+const MAX_LINKS: usize = 64;
 const MAX_MARKS: usize = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -16,6 +18,7 @@ pub struct Activity {
     pub bytes_sent: BTreeMap<(usize, usize), usize>,
     /// By array, and the page's number within it.
     pub bounced: BTreeMap<(Name, usize), Bounce>,
+    pub uses: Vec<Use>,
 }
 
 /// A rank counts as stopped while any of its threads is.
@@ -61,6 +64,7 @@ impl Activity {
             time.waiting_seconds += theirs.waiting_seconds;
             time.checkpoint_seconds += theirs.checkpoint_seconds;
         }
+        self.uses.extend(&other.uses);
         for (&link, bytes) in &other.bytes_sent {
             *self.bytes_sent.entry(link).or_default() += bytes;
         }
@@ -75,11 +79,18 @@ impl Activity {
         }
     }
 
-    pub(crate) fn keep_most_bounced(&mut self) {
-        let mut pages = Vec::from_iter(std::mem::take(&mut self.bounced));
-        pages.sort_by_key(|(_, bounce)| std::cmp::Reverse(bounce.moves));
-        self.bounced.extend(pages.into_iter().take(MAX_BOUNCED_PAGES));
+    /// Cuts one node's down to what matters most.
+    pub(crate) fn trim(&mut self) {
+        keep_highest(&mut self.bounced, MAX_BOUNCED_PAGES, |bounce| bounce.moves);
+        keep_highest(&mut self.bytes_sent, MAX_LINKS, |&bytes| bytes as u64);
+        Use::keep_heaviest(&mut self.uses);
     }
+}
+
+fn keep_highest<K: Ord, V>(table: &mut BTreeMap<K, V>, count: usize, score: fn(&V) -> u64) {
+    let mut entries = Vec::from_iter(std::mem::take(table));
+    entries.sort_by_key(|(_, value)| std::cmp::Reverse(score(value)));
+    table.extend(entries.into_iter().take(count));
 }
 
 /// When checkpoints were committed. A long series is thinned out evenly.

@@ -255,7 +255,7 @@ impl Keeper {
             Notice::Counters(counters) => self.report.counters = *counters,
             Notice::Activity(mut activity) => {
                 activity.add(&self.earlier_activity, false);
-                activity.keep_most_bounced();
+                activity.trim();
                 self.report.activity = *activity;
             }
             Notice::Listening { epoch, address, history } if epoch == self.report.epoch => {
@@ -302,8 +302,8 @@ impl Keeper {
         self.calling.take_if(|(called, _)| *called != peer);
         // Once the job has run, a frozen or cut-off peer is to be named as that first.
         let settings = &record.settings;
-        let limit =
-            if record.epoch == 0 { settings.start_timeout } else { 3 * settings.node_timeout };
+        let is_starting = record.epoch == 0 && record.step != Step::Running;
+        let limit = if is_starting { settings.start_timeout } else { 3 * settings.node_timeout };
         if self.calling.get_or_insert((peer, Duration::ZERO)).1 > limit {
             let (caller, callee) = (record.agent_of(node), record.agent_of(peer));
             self.fail(Verdict::Problem(Problem::Other(format!(

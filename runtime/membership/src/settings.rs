@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use pagemesh_protocol::Arrangement;
 use serde::{Deserialize, Serialize};
 
 pub const TICK: Duration = Duration::from_millis(100);
@@ -25,6 +26,7 @@ pub struct Settings {
     pub partition_timeout: Duration,
     /// Between checkpoints, by level.
     pub intervals: [Option<Duration>; 2],
+    pub arrangement: Arrangement,
 }
 
 impl Settings {

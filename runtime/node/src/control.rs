@@ -12,10 +12,11 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use pagemesh_checkpoint::{Level, Plan};
 use pagemesh_mesh::Buffer;
 use pagemesh_pfs::Catalogue;
+use pagemesh_protocol::Config;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Config, NetworkSetup};
+use crate::NetworkSetup;
 
 /// How often a node shows that it is alive.
 pub const HEARTBEAT: Duration = Duration::from_millis(500);
@@ -26,6 +27,8 @@ const MAX_UNSENT_BYTES: usize = 64 << 20;
 #[derive(Serialize, Deserialize)]
 pub struct Setup {
     pub config: Config,
+    /// Whether to count the reads and writes of each stripe, for a report.
+    pub counts_uses: bool,
     pub capacity_bytes: usize,
     /// The folder that holds this node's own.
     pub store: OsString,

@@ -24,4 +24,3 @@ pub use driver::run;
 pub use heap::keep_freed_memory;
 pub use net::{NetworkSetup, TransportKind, quic_settings};
 pub use pagemesh_mesh::{Binding, Secret, random_bytes};
-pub use pagemesh_protocol::{Config, Counters, Name};

@@ -116,4 +116,14 @@ pub enum Note {
     Hurried,
     /// Set aside for a checkpoint in the background.
     CopiedOnWrite,
+    /// Given to a node below in the access tree.
+    Lent,
+    /// Asked for on such a node's account.
+    Relayed,
+    /// Its request was left to a node further up.
+    PassedOn,
+    /// A borrowed copy was invalidated.
+    Recalled,
+    /// The collision rule chose the mirror's disk.
+    AskedOfMirror,
 }

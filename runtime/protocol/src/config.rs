@@ -6,6 +6,9 @@ use pagemesh_checkpoint::{Program, node_of_rank};
 use pagemesh_pfs::{Layout, NodeId, Striping};
 use serde::{Deserialize, Serialize};
 
+use crate::access_tree::AccessTrees;
+use crate::{Homes, Site, Topology};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Rank(pub usize);
 
@@ -22,6 +25,14 @@ pub struct Thread {
     pub id: u32,
 }
 
+/// How a job is fitted to its network. All its nodes must have the same.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Arrangement {
+    pub topology: Topology,
+    pub has_trees: bool,
+    pub homes: Homes,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Config {
     pub id: NodeId,
@@ -36,6 +47,11 @@ pub struct Config {
     pub injects: bool,
     /// Whether every memory checkpoint is taken in the background.
     pub prefers_background: bool,
+    /// A power of two. Without it, reads go straight to the manager.
+    pub tree_fan_out: Option<usize>,
+    /// By node.
+    pub sites: Vec<Site>,
+    pub homes: Homes,
 }
 
 impl Config {
@@ -57,15 +73,24 @@ pub(crate) struct Setting {
     pub epoch: u64,
     pub layout: Layout,
     pub local_ranks: usize,
+    trees: AccessTrees,
 }
 
 impl Setting {
     pub fn new(config: Config, epoch: u64, layout: Layout) -> Self {
-        Self { local_ranks: config.ranks_under(&layout).len(), config, epoch, layout }
+        let (local_ranks, trees) =
+            (config.ranks_under(&layout).len(), AccessTrees::new(&config, &layout));
+        Self { config, epoch, layout, local_ranks, trees }
     }
 
     pub fn manager(&self, stripe: usize) -> NodeId {
-        self.layout.manager(stripe)
+        let home = self.homes.of(stripe).filter(|&home| self.layout.has(home));
+        home.unwrap_or_else(|| self.layout.manager(stripe))
+    }
+
+    /// The next stop for a request to read the stripe.
+    pub fn parent(&self, stripe: usize) -> NodeId {
+        self.trees.parent(self.id, stripe, self.manager(stripe))
     }
 }
 

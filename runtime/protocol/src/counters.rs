@@ -17,6 +17,8 @@ pub struct Counters {
     pub pages_invalidated: usize,
     /// Pages asked for ahead of a barrier, from what was read after earlier ones.
     pub pages_foreseen: usize,
+    /// Read copies given to other nodes, as a relay in an access tree.
+    pub pages_lent: usize,
     pub peak_resident_pages: usize,
     /// Pages of files that this node's ranks had loaded, by the disk that they came from.
     pub local_primary_reads: usize,
@@ -70,7 +72,13 @@ impl Counters {
             Note::KeptClean => &mut self.clean_pages_kept,
             Note::Restriped => &mut self.pages_restriped,
             Note::Foreseen => &mut self.pages_foreseen,
-            Note::Hurried | Note::CopiedOnWrite => return,
+            Note::Lent => &mut self.pages_lent,
+            Note::Hurried
+            | Note::CopiedOnWrite
+            | Note::Relayed
+            | Note::PassedOn
+            | Note::Recalled
+            | Note::AskedOfMirror => return,
         } += pages;
     }
 }

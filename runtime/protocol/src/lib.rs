@@ -6,6 +6,7 @@
 //! with the event, until [`Action::Capture`] picks up others. Messages between two nodes must arrive
 //! in order, and disk tasks must be done in order.
 
+mod access_tree;
 mod action;
 mod arrays;
 mod coherence;
@@ -14,21 +15,26 @@ mod config;
 mod counters;
 mod event;
 mod failure;
+mod homes;
 mod locks;
 mod message;
 mod node;
 mod outbox;
 mod procedure;
+mod topology;
 mod tree;
 
+pub use access_tree::FAN_OUT;
 pub use action::{Action, Note};
 pub use arrays::{Name, Opening};
 pub use coherence::Comb;
 pub use collective::{Call, Contribution, Effect, Outcome};
 use config::Setting;
-pub use config::{Config, Rank, Thread};
+pub use config::{Arrangement, Config, Rank, Thread};
 pub use counters::Counters;
 pub use event::{Access, Event};
 pub use failure::Failure;
+pub use homes::{Homes, Usage, Use};
 pub use message::{Envelope, Message, Order, Reply, Transfer};
 pub use node::Node;
+pub use topology::{Site, Topology};

@@ -15,7 +15,7 @@ pub struct Envelope {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Message {
-    /// Requester to manager.
+    /// Requester to manager, perhaps through relays.
     Request(Request),
     /// Manager to each node that must send or give up pages.
     Order(Order),
@@ -23,10 +23,26 @@ pub enum Message {
     Reply(Reply),
     /// Requester to manager: the transfer that asked for these pages is over.
     Done(Pages),
-    /// Requester to manager: a thread waits for these pages, so their transfer must not.
-    Hasten(Pages),
+    /// After the request: a thread waits for these pages, so their transfer must not.
+    Hasten {
+        requester: NodeId,
+        asked: Pages,
+    },
     /// Manager to holder: the same, for the transfer of this requester.
     Hurry {
+        requester: NodeId,
+        asked: Pages,
+    },
+
+    /// Relay to requester, in place of a transfer: read copies, with their bytes.
+    Lent {
+        asked: Pages,
+        carried: PageMask,
+    },
+    /// Lender to borrower: give up what this transfer is to write.
+    Recall(Transfer),
+    /// The answer, once the sender's own borrowers have answered.
+    Recalled {
         requester: NodeId,
         asked: Pages,
     },
@@ -43,6 +59,8 @@ pub enum Message {
     Evicted {
         asked: Pages,
         heir: Option<NodeId>,
+        /// Those that the sender has lent, and must be ordered to recall.
+        lent: PageMask,
     },
     /// Offers the last copy of these pages, with their bytes.
     Inject(Pages),
@@ -154,7 +172,9 @@ impl Message {
             | Self::LateTwin(pages)
             | Self::WriteBack { pages, .. }
             | Self::Adopt { pages, .. } => Some(*pages),
-            Self::Recovered { asked, intact } => Some(asked.with(*intact)),
+            Self::Recovered { asked, intact: carried } | Self::Lent { asked, carried } => {
+                Some(asked.with(*carried))
+            }
             _ => None,
         }
     }
@@ -162,6 +182,7 @@ impl Message {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Request {
+    pub requester: NodeId,
     /// A node asks for a page at most once at a time, so this also identifies the request.
     pub asked: Pages,
     /// The one page that a thread waits for, if any. The manager may refuse all the others.
@@ -170,6 +191,26 @@ pub struct Request {
     pub lenders: Lenders,
     /// A holder may wait until its ranks have reached this round of collective calls.
     pub not_before: Option<u64>,
+    /// For a write: the requester has lent some of the pages, and must be ordered to recall them.
+    pub has_lent: bool,
+    /// Which disk is to give the pages of a file, if no memory has them.
+    pub prefers_mirror: bool,
+}
+
+impl Request {
+    /// For pages that no thread waits for.
+    pub fn guess(requester: NodeId, asked: Pages, access: Access) -> Self {
+        Self {
+            requester,
+            asked,
+            needed: PageMask::EMPTY,
+            access,
+            lenders: Lenders::Anyone,
+            not_before: None,
+            has_lent: false,
+            prefers_mirror: false,
+        }
+    }
 }
 
 /// Whose pages a request may take without needing them.
@@ -202,6 +243,23 @@ pub struct Transfer {
 }
 
 impl Transfer {
+    /// What a relay's answer amounts to.
+    pub(crate) fn loan(requester: NodeId, asked: Pages, shared: PageMask) -> Self {
+        let (exclusive, untouched, unchanged) = Default::default();
+        let (lender, not_before) = (None, None);
+        Self {
+            requester,
+            asked,
+            shared,
+            exclusive,
+            untouched,
+            unchanged,
+            lender,
+            replies: 1,
+            not_before,
+        }
+    }
+
     pub fn granted(&self) -> Pages {
         self.asked.with(self.shared | self.exclusive)
     }
@@ -236,6 +294,6 @@ pub struct Reply {
     pub carried: PageMask,
     /// Where on the sender's disk they were, if not in its memory.
     pub area: Option<Area>,
-    /// False if the rest of the pages follow, once a bad disk copy has been recovered.
+    /// False if another follows, once a bad disk copy has been recovered or lent copies recalled.
     pub is_final: bool,
 }

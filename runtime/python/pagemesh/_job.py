@@ -16,7 +16,7 @@ from . import _native, _process
 from ._array import SharedArray
 from ._collectives import Collectives
 from ._mapping import Layout, Mapping, Shape
-from ._store import Block, Protocol, Store, count, is_majority
+from ._store import Block, Protocol, Store, count, keeping
 
 
 class Level(enum.Enum):
@@ -152,6 +152,7 @@ class Job(Collectives):
         copies: int | None = None,
         protocol: Protocol = "write-all",
         spread: bool = False,
+        hashed: bool = False,
     ) -> Block:
         """Copies a shared array to a block of the store, in place of any of that name. Collective.
 
@@ -163,8 +164,8 @@ class Job(Collectives):
             start = address - region.address
             if array.flags.c_contiguous and 0 <= start <= region.nbytes - array.nbytes:
                 self._native.agree(f"publish({name!r}, {array.nbytes} bytes from {start})")
-                part, copies = (start, start + array.nbytes), copies and count(copies, "the copies")
-                return Block(region.publish(part, name, copies, is_majority(protocol), spread))
+                how = keeping(copies, protocol, spread, hashed)
+                return Block(region.publish((start, start + array.nbytes), name, how))
         raise ValueError(
             "only a shared array in C order, or consecutive rows of one, can be published. "
             "Put any other with store.alloc and Block.put"

@@ -4,7 +4,7 @@ import contextlib
 import operator
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -22,16 +22,18 @@ def connect(path: str | os.PathLike[str]) -> "Store":
     return Store(_native.Store(path))
 
 
-def is_majority(protocol: Protocol) -> bool:
-    if protocol not in ("write-all", "majority"):
-        raise ValueError(f"the protocol must be 'write-all' or 'majority', not {protocol!r}")
-    return protocol == "majority"
-
-
 def count(number: int, what: str) -> int:
     if not 0 <= operator.index(number) < 1 << 63:
         raise ValueError(f"{what} must be from 0 to 2**63 - 1, not {number}")
     return operator.index(number)
+
+
+def keeping(
+    copies: int | None, protocol: Protocol, spread: bool, hashed: bool
+) -> tuple[int | None, bool, bool, bool]:
+    if protocol not in ("write-all", "majority"):
+        raise ValueError(f"the protocol must be 'write-all' or 'majority', not {protocol!r}")
+    return copies and count(copies, "the copies"), protocol == "majority", spread, hashed
 
 
 def _bytes_of(array: NDArray[Any]) -> NDArray[np.uint8]:
@@ -131,10 +133,21 @@ class Store:
         copies: int | None = None,
         protocol: Protocol = "write-all",
         spread: bool = False,
+        hashed: bool = False,
     ) -> Block:
-        """Makes a block of zeros. With `spread`, its copies go to different groups of nodes."""
-        nbytes, copies = count(nbytes, "the size"), copies and count(copies, "the copies")
-        return Block(self._native.alloc(nbytes, name, copies, is_majority(protocol), spread))
+        """Makes a block of zeros. With `spread`, its copies go to different groups of nodes, and
+        with `hashed`, each where a hash function of its own says."""
+        how = keeping(copies, protocol, spread, hashed)
+        return Block(self._native.alloc(count(nbytes, "the size"), name, how))
+
+    def get_all(self, blocks: Iterable[Block], dtype: DTypeLike = np.uint8) -> list[NDArray[Any]]:
+        """Each block's `get`, from several nodes at once and evenly among the nearest copies."""
+        blocks = list(blocks)
+        layouts = [Layout.within(block.nbytes, None, dtype, 0) for block in blocks]
+        arrays = [np.empty(layout.shape, layout.dtype) for layout in layouts]
+        pairs = zip(blocks, arrays, strict=True)
+        self._native.get_all([(block._native, _bytes_of(array)) for block, array in pairs])
+        return arrays
 
     def map(self, name_or_id: str) -> Block:
         """Finds a block."""

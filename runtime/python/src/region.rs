@@ -3,7 +3,7 @@
 use pagemesh::Array;
 use pyo3::prelude::*;
 
-use crate::store::{Block, options};
+use crate::store::{Block, Keeping, options};
 
 /// Nothing here reads or writes through `address`. The package lends it to NumPy, and calls `free`
 /// only when NumPy has given it back.
@@ -33,13 +33,11 @@ impl Region {
         python: Python,
         part: (usize, usize),
         name: &str,
-        copies: Option<usize>,
-        is_majority: bool,
-        spread: bool,
+        keeping: Keeping,
     ) -> PyResult<Block> {
         let array =
             self.array.as_mut().ok_or_else(|| crate::Error::new_err("the array has been freed"))?;
-        let options = options(copies, is_majority, spread);
+        let options = options(keeping);
         crate::wait(python, || {
             pagemesh::binding::publish_part(array, part.0..part.1, name, &options)
         })

@@ -125,6 +125,7 @@ impl Lease {
     fn complete(&self, python: Python, results: Vec<Vec<Bound<PyAny>>>) -> PyResult<()> {
         let results: Vec<_> =
             results.iter().map(|result| fields(result)).collect::<PyResult<_>>()?;
+        wait(python, || pagemesh::binding::check_results(&results))?;
         let lease = self.lease.lock().take().ok_or_else(|| {
             crate::Error::new_err("the lease has been completed or released already")
         })?;

@@ -30,11 +30,13 @@ pub struct Block {
     block: RwLock<pagemesh::Block>,
 }
 
-pub fn options(copies: Option<usize>, is_majority: bool, spread: bool) -> BlockOptions {
+/// The copies, and whether it is under the majority protocol, spread and hashed.
+pub type Keeping = (Option<usize>, bool, bool, bool);
+
+pub fn options((copies, is_majority, spread, hashed): Keeping) -> BlockOptions {
     let protocol = if is_majority { Protocol::Majority } else { Protocol::WriteAll };
-    copies
-        .into_iter()
-        .fold(BlockOptions::new().protocol(protocol).spread(spread), BlockOptions::copies)
+    let options = BlockOptions::new().protocol(protocol).spread(spread).hashed(hashed);
+    copies.into_iter().fold(options, BlockOptions::copies)
 }
 
 impl From<pagemesh::Block> for Block {
@@ -62,13 +64,24 @@ impl Store {
         python: Python,
         nbytes: usize,
         name: Option<String>,
-        copies: Option<usize>,
-        is_majority: bool,
-        spread: bool,
+        keeping: Keeping,
     ) -> PyResult<Block> {
-        let options =
-            name.into_iter().fold(options(copies, is_majority, spread), BlockOptions::name);
+        let options = name.into_iter().fold(options(keeping), BlockOptions::name);
         wait(python, || self.0.alloc(nbytes, &options)).map(Block::from)
+    }
+
+    #[allow(unsafe_code)]
+    fn get_all(&self, python: Python, gets: Vec<(Py<Block>, PyBuffer<u8>)>) -> PyResult<()> {
+        let room = |(_, room): &(_, PyBuffer<u8>)| {
+            // SAFETY: as for `Block::get`; each is an array of its own.
+            Ok(unsafe { std::slice::from_raw_parts_mut(start_of(room, true)?, room.len_bytes()) })
+        };
+        let rooms = gets.iter().map(room).collect::<PyResult<Vec<_>>>()?;
+        wait(python, || {
+            let blocks =
+                Vec::from_iter(gets.iter().map(|(block, _)| block.get().block.read_recursive()));
+            self.0.get_all(blocks.iter().zip(rooms).map(|(block, room)| (&**block, 0, room)))
+        })
     }
 
     fn map(&self, python: Python, name: &str) -> PyResult<Block> {

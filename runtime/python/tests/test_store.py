@@ -34,6 +34,14 @@ def test_an_outside_client_keeps_arrays_in_blocks(store):
     assert raised.value.kind == "not-found"
 
 
+def test_a_batch_gets_each_block(store):
+    blocks = [store.alloc(8 * length, hashed=True) for length in range(6)]
+    for block in blocks:
+        block.put(np.arange(block.nbytes / 8))
+    arrays = store.get_all(blocks + blocks[-1:], float)
+    assert [array.tolist() for array in arrays] == [list(range(n)) for n in (0, 1, 2, 3, 4, 5, 5)]
+
+
 def test_threads_count_under_a_lock(store):
     shared = store.alloc(8)
 

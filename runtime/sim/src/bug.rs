@@ -21,6 +21,8 @@ pub enum Bug {
     SkipSync,
     /// A page is opened for writing before its recovery copy has been set aside.
     SetAsideLate,
+    /// A borrower answers a recall, but keeps its copy and leaves its own borrowers theirs.
+    SkipRecall,
 }
 
 impl Bug {
@@ -35,6 +37,17 @@ impl Bug {
                         && order.send.is_empty()
                     {
                         order.invalidate = PageMask::EMPTY;
+                    }
+                }
+            }
+            Self::SkipRecall => {
+                for action in actions {
+                    if let Action::Send {
+                        envelope: Envelope { message: Message::Recall(transfer), .. },
+                        ..
+                    } = action
+                    {
+                        transfer.exclusive = PageMask::EMPTY;
                     }
                 }
             }

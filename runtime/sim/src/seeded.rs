@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use pagemesh_checkpoint::Level;
-use pagemesh_protocol::Access;
+use pagemesh_protocol::{Access, FAN_OUT};
 
 use crate::{Blow, Bug, Kind, Op, Shape, Step, Tally, Violation, World};
 
@@ -171,12 +171,17 @@ impl Schedule {
 fn random_world(rng: &mut Rng, bug: Option<Bug>, has_checkpoints: bool) -> World {
     // More than nine nodes give the tree of the collective calls a third level.
     let nodes = if rng.u32(..20) == 0 { rng.usize(10..=12) } else { rng.usize(1..=5) };
+    // Narrow trees are deep with few nodes.
+    let tree_fan_out = [None, None, None, Some(2), Some(2), Some(FAN_OUT)][rng.usize(..6)];
+    let nodes = if tree_fan_out.is_some() { nodes.max(rng.usize(3..=8)) } else { nodes };
     let pages = [1, 2, 3, 8, 24, 150][rng.usize(..6)];
     let shape = Shape {
         // One instruction needs two pages.
         budget_pages: [1 << 32, 2, 4, 9, 40][rng.usize(..5)],
         injects: rng.u32(..5) != 0,
         prefers_background: rng.bool(),
+        tree_fan_out,
+        layout_seed: rng.bool().then(|| rng.u64(..)),
         bug,
         ..Shape::new(nodes, pages, [1, 2, 4, 64][rng.usize(..4)])
     };

@@ -33,6 +33,11 @@ fn random_jobs_stay_coherent_and_finish() {
         Note::Foreseen,
         Note::Hurried,
         Note::CopiedOnWrite,
+        Note::Lent,
+        Note::Relayed,
+        Note::PassedOn,
+        Note::Recalled,
+        Note::AskedOfMirror,
     ];
     assert!(
         notes.iter().all(|note| tally.notes.get(note) > Some(&1_000)),
@@ -105,6 +110,11 @@ fn first_violation(bug: Bug) -> Violation {
 #[test]
 fn a_skipped_invalidation_is_caught() {
     assert!(matches!(first_violation(Bug::SkipInvalidation), Violation::TwoWriters(_)));
+}
+
+#[test]
+fn a_skipped_recall_is_caught() {
+    assert!(matches!(first_violation(Bug::SkipRecall), Violation::TwoWriters(_)));
 }
 
 #[test]

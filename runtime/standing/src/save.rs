@@ -74,7 +74,8 @@ fn write_listed(head: &mut Writer, Listed { id, spec, is_lost }: &Listed) {
         usize::from(spec.protocol == Protocol::Majority)
             | usize::from(spec.is_spread) << 1
             | usize::from(*is_lost) << 2
-            | usize::from(spec.class.is_some()) << 3,
+            | usize::from(spec.class.is_some()) << 3
+            | usize::from(spec.is_hashed) << 4,
     );
     for text in [&spec.name, &spec.home] {
         head.blob(text.as_deref().unwrap_or_default().as_bytes());
@@ -97,7 +98,16 @@ fn read_listed(head: &mut Reader) -> Option<Listed> {
     };
     Some(Listed {
         id,
-        spec: Spec { name, bytes, copies, protocol, is_spread: flags & 2 != 0, home, class },
+        spec: Spec {
+            name,
+            bytes,
+            copies,
+            protocol,
+            is_spread: flags & 2 != 0,
+            is_hashed: flags & 16 != 0,
+            home,
+            class,
+        },
         is_lost: flags & 4 != 0,
     })
 }

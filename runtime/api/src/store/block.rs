@@ -5,7 +5,7 @@ use std::ops::{Deref, Range};
 use std::time::Duration;
 
 use bytemuck::Pod;
-use pagemesh_client::{Answer, Cause, GroupId, Location, MARKER_LIFE, Op, Task};
+use pagemesh_client::{Answer, Cause, GroupId, Location, MARKER_LIFE, Op, ProviderId, Task};
 
 use super::tending::{Claim, Tended};
 use super::{Outcome, Protocol, Store, is_interrupted, out_of_turn, random, unavailable};
@@ -33,7 +33,7 @@ impl fmt::Debug for BlockId {
 /// Dropping the handle leaves the block in the store. A clone does not hold the original's lock.
 pub struct Block {
     store: Store,
-    location: Location,
+    pub(super) location: Location,
     /// The lock's token, if this handle has taken it.
     pub(crate) fence: Option<u64>,
     tended: Option<Tended>,
@@ -44,6 +44,10 @@ pub struct Block {
 #[derive(Debug)]
 #[must_use = "the lock is released as soon as the guard is dropped"]
 pub struct BlockGuard<'a>(&'a mut Block);
+
+pub(super) fn bytes_of_mut<T: Pod>(values: &mut [T]) -> &mut [u8] {
+    if size_of::<T>() == 0 { &mut [] } else { bytemuck::cast_slice_mut(values) }
+}
 
 impl Block {
     pub(super) fn new(store: &Store, location: Location) -> Self {
@@ -116,7 +120,7 @@ impl Block {
 
     /// Reads a part of the block. If it fails, `values` may have been changed.
     pub fn get_at<T: Pod>(&self, byte_offset: usize, values: &mut [T]) -> Result<()> {
-        let buffer = if size_of::<T>() == 0 { &mut [] } else { bytemuck::cast_slice_mut(values) };
+        let buffer = bytes_of_mut(values);
         Ok(self.read(vec![self.range(byte_offset, buffer.len())?], buffer).map(drop)?)
     }
 
@@ -151,7 +155,7 @@ impl Block {
         })
     }
 
-    fn range(&self, offset: usize, bytes: usize) -> Outcome<Range<usize>> {
+    pub(super) fn range(&self, offset: usize, bytes: usize) -> Outcome<Range<usize>> {
         let end = offset.checked_add(bytes).filter(|&end| end <= self.len());
         end.map(|end| offset..end).ok_or_else(|| {
             Cause::Invalid.because(format_args!(
@@ -161,18 +165,33 @@ impl Block {
         })
     }
 
-    fn call(&self, op: Op, wait: Duration, cargo: &[u8], buffer: &mut [u8]) -> Outcome<Answer> {
-        self.store.call(Task::Op(self.location.id, op, wait), cargo, buffer)
+    fn call(&self, op: Op, wait: Duration, cargo: &[u8]) -> Outcome<Answer> {
+        self.store.call(Task::Op(self.location.id, op, wait), cargo)
     }
 
     pub(super) fn write(&self, offset: usize, bytes: &[u8]) -> Outcome<()> {
         let put = Op::Put { range: self.range(offset, bytes.len())?, fence: self.fence };
-        self.call(put, Duration::ZERO, bytes, &mut []).map(drop)
+        self.call(put, Duration::ZERO, bytes).map(drop)
     }
 
     /// Returns the version that was read.
     pub(super) fn read(&self, ranges: Vec<Range<usize>>, buffer: &mut [u8]) -> Outcome<u64> {
-        match self.call(Op::Get { ranges, fence: self.fence }, Duration::ZERO, &[], buffer)? {
+        self.read_from(None, ranges, buffer)
+    }
+
+    /// The same, from this copy if it answers.
+    pub(super) fn read_from(
+        &self,
+        copy: Option<ProviderId>,
+        ranges: Vec<Range<usize>>,
+        buffer: &mut [u8],
+    ) -> Outcome<u64> {
+        let get = Task::Op(self.location.id, Op::Get { ranges, fence: self.fence }, Duration::ZERO);
+        let answer = self.store.with_caller(|caller| {
+            caller.preferred = copy;
+            caller.call(get, &[], buffer)
+        });
+        match answer? {
             Answer::Data { version, .. } => Ok(version),
             other => Err(out_of_turn(&other)),
         }
@@ -189,7 +208,7 @@ impl Block {
         let lock = Op::Lock { token, lease: lease.unwrap_or(self.store.0.card.client_timeout) };
         // A member that has gone silent is noticed sooner if it has no excuse to wait.
         let mut wait = Duration::ZERO;
-        while self.call(lock.clone(), wait, &[], &mut [])? == Answer::NotYet {
+        while self.call(lock.clone(), wait, &[])? == Answer::NotYet {
             if is_interrupted() {
                 return Err(unavailable("the call was interrupted").into());
             }
@@ -208,7 +227,7 @@ impl Block {
             .take()
             .ok_or_else(|| Error::invalid_use("this handle does not hold the block's lock"))?;
         let _until_released = self.tended.take();
-        Ok(self.call(Op::Unlock { token }, Duration::ZERO, &[], &mut []).map(drop)?)
+        Ok(self.call(Op::Unlock { token }, Duration::ZERO, &[]).map(drop)?)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use pagemesh_client::{Cause, GroupId, MAX_RESULTS, Op, Quest};
+use pagemesh_client::{Cause, GroupId, MAX_RESULTS, Op, Quest, Tuple};
 
 use super::fields::encode;
 use super::tending::{Claim, Tended};
@@ -25,6 +25,16 @@ pub struct Lease {
     tended: Option<Tended>,
 }
 
+pub(crate) fn encode_results(results: &[Vec<Field>]) -> Outcome<Vec<Tuple>> {
+    if results.len() > MAX_RESULTS {
+        return Err(Cause::Invalid.because(format_args!(
+            "a lease is completed with up to {MAX_RESULTS} tuples, not {}",
+            results.len()
+        )));
+    }
+    results.iter().map(|result| encode(result)).collect()
+}
+
 impl Store {
     /// Without `results`, the tuple goes back.
     pub(crate) fn end_lease(
@@ -33,16 +43,7 @@ impl Store {
         results: Option<&[Vec<Field>]>,
     ) -> Outcome<()> {
         let op = match results {
-            Some(results) if results.len() > MAX_RESULTS => {
-                return Err(Cause::Invalid.because(format_args!(
-                    "a lease is completed with up to {MAX_RESULTS} tuples, not {}",
-                    results.len()
-                )));
-            }
-            Some(results) => Op::Complete {
-                token,
-                results: results.iter().map(|result| encode(result)).collect::<Outcome<_>>()?,
-            },
+            Some(results) => Op::Complete { token, results: encode_results(results)? },
             None => Op::Unlock { token },
         };
         self.pursue(Quest::in_classes(vec![class], op, None)).map(drop)

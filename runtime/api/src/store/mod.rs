@@ -1,5 +1,6 @@
 //! The standing store, whose data outlives jobs.
 
+mod batch;
 mod block;
 mod fields;
 pub(crate) mod lease;
@@ -175,11 +176,11 @@ impl Store {
     }
 
     fn errand(&self, errand: Errand) -> Outcome<Answer> {
-        self.call(Task::Errand(errand), &[], &mut [])
+        self.call(Task::Errand(errand), &[])
     }
 
-    fn call(&self, task: Task, cargo: &[u8], buffer: &mut [u8]) -> Outcome<Answer> {
-        self.with_caller(|caller| caller.call(task, cargo, buffer))
+    fn call(&self, task: Task, cargo: &[u8]) -> Outcome<Answer> {
+        self.with_caller(|caller| caller.call(task, cargo, &mut []))
     }
 
     fn is_inherited(&self) -> bool {

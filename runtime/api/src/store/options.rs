@@ -23,6 +23,7 @@ pub struct BlockOptions {
     copies: Option<usize>,
     protocol: Protocol,
     is_spread: bool,
+    is_hashed: bool,
     name: Option<String>,
 }
 
@@ -48,6 +49,12 @@ impl BlockOptions {
         Self { is_spread, ..self }
     }
 
+    /// Places each copy by a hash function of its own, anywhere in the store. Many blocks that are
+    /// placed so have copies that [`Store::get_all`](crate::Store::get_all) can use evenly.
+    pub fn hashed(self, is_hashed: bool) -> Self {
+        Self { is_hashed, ..self }
+    }
+
     /// Lets the block be found by this name, of up to 255 bytes, which no other may have.
     pub fn name(self, name: impl Into<String>) -> Self {
         Self { name: Some(name.into()), ..self }
@@ -63,6 +70,7 @@ impl BlockOptions {
             copies: self.copies,
             protocol,
             is_spread: self.is_spread,
+            is_hashed: self.is_hashed,
             name: self.name.clone(),
         }
     }

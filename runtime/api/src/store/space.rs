@@ -36,7 +36,7 @@ impl SpaceOptions {
     }
 
     /// On n nodes there are δn classes with 1/δ copies each, which must be more than the tolerance.
-    /// A smaller δ makes searches cheaper, and insertions dearer.
+    /// 1/δ is rounded to a whole number. A smaller δ makes searches cheaper, and insertions dearer.
     pub fn delta(self, delta: f64) -> Self {
         Self { delta: Some(delta), ..self }
     }
@@ -217,11 +217,10 @@ impl Space {
 
     /// How many tuples it holds, with those under a lease. Each class is counted at its own instant.
     pub fn count(&self) -> Result<u64> {
-        let count = |&class: &GroupId| match self.store.call(
-            Task::Op(class, Op::Count, Duration::ZERO),
-            &[],
-            &mut [],
-        )? {
+        let count = |&class: &GroupId| match self
+            .store
+            .call(Task::Op(class, Op::Count, Duration::ZERO), &[])?
+        {
             Answer::Count(count) => Ok(count),
             other => Err(out_of_turn(&other)),
         };

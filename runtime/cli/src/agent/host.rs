@@ -9,10 +9,11 @@ use nix::sys::signal::Signal;
 use pagemesh_checkpoint::{Change, Plan, node_of_rank};
 use pagemesh_link::environment;
 use pagemesh_membership::{FolderState, Notice, Order, Record, Site};
+use pagemesh_node::NetworkSetup;
 use pagemesh_node::control::{Channel, Command, Placement, Setup};
 use pagemesh_node::process::{Supervisor, send_signal};
-use pagemesh_node::{Config, NetworkSetup};
 use pagemesh_pfs::{LocalDisks, NodeId};
+use pagemesh_protocol::{Config, FAN_OUT};
 
 use crate::job::Job;
 use crate::job_folder::JobFolder;
@@ -46,7 +47,7 @@ impl Host<'_> {
 
     fn setup(&self, id: NodeId, record: &Record, plan: &Plan) -> Result<Setup> {
         let charter = record.charter.as_ref().context("the store has not been opened")?;
-        let page_bytes = plan.committed.page_bytes;
+        let (page_bytes, arrangement) = (plan.committed.page_bytes, &record.settings.arrangement);
         Ok(Setup {
             config: Config {
                 id,
@@ -57,7 +58,13 @@ impl Host<'_> {
                 budget_pages: charter.node_memory_bytes / page_bytes,
                 injects: !self.job.options.no_injection,
                 prefers_background: self.job.options.background_checkpoints,
+                tree_fan_out: arrangement.has_trees.then_some(FAN_OUT),
+                sites: arrangement
+                    .topology
+                    .sites(record.seats.iter().map(|seat| seat.holder.place)),
+                homes: arrangement.homes.clone(),
             },
+            counts_uses: self.job.options.report.is_some(),
             capacity_bytes: charter.capacity_bytes,
             store: self.folder.path.clone().into(),
             committed: plan.committed.clone(),

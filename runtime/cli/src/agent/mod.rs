@@ -77,6 +77,7 @@ pub struct Agent<'a> {
     status: Status,
     /// What the status was last composed for; `None` if it is due anyway.
     published: Option<(u64, u64, bool)>,
+    status_turn: usize,
     seen_revision: Option<u64>,
     rejoins_seen: u64,
     /// For a launcher that has missed the job's end: what an agent's exit code says of it.
@@ -140,6 +141,7 @@ impl<'a> Agent<'a> {
             disk_calls_made: 0,
             hearsay: None,
             published: None,
+            status_turn: 0,
             seen_revision: None,
             started,
             next_tick: Instant::now() + TICK,
@@ -304,7 +306,7 @@ impl<'a> Agent<'a> {
                     Business::Member(message) => {
                         // It has yet to learn of the end, and will want the last figures.
                         if !self.status.state.is_live() {
-                            self.send(from, Business::Status(Box::new(self.status.clone())));
+                            self.send_status(from);
                         }
                         self.member.on_message(from, message)
                     }

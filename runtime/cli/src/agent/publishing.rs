@@ -1,13 +1,16 @@
 //! The leader composes the job's status, and every host keeps a copy in its folder.
 
 use pagemesh_checkpoint::Counts;
-use pagemesh_membership::{Ending, Member, Report, Step};
+use pagemesh_membership::{Ending, Member, MemberId, Report, Step};
 use pagemesh_pfs::NodeId;
 
 use super::wire::Business;
 use super::{Agent, Role};
 use crate::status::{NodeStatus, RankStatus, State, Status};
 use crate::summary::Summary;
+
+/// A status grows with the job, so in a large one the hosts take turns to be sent it.
+const READERS_AT_ONCE: usize = 32;
 
 impl Agent<'_> {
     pub(super) fn publish(&mut self) {
@@ -25,12 +28,29 @@ impl Agent<'_> {
         let record = self.member.record();
         let first_reader = if record.settings.is_cluster { 0 } else { record.agents().len() };
         let readers = record.members[first_reader..].iter().map(|member| member.id);
-        let readers: Vec<_> =
-            readers.filter(|&id| id != self.own.id && self.member.is_present(id)).collect();
-        for reader in readers {
-            self.send(reader, Business::Status(Box::new(self.status.clone())));
-        }
+        let turns = record.agents().len().div_ceil(READERS_AT_ONCE);
+        self.status_turn = (self.status_turn + 1) % turns;
+        let is_due = |place: usize| {
+            matches!(record.step, Step::Ended { .. })
+                || place == record.agents().len()
+                || place % turns == self.status_turn
+        };
+        let readers: Vec<_> = readers
+            .filter(|&id| id != self.own.id && self.member.is_present(id) && is_due(id.place))
+            .collect();
+        readers.into_iter().for_each(|reader| self.send_status(reader));
         self.save_status();
+    }
+
+    /// In a large job, only whoever may write the report gets the activity.
+    pub(super) fn send_status(&mut self, reader: MemberId) {
+        let (record, agents) = (self.member.record(), self.member.record().agents().len());
+        let is_whole = agents <= READERS_AT_ONCE
+            || reader.place == agents
+            || record.step == Step::Ended { speaker: reader.place };
+        let withheld = self.status.activity.take_if(|_| !is_whole);
+        self.send(reader, Business::Status(Box::new(self.status.clone())));
+        self.status.activity = self.status.activity.take().or(withheld);
     }
 
     pub(super) fn on_status(&mut self, status: Status) {

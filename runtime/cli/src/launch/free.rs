@@ -99,7 +99,7 @@ fn lead(job: &Job, outer: &Outer, name: Name, supervisor: &Supervisor) -> Result
             (post, Some(posted))
         }
     };
-    let settings = Settings { is_cluster: true, ..job.settings() };
+    let settings = Settings { is_cluster: true, ..job.settings(outer.size)? };
     gather(post, outer.size, settings, supervisor, &mut Siblings(outer))
 }
 

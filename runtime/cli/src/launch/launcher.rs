@@ -64,7 +64,8 @@ pub fn run(mut job: Job, supervisor: &Supervisor) -> Result<u8> {
         working_folder: is_cluster.then(std::env::current_dir).transpose()?.map(Into::into),
         job_folder: (!is_cluster).then(|| folder.path.clone().into()),
     };
-    let (nodes, settings) = (hosts.len(), Settings { is_cluster, default_ranks, ..job.settings() });
+    let nodes = hosts.len();
+    let settings = Settings { is_cluster, default_ranks, ..job.settings(nodes)? };
     let mut status = Status::starting(options.transport);
     let _ = status.save(&folder.path);
     let mut agents = Agents::new(invitation, &options.cluster.reach, supervisor)?;

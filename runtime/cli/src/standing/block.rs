@@ -14,7 +14,7 @@ use pagemesh_examples::Output;
 
 use super::Remote;
 use super::show::word;
-use crate::arguments::{seconds, size};
+use crate::arguments::{size, term};
 use crate::{print, printable};
 
 #[derive(Args, Debug)]
@@ -65,6 +65,9 @@ enum Action {
         /// Put the copies in different groups of nodes
         #[arg(long)]
         spread: bool,
+        /// Place each copy by a hash function of its own, anywhere in the store
+        #[arg(long)]
+        hashed: bool,
     },
     /// Write a file's bytes to a block, all at one instant
     Put {
@@ -87,7 +90,7 @@ enum Action {
     Lock {
         id: String,
         /// The lock is released after this long at the latest
-        #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
+        #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = term)]
         lease: Duration,
     },
     /// Release a block's lock
@@ -150,11 +153,12 @@ impl BlockCommand {
         let dir = self.dir.as_deref().context("name the store with --dir DIR")?;
         let store = Store::connect(dir)?;
         match &self.action {
-            Action::Alloc { size, copies, protocol, name, spread } => {
-                let mut options = BlockOptions::new().spread(*spread).protocol(match protocol {
-                    Protocol::WriteAll => pagemesh::Protocol::WriteAll,
-                    Protocol::Majority => pagemesh::Protocol::Majority,
-                });
+            Action::Alloc { size, copies, protocol, name, spread, hashed } => {
+                let mut options =
+                    BlockOptions::new().spread(*spread).hashed(*hashed).protocol(match protocol {
+                        Protocol::WriteAll => pagemesh::Protocol::WriteAll,
+                        Protocol::Majority => pagemesh::Protocol::Majority,
+                    });
                 options = copies.iter().fold(options, |options, &copies| options.copies(copies));
                 options = name.iter().fold(options, |options, name| options.name(name));
                 print(&format!("{}\n", store.alloc(*size, &options)?.id()))

@@ -11,7 +11,7 @@ use pagemesh_standing::{NodeState, Overview};
 
 use super::recruits::{Commission, Invitation, commission, recruit};
 use super::{NodeOptions, Remote, folder};
-use crate::arguments::MAX_NODES;
+use crate::arguments::MAX_STANDING_NODES;
 use crate::cluster::address::{self, Toward};
 use crate::cluster::{Reach, letter};
 use crate::say;
@@ -61,8 +61,8 @@ pub fn join(options: &NodeOptions) -> Result<()> {
     let (mut remote, posts) = (Remote::connect(&options.dir)?, options.posts(|| 1)?);
     let overview = remote.describe()?;
     ensure!(
-        (overview.nodes.len() + posts.len()) as u64 <= MAX_NODES,
-        "a store can have {MAX_NODES} nodes, and has {}",
+        (overview.nodes.len() + posts.len()) as u64 <= MAX_STANDING_NODES,
+        "a store can have {MAX_STANDING_NODES} nodes, and has {}",
         overview.nodes.len()
     );
     let invitation = invitation(&remote, &overview, options.reach.clone())?;

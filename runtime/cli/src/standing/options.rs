@@ -6,11 +6,11 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use crate::arguments::{MAX_NODES, Transport, node_count, seconds, size};
+use crate::arguments::{MAX_STANDING_NODES, Transport, node_count, seconds, size};
+use crate::arrangement::{deal_groups, group_name};
 use crate::cluster::{Reach, hosts};
 
 const DEFAULT_GROUP: &str = "default";
-const MAX_GROUP_BYTES: usize = 64;
 
 #[derive(Args, Debug)]
 pub struct NodeOptions {
@@ -55,13 +55,6 @@ fn timeout(text: &str) -> Result<Duration, &'static str> {
         .ok_or("write a number of seconds from 2 to 86400")
 }
 
-fn group_name(text: &str) -> Result<String, String> {
-    let is_fit = (1..=MAX_GROUP_BYTES).contains(&text.len()) && !text.contains(char::is_control);
-    is_fit.then(|| text.to_owned()).ok_or(format!(
-        "a group's name has 1 to {MAX_GROUP_BYTES} bytes, and no control characters"
-    ))
-}
-
 /// Where a node is to run.
 pub struct Post {
     /// As ssh knows it. `None` for this machine.
@@ -74,23 +67,15 @@ impl NodeOptions {
         let hosts = hosts::from_options(&self.reach)?;
         let count = self.nodes.unwrap_or_else(|| hosts.as_ref().map_or_else(usual_count, Vec::len));
         ensure!(
-            count as u64 <= MAX_NODES,
-            "a store can have {MAX_NODES} nodes, not {count}. Give -n"
+            count as u64 <= MAX_STANDING_NODES,
+            "a store can have {MAX_STANDING_NODES} nodes, not {count}. Give -n"
         );
-        ensure!(
-            self.groups.len() <= count,
-            "{} groups are named for {count} nodes. Name fewer, or give -n",
-            self.groups.len()
-        );
+        let groups = deal_groups(&self.groups, count)?;
         let post = |node: usize| Post {
             login: hosts
                 .as_ref()
                 .map(|hosts| hosts[node * hosts.len().min(count) / count].name.clone()),
-            group: self
-                .groups
-                .get(node * self.groups.len() / count)
-                .map_or(DEFAULT_GROUP, |name| name)
-                .to_owned(),
+            group: groups.get(node).map_or(DEFAULT_GROUP, |name| name).to_owned(),
         };
         Ok((0..count).map(post).collect())
     }

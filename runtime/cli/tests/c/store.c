@@ -6,7 +6,7 @@ static void use_tuples(int store) {
     int space = pm_space_open(store, "s", -1, 0, 0);
     pm_field task[] = {PM_TEXT("task"), PM_INT(7), PM_REAL(0.5), PM_BLOB("a\0b", 3)}, result[] = {PM_INT(49)}, found[4];
     pm_pattern like[] = {PM_IS(PM_TEXT("task")), PM_BETWEEN(PM_INT(7), PM_NO_LIMIT), PM_ANY_OF(PM_DOUBLE), PM_ANY};
-    CHECK(pm_tuple_read(space, like, 4, 0.01, found) == 0 && pm_tuple_insert(space, task, 4, PM_FOREVER) == 0);
+    CHECK(pm_tuple_read(space, like, 4, -0.01, found) == 0 && pm_tuple_insert(space, task, 4, PM_FOREVER) == 0);
     CHECK(pm_tuple_read(space, like, 4, PM_FOREVER, found) == 1 && !strcmp(found[0].data, "task"));
     CHECK(found[1].integer == 7 && found[2].real == 0.5 && found[3].kind == PM_BYTES && !memcmp(found[3].data, "a\0b", 4));
     int lease = pm_tuple_lease(space, like, 4, 0, NULL);
@@ -24,7 +24,7 @@ static void use_tuples(int store) {
 static void as_outsider(void) {
     REFUSED(pm_store_connect("absent") < 0 && pm_error_kind() == PM_UNAVAILABLE, "no store is up");
     int store = pm_store_connect("store");
-    int block = pm_block_alloc(store, 8000, 3, PM_MAJORITY | PM_SPREAD, "numbers");
+    int block = pm_block_alloc(store, 8000, 3, PM_MAJORITY | PM_SPREAD | PM_HASHED, "numbers");
     int again = pm_block_map(store, pm_block_id(block));
     CHECK(store > 0 && block > 0 && again > 0 && pm_block_bytes(again) == 8000);
     CHECK(pm_block_lock(block) == 0);
@@ -33,6 +33,12 @@ static void as_outsider(void) {
     CHECK(pm_block_close(block) == 0 && pm_block_lock(again) == 0 && pm_block_unlock(again) == 0);
     long value = 0;
     CHECK(pm_block_get(again, 8 * 999, &value, 8) == 0 && value == 999);
+
+    long pair[2] = {0, 0};
+    pm_get gets[] = {{again, 8 * 111, &pair[0], 8}, {again, 8 * 222, &pair[1], 8}};
+    CHECK(pm_store_get_all(store, gets, 2) == 0 && pair[0] == 111 && pair[1] == 222);
+    gets[0].bytes = 9;
+    REFUSED(pm_store_get_all(store, gets, 2) < 0, "overlap");
 
     REFUSED(pm_block_unlock(again) < 0, "does not hold");
     REFUSED(pm_block_get(block, 0, &value, 8) < 0, "not the handle of an open block");

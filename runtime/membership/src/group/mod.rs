@@ -2,9 +2,11 @@
 
 mod log;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use fastrand::Rng;
+use pagemesh_pfs::collision;
 use protobuf::Message as _;
 use raft::prelude::{ConfChange, ConfChangeType, ConfState, Entry, EntryType, MessageType};
 use raft::{Config, RawNode, SnapshotStatus, StateRole};
@@ -14,6 +16,9 @@ use crate::{MemberId, TICK};
 
 /// With fewer, the group could not spare a voter anyway, and one that is away may yet be needed.
 const MIN_VOTERS: usize = 3;
+/// So many voters may campaign at first, and twice as many after each further time-out. Were it all
+/// of a large group, they would split the vote, and each would call every other.
+const FIRST_CANDIDATES: usize = 8;
 
 /// What the members keep a copy of.
 pub trait Replicated {
@@ -70,6 +75,7 @@ impl<S: Replicated> Group<S> {
             .expect("a few seconds");
         let config = Config {
             election_tick: election_ticks,
+            max_election_tick: usize::MAX,
             heartbeat_tick: election_ticks / 5,
             applied: log.applied(),
             // A member that was cut off does not unseat the leader when it is back.
@@ -113,10 +119,19 @@ impl<S: Replicated> Group<S> {
 
     pub fn tick(&mut self) {
         if self.raft.raft.election_elapsed == 0 {
-            self.ticks_to_campaign = self.rng.usize(self.election_ticks..2 * self.election_ticks);
+            let earliest = self.election_ticks * (1 + self.wave());
+            self.ticks_to_campaign = earliest + self.rng.usize(..self.election_ticks);
         }
         self.raft.raft.set_randomized_election_timeout(self.ticks_to_campaign);
         self.raft.tick();
+    }
+
+    /// By a hash, so that the first are not all in one rack.
+    fn wave(&self) -> usize {
+        let turn = |id: u64| collision::hash(0, id);
+        let own = turn(self.raft.raft.id);
+        let ahead = self.roles().voters.iter().filter(|&&id| turn(id) < own).count();
+        (ahead / FIRST_CANDIDATES).checked_ilog2().map_or(0, |doublings| doublings as usize + 1)
     }
 
     pub fn on_message(&mut self, from: MemberId, bytes: &[u8]) {
@@ -161,12 +176,13 @@ impl<S: Replicated> Group<S> {
     /// Proposes one step towards a group of `members`, in which those that are present vote.
     /// Returns whether there was one.
     pub fn reshape(&mut self, members: &[(MemberId, bool)]) -> bool {
-        let ConfState { voters, learners, .. } = self.roles();
+        let [voters, learners] = [&self.roles().voters, &self.roles().learners]
+            .map(|ids| BTreeSet::from_iter(ids.iter().copied()));
         let committed = self.raft.raft.raft_log.committed;
         let has_caught_up =
             |id| self.raft.raft.prs().get(id).is_some_and(|peer| peer.matched >= committed);
-        let is_member = |id: u64| members.iter().any(|(member, _)| member.to_raft() == id);
-        let replaced = voters.iter().chain(learners).find(|&&id| !is_member(id));
+        let ids = BTreeSet::from_iter(members.iter().map(|(member, _)| member.to_raft()));
+        let replaced = voters.iter().chain(&learners).find(|id| !ids.contains(id));
         if replaced == Some(&self.raft.raft.id) {
             let is_heir = |&&(id, is_present): &&(MemberId, bool)| {
                 is_present && voters.contains(&id.to_raft())

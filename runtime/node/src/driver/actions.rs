@@ -145,7 +145,12 @@ impl Driver<'_> {
                 self.counters.pages_zeroed += pages.mask.len();
                 self.memory.frames.zero(pages)?;
             }
-            Action::Map { rank, pages, access } => self.memory.map(rank, pages, access)?,
+            Action::Map { rank, pages, access } => {
+                self.memory.map(rank, pages, access)?;
+                if self.setup.counts_uses {
+                    self.observer.usage.count(pages.stripe, access);
+                }
+            }
             Action::Discard(pages) => self.memory.discard(pages)?,
             Action::DiscardRange(pages) => {
                 self.aside.trim(0)?;

@@ -15,10 +15,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use pagemesh_membership::{Notice, Problem};
 use pagemesh_pfs::{Cargo, Folder, LocalDisk};
-use pagemesh_protocol::{Access, Action, Event, Node, Rank, Thread};
+use pagemesh_protocol::{Access, Action, Counters, Event, Node, Rank, Thread};
 
 use self::epochs::Phase;
-use crate::Counters;
 use crate::aside::Aside;
 use crate::control::{Channel, Command, HEARTBEAT, Placement, Setup};
 use crate::disk::DiskThread;
@@ -255,7 +254,11 @@ impl<'a> Driver<'a> {
     }
 
     fn report_activity(&mut self) {
-        let activity = self.observer.activity(self.board.as_ref(), self.local_ranks.len());
+        let activity = self.observer.activity(
+            self.setup.config.id,
+            self.board.as_ref(),
+            self.local_ranks.len(),
+        );
         self.agent.send(&Notice::Activity(Box::new(activity)));
     }
 

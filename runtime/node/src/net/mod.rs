@@ -1,4 +1,7 @@
 //! An ordered, authenticated byte stream to each other node, over QUIC or TCP.
+//!
+//! Nodes with close numbers are linked at the start, and any others when one first has something to
+//! say. If both then call at once, each sends on the connection that it got first, and reads both.
 
 mod quic;
 mod tcp;
@@ -20,6 +23,9 @@ use crate::poller::Poller;
 
 /// A peer limits the pages that it asks for, so a queue this long is a fault somewhere.
 const MAX_UNSENT_BYTES: usize = 1 << 30;
+/// Of two nodes whose numbers are this close, the higher calls at the start. So a small job has all
+/// its links, and any job finds a firewall before it computes.
+const NEAR: usize = 15;
 /// Cargo this long is worth a system call of its own.
 pub(crate) const BULK_BYTES: usize = 64 << 10;
 
@@ -50,7 +56,11 @@ impl NetworkSetup {
 pub(crate) struct Link {
     pub inbox: Buffer,
     outbox: Buffer,
+    /// There is a connection to send on.
     is_up: bool,
+    has_called: bool,
+    /// For a peer that is to be called when there is something to send.
+    address: Option<SocketAddr>,
 }
 
 /// What a transport fills and drains.
@@ -68,9 +78,15 @@ impl Links {
         &mut self.links[peer.0]
     }
 
-    /// Of any two nodes, the one with the higher number dials.
     fn expects_call_from(&self, peer: NodeId) -> bool {
-        peer > self.own_id && self.links.get(peer.0).is_some_and(|link| !link.is_up)
+        peer != self.own_id && self.links.get(peer.0).is_some_and(|link| !link.has_called)
+    }
+
+    /// Returns whether the new connection is the one to send on.
+    fn on_connected(&mut self, peer: NodeId, is_incoming: bool) -> bool {
+        let link = self.get(peer);
+        link.has_called |= is_incoming;
+        !std::mem::replace(&mut link.is_up, true)
     }
 
     fn lost(&self, peer: NodeId, reason: impl fmt::Display) -> anyhow::Error {
@@ -109,7 +125,7 @@ pub(crate) struct Network {
     transport: Option<Box<dyn Transport>>,
     loss: Option<Problem>,
     links: Links,
-    /// The addresses of the lower nodes that have yet to be called.
+    /// The nodes that have yet to be called, the next one last.
     undialled: Vec<(NodeId, SocketAddr)>,
     last_dialled: NodeId,
 }
@@ -145,9 +161,11 @@ impl Network {
     /// A node without an address takes no part.
     pub fn connect(&mut self, addresses: &[Option<SocketAddr>]) {
         for (peer, address) in (0..).map(NodeId).zip(addresses) {
+            let own_id = self.links.own_id;
             match *address {
-                None => self.links.get(peer).is_up = true,
-                Some(address) if peer < self.links.own_id => self.undialled.push((peer, address)),
+                None => self.links.get(peer).has_called = true,
+                _ if peer.0.abs_diff(own_id.0) > NEAR => self.links.get(peer).address = *address,
+                Some(address) if peer < own_id => self.undialled.push((peer, address)),
                 Some(_) => {}
             }
         }
@@ -178,9 +196,9 @@ impl Network {
     /// Calls one peer at a time, the nearest first, so each node has about one caller at a time.
     /// Handshakes from all at once would overflow a default socket buffer, and back off for seconds.
     fn dial_next(&mut self, poller: &Poller) -> Result<()> {
-        let Some((peer, address)) =
-            self.undialled.pop_if(|_| self.links.links[self.last_dialled.0].is_up)
-        else {
+        let is_up = |peer: NodeId| self.links.links[peer.0].is_up;
+        let mut next = std::iter::from_fn(|| self.undialled.pop_if(|_| is_up(self.last_dialled)));
+        let Some((peer, address)) = next.find(|&(peer, _)| !is_up(peer)) else {
             return Ok(());
         };
         self.last_dialled = peer;
@@ -226,7 +244,8 @@ impl Network {
         header: &impl Serialize,
         cargo_bytes: usize,
     ) -> Result<usize> {
-        let outbox = &mut self.links.links[peer.0].outbox;
+        let Link { outbox, address, .. } = &mut self.links.links[peer.0];
+        self.undialled.extend(address.take().map(|address| (peer, address)));
         ensure!(
             outbox.len() < MAX_UNSENT_BYTES,
             "node {peer} has stopped reading what is sent to it"
@@ -267,7 +286,9 @@ impl Network {
     }
 
     pub fn deadline(&mut self) -> Option<Instant> {
-        self.transport.as_mut()?.deadline()
+        let transport = self.transport.as_mut()?;
+        let may_dial = !self.undialled.is_empty() && self.links.links[self.last_dialled.0].is_up;
+        if may_dial { Some(Instant::now()) } else { transport.deadline() }
     }
 }
 

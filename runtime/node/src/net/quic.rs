@@ -42,6 +42,8 @@ struct Connection {
     /// Known from the start if this node called, and otherwise from the stream's first bytes.
     peer: Option<NodeId>,
     stream: Option<StreamId>,
+    /// It is the one that this node sends on to its peer.
+    is_sender: bool,
     introduction: Buffer,
     since: Instant,
     /// Something has happened that may give quinn something to send.
@@ -130,7 +132,15 @@ impl Quic {
         let (introduction, since) = (Buffer::default(), Instant::now());
         self.connections.insert(
             handle,
-            Connection { quic, peer, stream: None, introduction, since, is_due: true },
+            Connection {
+                quic,
+                peer,
+                stream: None,
+                is_sender: false,
+                introduction,
+                since,
+                is_due: true,
+            },
         );
         let strangers = self.connections.iter().filter(|(_, connection)| connection.peer.is_none());
         if strangers.clone().count() > MAX_STRANGERS
@@ -232,7 +242,7 @@ impl Connection {
                     };
                     self.quic.send_stream(stream).write(&links.own_id.0.to_le_bytes())?;
                     self.stream = Some(stream);
-                    links.get(peer).is_up = true;
+                    self.is_sender = links.on_connected(peer, false);
                 }
                 _ => {}
             }
@@ -262,7 +272,7 @@ impl Connection {
             bail!("it is not a node that was expected");
         }
         links.get(peer).inbox.extend(rest);
-        links.get(peer).is_up = true;
+        self.is_sender = links.on_connected(peer, true);
         self.peer = Some(peer);
         Ok(())
     }
@@ -270,7 +280,7 @@ impl Connection {
     fn give_out(&mut self, links: &mut Links) -> Result<()> {
         let (Some(peer), Some(stream)) = (self.peer, self.stream) else { return Ok(()) };
         let outbox = &mut links.get(peer).outbox;
-        if !outbox.is_empty() {
+        if self.is_sender && !outbox.is_empty() {
             match self.quic.send_stream(stream).write(outbox.bytes()) {
                 Ok(length) => outbox.consume(length),
                 Err(WriteError::Blocked) => {}
@@ -353,8 +363,10 @@ impl Transport for Quic {
     }
 
     fn offer(&mut self, peer: NodeId, outbox: &mut Buffer, bulk: Bulk) -> usize {
-        let connection =
-            self.connections.values_mut().find(|connection| connection.peer == Some(peer));
+        let connection = self
+            .connections
+            .values_mut()
+            .find(|connection| connection.is_sender && connection.peer == Some(peer));
         let (Some(Connection { quic, stream: Some(stream), is_due, .. }), Bulk::Bytes(bytes)) =
             (connection, bulk)
         else {

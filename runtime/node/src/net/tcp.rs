@@ -44,7 +44,7 @@ struct Call {
 
 struct Connection {
     stream: TcpStream,
-    key: usize,
+    peer: NodeId,
     is_watching_writes: bool,
 }
 
@@ -56,8 +56,9 @@ pub(super) struct Tcp {
     proof_key: hmac::Key,
     next_key: usize,
     handshakes: BTreeMap<usize, Handshake>,
-    peers: BTreeMap<usize, NodeId>,
-    connections: BTreeMap<NodeId, Connection>,
+    connections: BTreeMap<usize, Connection>,
+    /// The key of the connection to send on.
+    senders: BTreeMap<NodeId, usize>,
 }
 
 impl Tcp {
@@ -72,9 +73,14 @@ impl Tcp {
             proof_key: hmac::Key::new(hmac::HMAC_SHA256, secret.derive("pagemesh tcp 1").as_ref()),
             next_key: CALL_KEY + 1,
             handshakes: BTreeMap::new(),
-            peers: BTreeMap::new(),
+            senders: BTreeMap::new(),
             connections: BTreeMap::new(),
         })
+    }
+
+    fn sender(&mut self, peer: NodeId) -> Option<(usize, &mut Connection)> {
+        let &key = self.senders.get(&peer)?;
+        Some((key, self.connections.get_mut(&key)?))
     }
 
     fn greet(
@@ -148,15 +154,17 @@ impl Tcp {
     ) -> Result<()> {
         match (handshake.advance(&self.proof_key, links), handshake.dialled) {
             (Ok(None), _) => drop(self.handshakes.insert(key, handshake)),
-            (Ok(Some(peer)), _) => {
-                let link = links.get(peer);
-                link.inbox.extend(&handshake.received.bytes()[GREETING_BYTES + PROOF_BYTES..]);
-                link.is_up = true;
+            (Ok(Some(peer)), dialled) => {
+                links
+                    .get(peer)
+                    .inbox
+                    .extend(&handshake.received.bytes()[GREETING_BYTES + PROOF_BYTES..]);
                 links.heard.push(peer);
-                self.peers.insert(key, peer);
+                self.senders
+                    .extend(links.on_connected(peer, dialled.is_none()).then_some((peer, key)));
                 self.connections.insert(
-                    peer,
-                    Connection { stream: handshake.stream, key, is_watching_writes: false },
+                    key,
+                    Connection { stream: handshake.stream, peer, is_watching_writes: false },
                 );
             }
             (Err(error), Some(peer)) => return Err(links.lost(peer, error)),
@@ -208,8 +216,8 @@ impl Transport for Tcp {
     }
 
     fn on_ready(&mut self, key: usize, links: &mut Links, poller: &Poller) -> Result<()> {
-        if let Some(&peer) = self.peers.get(&key) {
-            let received = links.get(peer).inbox.fill_from(&self.connections[&peer].stream);
+        if let Some(&Connection { ref stream, peer, .. }) = self.connections.get(&key) {
+            let received = links.get(peer).inbox.fill_from(stream);
             received.map_err(|error| links.lost(peer, error))?;
             links.heard.push(peer);
         } else if let Some(handshake) = self.handshakes.remove(&key) {
@@ -226,23 +234,19 @@ impl Transport for Tcp {
         self.call_if_due(poller)?;
         for index in 0..links.unsent.len() {
             let peer = links.unsent[index];
-            let Some(connection) = self.connections.get_mut(&peer) else { continue };
+            let Some((key, connection)) = self.sender(peer) else { continue };
             let sent = links.get(peer).outbox.drain_into(&connection.stream);
             sent.map_err(|error| links.lost(peer, error))?;
             let is_full = !links.get(peer).outbox.is_empty();
             if std::mem::replace(&mut connection.is_watching_writes, is_full) != is_full {
-                poller.watch_writes(
-                    &connection.stream,
-                    Source::Network(connection.key),
-                    is_full,
-                )?;
+                poller.watch_writes(&connection.stream, Source::Network(key), is_full)?;
             }
         }
         Ok(())
     }
 
     fn offer(&mut self, peer: NodeId, outbox: &mut Buffer, bulk: Bulk) -> usize {
-        let Some(Connection { stream, .. }) = self.connections.get_mut(&peer) else { return 0 };
+        let Some((_, Connection { stream, .. })) = self.sender(peer) else { return 0 };
         let flags = libc::MSG_MORE | libc::MSG_NOSIGNAL;
         outbox.consume(SockRef::from(&*stream).send_with_flags(outbox.bytes(), flags).unwrap_or(0));
         match bulk {

@@ -20,6 +20,10 @@ struct End {
 
 impl End {
     fn new(kind: TransportKind, id: usize, secret: &Secret) -> Self {
+        Self::one_of(2, kind, id, secret)
+    }
+
+    fn one_of(nodes: usize, kind: TransportKind, id: usize, secret: &Secret) -> Self {
         let poller = Poller::new().unwrap();
         let setup = NetworkSetup {
             transport: kind,
@@ -28,7 +32,7 @@ impl End {
             run: 1,
             link_timeout: Duration::ZERO,
         };
-        Self { network: Network::listen(&setup, 0, NodeId(id), 2, &poller).unwrap(), poller }
+        Self { network: Network::listen(&setup, 0, NodeId(id), nodes, &poller).unwrap(), poller }
     }
 
     fn is_connected(&self) -> bool {
@@ -149,5 +153,44 @@ fn noise_and_idle_callers_do_not_keep_a_member_out() {
         assert!(!callee.is_connected());
         let mut member = End::calling(kind, &secret, &callee);
         drive(&mut callee, &mut member, |callee| callee.is_connected()).unwrap();
+    }
+}
+
+#[test]
+fn distant_nodes_are_linked_when_either_first_speaks_or_both_at_once() {
+    const IDS: [usize; 2] = [0, NEAR + 1];
+    for (kind, speakers) in
+        KINDS.into_iter().flat_map(|kind| [0..1, 1..2, 0..2].map(|speakers| (kind, speakers)))
+    {
+        let secret = Secret::generate().unwrap();
+        let mut ends = IDS.map(|id| End::one_of(NEAR + 2, kind, id, &secret));
+        let mut addresses = [None; NEAR + 2];
+        IDS.iter().zip(&ends).for_each(|(&id, end)| addresses[id] = end.network.address().ok());
+        for end in &mut ends {
+            end.network.connect(&addresses);
+            end.turn().unwrap();
+            assert_eq!(end.network.calling(), None);
+        }
+        // After the first words both speak, while any second connection is still being made.
+        let (mut heard, deadline) =
+            ([Vec::new(), Vec::new()], Instant::now() + Duration::from_secs(60));
+        let mut sent = [0, 0];
+        while heard.iter().any(|heard| heard.len() < 200) {
+            assert!(Instant::now() < deadline, "neither end gets anywhere");
+            for (side, end) in ends.iter_mut().enumerate() {
+                let peer = NodeId(IDS[1 - side]);
+                if sent[side] < 200 && (speakers.contains(&side) || !heard[side].is_empty()) {
+                    end.network.send(peer, &sent[side], &[0; 3000]).unwrap();
+                    sent[side] += 1u8;
+                }
+                end.turn().unwrap();
+                while let Some(frame) = end.network.inbox(peer).peek_frame::<u8>().unwrap() {
+                    let length = frame.length;
+                    heard[side].push(frame.header);
+                    end.network.inbox(peer).consume(length);
+                }
+            }
+        }
+        assert!(heard.into_iter().all(|heard| heard.into_iter().eq(0..200)), "{kind:?}");
     }
 }

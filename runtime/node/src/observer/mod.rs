@@ -9,6 +9,8 @@ use std::time::Instant;
 
 use pagemesh_link::Board;
 use pagemesh_membership::Activity;
+use pagemesh_pfs::NodeId;
+use pagemesh_protocol::Usage;
 
 use self::bounces::Bounces;
 use self::clocks::Clocks;
@@ -18,18 +20,20 @@ pub(crate) use self::clocks::Stop;
 pub(crate) struct Observer {
     pub clocks: Clocks,
     pub bounces: Bounces,
+    pub usage: Usage,
     /// By sender and receiver.
     pub bytes_sent: BTreeMap<(usize, usize), usize>,
 }
 
 impl Observer {
     /// `board` is this epoch's, for a job of `ranks`.
-    pub fn activity(&mut self, board: Option<&File>, ranks: usize) -> Activity {
+    pub fn activity(&mut self, node: NodeId, board: Option<&File>, ranks: usize) -> Activity {
         let on_board = |rank| board.map(|board| Board::time_waited(board, rank, ranks));
         Activity {
             ranks: self.clocks.read(Instant::now(), on_board),
             bytes_sent: self.bytes_sent.clone(),
             bounced: self.bounces.most(),
+            uses: self.usage.uses(node),
         }
     }
 }

@@ -4,11 +4,11 @@
 //! ranks have reached the next, when the pages are written, and so replies with its word for that.
 //! It is an ordinary transfer that is merely slow, and whoever has to wait for it hastens it.
 
-use pagemesh_pfs::{NodeId, PageMask, Pages};
+use pagemesh_pfs::{NodeId, Pages};
 
 use super::Coherence;
 use super::requester::Fetch;
-use crate::message::{Lenders, Order, Request};
+use crate::message::{Order, Request};
 use crate::outbox::Outbox;
 use crate::{Access, Action, Message, Note};
 
@@ -16,6 +16,7 @@ impl Coherence {
     /// All this node's ranks are in the collective call of `round`.
     pub fn on_arrival(&mut self, round: u64, is_barrier: bool, out: &mut Outbox) {
         self.rounds_reached = round + 1;
+        self.relay.on_arrival(round);
         self.release_postponed(|order| order.transfer.not_before <= Some(round), out);
         if is_barrier {
             self.ask_for_forecast(2, Some(round + 1), out);
@@ -52,9 +53,8 @@ impl Coherence {
                 // The room stays taken for a whole phase, and faults must not run short of it.
                 let allowance = (out.config.budget_pages / 4).saturating_sub(self.incoming_pages);
                 if asked.mask.len() <= allowance.min(self.room_to_guess(out.config)) {
-                    let (needed, access, lenders) =
-                        (PageMask::EMPTY, Access::Read, Lenders::Anyone);
-                    self.ask(rank, Request { asked, needed, access, lenders, not_before }, out);
+                    let request = Request::guess(out.config.id, asked, Access::Read);
+                    self.ask(Some(rank), Request { not_before, ..request }, out);
                     self.fetches.entry(asked).and_modify(|fetch| fetch.is_foreseen = true);
                     out.note(Note::Foreseen, asked.mask);
                 }
@@ -62,17 +62,22 @@ impl Coherence {
         }
     }
 
-    /// A thread waits for this page.
-    pub(super) fn hasten(&mut self, page: Pages, out: &mut Outbox) {
-        for (&asked, fetch) in self.fetches.iter_mut().filter(|(asked, _)| asked.intersects(page)) {
-            if fetch.not_before.take().is_some() {
-                out.send(out.config.manager(asked.stripe), Message::Hasten(asked));
+    /// Somebody waits for these pages: from this round on, or else now.
+    pub(super) fn hasten(&mut self, pages: Pages, round: Option<u64>, out: &mut Outbox) {
+        for (&asked, fetch) in self.fetches.iter_mut().filter(|(asked, _)| asked.intersects(pages))
+        {
+            if fetch.not_before.take_if(|due| Some(*due) > round).is_some() {
+                out.send(fetch.sent_to, Message::Hasten { requester: out.config.id, asked });
             }
         }
     }
 
-    pub fn on_hasten(&mut self, asked: Pages, out: &mut Outbox) {
-        self.directory.hasten(asked, out);
+    pub fn on_hasten(&mut self, requester: NodeId, asked: Pages, out: &mut Outbox) {
+        if out.config.manager(asked.stripe) == out.config.id {
+            self.directory.hasten(asked, out);
+        } else {
+            self.hasten_relayed(requester, asked, out);
+        }
     }
 
     pub fn on_hurry(&mut self, requester: NodeId, asked: Pages, out: &mut Outbox) {

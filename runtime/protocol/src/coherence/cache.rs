@@ -10,12 +10,14 @@ use crate::Access;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Held {
     pub readable: PageMask,
-    /// A subset of `readable`, as are `costly` and `clean`.
+    /// A subset of `readable`, as are the next three.
     pub writable: PageMask,
     /// Probably the last copy of a dirty page. Only the manager knows for sure.
     pub costly: PageMask,
     /// Known to be as it was at the last checkpoint.
     pub clean: PageMask,
+    /// Lent by a relay, and so unknown to the manager. A rollback keeps none of them.
+    pub borrowed: PageMask,
     /// Named in a request or an eviction that is under way.
     pub asked: PageMask,
     /// The cache's clock when pages of the stripe last arrived.
@@ -70,7 +72,8 @@ impl Cache {
         change(held);
         held.writable = held.writable & held.readable;
         held.costly = held.costly & held.readable;
-        held.clean = (held.clean & held.readable) - held.writable;
+        held.borrowed = held.borrowed & held.readable;
+        held.clean = (held.clean & held.readable) - held.writable - held.borrowed;
         let gained = (held.readable - before.readable) | (held.writable - before.writable);
         if !gained.is_empty() {
             self.clock += gained.len();
@@ -116,7 +119,7 @@ impl Cache {
 
     /// A checkpoint has every page that is here.
     pub fn mark_all_clean(&mut self) {
-        self.stripes.values_mut().for_each(|held| held.clean = held.readable);
+        self.stripes.values_mut().for_each(|held| held.clean = held.readable - held.borrowed);
     }
 
     /// Takes the stripes out of the order of eviction, so that no search wades through them.

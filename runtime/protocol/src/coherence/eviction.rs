@@ -85,7 +85,16 @@ impl Coherence {
         victim.or(cheap).map(|(pages, _)| pages)
     }
 
-    fn begin_eviction(&mut self, asked: Pages, out: &mut Outbox) {
+    fn begin_eviction(&mut self, pages: Pages, out: &mut Outbox) {
+        let borrowed = self.drop_borrowed(pages, out);
+        if !borrowed.is_empty() {
+            self.read_ahead.on_evicted(pages.with(borrowed), PageMask::EMPTY);
+            out.note(Note::Dropped, borrowed);
+        }
+        let asked = pages.with(pages.mask - borrowed);
+        if asked.mask.is_empty() {
+            return;
+        }
         self.cache.update(asked.stripe, |held| held.asked |= asked.mask);
         self.evictions.insert(asked, Eviction { save: PageMask::EMPTY, pending_disks: 0 });
         out.send(out.config.manager(asked.stripe), Message::Evict(asked));
@@ -163,7 +172,8 @@ impl Coherence {
         let Some(Eviction { save, .. }) = self.evictions.remove(&asked) else { return };
         self.discard(asked.with(save), out);
         self.cache.update(asked.stripe, |held| held.asked -= asked.mask);
-        out.send(out.config.manager(asked.stripe), Message::Evicted { asked, heir });
+        let lent = self.loans.among(asked);
+        out.send(out.config.manager(asked.stripe), Message::Evicted { asked, heir, lent });
         self.serve_waits(asked, None, out);
     }
 }

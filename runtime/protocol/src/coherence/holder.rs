@@ -1,8 +1,9 @@
 //! The holder's role: sends pages and gives them up, as a manager orders.
 
-use pagemesh_pfs::{NodeId, Pages};
+use pagemesh_pfs::{NodeId, PageMask, Pages};
 
 use super::Coherence;
+use super::recall::Asker;
 use crate::message::{Order, Reply, Transfer};
 use crate::outbox::Outbox;
 use crate::{Access, Action, Failure, Message};
@@ -34,15 +35,16 @@ impl Coherence {
         for order in std::mem::take(&mut self.deferred) {
             self.obey_or_defer(order, out);
         }
+        self.retry_deferred_recalls(out);
+    }
+
+    pub(super) fn must_wait_for_holds(&self, order: &Order, out: &mut Outbox) -> bool {
+        let threads = self.holds.obstructing(order, out.config.striping);
+        threads.map(|thread| out.act(Action::Watch(thread))).count() > 0
     }
 
     pub(super) fn obey_or_defer(&mut self, order: Order, out: &mut Outbox) {
-        let mut is_held = false;
-        for thread in self.holds.obstructing(&order, out.config.striping) {
-            out.act(Action::Watch(thread));
-            is_held = true;
-        }
-        if is_held {
+        if self.must_wait_for_holds(&order, out) {
             self.deferred.push(order);
         } else {
             self.obey(order, out);
@@ -66,16 +68,33 @@ impl Coherence {
             self.discard(asked.with(invalidate), out);
             self.read_ahead.on_invalidated(asked.with(invalidate));
         }
-        let reply = Reply { transfer, carried: send, area: None, is_final: true };
-        out.send(transfer.requester, Message::Reply(reply));
-        self.after_reply(&transfer, out);
+        let is_final = !self.loans.recall(transfer, Asker::Requester, out);
+        if is_final || !send.is_empty() {
+            self.reply(transfer, send, is_final, out);
+        }
+    }
+
+    pub(super) fn reply(
+        &mut self,
+        transfer: Transfer,
+        carried: PageMask,
+        is_final: bool,
+        out: &mut Outbox,
+    ) {
+        out.send(
+            transfer.requester,
+            Message::Reply(Reply { transfer, carried, area: None, is_final }),
+        );
+        if is_final {
+            self.after_reply(&transfer, out);
+        }
     }
 
     /// When the manager gives the only reply, whatever it orders next reaches the requester after
     /// that reply. So the transfer can end here, with one message fewer.
     pub(super) fn after_reply(&mut self, transfer: &Transfer, out: &mut Outbox) {
         if transfer.replies == 1 && out.config.manager(transfer.asked.stripe) == out.config.id {
-            self.on_done(transfer.requester, transfer.asked, None, out);
+            self.on_done(transfer.requester, transfer.asked, out);
         }
     }
 

@@ -36,6 +36,7 @@ impl Coherence {
     pub fn on_inject(&mut self, from: NodeId, pages: Pages, out: &mut Outbox) {
         let is_accepted = self.has_room_for(pages.mask.len(), out.config);
         if is_accepted {
+            self.drop_borrowed(pages, out);
             out.act(Action::Store(pages));
             self.cache.update(pages.stripe, |held| {
                 held.readable |= pages.mask;

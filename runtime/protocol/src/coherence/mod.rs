@@ -5,12 +5,15 @@
 //! sends pages from its memory or its disk, invalidates its copies, and replies straight to the
 //! requester, which then tells the manager that it is done. An eviction goes through the manager
 //! too, so it never overlaps a transfer of the same page.
+//!
+//! In a large job a node is also a [**relay**](relay) for the reads of others.
 
 mod advance_orders;
 mod background;
 mod cache;
 mod comb;
 mod directory;
+mod dispatch;
 mod eviction;
 mod forecast;
 mod holder;
@@ -18,7 +21,9 @@ mod holds;
 mod injection;
 mod prefetch;
 mod read_ahead;
+mod recall;
 mod recovery;
+mod relay;
 mod requester;
 mod restripe;
 mod securing;
@@ -28,18 +33,20 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use pagemesh_checkpoint::RecoveryCopies;
-use pagemesh_pfs::{Area, NodeId, Pages, Task};
+use pagemesh_pfs::{Area, NodeId, PageMask, Pages, Task};
 
 use self::background::Background;
 use self::cache::Cache;
 pub use self::comb::Comb;
-use self::directory::{Directory, Petition};
+use self::directory::{Directory, Legacy, Petition};
 use self::eviction::Eviction;
 use self::forecast::Forecast;
 use self::holds::Holds;
 use self::injection::Neighbourhood;
 use self::prefetch::Hint;
 use self::read_ahead::ReadAhead;
+use self::recall::Loans;
+use self::relay::Relay;
 use self::requester::{Fetch, Wait};
 use self::restripe::Restripe;
 pub(crate) use self::securing::Goal;
@@ -59,8 +66,12 @@ pub(crate) struct Coherence {
     read_ahead: ReadAhead,
     storage: Storage,
     neighbourhood: Neighbourhood,
+    relay: Relay,
+    loans: Loans,
     /// This node's requests that are under way, by the pages that they asked for.
     fetches: BTreeMap<Pages, Fetch>,
+    /// Those that have yet to be sent, and to whom.
+    batch: Vec<(NodeId, Request)>,
     /// The room that they may need.
     incoming_pages: usize,
     /// One that the current event has started, for a single page.
@@ -88,9 +99,12 @@ pub(crate) struct Coherence {
 }
 
 impl Coherence {
-    pub fn on_request(&mut self, from: NodeId, request: Request, out: &mut Outbox) {
+    pub fn on_request(&mut self, request: Request, out: &mut Outbox) {
+        if out.config.manager(request.asked.stripe) != out.config.id {
+            return self.relay(request, out);
+        }
         let backing = self.backing(request.asked, out.config);
-        self.directory.petition(from, Petition::Fetch(request), backing, out);
+        self.directory.petition(request.requester, Petition::Fetch(request), backing, out);
     }
 
     pub fn on_evict(&mut self, from: NodeId, asked: Pages, out: &mut Outbox) {
@@ -98,8 +112,25 @@ impl Coherence {
         self.directory.petition(from, Petition::Evict(asked), backing, out);
     }
 
-    pub fn on_done(&mut self, from: NodeId, asked: Pages, heir: Option<NodeId>, out: &mut Outbox) {
-        self.directory.close(from, asked, heir, self.backing(asked, out.config), out);
+    pub fn on_done(&mut self, from: NodeId, asked: Pages, out: &mut Outbox) {
+        self.directory.close(from, asked, Legacy::default(), self.backing(asked, out.config), out);
+    }
+
+    pub fn on_evicted(
+        &mut self,
+        from: NodeId,
+        asked: Pages,
+        heir: Option<NodeId>,
+        lent: PageMask,
+        out: &mut Outbox,
+    ) {
+        self.directory.close(
+            from,
+            asked,
+            Legacy { heir, lent },
+            self.backing(asked, out.config),
+            out,
+        );
     }
 
     fn backing(&self, pages: Pages, config: &Setting) -> Backing {
@@ -128,6 +159,7 @@ impl Coherence {
     /// A collective call has ended, so the program may now use its pages differently.
     pub fn on_new_phase(&mut self) {
         self.read_ahead.on_new_phase();
+        self.relay.on_new_phase();
     }
 
     /// Starts nothing more for the arrays in `pages`.
@@ -158,6 +190,7 @@ impl Coherence {
         self.arrays.remove(pages.clone());
         self.cache.forget(stripes.clone());
         self.directory.forget(stripes.clone());
+        self.loans.forget(stripes.clone());
         self.read_ahead.forget(pages.start, stripes.clone());
         if self.storage.has_written {
             self.run_on_disk(Task::Forget(Area::Swap, stripes), out);

@@ -2,11 +2,9 @@
 
 use std::ops::Range;
 
-use pagemesh_pfs::PageMask;
-
 use super::Coherence;
 use super::eviction::reserve_pages;
-use crate::message::{Lenders, Request};
+use crate::message::Request;
 use crate::outbox::Outbox;
 use crate::{Access, Rank, Setting};
 
@@ -60,17 +58,7 @@ impl Coherence {
                 self.hints.push_front(Hint { rank, pages: rest, access });
             }
             let asked = next.with(self.cache.lacking(next, access));
-            self.ask(
-                rank,
-                Request {
-                    asked,
-                    needed: PageMask::EMPTY,
-                    access,
-                    lenders: Lenders::Anyone,
-                    not_before: None,
-                },
-                out,
-            );
+            self.ask(Some(rank), Request::guess(out.config.id, asked, access), out);
         }
     }
 }

@@ -13,13 +13,25 @@ const MAX_ASKED_PAGES: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Fetch {
-    /// The rank that gets the pages mapped without faulting on each.
-    rank: Rank,
+    /// The rank that gets the pages mapped without faulting on each. A relay's fetch has none.
+    rank: Option<Rank>,
+    pub sent_to: NodeId,
+    /// The node whose copy of a file it has asked for.
+    pub disk: Option<NodeId>,
     replies: usize,
     pub is_foreseen: bool,
     /// Until the transfer is hastened.
     pub not_before: Option<u64>,
     pub is_allocated: bool,
+}
+
+/// Who has answered a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Source {
+    /// The manager has yet to hear that the transfer is over.
+    Holders,
+    Manager,
+    Relay,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -76,7 +88,7 @@ impl Coherence {
     fn fetch_for(&mut self, thread: Thread, wait: Wait, is_next: bool, out: &mut Outbox) {
         self.waits.insert(thread, wait);
         let faulted = out.config.striping.locate(wait.page);
-        self.hasten(faulted, out);
+        self.hasten(faulted, None, out);
         if !self.cache.lacking(faulted, wait.access).is_empty()
             && (!is_next || self.is_frozen || self.room(out.config) == 0)
         {
@@ -116,17 +128,8 @@ impl Coherence {
                 Lenders::Only(_) if !needed.is_empty() => Lenders::OwnerOfNeededPage,
                 lenders => lenders,
             };
-            self.ask(
-                rank,
-                Request {
-                    asked: pages.with(needed | guessed),
-                    needed,
-                    access,
-                    lenders,
-                    not_before: None,
-                },
-                out,
-            );
+            let request = Request::guess(out.config.id, pages.with(needed | guessed), access);
+            self.ask(Some(rank), Request { needed, lenders, ..request }, out);
             if guessed != lacking - needed {
                 break;
             }
@@ -141,27 +144,30 @@ impl Coherence {
         }
     }
 
-    pub(super) fn ask(&mut self, rank: Rank, request: Request, out: &mut Outbox) {
+    pub(super) fn ask(&mut self, rank: Option<Rank>, mut request: Request, out: &mut Outbox) {
         let asked = request.asked;
-        if !asked.mask.is_empty() {
-            self.cache.update(asked.stripe, |held| held.asked |= asked.mask);
-            // Even a page that is here may be invalidated before the request is served.
-            self.incoming_pages += asked.mask.len();
-            if asked.mask == request.needed && request.access == Access::Read {
-                self.lone_fetch = Some(asked);
-            }
-            self.fetches.insert(
-                asked,
-                Fetch {
-                    rank,
-                    replies: 0,
-                    is_foreseen: false,
-                    not_before: request.not_before,
-                    is_allocated: false,
-                },
-            );
-            out.send(out.config.manager(asked.stripe), Message::Request(request));
+        if asked.mask.is_empty() {
+            return;
         }
+        if request.access == Access::Write {
+            self.drop_borrowed(asked, out);
+            request.has_lent = !self.loans.among(asked).is_empty();
+        } else if asked.mask == request.needed {
+            self.lone_fetch = Some(asked);
+        }
+        self.cache.update(asked.stripe, |held| held.asked |= asked.mask);
+        // Even a page that is here may be invalidated before the request is served.
+        self.incoming_pages += asked.mask.len();
+        let fetch = Fetch {
+            rank,
+            sent_to: self.dispatch(request, out),
+            disk: None,
+            replies: 0,
+            is_foreseen: false,
+            not_before: request.not_before,
+            is_allocated: false,
+        };
+        self.fetches.insert(asked, fetch);
     }
 
     /// Finds memory for a lone page while its request is on the way.
@@ -197,31 +203,54 @@ impl Coherence {
         if fetch.replies < transfer.replies {
             return Ok(());
         }
-        let rank = fetch.rank;
-        let refused = absent - transfer.granted().mask;
-        if fetch.is_allocated && !refused.is_empty() {
-            out.act(Action::Discard(asked.with(refused)));
-        }
-        if !fetch.is_foreseen && out.config.layout.live_count() > 1 {
-            out.config
-                .striping
-                .runs(asked.with(transfer.shared))
-                .for_each(|run| self.forecast.on_fetched(rank, run));
-        }
-        self.fetches.remove(&asked);
-        self.incoming_pages -= asked.mask.len();
-        let mapped = self.take_delivery(rank, &transfer, out);
-
-        let manager = out.config.manager(asked.stripe);
-        if transfer.replies > 1 || from != manager {
-            out.send(manager, Message::Done(asked));
-        }
-        self.serve_waits(asked, Some((rank, mapped)), out);
+        let is_closed = transfer.replies == 1 && from == out.config.manager(asked.stripe);
+        self.end_fetch(&transfer, if is_closed { Source::Manager } else { Source::Holders }, out);
         Ok(())
     }
 
-    /// Returns the pages that it has mapped for the rank.
-    fn take_delivery(&mut self, rank: Rank, transfer: &Transfer, out: &mut Outbox) -> PageMask {
+    pub fn on_lent(
+        &mut self,
+        from: NodeId,
+        asked: Pages,
+        carried: PageMask,
+        out: &mut Outbox,
+    ) -> Result<(), Failure> {
+        if !self.fetches.contains_key(&asked) || !asked.mask.includes(carried) {
+            return Err(Failure::Violation { from, what: "pages that nobody asked for" });
+        }
+        // Some may have been injected meanwhile. Whoever waits for the others asks again.
+        let is_overtaken = self.cache.get(asked.stripe).readable.intersects(carried);
+        let shared = if is_overtaken { PageMask::EMPTY } else { carried };
+        if !shared.is_empty() {
+            out.act(Action::Store(asked.with(shared)));
+        }
+        self.end_fetch(&Transfer::loan(out.config.id, asked, shared), Source::Relay, out);
+        Ok(())
+    }
+
+    fn end_fetch(&mut self, transfer: &Transfer, source: Source, out: &mut Outbox) {
+        let asked = transfer.asked;
+        let Some(fetch) = self.fetches.remove(&asked) else { return };
+        let refused = asked.mask - self.cache.get(asked.stripe).readable - transfer.granted().mask;
+        if fetch.is_allocated && !refused.is_empty() {
+            out.act(Action::Discard(asked.with(refused)));
+        }
+        self.incoming_pages -= asked.mask.len();
+        self.take_delivery(transfer, source, out);
+        let mapped = fetch.rank.map(|rank| {
+            if !fetch.is_foreseen && out.config.layout.live_count() > 1 {
+                let runs = out.config.striping.runs(asked.with(transfer.shared));
+                runs.for_each(|run| self.forecast.on_fetched(rank, run));
+            }
+            (rank, self.map_delivery(rank, transfer, out))
+        });
+        if source == Source::Holders {
+            out.send(out.config.manager(asked.stripe), Message::Done(asked));
+        }
+        self.serve_waits(asked, mapped, out);
+    }
+
+    fn take_delivery(&mut self, transfer: &Transfer, source: Source, out: &mut Outbox) {
         let granted = transfer.granted();
         self.set_aside(granted.with(transfer.exclusive), out);
         self.cache.update(granted.stripe, |held| {
@@ -229,6 +258,9 @@ impl Coherence {
             held.readable |= granted.mask;
             held.writable |= transfer.exclusive;
             held.costly |= transfer.exclusive;
+            if source == Source::Relay {
+                held.borrowed |= granted.mask;
+            }
             // The manager counts from a checkpoint that may yet fail.
             if !self.background.is_active {
                 held.clean |= transfer.unchanged;
@@ -237,6 +269,11 @@ impl Coherence {
         if !transfer.untouched.is_empty() {
             out.act(Action::Zero(granted.with(transfer.untouched)));
         }
+    }
+
+    /// Returns the pages that it has mapped.
+    fn map_delivery(&mut self, rank: Rank, transfer: &Transfer, out: &mut Outbox) -> PageMask {
+        let granted = transfer.granted();
         self.read_ahead.on_delivery(rank, transfer, out.config.striping);
         let mapped =
             granted.mask - self.read_ahead.tripwires(rank, granted.stripe, out.config.striping);
@@ -253,6 +290,7 @@ impl Coherence {
         mapped: Option<(Rank, PageMask)>,
         out: &mut Outbox,
     ) {
+        self.serve_relayed(asked, out);
         let striping = out.config.striping;
         let is_concerned = |wait: &Wait| striping.locate(wait.page).intersects(asked);
         let concerned: Vec<_> = self.waits.extract_if(.., |_, wait| is_concerned(wait)).collect();

@@ -154,6 +154,7 @@ impl Coherence {
             self.background.booked_pages += pages.mask.len();
         } else if is_readable {
             out.note(Note::CopyCreated, pages.mask);
+            self.drop_borrowed(pages, out);
             out.act(Action::Store(pages));
             self.cache.update(pages.stripe, |held| held.readable |= pages.mask);
             self.recovery_copies.propose(pages);

@@ -124,7 +124,8 @@ impl Parts {
                 self.on_message(out.config.id, message, out)?;
             }
             let coherence = &mut self.coherence;
-            let has_moved = coherence.manage_room(out)
+            let has_moved = coherence.dispatch_batch(out)
+                || coherence.manage_room(out)
                 || coherence.continue_securing(out)
                 || coherence.continue_restriping(out)
                 || coherence.continue_delivery(out);
@@ -180,17 +181,24 @@ impl Parts {
     ) -> Result<(), Failure> {
         let Self { coherence, collectives, procedures, background, locks, .. } = self;
         match message {
-            Message::Request(request) => coherence.on_request(from, request, out),
+            Message::Request(request) => coherence.on_request(request, out),
             Message::Order(order) => coherence.on_order(from, order, out)?,
             Message::Reply(reply) => coherence.on_reply(from, reply, out)?,
-            Message::Done(asked) => coherence.on_done(from, asked, None, out),
-            Message::Hasten(asked) => coherence.on_hasten(asked, out),
+            Message::Done(asked) => coherence.on_done(from, asked, out),
+            Message::Hasten { requester, asked } => coherence.on_hasten(requester, asked, out),
             Message::Hurry { requester, asked } => coherence.on_hurry(requester, asked, out),
+            Message::Lent { asked, carried } => coherence.on_lent(from, asked, carried, out)?,
+            Message::Recall(transfer) => coherence.on_recall(from, transfer, out),
+            Message::Recalled { requester, asked } => {
+                coherence.on_recalled(from, requester, asked, out)?
+            }
             Message::Evict(asked) => coherence.on_evict(from, asked, out),
             Message::Verdict { asked, drop, save } => {
                 coherence.on_verdict(from, asked, drop, save, out)?
             }
-            Message::Evicted { asked, heir } => coherence.on_done(from, asked, heir, out),
+            Message::Evicted { asked, heir, lent } => {
+                coherence.on_evicted(from, asked, heir, lent, out)
+            }
             Message::Inject(pages) => coherence.on_inject(from, pages, out),
             Message::Injected { pages, is_accepted } => {
                 coherence.on_injected(from, pages, is_accepted, out)?

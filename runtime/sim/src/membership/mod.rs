@@ -136,6 +136,7 @@ pub fn run(seed: u64, tally: &mut BTreeMap<Story, u64>) -> Result<(), String> {
         start_timeout: NODE_TIMEOUT,
         partition_timeout: PARTITION_TIMEOUT,
         intervals: [None; 2],
+        arrangement: Default::default(),
     };
     let mut cluster = Cluster::new(nodes, has_witness, settings, rng.fork());
     cluster.always_crashes = story == Story::AlwaysCrashes;

@@ -135,9 +135,12 @@ impl Scene {
         Ok(())
     }
 
-    /// Saves the store, and brings it up on so many nodes.
+    pub fn close(&mut self) -> Result<(), String> {
+        self.errand(Errand::Close)?.map(drop).map_err(|refusal| refusal.message)
+    }
+
+    /// Brings a store that is closed up again, on so many nodes.
     pub fn restart(&mut self, nodes: usize) -> Result<(), String> {
-        self.errand(Errand::Close)?.map_err(|refusal| refusal.message)?;
         let save =
             self.cluster.hosts.values().find_map(|host| match host.agent.as_ref()?.ending()? {
                 Ending::Closed(save) => Some(*save),

@@ -71,6 +71,7 @@ pub fn run(seed: u64, has_endless_leases: bool, tally: &mut Tally) -> Result<(),
             copies: Some(copies),
             protocol,
             is_spread: rng.bool(),
+            is_hashed: rng.bool(),
             name: None,
         };
         scene
@@ -92,6 +93,7 @@ pub fn run(seed: u64, has_endless_leases: bool, tally: &mut Tally) -> Result<(),
     scene.run_until("all calls have ended", |scene| scene.users.are_done())?;
 
     read_all(&mut scene, &logs)?;
+    scene.close()?;
     scene.restart(rng.usize(1..7))?;
     read_all(&mut scene, &logs)?;
     logs.iter()

@@ -7,8 +7,9 @@ mod threads;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use fastrand::Rng;
 use pagemesh_pfs::Cargo;
-use pagemesh_protocol::{Access, Envelope, Event, Note, Rank, Thread};
+use pagemesh_protocol::{Access, Envelope, Event, Homes, Note, Rank, Site, Thread, Topology, Use};
 
 use self::recovery::Past;
 pub use self::recovery::{Blow, Case};
@@ -25,6 +26,10 @@ pub struct Shape {
     pub budget_pages: usize,
     pub injects: bool,
     pub prefers_background: bool,
+    pub tree_fan_out: Option<usize>,
+    /// Decides the nodes' groups and the stripes' managers. Without it, there is one group, and the
+    /// modulo function.
+    pub layout_seed: Option<u64>,
     pub bug: Option<Bug>,
 }
 
@@ -38,8 +43,24 @@ impl Shape {
             budget_pages: 1 << 32,
             injects: true,
             prefers_background: false,
+            tree_fan_out: None,
+            layout_seed: None,
             bug: None,
         }
+    }
+
+    fn sites_and_homes(&self, nodes: usize) -> (Vec<Site>, Homes) {
+        let Some(mut rng) = self.layout_seed.map(Rng::with_seed) else {
+            return (Topology::Flat.sites(0..nodes), Homes::default());
+        };
+        let sites = Topology::Groups((0..nodes).map(|_| rng.usize(..2)).collect()).sites(0..nodes);
+        let random_use = |_| {
+            let (node, first_stripe, stripes) =
+                (rng.usize(..nodes), rng.usize(..4), rng.usize(1..9));
+            Use { node, first_stripe, stripes, reads: 1, writes: 1 }
+        };
+        let homes = Homes::new(&Vec::from_iter((0..2).map(random_use)), &sites);
+        (sites, homes)
     }
 }
 

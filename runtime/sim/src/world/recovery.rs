@@ -120,6 +120,7 @@ impl World {
     }
 
     fn new_machine(&self, node: NodeId, mut disk: SimDisk, committed: &Arc<Catalogue>) -> Machine {
+        let (sites, homes) = self.shape.sites_and_homes(committed.layout.nodes);
         let config = Config {
             id: node,
             run: RUN,
@@ -133,6 +134,9 @@ impl World {
             budget_pages: self.shape.budget_pages,
             injects: self.shape.injects,
             prefers_background: self.shape.prefers_background,
+            tree_fan_out: self.shape.tree_fan_out,
+            sites,
+            homes,
         };
         disk.skips_syncs = self.shape.bug == Some(Bug::SkipSync);
         Machine::new(Node::new(config, committed.clone()), Folder::new(disk, node, committed))

@@ -45,7 +45,7 @@ impl Catalogue {
     ) -> Result<Option<Answer>, Refusal> {
         match (&self.phase, &errand) {
             (Phase::Starting { .. }, _) => return Ok(None),
-            (Phase::Serving, _) | (_, Errand::Close | Errand::Reopen) => {}
+            (Phase::Serving, _) | (_, Errand::Close | Errand::Reopen | Errand::Locate(_)) => {}
             _ => return Err(Cause::Unavailable.because("the store is going down")),
         }
         let found =
@@ -138,7 +138,7 @@ impl Catalogue {
         is_draft: bool,
         origin: &Origin,
     ) -> Result<(), Refusal> {
-        let Wish { bytes, copies, protocol, is_spread, name } = wish;
+        let Wish { bytes, copies, protocol, is_spread, is_hashed, name } = wish;
         let usual = if protocol == Protocol::Majority { 3 } else { 2 };
         let copies = copies.unwrap_or(self.present().count().clamp(1, usual));
         if !(1..=MAX_COPIES).contains(&copies) {
@@ -160,17 +160,18 @@ impl Catalogue {
             copies,
             protocol,
             is_spread,
+            is_hashed,
             home: self.home_of(origin).cloned(),
             class: None,
         };
         // A job that has rolled back publishes again long before its first draft would expire.
-        while self.place(&spec, &[], &[], copies).len() < copies
+        while self.place(id, &spec, &[], &[], copies).len() < copies
             && let Some((&rival, _)) =
                 self.drafts.iter().find(|(_, draft)| is_draft && draft.1 == purpose)
         {
             self.remove(rival);
         }
-        let members = self.place(&spec, &[], &[], copies);
+        let members = self.place(id, &spec, &[], &[], copies);
         if members.len() < copies {
             let restarting = self
                 .present()
@@ -253,7 +254,7 @@ impl Catalogue {
         let (entry, title) = (&self.entries[&id], || self.title(id));
         if entry.is_lost() {
             return Some(Cause::DataLost.because(format_args!(
-                "{} is lost: too many of the nodes that had its copies failed at once. Free it, and give the next more copies", title()
+                "{} is lost: too many of the nodes that had its copies failed at once. Free it, and give the next more copies or a higher tolerance", title()
             )));
         }
         let away = entry
@@ -276,13 +277,14 @@ impl Catalogue {
         // Among copies that are equally near, clients prefer different ones.
         let turn = client.checked_rem(seats.len() as u64).and_then(|turn| turn.try_into().ok());
         seats.rotate_left(turn.unwrap_or(0));
-        seats.sort_by_key(|seat| {
+        let distance = |seat: &&Seat| {
             (
                 !seat.is_serving(),
                 home != Some(&seat.profile.group),
                 seat.profile.host != origin.host,
             )
-        });
+        };
+        seats.sort_by_key(distance);
         let Spec { name, bytes, copies, protocol, .. } = entry.spec.clone();
         Some(Location {
             id,
@@ -295,6 +297,7 @@ impl Catalogue {
                 .iter()
                 .filter_map(|seat| Some((seat.provider, seat.process?.address)))
                 .collect(),
+            nearest: seats.partition_point(|seat| distance(seat) == distance(&seats[0])),
             leader: entry.config.members.first().copied().unwrap_or_default(),
             trouble: self.trouble(id),
         })

@@ -54,6 +54,8 @@ pub struct Spec {
     pub copies: usize,
     pub protocol: Protocol,
     pub is_spread: bool,
+    /// Each copy goes where a hash function of its own says, in place of home and the most room.
+    pub is_hashed: bool,
     /// The group of nodes that its copies prefer.
     pub home: Option<String>,
     /// `None` for a block. A class has the name of its space.

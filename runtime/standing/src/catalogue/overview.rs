@@ -7,6 +7,7 @@ use pagemesh_client::{Protocol, ProviderId};
 use pagemesh_membership::MemberId;
 use serde::{Deserialize, Serialize};
 
+use super::spaces::nodes_to_tolerate;
 use super::{Applicant, Catalogue, Entry, Phase, Presence, Seat, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -123,8 +124,15 @@ impl Catalogue {
     pub fn overview(&self, leader: Option<MemberId>) -> Overview {
         let is_serving =
             |member: &ProviderId| self.seat_running(*member).is_some_and(Seat::is_serving);
-        let is_redundant =
-            |entry: &Entry| entry.is_whole() && entry.config.members.iter().all(is_serving);
+        let present = self.seats.values().filter(|seat| seat.presence == Presence::Present).count();
+        let is_redundant = |entry: &Entry| {
+            entry.is_whole()
+                && entry.config.members.iter().all(is_serving)
+                && entry
+                    .spec
+                    .class
+                    .is_none_or(|class| present >= nodes_to_tolerate(class.tolerance))
+        };
         let places =
             |entry: &Entry| entry.config.members.iter().map(|member| member.place).collect();
         let spaces = self.spaces.keys().filter_map(|name| {

@@ -93,7 +93,7 @@ impl Catalogue {
         let lost = lost
             .iter()
             .map(|&id| format!("{} was lost before the store went down", self.title(id)));
-        self.troubles.extend(Vec::from_iter(lost.take(MAX_TROUBLES)));
+        self.troubles.extend(BTreeSet::from_iter(lost).into_iter().take(MAX_TROUBLES));
         self.news.is_all_changed = true;
         self.repair_where(|_| true);
     }

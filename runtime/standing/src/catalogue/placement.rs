@@ -3,7 +3,8 @@
 use std::cmp::Reverse;
 
 use bytesize::ByteSize;
-use pagemesh_client::{Cause, Origin, ProviderId, Refusal};
+use pagemesh_client::{Cause, GroupId, Origin, ProviderId, Refusal};
+use pagemesh_pfs::collision;
 
 use super::{Applicant, Catalogue, Presence, Seat, Spec};
 
@@ -30,6 +31,7 @@ impl Catalogue {
     /// Up to `count` more nodes, beside those that are `staying` and at none of the `barred` places.
     pub(super) fn place(
         &self,
+        id: GroupId,
         spec: &Spec,
         staying: &[ProviderId],
         barred: &[usize],
@@ -49,13 +51,13 @@ impl Catalogue {
                     .iter()
                     .filter(|other| spec.is_spread && other.profile.group == profile.group);
                 let on_host = chosen.iter().filter(|other| other.profile.host == profile.host);
-                let is_abroad = spec.home.as_ref() != Some(&profile.group);
-                (
-                    in_group.count(),
-                    is_abroad,
-                    on_host.count(),
-                    Reverse(self.seats[&profile.place].free()),
-                )
+                let is_abroad = !spec.is_hashed && spec.home.as_ref() != Some(&profile.group);
+                let merit = if spec.is_hashed {
+                    collision::hash((chosen.len() as u64) << 32 | profile.place as u64, id.0)
+                } else {
+                    self.seats[&profile.place].free() as u64
+                };
+                (in_group.count(), is_abroad, on_host.count(), Reverse(merit))
             });
             chosen.extend(best);
         }

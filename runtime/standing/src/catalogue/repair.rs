@@ -129,6 +129,7 @@ impl Catalogue {
             }
             if !config.is_frozen {
                 config.learners.extend(self.place(
+                    id,
                     spec,
                     &staying,
                     &entry.leaving,

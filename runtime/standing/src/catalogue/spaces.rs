@@ -121,10 +121,11 @@ impl Catalogue {
                 copies,
                 protocol: Protocol::WriteAll,
                 is_spread: true,
+                is_hashed: false,
                 home: None,
                 class,
             };
-            let members = self.place(&spec, &[], &[], copies);
+            let members = self.place(id, &spec, &[], &[], copies);
             if members.len() < copies {
                 ids[..index].iter().for_each(|&id| self.remove(id));
                 let reason = self.no_room(&spec);

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use pagemesh_client::{Answer, Cargo, GroupId, Op, Protocol, ProviderId};
+use pagemesh_client::{Answer, Cargo, Cause, GroupId, Op, Protocol, ProviderId};
 
 use super::{Ballot, Context, Message, Replica, Role, Version};
 use crate::answers::CallId;
@@ -121,9 +121,7 @@ impl Replica {
     }
 
     fn is_member(&self) -> bool {
-        self.promised.epoch == self.config.epoch
-            && self.config.members.contains(&self.own)
-            && !self.config.is_frozen
+        self.promised.epoch == self.config.epoch && self.config.members.contains(&self.own)
     }
 
     pub(super) fn dispatch(&mut self, context: &mut Context) {
@@ -159,6 +157,9 @@ impl Replica {
         if !self.is_member() {
             return context.outbox.answer(call.id, Answer::Elsewhere(None), Cargo::new());
         }
+        if self.config.is_frozen {
+            return self.serve_frozen(call, context);
+        }
         let is_served_here = if call.op.is_query() {
             version.ballot == self.promised
         } else {
@@ -192,6 +193,17 @@ impl Replica {
             self.send(member, Message::Survey(number), context);
         }
         self.on_surveyed(self.own, number, self.promised, version, context);
+    }
+
+    /// An update that was made before the freeze is in the save, so its client must learn of it.
+    fn serve_frozen(&mut self, call: Call, context: &mut Context) {
+        let is_leader = matches!(self.role, Role::Leader(_));
+        if call.op.is_query() || is_leader && self.recall(&call).is_none() {
+            let refusal = Cause::Unavailable.because("the store is going down. Nothing was done");
+            context.outbox.answer(call.id, Answer::Refused(refusal), Cargo::new());
+        } else {
+            self.pass_to_leader(call, context);
+        }
     }
 
     pub(super) fn on_surveyed(

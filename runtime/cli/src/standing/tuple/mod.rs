@@ -15,7 +15,7 @@ use pagemesh_client::GroupId;
 use serde_json::{Value, json};
 
 use super::Remote;
-use crate::arguments::{seconds, size};
+use crate::arguments::{seconds, size, term};
 use crate::{print, printable, say};
 
 /// So that a script can tell it from an error.
@@ -53,7 +53,7 @@ enum Action {
         #[command(flatten)]
         call: Call,
         /// It comes back after this long unless it is completed. Prints {"lease": ..., "tuple": ...}
-        #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+        #[arg(long, value_name = "SECONDS", value_parser = term)]
         lease: Option<Duration>,
     },
     /// Remove a leased tuple for good and insert its results, in one step
@@ -193,7 +193,7 @@ fn list(store: &Store, dir: &Path, as_json: bool) -> Result<()> {
         writeln!(
             text,
             "{:>10} tuples  tolerance {}  {} classes of {} copies  {:>10}  {}",
-            count.map_or("lost".to_owned(), |count| count.to_string()),
+            count.map_or("has lost".to_owned(), |count| count.to_string()),
             space.tolerance,
             space.classes.len(),
             space.copies,

@@ -111,3 +111,32 @@ fn copies_prefer_the_clients_group_until_it_is_full() {
     );
     store.down();
 }
+
+#[test]
+fn hashed_blocks_lie_all_over_the_store_and_a_batch_on_them_outlasts_a_death() {
+    const BYTES: usize = 64 << 10;
+    let standing = Standing::up("-n 4 --groups a,b");
+    let store = standing.connect();
+    let blocks = Vec::from_iter((0..64).map(|seed| {
+        let block = store.alloc(BYTES, &BlockOptions::new().hashed(true)).unwrap();
+        block.put(&noise(seed, BYTES)).map(|()| block).unwrap()
+    }));
+    let listed = standing.status()["store"]["blocks"].take();
+    let pairs = listed.as_array().unwrap().iter().map(|block| block["nodes"].to_string());
+    assert!(std::collections::BTreeSet::from_iter(pairs).len() >= 9, "{listed}");
+    let get_all = || {
+        let mut bytes = vec![0u8; blocks.len() * BYTES];
+        store
+            .get_all(
+                blocks.iter().zip(bytes.chunks_mut(BYTES)).map(|(block, room)| (block, 0, room)),
+            )
+            .unwrap();
+        assert!((0..).zip(bytes.chunks(BYTES)).all(|(seed, got)| got == noise(seed, BYTES)));
+    };
+    get_all();
+    standing.kill(&[0]);
+    get_all();
+    let past_the_end = store.get_all([(&blocks[0], BYTES, &mut [0u8][..])]);
+    assert_eq!(past_the_end.unwrap_err().kind(), ErrorKind::InvalidUse);
+    standing.down();
+}

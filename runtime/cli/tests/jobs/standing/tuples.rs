@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use nix::sys::signal::Signal::{SIGKILL, SIGSTOP};
-use pagemesh::{ErrorKind, Pattern, SpaceOptions, template, tuple};
+use pagemesh::{ErrorKind, Pattern, Space, SpaceOptions, template, tuple};
 
 use super::Standing;
 use crate::harness::{Running, Sandbox, is_rank, signal};
@@ -30,7 +30,7 @@ fn the_bag_of_tasks_is_exact_while_workers_and_pairs_of_nodes_are_killed() {
     let counter = start("count 3000000");
     // Tasks are let out a few at a time, so that every round has work however fast the workers are.
     let mut held = Vec::from_iter((0..1000).map(|task| {
-        space.lease(&template![task, "task", Pattern::int(), Pattern::int()]).unwrap()
+        space.lease(&template![task, Pattern::int(), Pattern::int(), Pattern::int()]).unwrap()
     }));
     let mut workers: Vec<Running> = vec![start("work")];
     for (round, process) in ["pid", "agent_pid", "pid"].into_iter().enumerate() {
@@ -46,8 +46,15 @@ fn the_bag_of_tasks_is_exact_while_workers_and_pairs_of_nodes_are_killed() {
         victim.wait();
         if process == "agent_pid" {
             store.wait_until(|status| {
-                status["redundant"] == true && status.to_string().matches("away").count() == 2
+                let classes = status["store"]["spaces"][0]["classes"].as_array().unwrap();
+                let is_refilled = |class: &serde_json::Value| {
+                    let nodes = class.as_array().unwrap();
+                    nodes.len() == 3 && pair.iter().all(|&dead| !nodes.contains(&dead.into()))
+                };
+                classes.iter().all(is_refilled)
             });
+            // Three nodes could not outlast two more crashes.
+            assert_eq!(store.status()["redundant"], false);
             assert_eq!(store.output("rejoin").lines().count(), 2);
         }
         store.wait_until(|status| {
@@ -60,8 +67,11 @@ fn the_bag_of_tasks_is_exact_while_workers_and_pairs_of_nodes_are_killed() {
     drop(held);
     workers.push(start("work"));
     assert!(counter.wait().succeeded().stdout.contains("there are 216816 primes below 3000000\n"));
-    workers.into_iter().for_each(|worker| drop(worker.wait().succeeded()));
-    assert_eq!(space.count().unwrap(), 1);
+    assert_eq!(space.count().unwrap(), 0);
+    for worker in workers {
+        signal(worker.pid(), SIGKILL);
+        worker.wait();
+    }
     store.down();
 }
 
@@ -122,15 +132,17 @@ fn the_command_keeps_every_kind_of_field_across_a_restart() {
 fn a_blocked_take_outlives_its_nodes_and_a_killed_one_takes_nothing() {
     let store = Standing::up("-n 3");
     store.output("tuple insert [0]");
-    let takers = ["[1,null]", "[null,2,null]", "[3,null]"]
+    let takers = ["[1,null]", "[null,2,null]", "[3,null]", "[3,null] --lease 600"]
         .map(|json| store.0.start(&mut store.0.command(&format!("tuple take {json} --dir store"))));
     for node in 0..3 {
         store.kill(&[node]);
         store.wait_until_whole();
     }
-    let [keyed, wildcard, killed] = takers;
-    signal(killed.pid(), SIGKILL);
-    killed.wait();
+    let [keyed, wildcard, killed @ ..] = takers;
+    for taker in killed {
+        signal(taker.pid(), SIGKILL);
+        taker.wait();
+    }
     for json in ["[3,3]", "[1,1]", "[9,2,2]"] {
         store.output(&format!("tuple insert {json}"));
     }
@@ -139,6 +151,29 @@ fn a_blocked_take_outlives_its_nodes_and_a_killed_one_takes_nothing() {
         ["[1,1]\n", "[9,2,2]\n"]
     );
     assert_eq!(store.output("tuple take [null,null] --timeout 0"), "[3,3]");
+    store.down();
+}
+
+#[test]
+fn going_down_under_busy_workers_loses_and_repeats_no_tuple() {
+    let store = Standing::up("-n 3");
+    let open = || store.connect().space("busy", &SpaceOptions::new()).unwrap();
+    let space = open();
+    let pass = |key: i32| {
+        let steps = [
+            |space: &Space, key| space.insert(&tuple![key]),
+            |space: &Space, key| space.take(&template![key]).map(drop),
+        ];
+        steps.iter().cycle().take_while(|step| step(&space, key).is_ok()).count() % 2
+    };
+    let held: usize = std::thread::scope(|scope| {
+        let workers = [0, 1, 2, 3].map(|key| scope.spawn(move || pass(key)));
+        space.read(&template![3]).unwrap();
+        store.down();
+        workers.map(|worker| worker.join().unwrap()).iter().sum()
+    });
+    store.output("up");
+    assert_eq!(open().count().unwrap(), held as u64);
     store.down();
 }
 

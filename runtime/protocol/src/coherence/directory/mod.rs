@@ -27,6 +27,13 @@ enum Open {
     Eviction { node: NodeId, asked: Pages, drop: PageMask, save: PageMask },
 }
 
+/// What an eviction leaves behind.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Legacy {
+    pub heir: Option<NodeId>,
+    pub lent: PageMask,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct Entry {
     /// As they stood before what is open.
@@ -70,7 +77,7 @@ impl Directory {
         &mut self,
         from: NodeId,
         pages: Pages,
-        heir: Option<NodeId>,
+        Legacy { heir, lent }: Legacy,
         backing: Backing,
         out: &mut Outbox,
     ) {
@@ -84,6 +91,7 @@ impl Directory {
             Open::Transfer(transfer) => entry.whereabouts.record_transfer(&transfer),
             Open::Eviction { node, drop, save, .. } => {
                 entry.whereabouts.record_saving(node, save, heir, backing);
+                entry.whereabouts.entry(node).lent |= lent & (drop | save);
                 entry.whereabouts.record_leaving(node, drop | save);
             }
         }
@@ -130,7 +138,6 @@ impl Entry {
             self.open.push(match petition {
                 Petition::Fetch(request) => Open::Transfer(plan::start_transfer(
                     &self.whereabouts,
-                    from,
                     &request,
                     busy,
                     backing,

@@ -46,20 +46,20 @@ fn harmless(whereabouts: &Whereabouts, request: &Request) -> PageMask {
 /// that the requester reads its own copy of a file and leaves the network alone.
 fn loads(
     whereabouts: &Whereabouts,
-    requester: NodeId,
-    stripe: usize,
+    request: &Request,
     missing: PageMask,
     backing: Backing,
     config: &Setting,
 ) -> Vec<(NodeId, Area, PageMask)> {
+    let (requester, stripe) = (request.requester, request.asked.stripe);
     let (only_on_disk, in_file) =
         (missing - whereabouts.in_memory(), missing & whereabouts.in_file(backing));
     let mut loads = whereabouts.on_own_disks(only_on_disk - in_file);
     if !in_file.is_empty() {
         let mut copies = backing.copies(stripe, config);
         let is_local = copies.clone().any(|node| node == requester);
-        let node =
-            if is_local { requester } else { copies.next().expect("a stripe has a primary") };
+        let remote = if request.prefers_mirror { copies.last() } else { copies.next() };
+        let node = if is_local { requester } else { remote.expect("a stripe has a primary") };
         let pages = if is_local && backing.is_mapped { in_file } else { in_file & only_on_disk };
         loads.extend((!pages.is_empty()).then_some((node, Area::File(backing.id), pages)));
     }
@@ -69,13 +69,12 @@ fn loads(
 /// Grants what the request needs and what it can have of the rest, and sends the orders.
 pub(super) fn start_transfer(
     whereabouts: &Whereabouts,
-    requester: NodeId,
     request: &Request,
     busy: PageMask,
     backing: Backing,
     out: &mut Outbox,
 ) -> Transfer {
-    let manager = out.config.id;
+    let (manager, requester) = (out.config.id, request.requester);
     let granted = request.needed | (harmless(whereabouts, request) - busy);
     let untouched =
         granted - whereabouts.in_memory() - whereabouts.unsaved - whereabouts.in_file(backing);
@@ -83,7 +82,7 @@ pub(super) fn start_transfer(
     let exclusive = if request.access == Access::Write { granted } else { untouched };
     let missing = granted - untouched - whereabouts.of(requester).copies;
 
-    let loads = loads(whereabouts, requester, request.asked.stripe, missing, backing, out.config);
+    let loads = loads(whereabouts, request, missing, backing, out.config);
     let from_memory = missing - loads.iter().map(|&(_, _, pages)| pages).collect();
     // The manager's own copy is one crossing nearer than the owner's.
     let from_manager = from_memory & whereabouts.of(manager).copies;
@@ -97,9 +96,12 @@ pub(super) fn start_transfer(
             (from_memory - from_manager) & holding.owned
         };
         let invalidate = exclusive & holding.copies;
-        if !(send | invalidate).is_empty() {
+        if !(send | invalidate).is_empty() || holding.lent.intersects(exclusive) {
             orders.push((node, send, invalidate, None));
         }
+    }
+    if request.has_lent {
+        orders.push((requester, NONE, NONE, None));
     }
     if orders.is_empty() {
         orders.push((manager, NONE, NONE, None));

@@ -14,6 +14,8 @@ pub(super) struct Holding {
     pub swapped: PageMask,
     /// The node has recovery copies of these: the current contents, unless they are `changed`.
     pub recovery: PageMask,
+    /// The node has evicted these, but others may still have them from it.
+    pub lent: PageMask,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -98,6 +100,7 @@ impl Whereabouts {
             holding.copies -= transfer.exclusive;
             holding.owned -= transfer.exclusive;
             holding.swapped -= transfer.exclusive;
+            holding.lent -= transfer.exclusive;
         }
         self.add_copies(transfer.requester, transfer.granted().mask);
         self.unsaved |= transfer.exclusive;

@@ -73,7 +73,7 @@ pub fn run(seed: u64, tally: &mut Tally) -> Result<(), String> {
     run.scene.run_until("all calls have ended", |scene| scene.users.are_done())?;
     run.check_intersection()?;
     if rng.bool() {
-        run.scene.restart(nodes)?;
+        run.restart_under_load(nodes)?;
     }
     run.scene.run_for(2 * CLIENT_TIMEOUT)?;
     for fields in [1, 2] {
@@ -114,6 +114,19 @@ impl Run {
                 return Ok(reply.clone());
             }
         }
+    }
+
+    fn restart_under_load(&mut self, nodes: usize) -> Result<(), String> {
+        self.log.borrow_mut().is_over = false;
+        for _ in 0..16 {
+            self.scene.users.start(Worker::new(&self.log, None), &mut self.scene.cluster);
+        }
+        let pause = self.scene.some_time(Duration::from_millis(5));
+        self.scene.run_for(pause)?;
+        self.scene.close()?;
+        self.log.borrow_mut().is_over = true;
+        self.scene.run_until("all calls have ended", |scene| scene.users.are_done())?;
+        self.scene.restart(nodes)
     }
 
     fn write_groups(&self) -> Result<Vec<Vec<usize>>, String> {

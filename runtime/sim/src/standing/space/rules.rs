@@ -23,6 +23,8 @@ pub enum Reply {
     Found(Tuple),
     /// Nothing was done.
     Nothing,
+    /// The same, because the store was going down.
+    Refused,
 }
 
 #[derive(Clone, Debug)]
@@ -60,7 +62,7 @@ fn lives(history: &[Record]) -> BTreeMap<&Tuple, Life<'_>> {
     let mut lives = BTreeMap::<_, Life>::new();
     for record in history {
         match (&record.act, &record.end) {
-            (Act::Insert(_) | Act::Complete(..), Some((_, Reply::Nothing))) => {}
+            (Act::Insert(_) | Act::Complete(..), Some((_, Reply::Nothing | Reply::Refused))) => {}
             (Act::Insert(tuple), _) => lives.entry(tuple).or_default().birth = Some(record),
             (Act::Complete(task, results), _) => {
                 results
@@ -110,8 +112,10 @@ fn check_search(
     unanswered: &[&Record],
     classes: usize,
 ) -> Result<(), String> {
-    let (Act::Read(template) | Act::Take(template) | Act::Lease(template), Some((end, reply))) =
-        (&record.act, &record.end)
+    let (
+        Act::Read(template) | Act::Take(template) | Act::Lease(template),
+        Some((end, reply @ (Reply::Found(_) | Reply::Nothing))),
+    ) = (&record.act, &record.end)
     else {
         return Ok(());
     };

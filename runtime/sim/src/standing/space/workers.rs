@@ -104,6 +104,7 @@ impl Worker {
             Ok(Answer::NotYet) => Reply::Nothing,
             Ok(_) => Reply::Done,
             Err(refusal) if refusal.cause == Cause::LeaseLost => Reply::Nothing,
+            Err(refusal) if refusal.message.contains("going down") => Reply::Refused,
             Err(refusal) => return Err(format!("{record:?} has failed: {refusal}")),
         };
         if let (Act::Lease(_), Reply::Found(tuple)) = (&record.act, &reply) {
