@@ -1,6 +1,7 @@
 //! pagemesh's benchmarks. Each prints ratios to a peer or a floor that it measures in the same run.
 
 mod blocks;
+mod collisions;
 mod flatness;
 mod floors;
 mod footprint;
@@ -12,6 +13,7 @@ mod product;
 mod redis;
 mod reuse;
 mod sample;
+mod scale;
 mod scan;
 mod standing;
 mod tuples;
@@ -66,6 +68,14 @@ enum Benchmark {
     Blocks,
     /// Insert and take, against Redis and with a million tuples held. Installs Redis if it is missing
     Tuples,
+    /// Up to 1,024 simulated nodes with and without access trees, calibrated on two real ones
+    Scale {
+        /// Write a plot to this SVG file
+        #[arg(long)]
+        plot: Option<PathBuf>,
+    },
+    /// The contention of a million requests under the collision rule, one hash, and round robin
+    Collisions,
     /// What the benchmarks run as ranks
     #[command(hide = true, subcommand)]
     Rank(Workload),
@@ -84,6 +94,8 @@ fn main() -> Result<ExitCode> {
         Benchmark::Volatility => volatility::run(&Product::build()?, runs)?,
         Benchmark::Blocks => blocks::run(&Product::build()?, runs)?,
         Benchmark::Tuples => tuples::run(&Product::build()?, runs)?,
+        Benchmark::Scale { plot } => scale::run(&Product::build()?, runs, plot.as_deref())?,
+        Benchmark::Collisions => collisions::run(runs),
         Benchmark::Rank(workload) => workload.run().map(|()| true)?,
     };
     Ok(if is_on_target { ExitCode::SUCCESS } else { ExitCode::FAILURE })

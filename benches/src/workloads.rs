@@ -23,6 +23,8 @@ pub enum Workload {
     },
     /// Rank 0 reads pages of rank 1's in a random order. The time is that of one
     Faults,
+    /// The time is that of one
+    Barriers,
     /// Rank 0 reads all that rank 1 has written, with no hint
     Stream {
         mebibytes: usize,
@@ -198,6 +200,14 @@ impl Workload {
         let job = pagemesh::init()?;
         match self {
             Self::Faults => faults(job),
+            Self::Barriers => {
+                const COUNT: u32 = 5000;
+                report(
+                    job,
+                    time(job, || Ok((1..COUNT).try_for_each(|_| job.barrier())?))?
+                        / f64::from(COUNT),
+                )
+            }
             Self::Stream { mebibytes } => stream(job, mebibytes),
             Self::Swap { mebibytes } => swap(job, mebibytes),
             Self::Checkpoint { mebibytes, every, background, with_writes } => {

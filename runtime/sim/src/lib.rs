@@ -16,6 +16,7 @@ pub mod seeded;
 mod shared;
 pub mod shelf;
 pub mod standing;
+pub mod timed;
 mod violation;
 mod world;
 

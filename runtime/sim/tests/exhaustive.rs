@@ -36,6 +36,14 @@ fn nodes_with_room_for_one_page() {
 }
 
 #[test]
+fn a_relay_with_two_children() {
+    // Node 0 manages the page, and the last three are a subtree.
+    let shape = Shape { tree_fan_out: Some(2), ..Shape::new(5, 1, 1) };
+    let findings = Search { shape, kind: Kind::Array, accesses: vec![1, 1, 2, 1, 1] }.run();
+    assert_sound(findings);
+}
+
+#[test]
 fn the_search_finds_planted_bugs() {
     let violation = |bug| search(1, [1, 1, 1], Some(bug)).violation.map(|(violation, _)| violation);
     assert!(matches!(violation(Bug::SkipInvalidation), Some(Violation::TwoWriters(_))));

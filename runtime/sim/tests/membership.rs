@@ -12,3 +12,12 @@ fn every_story_ends_as_it_should() {
     }
     assert!(Story::ALL.iter().all(|story| tally[story] > 50), "{tally:?}");
 }
+
+#[test]
+fn a_large_job_elects_a_new_leader_without_all_calling_all() {
+    const NODES: usize = 200;
+    for seed in 0..3 {
+        let pairs = membership::lose_leader(NODES, seed).unwrap();
+        assert!(pairs <= 25 * NODES, "seed {seed}: {pairs}");
+    }
+}

@@ -52,6 +52,10 @@ pub struct DrillOptions {
     #[arg(long, value_name = "SIZE")]
     memory: Option<String>,
 
+    /// Use access trees however few the nodes are
+    #[arg(long)]
+    trees: bool,
+
     /// A file that your program writes, to compare along with those in its store
     #[arg(long, value_name = "FILE", requires = "own_program")]
     result: Vec<PathBuf>,
@@ -107,6 +111,7 @@ impl DrillOptions {
             nodes: self.nodes.into(),
             memory: self.memory.clone(),
             uses_tcp: false,
+            uses_trees: self.trees,
             is_background: false,
             own_program: self.own_program.clone(),
             results: self.result.clone(),

@@ -28,6 +28,7 @@ pub struct Subject {
     pub nodes: usize,
     pub memory: Option<String>,
     pub uses_tcp: bool,
+    pub uses_trees: bool,
     pub is_background: bool,
     pub own_program: Vec<OsString>,
     pub results: Vec<PathBuf>,
@@ -45,6 +46,9 @@ impl Subject {
         self.program = if rng.u32(..3) == 0 { BuiltIn::Matmul } else { BuiltIn::Mgs };
         (self.is_mapped, self.uses_tcp, self.nodes) = (rng.bool(), rng.bool(), rng.usize(3..=4));
         self.is_background = rng.u32(..3) == 0;
+        if rng.u32(..4) == 0 {
+            (self.uses_trees, self.nodes) = (true, 8);
+        }
         self.memory = (rng.u32(..3) == 0)
             .then(|| if self.program == BuiltIn::Mgs { "1MiB" } else { "12MiB" }.to_owned());
     }
@@ -87,6 +91,7 @@ impl Subject {
         ]);
         command.extend(self.memory.iter().flat_map(|memory| ["--memory".into(), memory.into()]));
         command.extend(self.is_background.then(|| "--background-checkpoints".into()));
+        command.extend(self.uses_trees.then(|| "--trees=on".into()));
         command.extend(is_resumed.then(|| "--resume".into()));
         if !self.own_program.is_empty() {
             return command
@@ -152,6 +157,7 @@ impl fmt::Display for Subject {
         [
             (self.is_mapped, ", mapped"),
             (self.uses_tcp, ", over TCP"),
+            (self.uses_trees, ", with trees"),
             (self.is_background, ", with checkpoints in the background"),
         ]
         .iter()

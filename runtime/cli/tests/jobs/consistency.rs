@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use anyhow::Result;
 use pagemesh::{Job, Reduce};
 
-use crate::harness::{Sandbox, as_rank};
+use crate::harness::{Sandbox, as_rank, total};
 
-const ROUNDS: usize = 1500;
+const WITH_TREES: &str = "-n 16 --trees on --report report.json";
 
 /// Runs `body` on two fresh-valued variables each round, and returns what each rank observed in
 /// each. The accesses are relaxed, so only the page protocol orders them.
@@ -19,8 +19,9 @@ fn litmus(
     let stripe = 64 * job.page_size() / 8;
     let mut array = job.array::<u64>("cells", 4 * stripe)?;
     let cells = array.atomics()?;
-    let mut observed = vec![0; ROUNDS * job.size() * 2];
-    for round in 0..ROUNDS {
+    let rounds = if job.size() <= 4 { 1500 } else { 300 };
+    let mut observed = vec![0; rounds * job.size() * 2];
+    for round in 0..rounds {
         // Vary the managers, the owners and who holds read copies.
         let (x, y) = (&cells[round % 4 * stripe], &cells[round / 4 % 4 * stripe + stripe / 2]);
         if job.rank() == round / 16 % job.size() {
@@ -57,18 +58,29 @@ fn assert_never(rounds: &[Vec<[u64; 2]>], is_forbidden: impl Fn(&[[u64; 2]]) -> 
     assert!(rounds.iter().any(|round| round != &rounds[0]), "the ranks never raced");
 }
 
+fn run_with_trees(flags: &str) {
+    let sandbox = Sandbox::new();
+    sandbox.run_job(&format!("{WITH_TREES} {flags}")).succeeded();
+    assert!(total(&sandbox.json("report.json"), "pages_lent") > 1000, "the trees were barely used");
+}
+
 #[test]
 fn store_buffering_is_never_seen() {
     as_rank(|job| {
         let rounds = litmus(job, |x, y| {
             let (mine, theirs) = if job.rank() == 0 { (x, y) } else { (y, x) };
-            in_order(|| set(mine), || theirs.load(Relaxed))
+            // Any others only spread copies.
+            in_order(
+                || if job.rank() < 2 { set(mine) } else { mine.load(Relaxed) },
+                || theirs.load(Relaxed),
+            )
         })?;
         assert_never(&rounds, |seen| seen[0][1] == 0 && seen[1][1] == 0);
         Ok(())
     });
     Sandbox::new().run_job("-n 2 --transport tcp").succeeded();
     Sandbox::unprivileged().run_job("-n 2").succeeded();
+    run_with_trees("--transport tcp --groups a,b");
 }
 
 #[test]
@@ -82,6 +94,7 @@ fn a_flag_is_never_seen_before_its_message() {
         Ok(())
     });
     Sandbox::new().run_job("-n 3").succeeded();
+    run_with_trees("");
 }
 
 #[test]
@@ -90,13 +103,16 @@ fn readers_agree_on_the_order_of_independent_writes() {
         let rounds = litmus(job, |x, y| match job.rank() {
             0 => [set(x), 0],
             1 => [set(y), 0],
-            2 => in_order(|| x.load(Relaxed), || y.load(Relaxed)),
+            rank if rank % 2 == 0 => in_order(|| x.load(Relaxed), || y.load(Relaxed)),
             _ => in_order(|| y.load(Relaxed), || x.load(Relaxed)),
         })?;
-        assert_never(&rounds, |seen| seen[2] == [1, 0] && seen[3] == [1, 0]);
+        assert_never(&rounds, |seen| {
+            [2, 3].iter().all(|&first| seen[first..].iter().step_by(2).any(|pair| *pair == [1, 0]))
+        });
         Ok(())
     });
     Sandbox::new().run_job("-n 4 --transport tcp").succeeded();
+    run_with_trees("--transport tcp --mesh 4x4");
 }
 
 fn on_threads(threads: usize, work: impl Fn() + Sync) {
@@ -122,10 +138,7 @@ fn atomic_increments_from_many_threads_all_count() {
     });
     let sandbox = Sandbox::unprivileged();
     sandbox.run_job("-n 4 --ranks 8 --report report.json").succeeded();
-    assert!(
-        crate::harness::total(&sandbox.json("report.json"), "pages_sent") > 20,
-        "the page barely moved"
-    );
+    assert!(total(&sandbox.json("report.json"), "pages_sent") > 20, "the page barely moved");
 }
 
 #[test]

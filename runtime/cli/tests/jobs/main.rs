@@ -16,5 +16,6 @@ mod memory;
 mod observing;
 mod recovery;
 mod reports;
+mod scale;
 mod standing;
 mod versions;

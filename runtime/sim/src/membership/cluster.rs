@@ -1,6 +1,6 @@
 //! The members of one job, the network between them, and the progress of their nodes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -41,6 +41,8 @@ pub(super) struct Cluster {
     /// The latest that any member has had.
     pub record: Record,
     pub now: Duration,
+    /// The places that have needed a connection, the lower first.
+    pub pairs: BTreeSet<(usize, usize)>,
     rng: Rng,
     in_flight: Vec<(MemberId, MemberId, Message)>,
     store: Catalogue,
@@ -75,6 +77,7 @@ impl Cluster {
             always_crashes: false,
             record,
             now: Duration::ZERO,
+            pairs: BTreeSet::new(),
             rng,
             in_flight: Vec::new(),
             store: Catalogue::empty([1; 16], nodes, 1, Striping::WIDEST),
@@ -158,6 +161,7 @@ impl Cluster {
         let mut messages = std::mem::take(&mut self.in_flight);
         self.rng.shuffle(&mut messages);
         for (from, to, message) in messages {
+            self.pairs.insert((from.place.min(to.place), from.place.max(to.place)));
             let is_cut = self.seats[from.place].side != self.seats[to.place].side;
             match &mut self.seats[to.place] {
                 _ if is_cut || self.rng.f64() < self.loss => {}

@@ -120,15 +120,8 @@ impl Cluster {
     }
 }
 
-pub fn run(seed: u64, tally: &mut BTreeMap<Story, u64>) -> Result<(), String> {
-    let mut rng = Rng::with_seed(seed);
-    let story = Story::ALL[rng.usize(..Story::ALL.len())];
-    let has_witness = story == Story::WitnessAway || rng.bool();
-    let nodes = match story {
-        Story::Split | Story::SplitForGood => 4,
-        _ => rng.usize(if has_witness { 2 } else { 3 }..=7),
-    };
-    let settings = Settings {
+fn settings() -> Settings {
+    Settings {
         is_cluster: true,
         default_ranks: None,
         retries: RETRIES,
@@ -137,8 +130,27 @@ pub fn run(seed: u64, tally: &mut BTreeMap<Story, u64>) -> Result<(), String> {
         partition_timeout: PARTITION_TIMEOUT,
         intervals: [None; 2],
         arrangement: Default::default(),
+    }
+}
+
+/// Kills the leader's host in a job of many nodes. Returns how many pairs of members have talked
+/// by the time that the job runs again.
+pub fn lose_leader(nodes: usize, seed: u64) -> Result<usize, String> {
+    let mut cluster = Cluster::new(nodes, false, settings(), Rng::with_seed(seed));
+    cluster.until_running(0, 0)?;
+    cluster.end_agent(cluster.leader().ok_or("nobody leads")?);
+    cluster.until_running(1, 1).map(|()| cluster.pairs.len())
+}
+
+pub fn run(seed: u64, tally: &mut BTreeMap<Story, u64>) -> Result<(), String> {
+    let mut rng = Rng::with_seed(seed);
+    let story = Story::ALL[rng.usize(..Story::ALL.len())];
+    let has_witness = story == Story::WitnessAway || rng.bool();
+    let nodes = match story {
+        Story::Split | Story::SplitForGood => 4,
+        _ => rng.usize(if has_witness { 2 } else { 3 }..=7),
     };
-    let mut cluster = Cluster::new(nodes, has_witness, settings, rng.fork());
+    let mut cluster = Cluster::new(nodes, has_witness, settings(), rng.fork());
     cluster.always_crashes = story == Story::AlwaysCrashes;
     *tally.entry(story).or_default() += 1;
     tell(story, &mut cluster, &mut rng).map_err(|error| {

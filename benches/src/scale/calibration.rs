@@ -1,0 +1,122 @@
+//! Fits the simulator's costs to real jobs on two nodes, and tries them on other such jobs.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use pagemesh_protocol::Arrangement;
+use pagemesh_sim::timed::{Costs, Experiment, Fabric, PAGE_BYTES, Workload};
+
+use crate::product::{Product, seconds};
+use crate::sample::Sample;
+
+const TWO_NODES: &str = "-n 2 --transport tcp";
+const MEBIBYTES: usize = 256;
+
+/// Each with what it is on two nodes.
+const PROGRAMS: [(&str, Workload); 4] = [
+    ("MGS 2048", Workload::Mgs { size: 2048, steps: usize::MAX }),
+    ("matmul 2048", Workload::Matmul { size: 2048 }),
+    ("Jacobi 4096", Workload::Jacobi { size: 4096, sweeps: 50 }),
+    ("MGS 1024", Workload::Mgs { size: 1024, steps: usize::MAX }),
+];
+
+/// The medians of all turns.
+pub struct Calibration {
+    costs: Costs,
+    /// As in [`PROGRAMS`].
+    element_seconds: Vec<f64>,
+}
+
+impl Calibration {
+    pub fn costs_for(&self, workload: Workload) -> Costs {
+        let is_alike = |(_, known): &(_, Workload)| {
+            std::mem::discriminant(known) == std::mem::discriminant(&workload)
+        };
+        let index = PROGRAMS.iter().position(is_alike);
+        Costs {
+            element_seconds: index.map_or(0.0, |index| self.element_seconds[index]),
+            ..self.costs
+        }
+    }
+}
+
+fn real_seconds(product: &Product, workload: Workload, job: &str) -> Result<f64> {
+    seconds(&mut product.command(&match workload {
+        Workload::Mgs { size, .. } => format!("mgs --size {size} --json {job}"),
+        Workload::Matmul { size } => format!("matmul --size {size} --json {job}"),
+        Workload::Jacobi { size, sweeps } => format!("run {job} -- ../jacobi {size} {sweeps}"),
+        Workload::HotPage { .. } => unreachable!("it is no program"),
+    }))
+}
+
+/// A barrier is a switch and one message at each end. A remote fault is a switch, and two messages
+/// and a page at each end. A stream goes at the pace of one end.
+fn fit(product: &Product) -> Result<Costs> {
+    let measure = |workload: &str| seconds(&mut product.job(TWO_NODES, workload)?);
+    let pages = ((MEBIBYTES << 20) / PAGE_BYTES) as f64;
+    let (barrier, fault) = (measure("barriers")?, measure("faults")?);
+    let page = measure(&format!("stream {MEBIBYTES}"))? / pages;
+    let fresh_page = measure(&format!("sweep {} 0", 2 * MEBIBYTES))? / pages;
+    let message = ((fault - barrier) / 2.0 - page).clamp(0.0, barrier / 2.0);
+    let [switch, message, page, fresh_page] =
+        [barrier - 2.0 * message, message, page, fresh_page].map(Duration::from_secs_f64);
+    Ok(Costs { switch, message, page, fresh_page, element_seconds: 0.0 })
+}
+
+/// Prints how well the costs of each turn predict the real jobs of that turn.
+pub fn calibrate(product: &Product, runs: u16) -> Result<Calibration> {
+    let mut fits = Vec::new();
+    // For each program: its kernel's pace, and its real and simulated seconds.
+    let mut results = PROGRAMS.map(|_| Vec::<[f64; 3]>::new());
+    for _ in 0..runs {
+        let costs = fit(product)?;
+        fits.push(costs);
+        for ((_, workload), results) in PROGRAMS.into_iter().zip(&mut results) {
+            // Two ranks on one node compete for memory as those of two nodes do, and move no pages.
+            let element_seconds =
+                2.0 * real_seconds(product, workload, "--ranks 2")? / workload.elements() as f64;
+            let (arrangement, costs) = (Arrangement::default(), Costs { element_seconds, ..costs });
+            let experiment = Experiment {
+                nodes: 2,
+                workload,
+                arrangement,
+                fabric: Fabric::Loopback,
+                costs,
+                recovers: false,
+            };
+            results.push([
+                element_seconds,
+                real_seconds(product, workload, TWO_NODES)?,
+                experiment.run()?.time.as_secs_f64(),
+            ]);
+        }
+    }
+    let column = |results: &[[f64; 3]], index: usize| {
+        Sample::from_iter(results.iter().map(|result| result[index]))
+    };
+    println!("| On two nodes | Real, s | Simulated, s | Error |\n{}|", "| --- ".repeat(4));
+    for ((name, _), results) in PROGRAMS.iter().zip(&results) {
+        let (real, simulated) = (column(results, 1), column(results, 2));
+        println!(
+            "| {name} | {real} | {simulated} | {:+.0}% |",
+            100.0 * (simulated.ratio_to(&real) - 1.0)
+        );
+    }
+    let median = |of: fn(&Costs) -> Duration| {
+        Duration::from_secs_f64(
+            Sample::from_iter(fits.iter().map(|costs| of(costs).as_secs_f64())).median(),
+        )
+    };
+    let costs = Costs {
+        switch: median(|costs| costs.switch),
+        message: median(|costs| costs.message),
+        page: median(|costs| costs.page),
+        fresh_page: median(|costs| costs.fresh_page),
+        element_seconds: 0.0,
+    };
+    println!("\n{costs:.1?}\n");
+    Ok(Calibration {
+        costs,
+        element_seconds: results.iter().map(|results| column(results, 0).median()).collect(),
+    })
+}

@@ -1,0 +1,361 @@
+//! The event queue, and the nodes and ranks that it drives.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use pagemesh_checkpoint::{Change, Level, Plan, Program};
+use pagemesh_link::codec;
+use pagemesh_pfs::{Catalogue, NodeId, PageMask, Pages, Striping};
+use pagemesh_protocol::{
+    Access, Action, Call, Config, Effect, Envelope, Event, FAN_OUT, Message, Name, Node, Opening,
+    Rank, Thread, Usage,
+};
+
+use super::network::Network;
+use super::workload::{self, Step};
+use super::{Experiment, Load, Outcome, PAGE_BYTES};
+use crate::Violation;
+
+const STRIPING: Striping = Striping::WIDEST;
+/// The shortest that a real node holds a page for a thread.
+const HOLD: Duration = Duration::from_micros(50);
+/// No page goes to a disk here, so its tasks are small.
+const DISK_TASK: Duration = Duration::from_micros(100);
+/// Ethernet's, IP's and TCP's.
+const HEADER_BYTES: usize = 78;
+
+enum Happening {
+    Node(Event),
+    /// The message leaves the node.
+    Departure(NodeId, Envelope),
+    Rank,
+}
+
+struct Host {
+    protocol: Node,
+    /// When the node has done all that it has been given.
+    free_at: Duration,
+    /// What the rank may read and write, by stripe.
+    mapped: Vec<[PageMask; 2]>,
+    program: workload::Program,
+    /// The step that it has to repeat after a fault.
+    stalled: Option<Step>,
+    /// While it computes. What the node does meanwhile puts that off.
+    computes_until: Option<Duration>,
+    arrays: usize,
+    has_ended: bool,
+    load: Load,
+    peers: BTreeSet<NodeId>,
+    usage: Usage,
+}
+
+pub(super) struct Engine<'a> {
+    experiment: &'a Experiment,
+    hosts: Vec<Host>,
+    network: Network,
+    /// By time, and then in the order of planning.
+    queue: BTreeMap<(Duration, u64), (usize, Happening)>,
+    planned: u64,
+    now: Duration,
+    last_end: Duration,
+}
+
+fn cargo_pages(message: &Message) -> u32 {
+    count(message.cargo().map_or(PageMask::EMPTY, |pages| pages.mask))
+}
+
+fn count(pages: PageMask) -> u32 {
+    pages.len().try_into().expect("a stripe is short")
+}
+
+impl Host {
+    fn new(experiment: &Experiment, node: usize, committed: &Arc<Catalogue>) -> Self {
+        let Experiment { nodes, arrangement, .. } = experiment;
+        let config = Config {
+            id: NodeId(node),
+            run: 1,
+            program: Program { ranks: *nodes, space_bytes: 1 << 44, ..Program::default() },
+            striping: STRIPING,
+            page_bytes: PAGE_BYTES,
+            budget_pages: 1 << 32,
+            injects: true,
+            prefers_background: false,
+            tree_fan_out: arrangement.has_trees.then_some(FAN_OUT),
+            sites: arrangement.topology.sites(0..*nodes),
+            homes: arrangement.homes.clone(),
+        };
+        Self {
+            protocol: Node::new(config, committed.clone()),
+            free_at: Duration::ZERO,
+            mapped: Vec::new(),
+            program: Box::new(std::iter::empty()),
+            stalled: None,
+            computes_until: None,
+            arrays: 0,
+            has_ended: false,
+            load: Load::default(),
+            peers: BTreeSet::new(),
+            usage: Usage::default(),
+        }
+    }
+
+    fn mapping(&mut self, stripe: usize) -> &mut [PageMask; 2] {
+        self.mapped.resize(self.mapped.len().max(stripe + 1), Default::default());
+        &mut self.mapped[stripe]
+    }
+
+    fn first_fault(&mut self, pages: std::ops::Range<usize>, access: Access) -> Option<usize> {
+        STRIPING.split(pages).find_map(|Pages { stripe, mask }| {
+            Some(
+                STRIPING.first_page(stripe)
+                    + (mask - self.mapping(stripe)[access as usize]).first()?,
+            )
+        })
+    }
+}
+
+impl<'a> Engine<'a> {
+    pub fn new(experiment: &'a Experiment) -> Self {
+        let plan = Plan::from_store(
+            0,
+            Catalogue::empty([0; 16], experiment.nodes, PAGE_BYTES, STRIPING),
+            1,
+        );
+        let mut engine = Self {
+            experiment,
+            hosts: (0..experiment.nodes)
+                .map(|node| Host::new(experiment, node, &plan.committed))
+                .collect(),
+            network: Network::new(experiment.fabric, experiment.nodes),
+            queue: BTreeMap::new(),
+            planned: 0,
+            now: Duration::ZERO,
+            last_end: Duration::ZERO,
+        };
+        engine.begin_epoch(&plan);
+        engine
+    }
+
+    fn begin_epoch(&mut self, plan: &Plan) {
+        for node in 0..self.hosts.len() {
+            self.plan(self.now, node, Happening::Node(Event::Begin(Box::new(plan.clone()))));
+        }
+    }
+
+    /// Returns how long the last rank took.
+    pub fn run(
+        &mut self,
+        program: impl Fn(usize) -> workload::Program,
+    ) -> Result<Duration, Violation> {
+        self.drain()?;
+        for node in 0..self.hosts.len() {
+            (self.hosts[node].program, self.hosts[node].has_ended) = (program(node), false);
+            self.plan(self.now, node, Happening::Rank);
+        }
+        self.drain()
+    }
+
+    /// Returns how long it takes until every rank could start again.
+    pub fn restart(&mut self, node: usize) -> Result<Duration, Violation> {
+        let survivors = self.hosts.iter().enumerate().filter(|&(other, _)| other != node);
+        let histories = Vec::from_iter(survivors.map(|(_, host)| host.protocol.history()));
+        let plan = Plan::after_failure(1, &histories, Some(Change::Restarted(NodeId(node))));
+        let plan = plan.expect("there are survivors");
+        self.hosts[node] = Host::new(self.experiment, node, &plan.committed);
+        self.hosts.iter_mut().for_each(|host| host.has_ended = false);
+        self.begin_epoch(&plan);
+        self.drain()
+    }
+
+    pub fn forget_loads(&mut self) {
+        self.network.bytes.fill(0);
+        self.hosts.iter_mut().for_each(|host| host.load = Load::default());
+    }
+
+    pub fn loads(&self) -> Outcome {
+        let most = |of: fn(&Host) -> usize| self.hosts.iter().map(of).max().unwrap_or(0);
+        Outcome {
+            busiest_node: Load {
+                messages: most(|host| host.load.messages),
+                bytes: most(|host| host.load.bytes),
+            },
+            busiest_link_bytes: self.network.bytes.iter().copied().max().unwrap_or(0),
+            messages: self.hosts.iter().map(|host| host.load.messages).sum::<usize>() / 2,
+            most_peers: most(|host| host.peers.len()),
+            uses: (0..)
+                .zip(&self.hosts)
+                .flat_map(|(node, host)| host.usage.uses(NodeId(node)))
+                .collect(),
+            ..Outcome::default()
+        }
+    }
+
+    fn plan(&mut self, time: Duration, node: usize, happening: Happening) {
+        self.planned += 1;
+        self.queue.insert((time, self.planned), (node, happening));
+    }
+
+    fn drain(&mut self) -> Result<Duration, Violation> {
+        let start = self.now;
+        while let Some(((time, _), (node, happening))) = self.queue.pop_first() {
+            self.now = time;
+            match happening {
+                Happening::Node(event) => self.handle(node, event)?,
+                Happening::Departure(to, envelope) => self.transmit(node, to, envelope),
+                Happening::Rank => self.run_rank(node)?,
+            }
+        }
+        self.now = self.hosts.iter().map(|host| host.free_at).fold(self.now, Duration::max);
+        let have_ended = self.hosts.iter().all(|host| host.has_ended);
+        have_ended.then(|| self.last_end.saturating_sub(start)).ok_or(Violation::Deadlock)
+    }
+
+    fn transmit(&mut self, from: usize, to: NodeId, envelope: Envelope) {
+        let mut header = Vec::new();
+        codec::encode(&envelope, &mut header);
+        let bytes =
+            HEADER_BYTES + header.len() + cargo_pages(&envelope.message) as usize * PAGE_BYTES;
+        if !matches!(envelope.message, Message::Gather { .. } | Message::StageDone { .. }) {
+            for end in [from, to.0] {
+                let load = &mut self.hosts[end].load;
+                (load.messages, load.bytes) = (load.messages + 1, load.bytes + bytes);
+            }
+        }
+        self.hosts[from].peers.insert(to);
+        let arrival = self.network.send(from, to.0, bytes, self.now);
+        self.plan(arrival, to.0, Happening::Node(Event::Message { from: NodeId(from), envelope }));
+    }
+
+    fn handle(&mut self, node: usize, event: Event) -> Result<(), Violation> {
+        let (costs, host) = (self.experiment.costs, &mut self.hosts[node]);
+        let start = host.free_at.max(self.now);
+        host.free_at = start
+            + match &event {
+                Event::Message { envelope, .. } => {
+                    costs.message + costs.page * cargo_pages(&envelope.message)
+                }
+                Event::Fault { .. } | Event::Collective { .. } | Event::Prefetch { .. } => {
+                    costs.switch
+                }
+                _ => Duration::ZERO,
+            };
+        let mut actions = Vec::new();
+        host.protocol.handle(event, &mut actions);
+        while host.protocol.has_background_work() {
+            host.protocol.handle(Event::Idle, &mut actions);
+        }
+        actions.into_iter().try_for_each(|action| self.carry_out(node, action))?;
+        let Host { free_at, computes_until, .. } = &mut self.hosts[node];
+        computes_until.iter_mut().for_each(|end| *end += *free_at - start);
+        Ok(())
+    }
+
+    fn carry_out(&mut self, node: usize, action: Action) -> Result<(), Violation> {
+        let (costs, host) = (self.experiment.costs, &mut self.hosts[node]);
+        let mut sequel = None;
+        match action {
+            Action::Send { to, envelope } | Action::Lend { to, envelope } => {
+                host.free_at += costs.message + costs.page * cargo_pages(&envelope.message);
+                sequel = Some((Duration::ZERO, Happening::Departure(to, envelope)));
+            }
+            Action::Zero(pages) => host.free_at += costs.fresh_page * count(pages.mask),
+            Action::SetAside(pages) | Action::Restore(pages) => {
+                host.free_at += costs.page * count(pages.mask)
+            }
+            Action::Map { pages, access, .. } => {
+                host.mapping(pages.stripe)[..=access as usize]
+                    .iter_mut()
+                    .for_each(|mask| *mask |= pages.mask);
+                host.usage.count(pages.stripe, access);
+            }
+            Action::Protect(pages) => {
+                host.mapping(pages.stripe)[Access::Write as usize] -= pages.mask
+            }
+            Action::ProtectAll => {
+                host.mapped.iter_mut().for_each(|[_, writable]| *writable = PageMask::EMPTY)
+            }
+            Action::Discard(pages) => {
+                host.mapping(pages.stripe).iter_mut().for_each(|mask| *mask -= pages.mask)
+            }
+            Action::Resume(_) | Action::Complete { .. } | Action::StartRanks(_) => {
+                sequel = Some((Duration::ZERO, Happening::Rank))
+            }
+            Action::Watch(thread) => {
+                sequel = Some((HOLD, Happening::Node(Event::ThreadRan(thread))))
+            }
+            Action::Disk(_) => {
+                let nothing = Pages { stripe: 0, mask: PageMask::EMPTY };
+                sequel = Some((DISK_TASK, Happening::Node(Event::DiskDone(nothing))));
+            }
+            Action::Fail(failure) => return Err(Violation::Failed(failure)),
+            _ => {}
+        }
+        let free_at = host.free_at;
+        sequel
+            .into_iter()
+            .for_each(|(delay, happening)| self.plan(free_at + delay, node, happening));
+        Ok(())
+    }
+
+    /// Goes on until the rank has to wait.
+    fn run_rank(&mut self, node: usize) -> Result<(), Violation> {
+        let thread = Thread { rank: Rank(node), id: 0 };
+        let collective = |effect, payload| Event::Collective {
+            thread,
+            call: Call { label: String::new(), effect },
+            payload,
+        };
+        loop {
+            let host = &mut self.hosts[node];
+            if let Some(end) = host.computes_until.filter(|&end| end > self.now) {
+                self.plan(end, node, Happening::Rank);
+                return Ok(());
+            }
+            host.computes_until = None;
+            let Some(step) = host.stalled.take().or_else(|| host.program.next()) else {
+                (host.has_ended, self.last_end) = (true, self.now);
+                return Ok(());
+            };
+            let (start, element_seconds) =
+                (host.free_at.max(self.now), self.experiment.costs.element_seconds);
+            let event = match step {
+                Step::Touch(pages, access) => {
+                    let Some(page) = host.first_fault(pages.clone(), access) else { continue };
+                    host.stalled = Some(Step::Touch(page..pages.end, access));
+                    Event::Fault { thread, page, access }
+                }
+                Step::Compute(elements) => {
+                    host.computes_until =
+                        Some(start + Duration::from_secs_f64(elements as f64 * element_seconds));
+                    continue;
+                }
+                Step::Pause(time) => {
+                    host.computes_until = Some(start + time);
+                    continue;
+                }
+                Step::Prefetch(pages, access) => {
+                    self.handle(node, Event::Prefetch { rank: thread.rank, pages, access })?;
+                    continue;
+                }
+                Step::Share(share) => {
+                    self.handle(node, Event::Share { rank: thread.rank, page: 0, share })?;
+                    continue;
+                }
+                Step::Open { pages } => {
+                    host.arrays += 1;
+                    let (name, opening) = (
+                        Name::Array(host.arrays.to_string()),
+                        Opening::New { bytes: pages * PAGE_BYTES },
+                    );
+                    collective(Effect::Open { name, opening }, Vec::new())
+                }
+                Step::Barrier => collective(Effect::Exchange, Vec::new()),
+                Step::Checkpoint => {
+                    collective(Effect::Checkpoint(Some(Level::Memory)), vec![0; size_of::<u64>()])
+                }
+            };
+            return self.handle(node, event);
+        }
+    }
+}

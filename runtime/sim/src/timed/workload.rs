@@ -1,0 +1,185 @@
+//! The examples' patterns of access, for matrices of doubles whose rows are whole pages.
+
+use std::iter::once;
+use std::ops::Range;
+use std::time::Duration;
+
+use pagemesh_pfs::PageMask;
+use pagemesh_protocol::Access::{self, Read, Write};
+use pagemesh_protocol::Comb;
+
+use super::PAGE_BYTES;
+
+/// The rows of B that the kernel packs at a time.
+const SLAB_ROWS: usize = 256;
+/// The readers of a hot page come within this time of each other.
+const SKEW_MICROSECONDS: u64 = 200;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Workload {
+    /// All read a page that rank 0 has written, and it writes it again.
+    HotPage {
+        stripe: usize,
+    },
+    /// The first so many steps.
+    Mgs {
+        size: usize,
+        steps: usize,
+    },
+    Matmul {
+        size: usize,
+    },
+    Jacobi {
+        size: usize,
+        sweeps: usize,
+    },
+}
+
+pub(super) enum Step {
+    Open {
+        pages: usize,
+    },
+    Touch(Range<usize>, Access),
+    Prefetch(Range<usize>, Access),
+    Share(Option<Comb>),
+    /// So many elements.
+    Compute(usize),
+    Pause(Duration),
+    Barrier,
+    Checkpoint,
+}
+
+pub(super) type Program = Box<dyn Iterator<Item = Step>>;
+
+/// Square ones of one size, which lie one after another.
+#[derive(Clone, Copy)]
+struct Matrices(usize);
+
+impl Matrices {
+    fn row_pages(self) -> usize {
+        (self.0 * size_of::<f64>()).div_ceil(PAGE_BYTES)
+    }
+
+    fn open(self) -> Step {
+        Step::Open { pages: self.0 * self.row_pages() }
+    }
+
+    fn pages(self, matrix: usize, rows: Range<usize>) -> Range<usize> {
+        let first = matrix * (self.0 * self.row_pages() + 1).next_multiple_of(PageMask::CAPACITY);
+        first + rows.start * self.row_pages()..first + rows.end * self.row_pages()
+    }
+
+    fn touch(self, matrix: usize, row: usize, access: Access) -> Step {
+        Step::Touch(self.pages(matrix, row..row + 1), access)
+    }
+
+    fn block(self, rank: usize, ranks: usize) -> Range<usize> {
+        self.0 * rank / ranks..self.0 * (rank + 1) / ranks
+    }
+}
+
+impl Workload {
+    /// How many elements a lone rank would compute.
+    pub fn elements(self) -> usize {
+        self.work(0, 1)
+            .map(|step| if let Step::Compute(elements) = step { elements } else { 0 })
+            .sum()
+    }
+
+    pub(super) fn set_up(self, rank: usize, ranks: usize) -> Program {
+        let filled = |size, matrix| {
+            let matrices = Matrices(size);
+            [
+                matrices.open(),
+                Step::Touch(matrices.pages(matrix, matrices.block(rank, ranks)), Write),
+            ]
+        };
+        let steps: Vec<_> = match self {
+            Self::HotPage { stripe } => {
+                let page = stripe * PageMask::CAPACITY;
+                once(Step::Open { pages: page + 1 })
+                    .chain((rank == 0).then_some(Step::Touch(page..page + 1, Write)))
+                    .collect()
+            }
+            Self::Mgs { size, .. } => {
+                let q = Matrices(size);
+                let row_bytes = q.row_pages() * PAGE_BYTES;
+                let share = Step::Share(Comb::new(rank * row_bytes, row_bytes, ranks * row_bytes));
+                let rows = (rank..size).step_by(ranks).map(|row| q.touch(0, row, Write));
+                [q.open(), share].into_iter().chain(rows).collect()
+            }
+            Self::Matmul { size } => [0, 1]
+                .into_iter()
+                .flat_map(|matrix| filled(size, matrix))
+                .chain([Matrices(size).open()])
+                .collect(),
+            Self::Jacobi { size, .. } => {
+                [0, 1].into_iter().flat_map(|matrix| filled(size, matrix)).collect()
+            }
+        };
+        Box::new(steps.into_iter().chain([Step::Barrier]))
+    }
+
+    pub(super) fn work(self, rank: usize, ranks: usize) -> Program {
+        let steps = match self {
+            Self::HotPage { stripe } => hot_page(stripe, rank),
+            Self::Mgs { size, steps } => mgs(Matrices(size), steps, rank, ranks),
+            Self::Matmul { size } => matmul(Matrices(size), rank, ranks),
+            Self::Jacobi { size, sweeps } => jacobi(Matrices(size), sweeps, rank, ranks),
+        };
+        Box::new(steps.chain([Step::Barrier]))
+    }
+}
+
+fn hot_page(stripe: usize, rank: usize) -> Program {
+    let touch =
+        |access| Step::Touch(stripe * PageMask::CAPACITY..stripe * PageMask::CAPACITY + 1, access);
+    let skew = fastrand::Rng::with_seed((stripe << 20 | rank) as u64).u64(..SKEW_MICROSECONDS);
+    let reading = [Step::Pause(Duration::from_micros(skew)), touch(Read), Step::Barrier];
+    Box::new(reading.into_iter().chain((rank == 0).then(|| touch(Write))))
+}
+
+fn mgs(q: Matrices, steps: usize, rank: usize, ranks: usize) -> Program {
+    Box::new((0..steps.min(q.0 - 1)).flat_map(move |pivot| {
+        let rows = (rank..q.0).step_by(ranks).filter(move |&row| row > pivot);
+        let update =
+            move |row| [q.touch(0, pivot, Read), q.touch(0, row, Write), Step::Compute(q.0)];
+        once(Step::Barrier).chain(rows.flat_map(update))
+    }))
+}
+
+fn matmul(matrices: Matrices, rank: usize, ranks: usize) -> Program {
+    let (size, own) = (matrices.0, matrices.block(rank, ranks));
+    let hints = [
+        Step::Barrier,
+        Step::Prefetch(matrices.pages(1, 0..size), Read),
+        Step::Prefetch(matrices.pages(2, own.clone()), Write),
+    ];
+    let slabs = (0..size).step_by(SLAB_ROWS).flat_map(move |first| {
+        let slab = first..size.min(first + SLAB_ROWS);
+        let elements = slab.len() * size;
+        let update = move |row| {
+            [matrices.touch(0, row, Read), matrices.touch(2, row, Write), Step::Compute(elements)]
+        };
+        once(Step::Touch(matrices.pages(1, slab), Read)).chain(own.clone().flat_map(update))
+    });
+    Box::new(hints.into_iter().chain(slabs))
+}
+
+fn jacobi(grids: Matrices, sweeps: usize, rank: usize, ranks: usize) -> Program {
+    let (size, own) = (grids.0, grids.block(rank, ranks));
+    Box::new((0..sweeps).flat_map(move |sweep| {
+        let (old, new) = (sweep % 2, 1 - sweep % 2);
+        let halos = [own.start.saturating_sub(1), own.end.min(size - 1)]
+            .map(|row| Step::Prefetch(grids.pages(old, row..row + 1), Read));
+        let relax = move |row| {
+            [
+                Step::Touch(grids.pages(old, row - 1..row + 2), Read),
+                grids.touch(new, row, Write),
+                Step::Compute(size),
+            ]
+        };
+        let inner = own.start.max(1)..own.end.min(size - 1);
+        [Step::Barrier, Step::Barrier].into_iter().chain(halos).chain(inner.flat_map(relax))
+    }))
+}
