@@ -59,6 +59,9 @@ enum Command {
         /// Use a mapped file instead of an array
         #[arg(long)]
         file: bool,
+        /// Read through binary access trees
+        #[arg(long)]
+        trees: bool,
     },
 }
 
@@ -106,9 +109,10 @@ fn main() -> ExitCode {
             let result = seeded::run(seed, None, &mut tally, |step| println!("{step:?}"));
             result.err().map(|violation| violation.to_string())
         }
-        Command::Exhaust { accesses, pages, stripe_pages, budget_pages, file } => {
+        Command::Exhaust { accesses, pages, stripe_pages, budget_pages, file, trees } => {
             let mut shape = Shape::new(accesses.len(), pages, stripe_pages.into());
             shape.budget_pages = budget_pages.map_or(shape.budget_pages, NonZeroUsize::get);
+            shape.tree_fan_out = trees.then_some(2);
             let kind = if file { Kind::WritableFile } else { Kind::Array };
             let findings = Search { shape, kind, accesses }.run();
             println!("{} states; cases not met: {:?}", findings.states, findings.cases_missed);

@@ -46,6 +46,12 @@ fn random_jobs_stay_coherent_and_finish() {
 }
 
 #[test]
+fn a_relayed_request_may_overtake_the_end_of_an_eviction_of_the_same_pages() {
+    assert_eq!(seeded::run(52_543, None, &mut Tally::default(), drop), Ok(()));
+    assert_eq!(seeded::run_with_failures(12_453, None, &mut Tally::default()), Ok(()));
+}
+
+#[test]
 fn a_power_cut_at_any_call_to_any_disk_leaves_the_old_file_or_the_new() {
     let mut outcomes = [0; 2];
     for seed in 0..150 {

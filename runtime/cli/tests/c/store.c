@@ -44,7 +44,7 @@ static void as_outsider(void) {
     REFUSED(pm_block_get(block, 0, &value, 8) < 0, "not the handle of an open block");
     REFUSED(pm_block_get(again, 7999, &value, 8) < 0, "has 8000 bytes");
     REFUSED(pm_block_put(again, 0, NULL, 8) < 0, "NULL");
-    REFUSED(pm_block_alloc(store, 1, 0, 4, NULL) < 0, "PM_MAJORITY");
+    REFUSED(pm_block_alloc(store, 1, 0, 8, NULL) < 0, "PM_MAJORITY");
     REFUSED(pm_block_alloc(store, 1, 0, 0, "numbers") < 0 && pm_error_kind() == PM_ALREADY_EXISTS, "already");
     REFUSED(pm_store_reconfigure(store, 0, 0) < 0 && pm_error_kind() == PM_REFUSED, "cannot hand over");
     use_tuples(store);

@@ -95,5 +95,5 @@ fn bash_completes_the_visible_commands_and_their_flags() {
         complete_last pagemesh r
         complete_last pagemesh status --w"#;
     let ended = sandbox.finish(sandbox.program("bash").args(["-c", script])).succeeded();
-    assert_eq!(ended.stdout, "run rejoin\n--watch\n");
+    assert_eq!(ended.stdout, "run rejoin retire reconfigure\n--watch\n");
 }

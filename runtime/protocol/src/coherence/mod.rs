@@ -113,7 +113,7 @@ impl Coherence {
     }
 
     pub fn on_done(&mut self, from: NodeId, asked: Pages, out: &mut Outbox) {
-        self.directory.close(from, asked, Legacy::default(), self.backing(asked, out.config), out);
+        self.directory.close(from, asked, None, self.backing(asked, out.config), out);
     }
 
     pub fn on_evicted(
@@ -127,7 +127,7 @@ impl Coherence {
         self.directory.close(
             from,
             asked,
-            Legacy { heir, lent },
+            Some(Legacy { heir, lent }),
             self.backing(asked, out.config),
             out,
         );

@@ -28,7 +28,7 @@ enum Open {
 }
 
 /// What an eviction leaves behind.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(super) struct Legacy {
     pub heir: Option<NodeId>,
     pub lent: PageMask,
@@ -71,29 +71,35 @@ impl Directory {
         entry.serve_queue(backing, out);
     }
 
-    /// Ends a transfer or an eviction. The news may come after its array has been freed, and is
-    /// then ignored.
+    /// Ends an eviction, which has a `legacy`, or else a transfer. Both may be open for the same
+    /// pages, since a request through a relay can overtake the news. That may also come after its
+    /// array has been freed, and is then ignored.
     pub fn close(
         &mut self,
         from: NodeId,
         pages: Pages,
-        Legacy { heir, lent }: Legacy,
+        legacy: Option<Legacy>,
         backing: Backing,
         out: &mut Outbox,
     ) {
         let Some(entry) = self.stripes.get_mut(&pages.stripe) else { return };
         let is_meant = |open: &Open| match *open {
-            Open::Transfer(Transfer { requester: node, asked, .. })
-            | Open::Eviction { node, asked, .. } => (node, asked) == (from, pages),
+            Open::Transfer(Transfer { requester, asked, .. }) => {
+                legacy.is_none() && (requester, asked) == (from, pages)
+            }
+            Open::Eviction { node, asked, .. } => {
+                legacy.is_some() && (node, asked) == (from, pages)
+            }
         };
         let Some(index) = entry.open.iter().position(is_meant) else { return };
-        match entry.open.remove(index) {
-            Open::Transfer(transfer) => entry.whereabouts.record_transfer(&transfer),
-            Open::Eviction { node, drop, save, .. } => {
+        match (entry.open.remove(index), legacy) {
+            (Open::Transfer(transfer), _) => entry.whereabouts.record_transfer(&transfer),
+            (Open::Eviction { node, drop, save, .. }, Some(Legacy { heir, lent })) => {
                 entry.whereabouts.record_saving(node, save, heir, backing);
                 entry.whereabouts.entry(node).lent |= lent & (drop | save);
                 entry.whereabouts.record_leaving(node, drop | save);
             }
+            (Open::Eviction { .. }, None) => unreachable!("it was not meant"),
         }
         entry.serve_queue(backing, out);
         if entry.open.is_empty() {
