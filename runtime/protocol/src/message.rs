@@ -198,6 +198,11 @@ pub struct Request {
 }
 
 impl Request {
+    /// The page that matters most.
+    pub fn first_page(&self) -> PageMask {
+        if self.needed.is_empty() { self.asked.mask.lowest(1) } else { self.needed }
+    }
+
     /// For pages that no thread waits for.
     pub fn guess(requester: NodeId, asked: Pages, access: Access) -> Self {
         Self {

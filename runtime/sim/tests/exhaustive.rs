@@ -40,7 +40,10 @@ fn a_relay_with_two_children() {
     // Node 0 manages the page, and the last three are a subtree.
     let shape = Shape { tree_fan_out: Some(2), ..Shape::new(5, 1, 1) };
     let findings = Search { shape, kind: Kind::Array, accesses: vec![1, 0, 1, 1, 1] }.run();
-    assert_eq!((findings.violation, findings.cases_missed), (None, vec!["every node holds a copy"]));
+    assert_eq!(
+        (findings.violation, findings.cases_missed),
+        (None, vec!["every node holds a copy"])
+    );
 }
 
 #[test]

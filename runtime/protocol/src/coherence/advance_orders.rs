@@ -4,7 +4,7 @@
 //! ranks have reached the next, when the pages are written, and so replies with its word for that.
 //! It is an ordinary transfer that is merely slow, and whoever has to wait for it hastens it.
 
-use pagemesh_pfs::{NodeId, Pages};
+use pagemesh_pfs::{NodeId, PageMask, Pages};
 
 use super::Coherence;
 use super::requester::Fetch;
@@ -70,6 +70,18 @@ impl Coherence {
                 out.send(fetch.sent_to, Message::Hasten { requester: out.config.id, asked });
             }
         }
+    }
+
+    /// The pages of a stripe that are on order for a later round than this.
+    pub(super) fn due_after(&self, stripe: usize, round: Option<u64>) -> PageMask {
+        let of_stripe = self
+            .fetches
+            .range(Pages { stripe, mask: PageMask::EMPTY }..)
+            .take_while(|(asked, _)| asked.stripe == stripe);
+        of_stripe
+            .filter(|(_, fetch)| fetch.not_before > round)
+            .map(|(asked, _)| asked.mask)
+            .collect()
     }
 
     pub fn on_hasten(&mut self, requester: NodeId, asked: Pages, out: &mut Outbox) {

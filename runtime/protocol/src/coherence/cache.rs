@@ -10,7 +10,7 @@ use crate::Access;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Held {
     pub readable: PageMask,
-    /// A subset of `readable`, as are the next three.
+    /// A subset of `readable`, as are the next four.
     pub writable: PageMask,
     /// Probably the last copy of a dirty page. Only the manager knows for sure.
     pub costly: PageMask,
@@ -18,6 +18,8 @@ pub(super) struct Held {
     pub clean: PageMask,
     /// Lent by a relay, and so unknown to the manager. A rollback keeps none of them.
     pub borrowed: PageMask,
+    /// Fetched as a relay, and not yet touched by a rank here.
+    pub unclaimed: PageMask,
     /// Named in a request or an eviction that is under way.
     pub asked: PageMask,
     /// The cache's clock when pages of the stripe last arrived.
@@ -72,6 +74,7 @@ impl Cache {
         change(held);
         held.writable = held.writable & held.readable;
         held.costly = held.costly & held.readable;
+        held.unclaimed = held.unclaimed & held.readable;
         held.borrowed = held.borrowed & held.readable;
         held.clean = (held.clean & held.readable) - held.writable - held.borrowed;
         let gained = (held.readable - before.readable) | (held.writable - before.writable);

@@ -129,6 +129,12 @@ impl Forecast {
     pub fn ahead(&self, phases: usize) -> Vec<(Rank, Range<usize>)> {
         let phase = self.phase + phases;
         let current = self.series.iter().filter(|series| phase <= series.last_phase());
-        current.filter_map(|series| Some((series.origin.rank, series.at(phase)?))).collect()
+        let pages = |series: &Series| {
+            let Range { start, end } = series.at(phase)?;
+            // What reaches into the next run was read ahead, and has yet to be written.
+            let next = start.checked_add_signed(series.stride).filter(|&next| next > start);
+            Some((series.origin.rank, start..next.map_or(end, |next| next.min(end))))
+        };
+        current.filter_map(pages).collect()
     }
 }

@@ -71,8 +71,8 @@ impl Relay {
 
 impl Coherence {
     pub(super) fn relay(&mut self, request: Request, out: &mut Outbox) {
-        let Request { requester, asked, needed, .. } = request;
-        let first = if needed.is_empty() { asked.mask.lowest(1) } else { needed };
+        let Request { requester, asked, .. } = request;
+        let first = request.first_page();
         let held = self.cache.get(asked.stripe);
         let is_shared = (held.readable | held.asked).intersects(first)
             || self.relay.has_passed_for_another(requester, asked.with(first));
@@ -116,8 +116,10 @@ impl Coherence {
                 out,
             );
         }
-        self.hasten(asked, request.not_before, out);
-        let awaited = self.cache.get(asked.stripe).asked & asked.mask;
+        // A mere guess must not fetch early what is still to be written before a barrier.
+        self.hasten(asked.with(request.first_page()), request.not_before, out);
+        let later = self.due_after(asked.stripe, request.not_before);
+        let awaited = (self.cache.get(asked.stripe).asked & asked.mask) - later;
         self.wait_or_lend(Waiting { request, awaited, has_insisted }, out);
     }
 
@@ -159,7 +161,8 @@ impl Coherence {
         let mut waiting = self.relay.waiting.get_mut(&asked.stripe).into_iter().flatten();
         if let Some(waiting) = waiting.find(|waiting| is_meant(&waiting.request)) {
             waiting.request.not_before = None;
-            self.hasten(asked, None, out);
+            let awaited = asked.with(waiting.awaited);
+            self.hasten(awaited, None, out);
         } else if self.relay.passed_in_advance.extract_if(.., |request| is_meant(request)).count()
             > 0
         {

@@ -66,6 +66,7 @@ impl Coherence {
         if self.cache.allows(faulted, access) {
             // It came for another rank, or was injected. This rank will likely want its neighbours too.
             let held = self.cache.get(faulted.stripe);
+            self.claim(rank, page, out.config);
             self.map(rank, faulted.with(held.readable), out);
             self.holds.on_resume(thread, None);
             out.act(Action::Resume(thread));
@@ -237,6 +238,9 @@ impl Coherence {
         }
         self.incoming_pages -= asked.mask.len();
         self.take_delivery(transfer, source, out);
+        if fetch.rank.is_none() {
+            self.cache.update(asked.stripe, |held| held.unclaimed |= transfer.shared);
+        }
         let mapped = fetch.rank.map(|rank| {
             if !fetch.is_foreseen && out.config.layout.live_count() > 1 {
                 let runs = out.config.striping.runs(asked.with(transfer.shared));
@@ -321,11 +325,23 @@ impl Coherence {
             return self.fetch_for(thread, wait, is_next, out);
         }
         if !is_mapped {
+            self.claim(thread.rank, wait.page, out.config);
             self.map(thread.rank, awaited.with(self.cache.get(awaited.stripe).readable), out);
         }
         self.starved.retain(|&starved| starved != thread);
         self.holds.on_resume(thread, Some((wait.page, wait.access)));
         out.act(Action::Resume(thread));
+    }
+
+    /// The forecast must learn of what a rank reads, even if it has come for another node.
+    fn claim(&mut self, rank: Rank, page: usize, config: &Setting) {
+        let touched = config.striping.locate(page);
+        let unclaimed = touched.with(self.cache.get(touched.stripe).unclaimed);
+        if let Some(run) = config.striping.runs(unclaimed).find(|run| run.contains(&page)) {
+            let claimed = config.striping.split(run.clone()).map(|pages| pages.mask).collect();
+            self.cache.update(touched.stripe, |held| held.unclaimed -= claimed);
+            self.forecast.on_fetched(rank, run);
+        }
     }
 
     /// Maps held pages with all the access that this node has to them.

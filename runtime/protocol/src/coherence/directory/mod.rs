@@ -168,8 +168,8 @@ impl Entry {
                     .whereabouts
                     .holders
                     .iter()
-                    .filter(|(_, holding)| holding.copies.intersects(asked.mask));
-                // If it has no holder to order, the manager has ordered itself.
+                    .filter(|(_, holding)| holding.owned.intersects(asked.mask));
+                // A read is ordered from the owners, or from the manager itself.
                 for node in
                     BTreeSet::from_iter(holders.map(|&(node, _)| node).chain([out.config.id]))
                 {
