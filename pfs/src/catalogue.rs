@@ -50,7 +50,7 @@ pub struct Catalogue {
 /// Starts the name of a file that holds an array, and no other.
 const ARRAY_MARK: char = '\0';
 
-pub fn describe_file(name: &str) -> String {
+pub(crate) fn describe_file(name: &str) -> String {
     name.strip_prefix(ARRAY_MARK)
         .map_or_else(|| format!("file {name:?}"), |array| format!("checkpointed array {array:?}"))
 }

@@ -83,7 +83,7 @@ pub enum Error {
     #[error(
         "every copy of the {} is damaged or missing at offset {offset}. Make it again, or restore the \
          store's folders from a backup",
-        crate::describe_file(name)
+        crate::catalogue::describe_file(name)
     )]
     Lost { name: String, offset: usize },
 }

@@ -23,7 +23,7 @@ mod store;
 mod task;
 
 pub use cargo::Cargo;
-pub use catalogue::{Catalogue, FileEntry, FileId, check_name, describe_file};
+pub use catalogue::{Catalogue, FileEntry, FileId, check_name};
 pub use disk::{Disk, Disks};
 pub use error::{Error, Result};
 pub use folder::{Area, Folder};

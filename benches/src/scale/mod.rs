@@ -101,8 +101,9 @@ impl Calibration {
                 direct.iter().zip(trees).map(|(direct, trees)| format!(" {direct} → {trees} |")),
             );
             println!("| {nodes} nodes |{cells}");
-            let load = trees[0] / nodes.ilog2() as usize;
-            is_on_target &= load <= 2 * *per_level.get_or_insert(load);
+            let load = trees[0] as f64 / f64::from(nodes.ilog2());
+            // The worst of some random trees varies by this much.
+            is_on_target &= load <= 1.25 * *per_level.get_or_insert(load);
             is_on_target &= nodes != 256 || (0..2).all(|index| direct[index] >= 10 * trees[index]);
         }
         Ok(is_on_target)

@@ -50,8 +50,7 @@ impl MatmulOptions {
     }
 
     pub fn uses_store(&self) -> bool {
-        self.result.stored_name().is_some()
-            || self.input.iter().any(|input| stored_name(input).is_some())
+        self.result.is_any_stored(self.input.iter())
     }
 
     /// The work of one rank.

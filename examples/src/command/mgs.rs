@@ -10,7 +10,7 @@ use super::checkpoints::{CheckpointOptions, Computation, State};
 use super::input::Input;
 use super::progress::Progress;
 use super::result::{Outcome, ResultOptions};
-use super::{check_fit, identity, on_first_rank, stored_name};
+use super::{check_fit, identity, on_first_rank};
 use crate::formats::Shape;
 use crate::{Matrix, mgs};
 
@@ -43,8 +43,7 @@ impl MgsOptions {
     }
 
     pub fn uses_store(&self) -> bool {
-        self.result.stored_name().is_some()
-            || self.input.iter().any(|input| stored_name(input).is_some())
+        self.result.is_any_stored(self.input.iter())
     }
 
     /// The work of one rank.

@@ -37,6 +37,11 @@ pub struct Outcome {
 }
 
 impl ResultOptions {
+    /// Whether the output or one of the inputs is in the store.
+    pub fn is_any_stored<'a>(&self, mut inputs: impl Iterator<Item = &'a PathBuf>) -> bool {
+        self.stored_name().is_some() || inputs.any(|input| stored_name(input).is_some())
+    }
+
     pub fn stored_name(&self) -> Option<&str> {
         self.output.as_deref().and_then(stored_name)
     }

@@ -9,33 +9,33 @@ module pagemesh
     enumerator :: PM_SUM = 1, PM_PRODUCT, PM_MIN, PM_MAX
     enumerator :: PM_INT8 = 11, PM_INT16, PM_INT32, PM_INT64, PM_FLOAT = 19, PM_DOUBLE
     enumerator :: PM_MEMORY = 1, PM_PERMANENT, PM_BACKGROUND
-          enumerator :: PM_REFUSED = 1, PM_NOT_FOUND, PM_ALREADY_EXISTS, PM_LEASE_LOST, PM_DATA_LOST, PM_UNAVAILABLE
-        enumerator :: PM_MAJORITY = 1, PM_SPREAD = 2, PM_HASHED = 4
-        enumerator :: PM_STRING = 21, PM_BYTES
-        enumerator :: PM_IS = 1, PM_ANY_OF, PM_BETWEEN  ! a pattern's tests; the kind 0 is any, or no limit
-    end enum
+    enumerator :: PM_REFUSED = 1, PM_NOT_FOUND, PM_ALREADY_EXISTS, PM_LEASE_LOST, PM_DATA_LOST, PM_UNAVAILABLE
+    enumerator :: PM_MAJORITY = 1, PM_SPREAD = 2, PM_HASHED = 4
+    enumerator :: PM_STRING = 21, PM_BYTES
+    enumerator :: PM_IS = 1, PM_ANY_OF, PM_BETWEEN  ! a pattern's tests; the kind 0 is any, or no limit
+  end enum
 
-    real(c_double), parameter :: PM_FOREVER = -1
+  real(c_double), parameter :: PM_FOREVER = -1
 
-    type, bind(c) :: pm_get
-        integer(c_int) :: block
-        integer(c_size_t) :: offset
-        type(c_ptr) :: values
-        integer(c_size_t) :: bytes
-    end type
+  type, bind(c) :: pm_get
+    integer(c_int) :: block
+    integer(c_size_t) :: offset
+    type(c_ptr) :: values
+    integer(c_size_t) :: bytes
+  end type
 
-    type, bind(c) :: pm_field
-        integer(c_int) :: kind = 0
-        integer(c_int64_t) :: integer = 0
-        real(c_double) :: real = 0
-        type(c_ptr) :: data = c_null_ptr
-        integer(c_size_t) :: bytes = 0
-    end type
+  type, bind(c) :: pm_field
+    integer(c_int) :: kind = 0
+    integer(c_int64_t) :: integer = 0
+    real(c_double) :: real = 0
+    type(c_ptr) :: data = c_null_ptr
+    integer(c_size_t) :: bytes = 0
+  end type
 
-    type, bind(c) :: pm_pattern
-        integer(c_int) :: test = PM_ANY_OF
-        type(pm_field) :: low, high
-    end type
+  type, bind(c) :: pm_pattern
+    integer(c_int) :: test = PM_ANY_OF
+    type(pm_field) :: low, high
+  end type
 
   interface
     integer(c_int) function pm_init() bind(c)
@@ -149,147 +149,147 @@ module pagemesh
       type(c_ptr), value :: buffer
       integer(c_size_t), value :: bytes
     end function
-          integer(c_int) function pm_error_kind() bind(c)
-            import
-        end function
-        integer(c_int) function pm_store_connect(path) bind(c)
-            import
-            character(kind=c_char), intent(in), optional :: path(*)
-        end function
-        integer(c_int) function pm_store_close(store) bind(c)
-            import
-            integer(c_int), value :: store
-        end function
-        integer(c_int) function pm_store_reconfigure(store, node, bytes) bind(c)
-            import
-            integer(c_int), value :: store, node
-            integer(c_size_t), value :: bytes
-        end function
-        integer(c_int) function pm_block_alloc(store, bytes, copies, flags, name) bind(c)
-            import
-            integer(c_int), value :: store, copies, flags
-            integer(c_size_t), value :: bytes
-            character(kind=c_char), intent(in), optional :: name(*)
-        end function
-        integer(c_int) function pm_block_map(store, name) bind(c)
-            import
-            integer(c_int), value :: store
-            character(kind=c_char), intent(in) :: name(*)
-        end function
-        type(c_ptr) function pm_block_id(block) bind(c)
-            import
-            integer(c_int), value :: block
-        end function
-        integer(c_ptrdiff_t) function pm_block_bytes(block) bind(c)
-            import
-            integer(c_int), value :: block
-        end function
-        integer(c_int) function pm_block_put(block, offset, values, bytes) bind(c)
-            import
-            integer(c_int), value :: block
-            integer(c_size_t), value :: offset, bytes
-            type(c_ptr), value :: values
-        end function
-        integer(c_int) function pm_block_get(block, offset, values, bytes) bind(c)
-            import
-            integer(c_int), value :: block
-            integer(c_size_t), value :: offset, bytes
-            type(c_ptr), value :: values
-        end function
-        integer(c_int) function pm_store_get_all(store, gets, count) bind(c)
-            import
-            integer(c_int), value :: store
-            type(pm_get), intent(in) :: gets(*)
-            integer(c_size_t), value :: count
-        end function
-        integer(c_int) function pm_block_lock(block) bind(c)
-            import
-            integer(c_int), value :: block
-        end function
-        integer(c_int) function pm_block_unlock(block) bind(c)
-            import
-            integer(c_int), value :: block
-        end function
-        integer(c_int) function pm_block_free(block) bind(c)
-            import
-            integer(c_int), value :: block
-        end function
-        integer(c_int) function pm_block_close(block) bind(c)
-            import
-            integer(c_int), value :: block
-        end function
-        integer(c_int) function pm_publish(array, name, copies, flags) bind(c)
-            import
-            type(c_ptr), value :: array
-            character(kind=c_char), intent(in) :: name(*)
-            integer(c_int), value :: copies, flags
-        end function
-        type(c_ptr) function pm_attach(name, row_bytes, cycle_rows, bytes) bind(c)
-            import
-            character(kind=c_char), intent(in) :: name(*)
-            integer(c_size_t), value :: row_bytes, cycle_rows
-            integer(c_size_t), intent(out) :: bytes
-        end function
-        integer(c_int) function pm_space_open(store, name, tolerance, delta, bytes) bind(c)
-            import
-            integer(c_int), value :: store, tolerance
-            character(kind=c_char), intent(in) :: name(*)
-            real(c_double), value :: delta
-            integer(c_size_t), value :: bytes
-        end function
-        integer(c_ptrdiff_t) function pm_space_count(space) bind(c)
-            import
-            integer(c_int), value :: space
-        end function
-        integer(c_int) function pm_space_free(space) bind(c)
-            import
-            integer(c_int), value :: space
-        end function
-        integer(c_int) function pm_space_close(space) bind(c)
-            import
-            integer(c_int), value :: space
-        end function
-        integer(c_int) function pm_tuple_insert(space, fields, count, timeout) bind(c)
-            import
-            integer(c_int), value :: space, count
-            type(pm_field), intent(in) :: fields(*)
-            real(c_double), value :: timeout
-        end function
-        integer(c_int) function pm_tuple_read(space, patterns, count, timeout, found) bind(c)
-            import
-            integer(c_int), value :: space, count
-            type(pm_pattern), intent(in) :: patterns(*)
-            type(pm_field), intent(inout), optional :: found(*)
-            real(c_double), value :: timeout
-        end function
-        integer(c_int) function pm_tuple_take(space, patterns, count, timeout, found) bind(c)
-            import
-            integer(c_int), value :: space, count
-            type(pm_pattern), intent(in) :: patterns(*)
-            type(pm_field), intent(inout), optional :: found(*)
-            real(c_double), value :: timeout
-        end function
-        integer(c_int) function pm_tuple_lease(space, patterns, count, timeout, found) bind(c)
-            import
-            integer(c_int), value :: space, count
-            type(pm_pattern), intent(in) :: patterns(*)
-            type(pm_field), intent(inout), optional :: found(*)
-            real(c_double), value :: timeout
-        end function
-        integer(c_int) function pm_lease_add(lease, fields, count) bind(c)
-            import
-            integer(c_int), value :: lease, count
-            type(pm_field), intent(in) :: fields(*)
-        end function
-        integer(c_int) function pm_lease_complete(lease) bind(c)
-            import
-            integer(c_int), value :: lease
-        end function
-        integer(c_int) function pm_lease_release(lease) bind(c)
-            import
-            integer(c_int), value :: lease
-        end function
-    end interface
+    integer(c_int) function pm_error_kind() bind(c)
+      import
+    end function
+    integer(c_int) function pm_store_connect(path) bind(c)
+      import
+      character(kind=c_char), intent(in), optional :: path(*)
+    end function
+    integer(c_int) function pm_store_close(store) bind(c)
+      import
+      integer(c_int), value :: store
+    end function
+    integer(c_int) function pm_store_reconfigure(store, node, bytes) bind(c)
+      import
+      integer(c_int), value :: store, node
+      integer(c_size_t), value :: bytes
+    end function
+    integer(c_int) function pm_block_alloc(store, bytes, copies, flags, name) bind(c)
+      import
+      integer(c_int), value :: store, copies, flags
+      integer(c_size_t), value :: bytes
+      character(kind=c_char), intent(in), optional :: name(*)
+    end function
+    integer(c_int) function pm_block_map(store, name) bind(c)
+      import
+      integer(c_int), value :: store
+      character(kind=c_char), intent(in) :: name(*)
+    end function
+    type(c_ptr) function pm_block_id(block) bind(c)
+      import
+      integer(c_int), value :: block
+    end function
+    integer(c_ptrdiff_t) function pm_block_bytes(block) bind(c)
+      import
+      integer(c_int), value :: block
+    end function
+    integer(c_int) function pm_block_put(block, offset, values, bytes) bind(c)
+      import
+      integer(c_int), value :: block
+      integer(c_size_t), value :: offset, bytes
+      type(c_ptr), value :: values
+    end function
+    integer(c_int) function pm_block_get(block, offset, values, bytes) bind(c)
+      import
+      integer(c_int), value :: block
+      integer(c_size_t), value :: offset, bytes
+      type(c_ptr), value :: values
+    end function
+    integer(c_int) function pm_store_get_all(store, gets, count) bind(c)
+      import
+      integer(c_int), value :: store
+      type(pm_get), intent(in) :: gets(*)
+      integer(c_size_t), value :: count
+    end function
+    integer(c_int) function pm_block_lock(block) bind(c)
+      import
+      integer(c_int), value :: block
+    end function
+    integer(c_int) function pm_block_unlock(block) bind(c)
+      import
+      integer(c_int), value :: block
+    end function
+    integer(c_int) function pm_block_free(block) bind(c)
+      import
+      integer(c_int), value :: block
+    end function
+    integer(c_int) function pm_block_close(block) bind(c)
+      import
+      integer(c_int), value :: block
+    end function
+    integer(c_int) function pm_publish(array, name, copies, flags) bind(c)
+      import
+      type(c_ptr), value :: array
+      character(kind=c_char), intent(in) :: name(*)
+      integer(c_int), value :: copies, flags
+    end function
+    type(c_ptr) function pm_attach(name, row_bytes, cycle_rows, bytes) bind(c)
+      import
+      character(kind=c_char), intent(in) :: name(*)
+      integer(c_size_t), value :: row_bytes, cycle_rows
+      integer(c_size_t), intent(out) :: bytes
+    end function
+    integer(c_int) function pm_space_open(store, name, tolerance, delta, bytes) bind(c)
+      import
+      integer(c_int), value :: store, tolerance
+      character(kind=c_char), intent(in) :: name(*)
+      real(c_double), value :: delta
+      integer(c_size_t), value :: bytes
+    end function
+    integer(c_ptrdiff_t) function pm_space_count(space) bind(c)
+      import
+      integer(c_int), value :: space
+    end function
+    integer(c_int) function pm_space_free(space) bind(c)
+      import
+      integer(c_int), value :: space
+    end function
+    integer(c_int) function pm_space_close(space) bind(c)
+      import
+      integer(c_int), value :: space
+    end function
+    integer(c_int) function pm_tuple_insert(space, fields, count, timeout) bind(c)
+      import
+      integer(c_int), value :: space, count
+      type(pm_field), intent(in) :: fields(*)
+      real(c_double), value :: timeout
+    end function
+    integer(c_int) function pm_tuple_read(space, patterns, count, timeout, found) bind(c)
+      import
+      integer(c_int), value :: space, count
+      type(pm_pattern), intent(in) :: patterns(*)
+      type(pm_field), intent(inout), optional :: found(*)
+      real(c_double), value :: timeout
+    end function
+    integer(c_int) function pm_tuple_take(space, patterns, count, timeout, found) bind(c)
+      import
+      integer(c_int), value :: space, count
+      type(pm_pattern), intent(in) :: patterns(*)
+      type(pm_field), intent(inout), optional :: found(*)
+      real(c_double), value :: timeout
+    end function
+    integer(c_int) function pm_tuple_lease(space, patterns, count, timeout, found) bind(c)
+      import
+      integer(c_int), value :: space, count
+      type(pm_pattern), intent(in) :: patterns(*)
+      type(pm_field), intent(inout), optional :: found(*)
+      real(c_double), value :: timeout
+    end function
+    integer(c_int) function pm_lease_add(lease, fields, count) bind(c)
+      import
+      integer(c_int), value :: lease, count
+      type(pm_field), intent(in) :: fields(*)
+    end function
+    integer(c_int) function pm_lease_complete(lease) bind(c)
+      import
+      integer(c_int), value :: lease
+    end function
+    integer(c_int) function pm_lease_release(lease) bind(c)
+      import
+      integer(c_int), value :: lease
+    end function
+  end interface
 
 contains
 

@@ -183,7 +183,7 @@ typedef struct {
 } pm_field;
 
 typedef struct {
-    int test;
+    int test; /* as the macros below set it */
     pm_field low, high;
 } pm_pattern;
 

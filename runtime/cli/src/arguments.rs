@@ -4,26 +4,17 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use bytesize::ByteSize;
-use clap::builder::RangedU64ValueParser;
-use clap::{Args, CommandFactory, Parser, ValueEnum};
+use clap::{Args, CommandFactory, Parser};
 use clap_complete::Shell;
 use pagemesh_examples::command::{MatmulOptions, MgsOptions};
 use pagemesh_link::MAX_RANKS;
-use pagemesh_node::TransportKind;
-use serde::{Deserialize, Serialize};
 
 use crate::arrangement::ArrangementOptions;
 use crate::cluster::ClusterOptions;
 use crate::drill::DrillOptions;
 use crate::fs::FsCommand;
 use crate::standing::{BlockCommand, DownOptions, NodeOptions, TupleCommand, UpOptions};
-
-/// As many as the simulator has run.
-pub const MAX_NODES: u64 = 1024;
-/// Each of a standing store's agents applies every change to its catalogue.
-pub const MAX_STANDING_NODES: u64 = 128;
-const MIN_MEMORY: ByteSize = ByteSize::mib(1);
+use crate::values::{Transport, count_up_to, memory_size, node_count, seconds, size};
 
 /// Shared arrays across the machines of a cluster, as plain memory.
 #[derive(Parser, Debug)]
@@ -203,24 +194,6 @@ pub struct JobOptions {
     pub arrangement: ArrangementOptions,
 }
 
-#[derive(ValueEnum, Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Transport {
-    /// Authenticated and encrypted
-    Quic,
-    /// Authenticated at connection only; faster, for networks that you trust
-    Tcp,
-}
-
-impl From<Transport> for TransportKind {
-    fn from(transport: Transport) -> Self {
-        match transport {
-            Transport::Quic => Self::Quic,
-            Transport::Tcp => Self::Tcp,
-        }
-    }
-}
-
 pub fn completions(shell: Shell) -> String {
     // The generator would offer the hidden commands too.
     let all = Command::command();
@@ -230,32 +203,4 @@ pub fn completions(shell: Shell) -> String {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut command, "pagemesh", &mut script);
     String::from_utf8_lossy(&script).into_owned()
-}
-
-pub fn node_count() -> RangedU64ValueParser<usize> {
-    count_up_to(MAX_NODES)
-}
-
-fn count_up_to(limit: u64) -> RangedU64ValueParser<usize> {
-    RangedU64ValueParser::new().range(1..=limit)
-}
-
-pub fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|seconds| (0.0..=1e9).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("write a number of seconds, such as 600 or 0.5")
-}
-
-pub fn term(text: &str) -> Result<Duration, &'static str> {
-    seconds(text).ok().filter(|term| !term.is_zero()).ok_or("write a number of seconds above 0")
-}
-
-pub fn size(text: &str) -> Result<usize, &'static str> {
-    let size: ByteSize =
-        text.parse().map_err(|_| "write a number and a unit, such as 64MiB or 2GB")?;
-    Ok(usize::try_from(size.as_u64()).unwrap_or(usize::MAX))
-}
-
-fn memory_size(text: &str) -> Result<usize, String> {
-    let bytes = Some(size(text)?).filter(|&bytes| bytes as u64 >= MIN_MEMORY.as_u64());
-    bytes.ok_or(format!("a node needs at least {MIN_MEMORY}; write a unit, as in 64MiB"))
 }

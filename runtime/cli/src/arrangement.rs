@@ -5,14 +5,15 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 use pagemesh_protocol::{Arrangement, Homes, Topology, Use};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 /// Below this, the hops through a tree cost more than the hot spot. `docs/scale.md` has the figures.
 const NODES_FOR_TREES: usize = 16;
 const MAX_GROUP_BYTES: usize = 64;
 
-#[derive(ValueEnum, Clone, Copy, Debug, PartialEq, Eq)]
-enum Trees {
+#[derive(ValueEnum, Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Trees {
     /// In a job of 16 nodes or more
     Auto,
     On,

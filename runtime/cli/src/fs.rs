@@ -25,7 +25,7 @@ pub struct FsCommand {
     dir: Option<PathBuf>,
 
     /// The number of nodes: of a new store [default: 1, or as many as are up], or to resize to
-    #[arg(short, long, global = true, value_name = "N", value_parser = crate::arguments::node_count())]
+    #[arg(short, long, global = true, value_name = "N", value_parser = crate::values::node_count())]
     nodes: Option<usize>,
 }
 

@@ -12,12 +12,14 @@ mod job_folder;
 mod joint_store;
 mod launch;
 mod machine;
+mod rejoin;
 mod report;
 mod show_status;
 mod standing;
 mod status;
 mod store;
 mod summary;
+mod values;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -71,7 +73,7 @@ fn run(command: Command) -> Result<ExitCode> {
         }
         Command::Agent { invitation } => return launch::run_invited(invitation),
         Command::Drill(options) => return options.run(),
-        Command::Rejoin { dir } => rejoin(&dir)?,
+        Command::Rejoin { dir } => rejoin::run(&dir)?,
         Command::Up(options) => options.run()?,
         Command::Down(options) => options.run()?,
         Command::Join(options) => standing::join(&options)?,
@@ -96,18 +98,6 @@ fn run(command: Command) -> Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
-}
-
-fn rejoin(dir: &std::path::Path) -> Result<()> {
-    let Some((mut store, overview)) = standing::Remote::find(dir)? else {
-        return status::ask_to_rejoin(dir);
-    };
-    let has_job_lost_one = status::ask_to_rejoin(dir).is_ok();
-    anyhow::ensure!(
-        standing::rejoin(&mut store, &overview)? || has_job_lost_one,
-        "the store in {dir:?} has lost no node"
-    );
-    Ok(())
 }
 
 fn own_path() -> Result<OsString> {

@@ -12,6 +12,7 @@ use pagemesh_checkpoint::Counts;
 
 use crate::standing::{self, Remote};
 use crate::status::{NodeStatus, RankStatus, Status};
+use crate::values::word;
 
 const WATCH_PERIOD: Duration = Duration::from_secs(1);
 const LATEST_ROLLBACKS: usize = 3;
@@ -65,7 +66,7 @@ fn fit(text: &str, (rows, columns): (u16, u16)) -> String {
 }
 
 fn table(status: &Status) -> Result<String> {
-    let mut text = format!("{} after {:.1} s", status.state.name(), status.elapsed_seconds);
+    let mut text = format!("{} after {:.1} s", word(status.state), status.elapsed_seconds);
     if let Some(reason) = &status.reason {
         write!(text, ": {reason}")?;
     }
@@ -84,7 +85,7 @@ fn table(status: &Status) -> Result<String> {
         let faults = counters.read_faults + counters.write_faults;
         let [sent, received] = [counters.bytes_sent, counters.bytes_received]
             .map(|bytes| ByteSize(bytes as u64).to_string());
-        let (state, stalled) = (state.name(), counters.stalled_seconds);
+        let (state, stalled) = (word(state), counters.stalled_seconds);
         writeln!(
             text,
             "{id:>4} {pid:>8}  {state:<8} {faults:>9} {sent:>10} {received:>10} {stalled:>7.2} s  {host}"
@@ -92,7 +93,7 @@ fn table(status: &Status) -> Result<String> {
     }
     writeln!(text, "\nrank      pid  state         node")?;
     for RankStatus { rank, pid, node, state } in &status.ranks {
-        writeln!(text, "{rank:>4} {pid:>8}  {:<8} {node:>9}", state.name())?;
+        writeln!(text, "{rank:>4} {pid:>8}  {:<8} {node:>9}", word(state))?;
     }
     Ok(text)
 }

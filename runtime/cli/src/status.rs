@@ -9,9 +9,9 @@ use pagemesh_membership::Rollback;
 use pagemesh_protocol::Counters;
 use serde::{Deserialize, Serialize};
 
-use crate::arguments::Transport;
 use crate::job_folder::JobFolder;
 use crate::summary::Summary;
+use crate::values::Transport;
 
 const FILE_NAME: &str = "status.json";
 /// Empty. The member that finds it removes it, and asks for lost nodes to be brought back.
@@ -35,10 +35,6 @@ pub enum State {
 impl State {
     pub fn is_live(self) -> bool {
         matches!(self, Self::Starting | Self::Running | Self::Recovering)
-    }
-
-    pub fn name(self) -> String {
-        format!("{self:?}").to_lowercase()
     }
 }
 
@@ -150,26 +146,4 @@ impl Status {
         ensure!(!is_newer, "it was written by a newer pagemesh. Upgrade this one");
         Ok(serde_json::from_value(value)?)
     }
-}
-
-pub fn ask_to_rejoin(folder: &Path) -> Result<()> {
-    let status = Status::load(folder)?;
-    ensure!(
-        status.state.is_live(),
-        "no job is running in {folder:?}. The next one starts with all its nodes"
-    );
-    let lost: Vec<_> = status
-        .nodes
-        .iter()
-        .filter(|node| node.state == State::Lost)
-        .map(|node| node.id.to_string())
-        .collect();
-    ensure!(!lost.is_empty(), "the job in {folder:?} has lost no node");
-    std::fs::write(folder.join(REJOIN_FILE), "")
-        .with_context(|| format!("cannot write in {folder:?}"))?;
-    crate::say(format_args!(
-        "at the job's next checkpoints, these nodes will rejoin, one at a time: {}",
-        lost.join(", ")
-    ));
-    Ok(())
 }

@@ -17,5 +17,5 @@ pub use client::{Client, PATIENCE, Task};
 pub use pagemesh_mesh::{Cargo, Lane, PIECE_BYTES, random_number};
 pub use quest::{Quest, Step};
 pub use route::choose_copies;
-pub use tuple::{Kind, MAX_FIELDS, MAX_TUPLE_BYTES, Pattern, Template, Tuple, Value, index_of};
+pub use tuple::{Kind, MAX_TUPLE_BYTES, Pattern, Template, Tuple, Value, index_of};
 pub use wire::*;

@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{Cause, Refusal};
 
-pub const MAX_FIELDS: usize = 64;
+const MAX_FIELDS: usize = 64;
 pub const MAX_TUPLE_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

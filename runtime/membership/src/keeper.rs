@@ -281,7 +281,9 @@ impl Keeper {
             // What the node says of its ranks and links is about an epoch that it was told to end.
             _ if matches!(self.process, Process::Waiting(_)) => {}
             Notice::Failed(problem) => self.fail(Verdict::Problem(problem)),
-            Notice::Calling(peer) => self.on_calling(node, peer, record),
+            Notice::Calling { peer, is_at_start } => {
+                self.on_calling(node, peer, is_at_start, record)
+            }
             Notice::Ready => {
                 progress.is_ready = true;
                 self.schedule.on_rollback(self.origin.0, now);
@@ -298,11 +300,11 @@ impl Keeper {
         }
     }
 
-    fn on_calling(&mut self, node: NodeId, peer: NodeId, record: &Record) {
+    fn on_calling(&mut self, node: NodeId, peer: NodeId, is_at_start: bool, record: &Record) {
         self.calling.take_if(|(called, _)| *called != peer);
         // Once the job has run, a frozen or cut-off peer is to be named as that first.
         let settings = &record.settings;
-        let is_starting = record.epoch == 0 && record.step != Step::Running;
+        let is_starting = record.epoch == 0 && is_at_start;
         let limit = if is_starting { settings.start_timeout } else { 3 * settings.node_timeout };
         if self.calling.get_or_insert((peer, Duration::ZERO)).1 > limit {
             let (caller, callee) = (record.agent_of(node), record.agent_of(peer));

@@ -18,7 +18,10 @@ pub enum Notice {
         history: History,
     },
     /// With each heartbeat, for as long as this peer has not answered the node's call.
-    Calling(NodeId),
+    Calling {
+        peer: NodeId,
+        is_at_start: bool,
+    },
     Ready,
     /// The program has reached a safe point or a checkpoint, and so may reach another.
     HasSafePoints,

@@ -13,8 +13,8 @@ use socket2::{Domain, Socket, Type};
 pub const MAX_STRANGERS: usize = 256;
 
 /// Also when descriptors have run out, or the listener would stay ready for ever.
-pub fn must_drop_a_stranger<T>(accepted: &io::Result<T>, strangers: usize) -> bool {
-    strangers >= MAX_STRANGERS
+pub fn must_drop_a_stranger<T>(accepted: &io::Result<T>, strangers: usize, limit: usize) -> bool {
+    strangers >= limit
         || accepted.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock)
 }
 

@@ -225,7 +225,7 @@ impl<Id: Copy + Ord + Serialize + DeserializeOwned, T: Serialize + DeserializeOw
         let Some((listener, _)) = &self.listener else { return };
         let accepted = listener.accept();
         let mut strangers = self.connections.iter().filter(|(_, other)| other.peer.is_none());
-        if must_drop_a_stranger(&accepted, strangers.clone().count())
+        if must_drop_a_stranger(&accepted, strangers.clone().count(), binding::MAX_STRANGERS)
             && let Some((&oldest, _)) = strangers.next()
         {
             self.connections.remove(&oldest);

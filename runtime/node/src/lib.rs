@@ -23,4 +23,3 @@ mod threads;
 pub use driver::run;
 pub use heap::keep_freed_memory;
 pub use net::{NetworkSetup, TransportKind, quic_settings};
-pub use pagemesh_mesh::{Binding, Secret, random_bytes};

@@ -16,7 +16,8 @@ use crate::{Access, FAN_OUT, Site};
 /// What one node reports.
 const MAX_USES: usize = 256;
 /// All members of a job pass them around.
-const MAX_HOMES: usize = 8192;
+const MAX_HOMES: usize = 4096;
+const MAX_NODES_PER_HOME: usize = 16;
 
 /// How often a node's ranks were given pages of some neighbouring stripes of the address space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -104,7 +105,8 @@ impl Homes {
             let nodes = centre(weights, &paths);
             match homes.last_mut() {
                 // The modulo function spreads those as well.
-                _ if nodes.is_empty() || nodes.len() > sites.len().div_ceil(2) => {}
+                _ if nodes.is_empty()
+                    || nodes.len() > sites.len().div_ceil(2).min(MAX_NODES_PER_HOME) => {}
                 Some((last, same)) if last.end == stripes.start && *same == nodes => {
                     last.end = stripes.end
                 }

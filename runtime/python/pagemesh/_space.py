@@ -106,10 +106,15 @@ class Space:
 
     def __init__(self, native: _native.Space, name: str) -> None:
         self._native = native
-        self.name = name
+        self._name = name
 
     def __repr__(self) -> str:
         return f"<pagemesh.Space {self.name!r}, tolerance {self.tolerance}>"
+
+    @property
+    def name(self) -> str:
+        """The name that it was opened by."""
+        return self._name
 
     @property
     def tolerance(self) -> int:

@@ -1,7 +1,8 @@
 //! Every state of a small job: one thread a node, each making any reads and writes it likes.
 //!
 //! A node's actions for one event, and the disk tasks among them, are taken as one step here; the
-//! seeded runs interleave them.
+//! seeded runs interleave them. A node also hears of a fault at once: with one thread, a fault that
+//! is heard late is the same as one that is made late.
 
 use stateright::{Checker, Model, Property};
 
@@ -94,7 +95,7 @@ impl Model for Search {
 fn advance(mut world: World, step: Step) -> State {
     let tally = &mut Tally::default();
     world.step(step, tally)?;
-    world.settle(tally, |_, step| matches!(step, Step::Act(_) | Step::Spin(_)))?;
+    world.settle(tally, |_, step| matches!(step, Step::Act(_) | Step::Spin(_) | Step::Hear(_)))?;
     if world.most_faults_in_op() > MAX_FAULTS_IN_OP {
         return Err(Violation::Livelock);
     }

@@ -16,6 +16,7 @@ pub struct Guarded<'a, T> {
 
 /// The array's elements, for as long as its lock is held.
 #[derive(Debug)]
+#[must_use = "the lock is released as soon as this is dropped"]
 pub struct GuardedSlice<'a, T> {
     array: &'a Array<T>,
     _guard: LockGuard,

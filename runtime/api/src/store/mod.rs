@@ -61,6 +61,7 @@ struct Shared {
     tending: Tending,
 }
 
+#[doc(hidden)]
 impl From<Refusal> for Error {
     fn from(Refusal { cause, message }: Refusal) -> Self {
         let kind = match cause {

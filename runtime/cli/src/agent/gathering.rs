@@ -138,7 +138,7 @@ pub fn gather(
         return Err(error);
     }
     // Zero stands for no run.
-    let run = u64::from_le_bytes(pagemesh_node::random_bytes()?) | 1;
+    let run = pagemesh_mesh::random_number()? | 1;
     let record = Record::founding(run, settings, members, has_witness);
     let roster = Wire::Roster { record: Box::new(record.clone()), elapsed: started.elapsed() };
     others.iter().for_each(|&id| post.mesh.send(id, &roster));

@@ -11,7 +11,7 @@ use clap::Args;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::arguments::seconds;
+use crate::values::seconds;
 
 // How hosts are reached, and reach each other. As a doc comment, clap would show it.
 #[derive(Args, Clone, Debug, Serialize, Deserialize)]

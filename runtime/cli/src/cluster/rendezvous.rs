@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use pagemesh_client::read_private;
-use pagemesh_node::Secret;
+use pagemesh_mesh::Secret;
 use serde::{Deserialize, Serialize};
 
 use crate::arguments::JobOptions;

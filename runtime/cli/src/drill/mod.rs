@@ -17,6 +17,7 @@ use fastrand::Rng;
 use self::run::Run;
 use self::scenario::{Missed, Scenario};
 use self::subject::{BuiltIn, Outcome, Subject};
+use crate::arrangement::Trees;
 use crate::print;
 use crate::report::{self, Drill};
 
@@ -52,9 +53,9 @@ pub struct DrillOptions {
     #[arg(long, value_name = "SIZE")]
     memory: Option<String>,
 
-    /// Use access trees however few the nodes are
-    #[arg(long)]
-    trees: bool,
+    /// Whether the job uses access trees
+    #[arg(long, value_enum, default_value_t = Trees::Auto)]
+    trees: Trees,
 
     /// A file that your program writes, to compare along with those in its store
     #[arg(long, value_name = "FILE", requires = "own_program")]
@@ -111,7 +112,7 @@ impl DrillOptions {
             nodes: self.nodes.into(),
             memory: self.memory.clone(),
             uses_tcp: false,
-            uses_trees: self.trees,
+            trees: self.trees,
             is_background: false,
             own_program: self.own_program.clone(),
             results: self.result.clone(),

@@ -12,6 +12,8 @@ use fastrand::Rng;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::run::Run;
+use crate::arrangement::Trees;
+use crate::values::word;
 
 pub const REPORT_FILE: &str = "report.json";
 
@@ -28,7 +30,7 @@ pub struct Subject {
     pub nodes: usize,
     pub memory: Option<String>,
     pub uses_tcp: bool,
-    pub uses_trees: bool,
+    pub trees: Trees,
     pub is_background: bool,
     pub own_program: Vec<OsString>,
     pub results: Vec<PathBuf>,
@@ -47,7 +49,7 @@ impl Subject {
         (self.is_mapped, self.uses_tcp, self.nodes) = (rng.bool(), rng.bool(), rng.usize(3..=4));
         self.is_background = rng.u32(..3) == 0;
         if rng.u32(..4) == 0 {
-            (self.uses_trees, self.nodes) = (true, 8);
+            (self.trees, self.nodes) = (Trees::On, 8);
         }
         self.memory = (rng.u32(..3) == 0)
             .then(|| if self.program == BuiltIn::Mgs { "1MiB" } else { "12MiB" }.to_owned());
@@ -56,8 +58,8 @@ impl Subject {
     /// Large enough to run for about a second.
     fn size(&self) -> usize {
         match (self.program, &self.memory) {
-            (BuiltIn::Mgs, None) => 1024,
-            (BuiltIn::Mgs, Some(_)) => 512,
+            (BuiltIn::Mgs, None) if self.nodes <= 4 => 1024,
+            (BuiltIn::Mgs, _) => 512,
             (BuiltIn::Matmul, None) => 2048,
             (BuiltIn::Matmul, Some(_)) => 1024,
         }
@@ -91,7 +93,7 @@ impl Subject {
         ]);
         command.extend(self.memory.iter().flat_map(|memory| ["--memory".into(), memory.into()]));
         command.extend(self.is_background.then(|| "--background-checkpoints".into()));
-        command.extend(self.uses_trees.then(|| "--trees=on".into()));
+        command.extend(["--trees".into(), word(self.trees).into()]);
         command.extend(is_resumed.then(|| "--resume".into()));
         if !self.own_program.is_empty() {
             return command
@@ -157,7 +159,7 @@ impl fmt::Display for Subject {
         [
             (self.is_mapped, ", mapped"),
             (self.uses_tcp, ", over TCP"),
-            (self.uses_trees, ", with trees"),
+            (self.trees == Trees::On, ", with trees"),
             (self.is_background, ", with checkpoints in the background"),
         ]
         .iter()

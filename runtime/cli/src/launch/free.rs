@@ -5,17 +5,17 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, Result, ensure};
 use pagemesh_membership::{MemberId, Profile, Settings};
+use pagemesh_mesh::{Binding, Secret};
 use pagemesh_node::process::Supervisor;
-use pagemesh_node::{Binding, Secret};
 use xxhash_rust::xxh3::Xxh3Default;
 
 use crate::agent::gathering::{Expected, Gathered, Name, Post, Seeker, gather};
 use crate::agent::{Agent, Role};
-use crate::arguments::MAX_NODES;
 use crate::cluster::address::{self, Toward};
 use crate::cluster::outer::Outer;
 use crate::cluster::rendezvous::{Card, Rendezvous, read_key};
 use crate::job::Job;
+use crate::values::MAX_NODES;
 
 pub fn run(job: Job, outer: &Outer, supervisor: &Supervisor) -> Result<u8> {
     check_flags(&job, outer)?;

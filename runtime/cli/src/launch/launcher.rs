@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use pagemesh_link::MAX_RANKS;
 use pagemesh_membership::{MemberId, Settings};
-use pagemesh_node::Secret;
+use pagemesh_mesh::Secret;
 use pagemesh_node::process::Supervisor;
 use pagemesh_standing::NodeState;
 
@@ -11,13 +11,14 @@ use super::crew::Agents;
 use super::invitation::Invitation;
 use crate::agent::gathering::{Name, Post, gather};
 use crate::agent::{Agent, Footing, Role};
-use crate::arguments::{JobOptions, MAX_NODES};
+use crate::arguments::JobOptions;
 use crate::cluster::address::{self, Toward};
 use crate::cluster::hosts::{self, Host};
 use crate::job::Job;
 use crate::job_folder::{Holder, JobFolder};
 use crate::standing::Remote;
 use crate::status::{State, Status};
+use crate::values::MAX_NODES;
 use crate::{report, say, store};
 
 pub fn run(mut job: Job, supervisor: &Supervisor) -> Result<u8> {

@@ -5,6 +5,7 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use super::{Drill, Event, Report, charts};
 use crate::status::{State, Status};
 use crate::summary::{Bounced, Cause};
+use crate::values::word;
 
 /// Fewer moves of a page cost less than a millisecond.
 const MOVES_WORTH_ADVICE: u64 = 10;
@@ -61,7 +62,7 @@ fn job(Report { status, exit_code, resumed }: &Report) -> Markup {
     let rollbacks: Vec<_> = status.rollback_log.iter().map(Event::of_rollback).collect();
     html! {
         p {
-            (badge(&state.name(), *state == State::Finished))
+            (badge(&word(state), *state == State::Finished))
             " after " (charts::seconds(status.elapsed_seconds)) ", with exit code " (exit_code) ". "
             (counted(status.ranks.len(), "rank")) " on " (counted(status.nodes.len(), "node"))
             @if *resumed { ", resumed from disk" } ". "

@@ -13,8 +13,8 @@ use pagemesh_client::GroupId;
 use pagemesh_examples::Output;
 
 use super::Remote;
-use super::show::word;
-use crate::arguments::{size, term};
+use crate::values::word;
+use crate::values::{size, term};
 use crate::{print, printable};
 
 #[derive(Args, Debug)]

@@ -11,10 +11,10 @@ use pagemesh_standing::{NodeState, Overview};
 
 use super::recruits::{Commission, Invitation, commission, recruit};
 use super::{NodeOptions, Remote, folder};
-use crate::arguments::MAX_STANDING_NODES;
 use crate::cluster::address::{self, Toward};
 use crate::cluster::{Reach, letter};
 use crate::say;
+use crate::values::MAX_STANDING_NODES;
 
 fn invitation(remote: &Remote, overview: &Overview, mut reach: Reach) -> Result<Invitation> {
     ensure!(

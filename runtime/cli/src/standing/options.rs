@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::Args;
 
-use crate::arguments::{MAX_STANDING_NODES, Transport, node_count, seconds, size};
 use crate::arrangement::{deal_groups, group_name};
 use crate::cluster::{Reach, hosts};
+use crate::values::{MAX_STANDING_NODES, Transport, node_count, seconds, size};
 
 const DEFAULT_GROUP: &str = "default";
 
@@ -24,7 +24,7 @@ pub struct NodeOptions {
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub memory: Option<usize>,
     /// The nodes' groups, such as racks or sites: one name for each node, or fewer for equal runs of them
-    #[arg(long, visible_alias = "group", value_name = "NAME,...", value_delimiter = ',', value_parser = group_name)]
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = group_name)]
     pub groups: Vec<String>,
     #[command(flatten, next_help_heading = "Cluster options")]
     pub reach: Reach,

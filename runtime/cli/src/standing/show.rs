@@ -8,15 +8,12 @@ use pagemesh_standing::{BlockView, GroupView, NodeView, Overview};
 use serde_json::{Value, json};
 
 use crate::status::Status;
-
-pub fn word(value: impl serde::Serialize) -> String {
-    json!(value).as_str().unwrap_or_default().to_owned()
-}
+use crate::values::word;
 
 /// `job` is the one that runs on the store, or ran last.
 pub fn show_json(overview: &Overview, job: Option<&Status>) -> Result<Value> {
     let mut status = serde_json::to_value(
-        job.cloned().unwrap_or_else(|| Status::starting(crate::arguments::Transport::Quic)),
+        job.cloned().unwrap_or_else(|| Status::starting(crate::values::Transport::Quic)),
     )?;
     let running = job.filter(|job| job.state.is_live());
     let node = |(index, node): (usize, &NodeView)| {

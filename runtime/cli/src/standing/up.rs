@@ -12,10 +12,10 @@ use pagemesh_standing::{Catalogue, Settings};
 
 use super::recruits::{Commission, Invitation, Recruit, commission, recruit};
 use super::{Remote, UpOptions, folder};
-use crate::arguments::Transport;
 use crate::cluster::outer::Outer;
 use crate::cluster::{address, letter};
 use crate::say;
+use crate::values::Transport;
 
 /// The newest that is whole.
 fn last_save<'a>(files: impl Iterator<Item = &'a SaveFile>) -> Result<Option<SaveId>> {

@@ -32,7 +32,7 @@ fn drills_pass_with_mapped_files_and_tight_memory() {
 fn drills_pass_on_sixteen_nodes_with_trees() {
     let sandbox = Sandbox::new();
     for scenario in ["node", "lost"] {
-        assert_passed(sandbox.run(&format!("drill {scenario} -n 16 --trees")), 1);
+        assert_passed(sandbox.run(&format!("drill {scenario} -n 16 --trees on")), 1);
     }
 }
 

@@ -247,7 +247,7 @@ impl<'a> Driver<'a> {
             self.report_activity();
             self.agent.send(&Notice::Counters(Box::new(self.counters.clone())));
             if let Some(peer) = self.network.calling().filter(|_| self.phase.is_serving()) {
-                self.agent.send(&Notice::Calling(peer));
+                self.agent.send(&Notice::Calling { peer, is_at_start: self.network.is_near(peer) });
             }
         }
         is_due

@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use pagemesh_membership::Problem;
+use pagemesh_mesh::binding::MAX_STRANGERS;
 use pagemesh_mesh::{Binding, Buffer, Secret};
 use pagemesh_pfs::NodeId;
 use serde::{Deserialize, Serialize};
@@ -76,6 +77,11 @@ pub(crate) struct Links {
 impl Links {
     fn get(&mut self, peer: NodeId) -> &mut Link {
         &mut self.links[peer.0]
+    }
+
+    /// Until they have proved themselves, all the other nodes may be among the strangers.
+    fn max_strangers(&self) -> usize {
+        self.links.len() + MAX_STRANGERS
     }
 
     fn expects_call_from(&self, peer: NodeId) -> bool {
@@ -158,13 +164,17 @@ impl Network {
         self.transport.as_ref().context("the network is closed")?.address()
     }
 
+    pub fn is_near(&self, peer: NodeId) -> bool {
+        peer.0.abs_diff(self.links.own_id.0) <= NEAR
+    }
+
     /// A node without an address takes no part.
     pub fn connect(&mut self, addresses: &[Option<SocketAddr>]) {
         for (peer, address) in (0..).map(NodeId).zip(addresses) {
             let own_id = self.links.own_id;
             match *address {
                 None => self.links.get(peer).has_called = true,
-                _ if peer.0.abs_diff(own_id.0) > NEAR => self.links.get(peer).address = *address,
+                _ if !self.is_near(peer) => self.links.get(peer).address = *address,
                 Some(address) if peer < own_id => self.undialled.push((peer, address)),
                 Some(_) => {}
             }

@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use bytes::BytesMut;
-use pagemesh_mesh::binding::MAX_STRANGERS;
 use pagemesh_mesh::{Buffer, Secret, tls};
 use pagemesh_pfs::NodeId;
 use quinn_proto::congestion::CubicConfig;
@@ -142,8 +141,11 @@ impl Quic {
                 is_due: true,
             },
         );
+    }
+
+    fn limit_strangers(&mut self, limit: usize) {
         let strangers = self.connections.iter().filter(|(_, connection)| connection.peer.is_none());
-        if strangers.clone().count() > MAX_STRANGERS
+        if strangers.clone().count() > limit
             && let Some((&oldest, _)) = strangers.min_by_key(|(_, connection)| connection.since)
         {
             self.remove(oldest);
@@ -156,7 +158,7 @@ impl Quic {
         }
     }
 
-    fn on_datagram(&mut self, now: Instant, meta: &RecvMeta, datagram: BytesMut) {
+    fn on_datagram(&mut self, now: Instant, meta: &RecvMeta, datagram: BytesMut, links: &Links) {
         self.packets.clear();
         match self.endpoint.handle(now, meta.addr, meta.dst_ip, None, datagram, &mut self.packets) {
             Some(DatagramEvent::ConnectionEvent(handle, event)) => {
@@ -168,6 +170,7 @@ impl Quic {
             Some(DatagramEvent::NewConnection(incoming)) => {
                 if let Ok(accepted) = self.endpoint.accept(incoming, now, &mut self.packets, None) {
                     self.add(accepted, None);
+                    self.limit_strangers(links.max_strangers());
                 }
             }
             Some(DatagramEvent::Response(_)) | None => {}
@@ -336,7 +339,12 @@ impl Transport for Quic {
         for (meta, buffer) in metas.iter().zip(&buffers).take(count) {
             let mut batch = BytesMut::from(&buffer[..meta.len]);
             while !batch.is_empty() {
-                self.on_datagram(now, meta, batch.split_to(meta.stride.clamp(1, batch.len())));
+                self.on_datagram(
+                    now,
+                    meta,
+                    batch.split_to(meta.stride.clamp(1, batch.len())),
+                    links,
+                );
             }
         }
         self.received = received;

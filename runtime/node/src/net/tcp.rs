@@ -112,8 +112,11 @@ impl Tcp {
         let accepted = self.listener.accept();
         let mut strangers =
             self.handshakes.iter().filter(|(_, handshake)| handshake.dialled.is_none());
-        if binding::must_drop_a_stranger(&accepted, strangers.clone().count())
-            && let Some((&oldest, _)) = strangers.next()
+        if binding::must_drop_a_stranger(
+            &accepted,
+            strangers.clone().count(),
+            links.max_strangers(),
+        ) && let Some((&oldest, _)) = strangers.next()
         {
             self.handshakes.remove(&oldest);
         }

@@ -4,7 +4,6 @@ use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr, TcpStream, UdpSocket};
 use std::time::Duration;
 
-use pagemesh_mesh::binding::MAX_STRANGERS;
 use pagemesh_mesh::random_bytes;
 
 use super::*;

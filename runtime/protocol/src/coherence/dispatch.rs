@@ -18,7 +18,8 @@ impl Coherence {
         let backing = self.backing(request.asked, config);
         let is_local =
             backing.is_mapped && backing.copies(stripe, config).any(|node| node == config.id);
-        let to = if request.access == Access::Read && !is_local {
+        // A relay might be waiting for the very pages that a thread keeps here.
+        let to = if request.access == Access::Read && !is_local && !self.holds.is_any_kept() {
             config.parent(stripe)
         } else {
             config.manager(stripe)

@@ -51,6 +51,11 @@ impl Holds {
         self.attempts.retain(|&thread, _| !is_meant(thread));
     }
 
+    /// Whether a thread keeps pages while it waits.
+    pub fn is_any_kept(&self) -> bool {
+        self.attempts.values().any(|attempt| attempt.awaited.is_some() && !attempt.held.is_empty())
+    }
+
     pub fn holding(&self) -> impl Iterator<Item = Thread> {
         self.attempts
             .iter()

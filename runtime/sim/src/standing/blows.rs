@@ -5,6 +5,7 @@ use std::time::Duration;
 use pagemesh_client::{Answer, Errand};
 use pagemesh_link::codec;
 use pagemesh_membership::MemberId;
+use pagemesh_standing::save::SaveId;
 use pagemesh_standing::{Ending, NodeState};
 
 use super::cluster::{Cluster, NODE_TIMEOUT};
@@ -139,15 +140,17 @@ impl Scene {
         self.errand(Errand::Close)?.map(drop).map_err(|refusal| refusal.message)
     }
 
-    /// Brings a store that is closed up again, on so many nodes.
-    pub fn restart(&mut self, nodes: usize) -> Result<(), String> {
+    /// For a store that is closed. Returns its save.
+    pub fn end_processes(&mut self) -> Option<SaveId> {
         let save =
             self.cluster.hosts.values().find_map(|host| match host.agent.as_ref()?.ending()? {
                 Ending::Closed(save) => Some(*save),
                 _ => None,
             });
-        self.cluster.bring_up(nodes, save);
-        Ok(())
+        Vec::from_iter(self.cluster.hosts.keys().copied())
+            .into_iter()
+            .for_each(|place| self.cluster.kill_host(place));
+        save
     }
 
     /// Ends partitions, replaces dead hosts, and waits until all that is not lost has all its copies.

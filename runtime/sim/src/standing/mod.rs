@@ -94,7 +94,8 @@ pub fn run(seed: u64, has_endless_leases: bool, tally: &mut Tally) -> Result<(),
 
     read_all(&mut scene, &logs)?;
     scene.close()?;
-    scene.restart(rng.usize(1..7))?;
+    let save = scene.end_processes();
+    scene.cluster.bring_up(rng.usize(1..7), save);
     read_all(&mut scene, &logs)?;
     logs.iter()
         .try_for_each(|(_, log)| judge(story, &log.borrow(), tally))

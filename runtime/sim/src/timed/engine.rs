@@ -12,7 +12,7 @@ use pagemesh_protocol::{
     Rank, Thread, Usage,
 };
 
-use super::network::Network;
+use super::network::{Journey, Network};
 use super::workload::{self, Step};
 use super::{Experiment, Load, Outcome, PAGE_BYTES};
 use crate::Violation;
@@ -29,6 +29,8 @@ enum Happening {
     Node(Event),
     /// The message leaves the node.
     Departure(NodeId, Envelope),
+    /// A message for the node is at its next link.
+    Hop(Journey, Event),
     Rank,
 }
 
@@ -203,6 +205,12 @@ impl<'a> Engine<'a> {
             match happening {
                 Happening::Node(event) => self.handle(node, event)?,
                 Happening::Departure(to, envelope) => self.transmit(node, to, envelope),
+                Happening::Hop(mut journey, event) => {
+                    match self.network.cross(&mut journey, time) {
+                        Some(next) => self.plan(next, node, Happening::Hop(journey, event)),
+                        None => self.handle(node, event)?,
+                    }
+                }
                 Happening::Rank => self.run_rank(node)?,
             }
         }
@@ -223,8 +231,11 @@ impl<'a> Engine<'a> {
             }
         }
         self.hosts[from].peers.insert(to);
-        let arrival = self.network.send(from, to.0, bytes, self.now);
-        self.plan(arrival, to.0, Happening::Node(Event::Message { from: NodeId(from), envelope }));
+        let (journey, event) = (
+            self.network.journey(from, to.0, bytes),
+            Event::Message { from: NodeId(from), envelope },
+        );
+        self.plan(self.now, to.0, Happening::Hop(journey, event));
     }
 
     fn handle(&mut self, node: usize, event: Event) -> Result<(), Violation> {

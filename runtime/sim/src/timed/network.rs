@@ -1,6 +1,7 @@
-//! Links with latency and bandwidth. A message waits for each link on its path in the order of
-//! sending, and is cut through from one to the next.
+//! Links with latency and bandwidth. A message waits its turn at each link on its path, and is cut
+//! through from one to the next.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use pagemesh_protocol::Topology;
@@ -62,6 +63,12 @@ impl Fabric {
     }
 }
 
+pub(super) struct Journey {
+    links: VecDeque<(usize, Wire)>,
+    bytes: usize,
+    tail_at: Duration,
+}
+
 pub(super) struct Network {
     fabric: Fabric,
     free_at: Vec<Duration>,
@@ -73,17 +80,22 @@ impl Network {
         Self { fabric, free_at: vec![Duration::ZERO; 4 * nodes], bytes: vec![0; 4 * nodes] }
     }
 
-    /// Returns when the message has arrived. `now` must never go back.
-    pub fn send(&mut self, from: usize, to: usize, bytes: usize, now: Duration) -> Duration {
-        let (mut head, mut tail) = (now, now);
-        self.fabric.path(from, to, |link, wire| {
-            let start = head.max(self.free_at[link]);
-            self.free_at[link] =
-                start + Duration::from_secs_f64(bytes as f64 / wire.bytes_per_second);
-            self.bytes[link] += bytes;
-            (head, tail) = (start + wire.latency, tail.max(self.free_at[link]) + wire.latency);
-        });
-        tail
+    pub fn journey(&self, from: usize, to: usize, bytes: usize) -> Journey {
+        let mut links = VecDeque::new();
+        self.fabric.path(from, to, |link, wire| links.push_back((link, wire)));
+        Journey { links, bytes, tail_at: Duration::ZERO }
+    }
+
+    /// For a message whose head is at its next link. Returns when that is at the one after, or when
+    /// all of it has arrived; `None` if it has already.
+    pub fn cross(&mut self, journey: &mut Journey, now: Duration) -> Option<Duration> {
+        let (link, wire) = journey.links.pop_front()?;
+        let start = now.max(self.free_at[link]);
+        let sent = start + Duration::from_secs_f64(journey.bytes as f64 / wire.bytes_per_second);
+        self.free_at[link] = sent;
+        self.bytes[link] += journey.bytes;
+        journey.tail_at = journey.tail_at.max(sent) + wire.latency;
+        Some(if journey.links.is_empty() { journey.tail_at } else { start + wire.latency })
     }
 }
 
@@ -95,8 +107,12 @@ mod tests {
     fn a_message_takes_each_hops_latency_and_waits_behind_others() {
         let wire = Wire { latency: Duration::from_micros(1), bytes_per_second: 1e6 };
         let mut mesh = Network::new(Fabric::Mesh { side: 4, wire }, 16);
-        let arrivals = [(0, 15), (1, 2), (15, 0)]
-            .map(|(from, to)| mesh.send(from, to, 100, Duration::ZERO).as_micros());
+        let arrivals = [(0, 15), (1, 2), (15, 0)].map(|(from, to)| {
+            let mut journey = mesh.journey(from, to, 100);
+            let times =
+                std::iter::successors(Some(Duration::ZERO), |&now| mesh.cross(&mut journey, now));
+            times.last().unwrap().as_micros()
+        });
         assert_eq!(arrivals, [106, 202, 106]);
     }
 }

@@ -10,12 +10,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
-use pagemesh::{Space, SpaceOptions, Store, binding};
+use pagemesh::{Pattern, Space, SpaceOptions, Store, binding};
 use pagemesh_client::GroupId;
 use serde_json::{Value, json};
 
 use super::Remote;
-use crate::arguments::{seconds, size, term};
+use crate::values::{seconds, size, term};
 use crate::{print, printable, say};
 
 /// So that a script can tell it from an error.
@@ -71,7 +71,7 @@ enum Action {
     /// Make a space with settings of your own
     Create {
         /// How many nodes may crash at once [default: 1, or 0 on fewer than three nodes]
-        #[arg(long, visible_alias = "lambda", value_name = "CRASHES")]
+        #[arg(long, value_name = "CRASHES")]
         tolerance: Option<usize>,
         /// On n nodes there are δn classes with 1/δ copies each [default: the most that the tolerance allows]
         #[arg(long)]
@@ -115,11 +115,7 @@ impl TupleCommand {
             }
             Action::Take { call, lease } => {
                 let template = json::parse_template(&call.json)?;
-                match lease {
-                    None => space()?.take_within(&template, call.timeout())?.map(|tuple| json::show(&tuple)),
-                    Some(term) => binding::lend(&space()?, &template, call.timeout(), *term)?
-                        .map(|(tuple, (class, token))| json!({"lease": format!("{class}-{token:016x}"), "tuple": json::show(&tuple)})),
-                }
+                take(&space()?, &template, call.timeout(), *lease)?
             }
             Action::Insert(call) => {
                 let tuple = json::parse_tuple(&call.json)?;
@@ -163,6 +159,20 @@ impl TupleCommand {
             }
         }
     }
+}
+
+fn take(
+    space: &Space,
+    template: &[Pattern],
+    timeout: Duration,
+    term: Option<Duration>,
+) -> Result<Option<Value>> {
+    let Some(term) = term else {
+        return Ok(space.take_within(template, timeout)?.map(|tuple| json::show(&tuple)));
+    };
+    Ok(binding::lend(space, template, timeout, term)?.map(|(tuple, (class, token))| {
+        json!({"lease": format!("{class}-{token:016x}"), "tuple": json::show(&tuple)})
+    }))
 }
 
 fn insert(space: &Space, tuple: &[pagemesh::Field], timeout: Duration) -> Result<ExitCode> {

@@ -12,7 +12,7 @@ fn data_follows_the_nodes_until_none_of_the_first_is_left() {
     let idle = store.connect();
     store.run("retire 0").failed(1, "node 0 cannot hand over its copy of block \"double\"");
     store.run("retire 7").failed(1, "has no node 7");
-    assert_eq!(store.output("join -n 2 --group new"), "2\n3");
+    assert_eq!(store.output("join -n 2 --groups new"), "2\n3");
     for node in [0, 1] {
         store.output(&format!("retire {node}"));
         assert!(early.get::<u8>().unwrap() == bytes);

@@ -125,8 +125,11 @@ impl Run {
         self.scene.run_for(pause)?;
         self.scene.close()?;
         self.log.borrow_mut().is_over = true;
+        self.scene.run_for(PROMPTLY)?;
+        let save = self.scene.end_processes();
         self.scene.run_until("all calls have ended", |scene| scene.users.are_done())?;
-        self.scene.restart(nodes)
+        self.scene.cluster.bring_up(nodes, save);
+        Ok(())
     }
 
     fn write_groups(&self) -> Result<Vec<Vec<usize>>, String> {

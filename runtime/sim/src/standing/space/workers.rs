@@ -104,7 +104,11 @@ impl Worker {
             Ok(Answer::NotYet) => Reply::Nothing,
             Ok(_) => Reply::Done,
             Err(refusal) if refusal.cause == Cause::LeaseLost => Reply::Nothing,
-            Err(refusal) if refusal.message.contains("going down") => Reply::Refused,
+            Err(refusal)
+                if refusal.cause == Cause::Unavailable && !refusal.message.contains("may not") =>
+            {
+                Reply::Refused
+            }
             Err(refusal) => return Err(format!("{record:?} has failed: {refusal}")),
         };
         if let (Act::Lease(_), Reply::Found(tuple)) = (&record.act, &reply) {
