@@ -72,6 +72,11 @@ fn a_save_of_the_first_format_comes_up() {
     assert_eq!(store.get("greeting"), b"hello\n");
     assert!(store.get("sparse") == [&[0; 524_288][..], b"hello\n"].concat());
     assert!(store.output("block ls").contains("majority   2/2"));
+    assert_eq!(store.get("hashed"), [0]);
+    assert_eq!(
+        store.output("tuple take [null,7,null,null] --space bag"),
+        r#"["task",7,0.5,{"bytes":"00ff"}]"#
+    );
     store.down();
 }
 
