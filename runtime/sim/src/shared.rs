@@ -4,7 +4,7 @@ use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 
-use xxhash_rust::xxh3::Xxh3Default;
+use xxhash_rust::xxh3::xxh3_64;
 
 /// Remembers its hash, on which a search would otherwise spend most of its time.
 #[derive(Clone, Debug)]
@@ -41,9 +41,23 @@ impl<T: Eq> Eq for Shared<T> {}
 impl<T: Hash> Hash for Shared<T> {
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write_u64(*self.0.1.get_or_init(|| {
-            let mut hasher = Xxh3Default::new();
-            self.0.0.hash(&mut hasher);
-            hasher.digest()
+            let mut gathered = Gathered(Vec::with_capacity(1000));
+            self.0.0.hash(&mut gathered);
+            gathered.finish()
         }));
+    }
+}
+
+/// Hashing once is far quicker than hashing each of many small fields.
+struct Gathered(Vec<u8>);
+
+impl Hasher for Gathered {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) {
+        self.0.extend_from_slice(bytes);
+    }
+
+    fn finish(&self) -> u64 {
+        xxh3_64(&self.0)
     }
 }
