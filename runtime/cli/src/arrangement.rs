@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum};
 use pagemesh_protocol::{Arrangement, Homes, Topology, Use};
 use serde::{Deserialize, Serialize};
 
-/// Below this, the hops through a tree cost more than the hot spot. `docs/scale.md` has the figures.
+/// Below this, trees gain too little for their extra hops. `docs/scale.md` has the figures.
 const NODES_FOR_TREES: usize = 16;
 const MAX_GROUP_BYTES: usize = 64;
 
@@ -31,7 +31,7 @@ pub struct ArrangementOptions {
     #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = group_name)]
     groups: Vec<String>,
 
-    /// The nodes form a mesh with these sides, such as 8x8 or 4x4x8, and are listed row by row
+    /// The nodes form a mesh with these sides, such as 8x8 or 4x4x8, and are listed row by row; not with --groups
     #[arg(long, value_name = "SIDES", value_parser = mesh, conflicts_with = "groups")]
     mesh: Option<[usize; 3]>,
 
@@ -51,7 +51,7 @@ pub fn group_name(text: &str) -> Result<String, String> {
 pub fn deal_groups(names: &[String], nodes: usize) -> Result<Vec<&String>> {
     ensure!(
         names.len() <= nodes,
-        "{} groups are named for {nodes} nodes. Name fewer, or give -n",
+        "{} groups are named for {nodes} nodes. Name fewer, or change -n",
         names.len()
     );
     Ok((0..nodes).filter_map(|node| names.get(node * names.len() / nodes)).collect())
@@ -88,7 +88,7 @@ impl ArrangementOptions {
             let count: usize = sides.iter().product();
             ensure!(
                 count == nodes,
-                "that mesh has {count} nodes, and the job {nodes}. Change --mesh, or give -n"
+                "that mesh has {count} nodes, and the job {nodes}. Change --mesh or -n"
             );
             return Ok(Topology::Mesh(sides));
         }
@@ -117,8 +117,12 @@ fn read_uses(path: &Path, nodes: usize) -> Result<Vec<Use>> {
     })?;
     ensure!(
         report.nodes.len() == nodes,
-        "that job had {} nodes, and this one has {nodes}. Make a report with as many",
+        "that job had {} nodes, and this one has {nodes}. Change -n, or make a report with as many nodes",
         report.nodes.len()
+    );
+    ensure!(
+        !report.activity.uses.is_empty(),
+        "it counts no use of an array. Make one with --report FILE.json, in a run that ends well"
     );
     Ok(report.activity.uses)
 }

@@ -43,7 +43,9 @@ fn a_job_that_is_placed_from_a_report_sends_fewer_messages() {
     assert!(4 * second < first, "{second} against {first}");
 
     std::fs::write(sandbox.path("page.html"), "<html>").unwrap();
+    sandbox.run("run -n 4 --report idle.json -- true").succeeded();
     for (flags, words) in [
+        ("-n 4 --place-from idle.json", "counts no use of an array"),
         ("-n 3 --place-from first.json", "had 4 nodes, and this one has 3"),
         ("-n 4 --place-from page.html", "Make one with --report FILE.json"),
         ("-n 4 --mesh 2x3", "has 6 nodes, and the job 4"),
