@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{ErrorKind, Write};
+use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
@@ -40,7 +41,8 @@ struct Footing {
     dir: PathBuf,
     card: Card,
     place: usize,
-    lock: File,
+    /// `down` waits for this, so only the end of the process may release it.
+    lock: ManuallyDrop<File>,
     binding: Binding,
     mesh: Mesh<Party, Wire<ManagerMessage>>,
 }
@@ -68,7 +70,7 @@ fn arrive(invitation: Invitation) -> Result<(Footing, Arrival)> {
     let Invitation { card, place, succeeds, group, .. } = invitation;
     let (dir, host) = (PathBuf::from(invitation.dir), address::host_name());
     folder::create(&dir)?;
-    let lock = folder::lock_place(&dir, place)?;
+    let lock = ManuallyDrop::new(folder::lock_place(&dir, place)?);
     let binding = address::choose(
         &invitation.reach,
         invitation.toward.map_or(Toward::ThisMachine, Toward::Host),
