@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueEnum};
 use pagemesh_protocol::{Arrangement, Homes, Topology, Use};
 use serde::{Deserialize, Serialize};
@@ -102,6 +102,7 @@ impl ArrangementOptions {
 fn read_uses(path: &Path, nodes: usize) -> Result<Vec<Use>> {
     #[derive(Deserialize)]
     struct Report {
+        format_version: u64,
         nodes: Vec<serde::de::IgnoredAny>,
         activity: Activity,
     }
@@ -115,6 +116,7 @@ fn read_uses(path: &Path, nodes: usize) -> Result<Vec<Use>> {
             "it is no JSON report of a job that has run ({error}). Make one with --report FILE.json"
         )
     })?;
+    crate::status::check_version(report.format_version)?;
     ensure!(
         report.nodes.len() == nodes,
         "that job had {} nodes, and this one has {nodes}. Change -n, or make a report with as many nodes",
@@ -124,5 +126,8 @@ fn read_uses(path: &Path, nodes: usize) -> Result<Vec<Use>> {
         !report.activity.uses.is_empty(),
         "it counts no use of an array. Make one with --report FILE.json, in a run that ends well"
     );
+    if let Some(stray) = report.activity.uses.iter().find(|run| run.node >= nodes) {
+        bail!("it counts uses by node {}, which that job lacks. Make the report anew", stray.node);
+    }
     Ok(report.activity.uses)
 }

@@ -141,9 +141,16 @@ impl Status {
 
     fn parse(bytes: &[u8]) -> Result<Self> {
         let value: serde_json::Value = serde_json::from_slice(bytes)?;
-        let is_newer =
-            value["format_version"].as_u64().is_some_and(|version| version > FORMAT_VERSION.into());
-        ensure!(!is_newer, "it was written by a newer pagemesh. Upgrade this one");
+        value["format_version"].as_u64().map(check_version).transpose()?;
         Ok(serde_json::from_value(value)?)
     }
+}
+
+/// Of a status, or of a report.
+pub fn check_version(version: u64) -> Result<()> {
+    ensure!(
+        version <= FORMAT_VERSION.into(),
+        "it was written by a newer pagemesh. Upgrade this one"
+    );
+    Ok(())
 }

@@ -29,8 +29,11 @@ fn mgs_has_the_same_bits_with_trees_and_on_nodes_that_are_linked_on_demand() {
 #[test]
 fn a_job_that_is_placed_from_a_report_sends_fewer_messages() {
     as_rank(|job| {
-        let mut array = job.array::<u8>("blocks", job.size() * 2048 * job.page_size())?;
-        array.write(Split::block())?.blocks_mut().for_each(|(_, block)| block.fill(1));
+        let mut array = job.array::<u8>("blocks", job.size() * 1024 * job.page_size())?;
+        // Backwards, since reading ahead would race each neighbour for the start of its block.
+        for (_, block) in array.write(Split::block())?.blocks_mut() {
+            block.rchunks_mut(job.page_size()).for_each(|page| page[0] = 1);
+        }
         Ok(())
     });
     let sandbox = Sandbox::new();
@@ -40,11 +43,20 @@ fn a_job_that_is_placed_from_a_report_sends_fewer_messages() {
     };
     let (first, second) =
         (messages("", "first.json"), messages("--place-from first.json", "second.json"));
-    assert!(4 * second < first, "{second} against {first}");
+    assert!(100 * second < first, "{second} against {first}");
 
     std::fs::write(sandbox.path("page.html"), "<html>").unwrap();
     sandbox.run("run -n 4 --report idle.json -- true").succeeded();
+    for (name, field) in
+        [("newer.json", "/format_version"), ("stray.json", "/activity/uses/0/node")]
+    {
+        let mut report = sandbox.json("first.json");
+        *report.pointer_mut(field).unwrap() = 99.into();
+        std::fs::write(sandbox.path(name), report.to_string()).unwrap();
+    }
     for (flags, words) in [
+        ("-n 4 --place-from newer.json", "written by a newer pagemesh"),
+        ("-n 4 --place-from stray.json", "uses by node 99"),
         ("-n 4 --place-from idle.json", "counts no use of an array"),
         ("-n 3 --place-from first.json", "had 4 nodes, and this one has 3"),
         ("-n 4 --place-from page.html", "Make one with --report FILE.json"),
