@@ -62,7 +62,7 @@ fn against_redis(product: &Product, runs: u16) -> Result<bool> {
                         Ok(move || {
                             space.insert(&tuple!["queue", PAYLOAD])?;
                             ensure!(
-                                space.take(&template!["queue", Pattern::any()])?[1].as_text()
+                                space.take(&template!["queue", Pattern::any()])?[1].as_str()
                                     == Some(PAYLOAD),
                                 "a wrong tuple was taken"
                             );

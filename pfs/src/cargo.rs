@@ -26,7 +26,7 @@ impl<Bytes: AsRef<[u8]>> Cargo<Bytes> {
     }
 
     /// Each page that is not blank, with its position in the stripe.
-    pub fn filled_pages(&self, page_bytes: usize) -> impl Iterator<Item = (usize, &[u8])> {
+    pub(crate) fn filled_pages(&self, page_bytes: usize) -> impl Iterator<Item = (usize, &[u8])> {
         self.filled().positions().zip(self.bytes.as_ref().chunks_exact(page_bytes))
     }
 

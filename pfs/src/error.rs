@@ -69,8 +69,8 @@ pub enum Error {
     ReservedName,
 
     #[error(
-        "node-{0} has lost its index of a file, and the node with the other copy is gone too. Put that \
-         node's folder back, or restore the store's folders from a backup"
+        "node-{0} has lost its index of a file, so it cannot fill another node. Put back any folder that is \
+         gone, and run `pagemesh fs check`; or restore the store's folders from a backup"
     )]
     IndexLost(NodeId),
 

@@ -228,7 +228,7 @@ impl<D: Disk> Folder<D> {
     }
 
     /// Needs no other node, since each index keeps its version.
-    pub fn save_repairs(&mut self) -> Result<()> {
+    pub(crate) fn save_repairs(&mut self) -> Result<()> {
         self.attempt(|folder| {
             let repaired = folder.in_use.iter().filter_map(|(&area, file)| match area {
                 Area::File(id) if file.is_repaired => Some((id, *folder.versions.get(&id)?)),

@@ -19,20 +19,42 @@ struct Handle {
 pub struct LocalDisk {
     path: PathBuf,
     handles: HashMap<String, Handle>,
+    /// The kernel reports a failed write only once, so a later sync would seem to succeed.
+    sync_failure: Option<String>,
 }
 
 impl LocalDisk {
     /// The folder of `node` in the store at `root`.
     pub fn new(root: &Path, node: NodeId) -> Self {
-        Self { path: root.join(format!("node-{node}")), handles: HashMap::new() }
+        Self {
+            path: root.join(format!("node-{node}")),
+            handles: HashMap::new(),
+            sync_failure: None,
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn note_sync(&mut self, result: io::Result<()>) -> io::Result<()> {
+        result.inspect_err(|error| self.sync_failure = Some(error.to_string()))
+    }
+
+    fn check_synced(&self) -> io::Result<()> {
+        let error = |cause| io::Error::other(format!("a write has not reached the disk: {cause}"));
+        self.sync_failure.as_ref().map(error).map_or(Ok(()), Err)
     }
 
     fn file(&mut self, name: &str, is_writable: bool) -> io::Result<&File> {
         if self.handles.get(name).is_none_or(|handle| is_writable && !handle.is_writable) {
             if self.handles.len() >= MAX_OPEN_FILES {
                 // The kernel may forget a failed write once nobody has the file open.
-                let mut handles = self.handles.drain().filter(|(_, handle)| handle.is_writable);
-                handles.try_for_each(|(_, handle)| handle.file.sync_data())?;
+                let handles = std::mem::take(&mut self.handles).into_values();
+                let mut written = handles.filter(|handle| handle.is_writable);
+                // As it is, the error would pass for damage to the file that is being opened.
+                self.note_sync(written.try_for_each(|handle| handle.file.sync_data()))
+                    .or_else(|_| self.check_synced())?;
             }
             let file = File::options()
                 .read(true)
@@ -68,7 +90,9 @@ impl Disk for LocalDisk {
     }
 
     fn sync(&mut self, name: &str) -> io::Result<()> {
-        self.file(name, false)?.sync_data()
+        self.check_synced()?;
+        let result = self.file(name, false)?.sync_data();
+        self.note_sync(result)
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
@@ -158,5 +182,25 @@ impl Disks for LocalDisks {
 
     fn remove(&mut self, node: NodeId) {
         let _ = fs::remove_dir(self.open(node).path);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::unless_lost;
+
+    #[test]
+    fn a_failed_sync_that_a_read_brings_about_fails_every_later_sync() {
+        let root = tempfile::tempdir().unwrap();
+        let mut disks = LocalDisks { root: root.path().to_owned() };
+        disks.create(NodeId(0)).unwrap();
+        let mut disk = disks.open(NodeId(0));
+        // It takes writes, and cannot be synced.
+        std::os::unix::fs::symlink("/dev/null", disk.path().join("0")).unwrap();
+        (0..MAX_OPEN_FILES).for_each(|name| disk.write(&name.to_string(), 0, &[1]).unwrap());
+        assert!(unless_lost(disk.read("other", 0, &mut [0])).is_err());
+        disk.read("1", 0, &mut [0]).unwrap();
+        assert!(disk.sync("1").unwrap_err().to_string().contains("has not reached the disk"));
     }
 }

@@ -31,19 +31,26 @@ pub fn held_lock(job: Job) -> Option<u64> {
     job.session.held_locks.lock().keys().next().copied()
 }
 
+/// The label of a view starts with its array's, and only that view may answer it.
+fn label(call: &str) -> Result<&str> {
+    if call.starts_with('"') || call.starts_with("file ") {
+        return Err(Error::invalid_use(format!("{call:?} cannot name a collective call")));
+    }
+    Ok(call)
+}
+
 /// A barrier at which all ranks must give the same `call`.
 pub fn agree(job: Job, call: String) -> Result<()> {
-    job.session.exchange(call, &[]).map(drop)
+    job.session.exchange(label(&call)?.to_owned(), &[]).map(drop)
 }
 
 pub fn broadcast(job: Job, call: &str, root: usize, bytes: &mut [u8]) -> Result<()> {
-    job.broadcast_as(call, root, bytes)
+    job.broadcast_as(label(call)?, root, bytes)
 }
 
 /// To be shown if the job ends before the rank's next collective call does.
 pub fn leave_last_words(job: Job, words: &str) -> Result<()> {
-    let end = &words[words.ceil_char_boundary(words.len().saturating_sub(MAX_EXCHANGE_BYTES))..];
-    job.session.tell(Operation::LastWords(end.to_owned()))
+    job.session.tell(Operation::LastWords(crate::session::last_words(words)))
 }
 
 /// Gives every rank the bytes of all, in rank order. Their lengths may differ.
@@ -54,7 +61,7 @@ pub fn all_gather(job: Job, call: &str, mut own: &[u8]) -> Result<Vec<Vec<u8>>> 
         (piece, own) = own.split_at(own.len().min(MAX_EXCHANGE_BYTES / job.size() - 1));
         // The first byte says whether more follows, and keeps the payload from being left out.
         let payload = [&[u8::from(!own.is_empty())], piece].concat();
-        let payloads = job.session.exchange(call.to_owned(), &payload)?;
+        let payloads = job.session.exchange(label(call)?.to_owned(), &payload)?;
         all.iter_mut().zip(&payloads).for_each(|(bytes, payload)| bytes.extend(&payload[1..]));
         if payloads.iter().all(|payload| payload[0] == 0) {
             return Ok(all);
@@ -153,6 +160,11 @@ pub fn lend(
 /// Without `results`, the tuple goes back.
 pub fn end_lease(store: &Store, loan: Loan, results: Option<&[Vec<Field>]>) -> Result<()> {
     Ok(store.end_lease(loan, results)?)
+}
+
+/// Never makes it.
+pub fn existing_space(store: &Store, name: &str) -> Result<Space> {
+    store.ask_for_space(name, pagemesh_client::Errand::FindSpace)
 }
 
 pub fn space_options(

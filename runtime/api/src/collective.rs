@@ -24,8 +24,12 @@ pub enum Reduce {
 pub trait Number: Pod + sealed::Combine {}
 
 mod sealed {
+    /// Other crates cannot make one, and so cannot call `combine`.
+    pub struct How(pub(super) super::Reduce);
+
     pub trait Combine {
-        fn combine(self, other: Self, how: super::Reduce) -> Self;
+        #[doc(hidden)]
+        fn combine(how: How, one: Self, other: Self) -> Self;
     }
 }
 
@@ -33,9 +37,8 @@ macro_rules! numbers {
     ($($type:ty),* => |$a:ident, $b:ident| $sum:expr, $product:expr, $is_nan:expr) => {$(
         impl Number for $type {}
         impl sealed::Combine for $type {
-            fn combine(self, $b: Self, how: Reduce) -> Self {
-                let $a = self;
-                match how {
+            fn combine(how: sealed::How, $a: Self, $b: Self) -> Self {
+                match how.0 {
                     Reduce::Sum => $sum,
                     Reduce::Product => $product,
                     Reduce::Min if $b < $a || $is_nan => $b,
@@ -106,7 +109,11 @@ impl Job {
             for (rank, payload) in payloads.iter().enumerate() {
                 let theirs = payload.chunks_exact(size_of::<T>()).map(bytemuck::pod_read_unaligned);
                 for (result, value) in piece.iter_mut().zip(theirs) {
-                    *result = if rank == 0 { value } else { result.combine(value, how) };
+                    *result = if rank == 0 {
+                        value
+                    } else {
+                        T::combine(sealed::How(how), *result, value)
+                    };
                 }
             }
         }

@@ -87,6 +87,7 @@ pub(crate) fn describe<T>() -> String {
 pub(crate) fn unexpected(answer: Answer) -> Error {
     match answer {
         Answer::Refused(reason) => Error::new(ErrorKind::Refused, reason),
+        Answer::NotFound(reason) => Error::new(ErrorKind::NotFound, reason),
         other => {
             Error::new(ErrorKind::Disconnected, format!("the node answered out of turn: {other:?}"))
         }
@@ -117,9 +118,15 @@ fn ask_as_outsider(
     }
 }
 
+/// As much of the end as fits in a message: a traceback has its cause there.
+pub(crate) fn last_words(words: &str) -> String {
+    let start = words.len().saturating_sub(pagemesh_link::MAX_EXCHANGE_BYTES);
+    words[words.ceil_char_boundary(start)..].to_owned()
+}
+
 pub(crate) fn abort(message: &str) -> Result<()> {
     let (socket_name, rank) = from_environment()?;
-    ask_as_outsider(Operation::Abort(message.to_owned()), None, (&socket_name, rank))
+    ask_as_outsider(Operation::Abort(last_words(message)), None, (&socket_name, rank))
 }
 
 impl Session {

@@ -171,10 +171,10 @@ module pagemesh
       integer(c_size_t), value :: bytes
       character(kind=c_char), intent(in), optional :: name(*)
     end function
-    integer(c_int) function pm_block_map(store, name) bind(c)
+    integer(c_int) function pm_block_map(store, name_or_id) bind(c)
       import
       integer(c_int), value :: store
-      character(kind=c_char), intent(in) :: name(*)
+      character(kind=c_char), intent(in) :: name_or_id(*)
     end function
     type(c_ptr) function pm_block_id(block) bind(c)
       import
@@ -224,9 +224,9 @@ module pagemesh
       character(kind=c_char), intent(in) :: name(*)
       integer(c_int), value :: copies, flags
     end function
-    type(c_ptr) function pm_attach(name, row_bytes, cycle_rows, bytes) bind(c)
+    type(c_ptr) function pm_attach(name_or_id, row_bytes, cycle_rows, bytes) bind(c)
       import
-      character(kind=c_char), intent(in) :: name(*)
+      character(kind=c_char), intent(in) :: name_or_id(*)
       integer(c_size_t), value :: row_bytes, cycle_rows
       integer(c_size_t), intent(out) :: bytes
     end function

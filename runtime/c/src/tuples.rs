@@ -83,7 +83,7 @@ impl RawPattern {
                 (2, NONE) => Pattern::any(),
                 (2, INT64) => Pattern::int(),
                 (2, DOUBLE) => Pattern::float(),
-                (2, STRING) => Pattern::text(),
+                (2, STRING) => Pattern::string(),
                 (2, BYTES) => Pattern::bytes(),
                 (2, kind) => return Err(unknown(kind)),
                 (3, _) => Pattern::range((self.low.limit()?, self.high.limit()?)),
@@ -120,13 +120,13 @@ fn limit(seconds: f64) -> Result<Duration> {
 fn give(tuple: &[Field], room: &mut [RawField]) {
     let mut kept: Vec<Vec<u8>> = Vec::new();
     for (field, raw) in tuple.iter().zip(room) {
-        let data = field.as_text().map(str::as_bytes).or(field.as_bytes());
+        let data = field.as_str().map(str::as_bytes).or(field.as_bytes());
         kept.push([data.unwrap_or_default(), &[0]].concat());
         *raw = RawField {
             kind: match field {
                 Field::Int(_) => INT64,
                 Field::Float(_) => DOUBLE,
-                Field::Text(_) => STRING,
+                Field::String(_) => STRING,
                 _ => BYTES,
             },
             integer: field.as_int().unwrap_or(0),

@@ -7,14 +7,13 @@ use std::time::Duration;
 use clap::{Args, CommandFactory, Parser};
 use clap_complete::Shell;
 use pagemesh_examples::command::{MatmulOptions, MgsOptions};
-use pagemesh_link::MAX_RANKS;
 
 use crate::arrangement::ArrangementOptions;
 use crate::cluster::ClusterOptions;
 use crate::drill::DrillOptions;
 use crate::fs::FsCommand;
 use crate::standing::{BlockCommand, DownOptions, NodeOptions, TupleCommand, UpOptions};
-use crate::values::{Transport, count_up_to, memory_size, node_count, seconds, size};
+use crate::values::{Transport, memory_size, node_count, rank_count, seconds, silence, size};
 
 /// Shared arrays across the machines of a cluster, as plain memory.
 #[derive(Parser, Debug)]
@@ -65,7 +64,7 @@ pub enum Command {
         /// Print one JSON object
         #[arg(long)]
         json: bool,
-        /// Show it again every second, until the job ends
+        /// Show it again every second, until the job and the store have ended
         #[arg(long)]
         watch: bool,
     },
@@ -123,11 +122,11 @@ pub enum Command {
 #[command(next_help_heading = "Job options")]
 pub struct JobOptions {
     /// The number of nodes [default: one a host; on this machine the store's, or 1]
-    #[arg(short, long, value_name = "N", value_parser = node_count())]
+    #[arg(short, long, value_name = "N", value_parser = node_count)]
     pub nodes: Option<usize>,
 
     /// The number of ranks in all [default: one a node, or the hosts' slots]
-    #[arg(long, value_name = "R", value_parser = count_up_to(MAX_RANKS as u64))]
+    #[arg(long, value_name = "R", value_parser = rank_count)]
     pub ranks: Option<usize>,
 
     /// The store's folder [default: a temporary one, removed on success]
@@ -180,8 +179,8 @@ pub struct JobOptions {
     pub retries: u32,
 
     /// How long a node may stay silent before it counts as failed
-    #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u32).range(2..))]
-    pub node_timeout: u32,
+    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = silence)]
+    pub node_timeout: Duration,
 
     /// Leave scheduling to the kernel: tie no process to a core, and change no priority
     #[arg(long)]

@@ -114,6 +114,6 @@ pub fn run() -> Result<ExitCode> {
         "\nThis machine {} run a pagemesh job.",
         if can_run { "can" } else { "cannot" }
     )?;
-    crate::print(&text)?;
+    crate::console::print(&text)?;
     Ok(if can_run { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -11,9 +11,9 @@ use nix::unistd::{AccessFlags, access};
 use pagemesh_examples::Output;
 use pagemesh_pfs::{Error, Layout, Scrutiny};
 
+use crate::console::{print, say};
 use crate::job_folder::{Holder, JobFolder};
 use crate::store::{self, LocalStore, progress, warn_if_single};
-use crate::{print, say};
 
 #[derive(Args, Debug)]
 pub struct FsCommand {
@@ -25,7 +25,7 @@ pub struct FsCommand {
     dir: Option<PathBuf>,
 
     /// The number of nodes: of a new store [default: 1, or as many as are up], or to resize to
-    #[arg(short, long, global = true, value_name = "N", value_parser = crate::values::node_count())]
+    #[arg(short, long, global = true, value_name = "N", value_parser = crate::values::node_count)]
     nodes: Option<usize>,
 }
 
@@ -59,7 +59,7 @@ enum Action {
 
 impl FsCommand {
     pub fn run(&self) -> Result<()> {
-        let root = self.dir.as_deref().context("name the store with --dir DIR")?;
+        let root = crate::values::required_dir(self.dir.as_deref());
         pagemesh_node::process::survive_size_limit()?;
         match &self.action {
             Action::Import { local, name } => self.import(root, local, name),
@@ -89,11 +89,7 @@ impl FsCommand {
     fn import(&self, root: &Path, local: &Path, name: &str) -> Result<()> {
         pagemesh_pfs::check_name(name)?;
         let cannot_read = || format!("cannot read {local:?}");
-        let source = if local == "-" {
-            nix::unistd::dup(std::io::stdin())?.into()
-        } else {
-            File::open(local).with_context(cannot_read)?
-        };
+        let source = crate::console::open_input(local).with_context(cannot_read)?;
         let metadata = source.metadata().with_context(cannot_read)?;
         ensure!(!metadata.is_dir(), "{local:?} is a folder. Import its files one by one");
         let length = metadata.is_file().then(|| metadata.len().try_into()).transpose()?;
@@ -174,7 +170,7 @@ impl FsCommand {
         }
         let mut text = String::new();
         for (name, entry) in catalogue.users_files() {
-            writeln!(text, "{:>14}  {}", entry.bytes, crate::printable(name))?;
+            writeln!(text, "{:>14}  {}", entry.bytes, crate::console::printable(name))?;
         }
         warn_if_single(&store);
         warn_if_missing(&store);

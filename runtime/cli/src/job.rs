@@ -3,7 +3,6 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use pagemesh_membership::Settings;
@@ -49,7 +48,7 @@ impl Job {
         let is_built_in = uses_store.is_some();
         // The ranks of a built-in program are this same command, given the same arguments.
         let program = if is_built_in {
-            [&[crate::own_path()?, "rank".into(), "--".into()][..], &arguments].concat()
+            [&[crate::machine::own_path()?, "rank".into(), "--".into()][..], &arguments].concat()
         } else {
             identity.clone()
         };
@@ -70,7 +69,7 @@ impl Job {
             is_cluster: false,
             default_ranks: None,
             retries: options.retries,
-            node_timeout: Duration::from_secs(options.node_timeout.into()),
+            node_timeout: options.node_timeout,
             start_timeout: options.cluster.reach.start_timeout,
             partition_timeout: options.cluster.partition_timeout,
             intervals: [options.checkpoint_interval, options.permanent_interval],

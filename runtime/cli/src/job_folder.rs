@@ -142,7 +142,10 @@ impl JobFolder {
         let is_wanted = !has_succeeded && self.has_node_folders();
         if self.is_temporary && (is_wanted || fs::remove_dir_all(&self.path).is_err()) {
             let place = host.map_or(String::new(), |host| format!(" on {host}"));
-            crate::say(format_args!("the job's folder is kept{place}: {}", self.path.display()));
+            crate::console::say(format_args!(
+                "the job's folder is kept{place}: {}",
+                self.path.display()
+            ));
         }
     }
 }

@@ -4,6 +4,7 @@ mod agent;
 mod arguments;
 mod arrangement;
 mod cluster;
+mod console;
 mod doctor;
 mod drill;
 mod fs;
@@ -22,13 +23,13 @@ mod summary;
 mod values;
 
 use std::ffi::OsString;
-use std::io::Write;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use clap::Parser;
 
 use crate::arguments::Command;
+use crate::console::{print, say};
 use crate::job::Job;
 
 fn main() -> ExitCode {
@@ -42,28 +43,6 @@ fn main() -> ExitCode {
         say(format_args!("{error:#}"));
         ExitCode::FAILURE
     })
-}
-
-/// One write, so that lines from different processes do not mix.
-fn say(message: impl std::fmt::Display) {
-    let _ = std::io::stderr().write_all(format!("pagemesh: {message}\n").as_bytes());
-}
-
-/// A reader that stops early, as `head` does, is no error.
-fn print(text: &str) -> Result<()> {
-    print_bytes(text.as_bytes())
-}
-
-fn print_bytes(bytes: &[u8]) -> Result<()> {
-    match std::io::stdout().write_all(bytes).and_then(|()| std::io::stdout().flush()) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
-    }
-}
-
-/// A name must not be able to pose as two lines, or to command the terminal.
-fn printable(name: &str) -> String {
-    if name.contains(char::is_control) { format!("{name:?}") } else { name.to_owned() }
 }
 
 fn run(command: Command) -> Result<ExitCode> {
@@ -98,10 +77,4 @@ fn run(command: Command) -> Result<ExitCode> {
         }
     }
     Ok(ExitCode::SUCCESS)
-}
-
-fn own_path() -> Result<OsString> {
-    Ok(std::env::current_exe()
-        .context("cannot find the pagemesh command itself. Is /proc mounted?")?
-        .into())
 }

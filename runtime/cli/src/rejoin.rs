@@ -34,7 +34,7 @@ fn ask_job(folder: &Path) -> Result<()> {
     ensure!(!lost.is_empty(), "the job in {folder:?} has lost no node");
     std::fs::write(folder.join(REJOIN_FILE), "")
         .with_context(|| format!("cannot write in {folder:?}"))?;
-    crate::say(format_args!(
+    crate::console::say(format_args!(
         "at the job's next checkpoints, these nodes will rejoin, one at a time: {}",
         lost.join(", ")
     ));

@@ -19,14 +19,16 @@ const LATEST_ROLLBACKS: usize = 3;
 
 /// With whether there will be more to show.
 fn render(folder: &Path, as_json: bool) -> Result<(String, bool)> {
-    let Some((_, store)) = Remote::find(folder)? else {
+    let Some((remote, store)) = Remote::find(folder)? else {
         let status = Status::load(folder)?;
         let text = if as_json { serde_json::to_string(&status)? + "\n" } else { table(&status)? };
         return Ok((text, status.state.is_live()));
     };
     let job = Status::load(folder).ok();
     let text = match job.as_ref().filter(|job| job.state.is_live()) {
-        _ if as_json => standing::show_json(&store, job.as_ref())?.to_string() + "\n",
+        _ if as_json => {
+            standing::show_json(&store, remote.card.privacy, job.as_ref())?.to_string() + "\n"
+        }
         Some(job) => format!("{}\nits job is {}", standing::show_table(&store)?, table(job)?),
         None => standing::show_table(&store)?,
     };
@@ -34,7 +36,7 @@ fn render(folder: &Path, as_json: bool) -> Result<(String, bool)> {
 }
 
 pub fn once(folder: &Path, as_json: bool) -> Result<()> {
-    crate::print(&render(folder, as_json)?.0)
+    crate::console::print(&render(folder, as_json)?.0)
 }
 
 /// Until the job and the store have ended, or the reader goes away.

@@ -7,7 +7,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use pagemesh_checkpoint::Manifest;
 use pagemesh_pfs::{Catalogue, Disks, Findings, Layout, LocalDisks, Scrutiny, Store, Striping};
 
-use crate::say;
+use crate::console::say;
 
 pub type LocalStore = Store<LocalDisks>;
 

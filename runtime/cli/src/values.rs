@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::ValueEnum;
-use clap::builder::RangedU64ValueParser;
+use pagemesh_link::MAX_RANKS;
 use pagemesh_node::TransportKind;
 use serde::{Deserialize, Serialize};
 
 /// As many as the simulator has run.
-pub const MAX_NODES: u64 = 1024;
+pub const MAX_NODES: usize = 1024;
 /// Each of a standing store's agents applies every change to its catalogue.
-pub const MAX_STANDING_NODES: u64 = 128;
+pub const MAX_STANDING_NODES: usize = 128;
 const MIN_MEMORY: ByteSize = ByteSize::mib(1);
 
 #[derive(ValueEnum, Clone, Copy, Debug, Serialize, Deserialize)]
@@ -32,12 +32,17 @@ impl From<Transport> for TransportKind {
     }
 }
 
-pub fn node_count() -> RangedU64ValueParser<usize> {
-    count_up_to(MAX_NODES)
+pub fn node_count(text: &str) -> Result<usize, String> {
+    count_up_to(MAX_NODES, text)
 }
 
-pub fn count_up_to(limit: u64) -> RangedU64ValueParser<usize> {
-    RangedU64ValueParser::new().range(1..=limit)
+pub fn rank_count(text: &str) -> Result<usize, String> {
+    count_up_to(MAX_RANKS, text)
+}
+
+fn count_up_to(limit: usize, text: &str) -> Result<usize, String> {
+    let count = text.parse().ok().filter(|count| (1..=limit).contains(count));
+    count.ok_or(format!("write a whole number from 1 to {limit}"))
 }
 
 pub fn seconds(text: &str) -> Result<Duration, &'static str> {
@@ -49,6 +54,12 @@ pub fn term(text: &str) -> Result<Duration, &'static str> {
     seconds(text).ok().filter(|term| !term.is_zero()).ok_or("write a number of seconds above 0")
 }
 
+/// How long a peer may be silent.
+pub fn silence(text: &str) -> Result<Duration, &'static str> {
+    let time = seconds(text).ok().filter(|time| (2.0..=86_400.0).contains(&time.as_secs_f64()));
+    time.ok_or("write a number of seconds from 2 to 86400")
+}
+
 pub fn size(text: &str) -> Result<usize, &'static str> {
     let size: ByteSize =
         text.parse().map_err(|_| "write a number and a unit, such as 64MiB or 2GB")?;
@@ -58,6 +69,12 @@ pub fn size(text: &str) -> Result<usize, &'static str> {
 pub fn memory_size(text: &str) -> Result<usize, String> {
     let bytes = Some(size(text)?).filter(|&bytes| bytes as u64 >= MIN_MEMORY.as_u64());
     bytes.ok_or(format!("a node needs at least {MIN_MEMORY}; write a unit, as in 64MiB"))
+}
+
+/// clap cannot require a flag that may also follow a subcommand.
+pub fn required_dir(dir: Option<&std::path::Path>) -> &std::path::Path {
+    let kind = clap::error::ErrorKind::MissingRequiredArgument;
+    dir.unwrap_or_else(|| clap::Error::raw(kind, "name the store with --dir DIR\n").exit())
 }
 
 /// As it is in JSON.

@@ -118,7 +118,7 @@ impl Client {
     }
 
     /// The member that a call is to ask first, if it still is one and has not been silent.
-    pub fn prefer(&mut self, serial: u64, member: ProviderId) {
+    pub(crate) fn prefer(&mut self, serial: u64, member: ProviderId) {
         if let Some(call) = self.calls.get_mut(&serial) {
             call.preferred = Some(member);
         }
@@ -132,12 +132,12 @@ impl Client {
     }
 
     /// Every agent that it knows of turns it away.
-    pub fn is_deserted(&self) -> bool {
+    pub(crate) fn is_deserted(&self) -> bool {
         self.agents.iter().all(|(agent, _)| self.refusing.contains(agent))
     }
 
     /// In place of the agents that it knows of.
-    pub fn meet(&mut self, agents: Vec<Contact>) {
+    pub(crate) fn meet(&mut self, agents: Vec<Contact>) {
         (self.roster, self.agents) = (0, agents.into());
     }
 
@@ -255,7 +255,7 @@ impl Client {
     }
 
     /// Cargo is moving to or from a member.
-    pub fn on_progress(&mut self, now: Duration) {
+    pub(crate) fn on_progress(&mut self, now: Duration) {
         for call in self.calls.values_mut().filter(|call| call.awaited_node.is_some()) {
             call.node_at = call.node_at.max(Some(now + REPEAT));
             call.gives_up_at = call.gives_up_at.max(now + PATIENCE);
@@ -280,7 +280,7 @@ impl Client {
         }
     }
 
-    pub fn on_heard(&mut self, from: Party) {
+    pub(crate) fn on_heard(&mut self, from: Party) {
         match from {
             Party::Node(member) => drop(self.silent.remove(&member)),
             _ => drop(self.refusing.remove(&from)),
@@ -354,7 +354,7 @@ impl Client {
     }
 
     /// Returns whether the group's members are news.
-    pub fn learn(&mut self, location: Location) -> bool {
+    pub(crate) fn learn(&mut self, location: Location) -> bool {
         if let Some(route) =
             self.routes.get_mut(&location.id).filter(|route| route.location.epoch >= location.epoch)
         {

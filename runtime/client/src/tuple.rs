@@ -225,7 +225,7 @@ impl Template {
     }
 
     /// Decides which read group serves it.
-    pub fn search_class(&self) -> u64 {
+    pub(crate) fn search_class(&self) -> u64 {
         let values = self.0.iter().flat_map(Pattern::values);
         values.fold(self.0.len() as u64, |hash, value| xxh3_64_with_seed(&value.0, hash))
     }

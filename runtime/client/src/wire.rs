@@ -13,9 +13,9 @@ use serde::{Deserialize, Serialize};
 use crate::{Template, Tuple};
 
 /// In every greeting. Members compare their releases when they join.
-pub const DIALECT: &str = "standing store 1";
+pub(crate) const DIALECT: &str = "standing store 1";
 /// Rises with each variant that is appended.
-pub const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 1;
 const MAX_NAME_BYTES: usize = 255;
 pub const MAX_COPIES: usize = 15;
 /// In one `Get`.
@@ -204,6 +204,7 @@ pub enum Errand {
         name: String,
         wish: SpaceWish,
     },
+    FindSpace(String),
 }
 
 /// For the members of a group. Cargo goes with a `Put`, and with the answer to a `Get`.
@@ -340,6 +341,8 @@ pub enum Answer {
     /// The other classes that a completion's results go to, and how many each will then have.
     Posted(Vec<(GroupId, u64)>),
     Count(u64),
+    /// The store has begun to go down. A client hears only how that ends.
+    Closing,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -5,7 +5,7 @@ use serde_bytes::ByteBuf;
 
 /// Programs link the library statically, so they meet nodes of later releases. A node must go on
 /// serving every version that has been released: add variants at the end, and change none.
-pub const VERSION: u32 = 4;
+pub const VERSION: u32 = 5;
 
 pub const MAX_RANKS: usize = 4096;
 
@@ -37,7 +37,7 @@ pub enum Operation {
     Join { version: u32, pid: u32 },
     /// Brings the rank's userfaultfd. Answered by `Done`.
     Attach,
-    /// Answered by `Exchanged`, `Array`, `Checkpointed` or `Refused`.
+    /// Answered by `Exchanged`, `Array`, `Checkpointed`, `Refused` or `NotFound`.
     Collective { label: String, effect: Effect, payload: ByteBuf },
     /// Answered by `Done`.
     Lock { lock: u64, is_only_thread: bool },
@@ -116,6 +116,17 @@ pub enum Answer {
     Checkpointed(Option<Level>),
     State(Option<ByteBuf>),
     Committed(bool),
+    NotFound(String),
+}
+
+impl Answer {
+    /// In the terms that a library of that version knows.
+    pub fn for_version(self, version: u32) -> Self {
+        match self {
+            Self::NotFound(reason) if version < 5 => Self::Refused(reason),
+            answer => answer,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

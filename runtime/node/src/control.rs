@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use crate::NetworkSetup;
 
 /// How often a node shows that it is alive.
-pub const HEARTBEAT: Duration = Duration::from_millis(500);
+pub(crate) const HEARTBEAT: Duration = Duration::from_millis(500);
 
 /// More than the longest message. It fills only if the reader has stopped.
 const MAX_UNSENT_BYTES: usize = 64 << 20;

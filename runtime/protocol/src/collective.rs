@@ -56,6 +56,8 @@ pub enum Outcome {
     Checkpointed(Option<Level>),
     /// The call changed nothing, on any node, for this reason.
     Refused(String),
+    /// The same, since the store has no such file.
+    NotFound(String),
 }
 
 /// What some of the ranks brought to one round.

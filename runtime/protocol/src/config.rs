@@ -61,7 +61,7 @@ impl Config {
     }
 
     /// The size of the address range that all arrays share.
-    pub fn space_pages(&self) -> usize {
+    pub(crate) fn space_pages(&self) -> usize {
         self.program.space_bytes / self.page_bytes
     }
 }

@@ -56,6 +56,11 @@ pub enum Failure {
     FileDamaged { name: String, offset: usize },
 
     #[error(
+        "node {node} cannot fill a node that has come back, since its copy of {name:?} is damaged at byte {offset}. Repair it with `pagemesh fs check`, and go on with --resume"
+    )]
+    SourceDamaged { node: NodeId, name: String, offset: usize },
+
+    #[error(
         "pages that node {0} moved to its disk came back damaged. Check its disk, and run the job again"
     )]
     SwapDamaged(NodeId),

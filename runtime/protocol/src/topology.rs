@@ -61,16 +61,16 @@ fn halve(nodes: &[NodeId], sites: &[Site]) -> Vec<Vec<NodeId>> {
         let Site { group, point: [x, y, z] } = sites[node.0];
         [group, x, y, z, node.0][axis]
     };
-    let values = |axis| {
+    let values: [Vec<usize>; 5] = std::array::from_fn(|axis| {
         let mut values = Vec::from_iter(nodes.iter().map(|&node| key(axis, node)));
         values.sort_unstable();
         values.dedup();
         values
-    };
-    let longest = (1..=3).max_by_key(|&axis| values(axis).len()).expect("there are three");
-    let axis = [0, longest].into_iter().find(|&axis| values(axis).len() > 1).unwrap_or(4);
-    let values = values(axis);
-    let (low, high) = nodes.iter().partition(|&&node| key(axis, node) < values[values.len() / 2]);
+    });
+    let longest = (1..=3).max_by_key(|&axis| values[axis].len()).expect("there are three");
+    let axis = [0, longest].into_iter().find(|&axis| values[axis].len() > 1).unwrap_or(4);
+    let middle = values[axis][values[axis].len() / 2];
+    let (low, high) = nodes.iter().partition(|&&node| key(axis, node) < middle);
     vec![low, high]
 }
 

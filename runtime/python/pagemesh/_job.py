@@ -172,17 +172,22 @@ class Job(Collectives):
         )
 
     def attach(
-        self, name: str, shape: Shape | None = None, dtype: DTypeLike = float, *, cycle: int = 0
+        self,
+        name_or_id: str,
+        shape: Shape | None = None,
+        dtype: DTypeLike = float,
+        *,
+        cycle_rows: int = 0,
     ) -> SharedArray:
         """Makes an array of the same name with the contents of a block of the store. Collective.
 
-        Rows start out on the ranks that `block` gives them to, or dealt out `cycle` at a time.
+        Rows start out on the ranks that `block` gives them to, or dealt out `cycle_rows` at a time.
         After a rollback, an array that the checkpoint has is opened instead.
         """
-        row = Layout.of(1 if shape is None else shape, dtype)
-        self._native.agree(f"attach({name!r}, {shape and row.shape}, {row.dtype}, {cycle})")
+        name, row = name_or_id, Layout.of(1 if shape is None else shape, dtype)
+        self._native.agree(f"attach({name!r}, {shape and row.shape}, {row.dtype}, {cycle_rows})")
         row_bytes = math.prod(row.shape[1:]) * row.dtype.itemsize
-        region = self._native.attach(name, row_bytes or 1, count(cycle, "the cycle"))
+        region = self._native.attach(name, row_bytes or 1, count(cycle_rows, "the cycle"))
         layout = Layout.within(region.nbytes, None, dtype, 0) if shape is None else row
         if layout.end != region.nbytes:
             region.free()

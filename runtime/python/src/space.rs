@@ -30,7 +30,7 @@ fn field(value: &Bound<PyAny>) -> PyResult<Field> {
         Ok(bytes) => bytes.as_bytes().into(),
         _ if value.is_instance_of::<PyInt>() => Field::Int(value.extract()?),
         _ if value.is_instance_of::<PyFloat>() => Field::Float(value.extract()?),
-        _ => Field::Text(value.extract()?),
+        _ => Field::String(value.extract()?),
     })
 }
 
@@ -46,7 +46,7 @@ fn template(patterns: Vec<RawPattern>) -> PyResult<Vec<Pattern>> {
         Ok(match (&*test, low) {
             ("int", _) => Pattern::int(),
             ("float", _) => Pattern::float(),
-            ("str", _) => Pattern::text(),
+            ("str", _) => Pattern::string(),
             ("bytes", _) => Pattern::bytes(),
             ("between", low) => Pattern::range((limit(low)?, limit(high)?)),
             (_, Some(value)) => field(&value)?.into(),
@@ -60,7 +60,7 @@ fn to_python(python: Python, tuple: &[Field]) -> PyResult<Py<PyTuple>> {
     let value = |field: &Field| match field {
         Field::Int(number) => number.into_py_any(python),
         Field::Float(number) => number.into_py_any(python),
-        Field::Text(text) => text.into_py_any(python),
+        Field::String(text) => text.into_py_any(python),
         other => PyBytes::new(python, other.as_bytes().unwrap_or_default()).into_py_any(python),
     };
     Ok(PyTuple::new(python, tuple.iter().map(value).collect::<PyResult<Vec<_>>>()?)?.unbind())

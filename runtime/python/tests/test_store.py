@@ -64,7 +64,7 @@ def test_a_job_attaches_and_publishes(jobs, store):
         """
         with raises(ValueError, match="has 4800000 bytes"):
             job.attach("m", (2, 1000))
-        m = job.attach("m", (600, 1000), cycle=1)
+        m = job.attach("m", (600, 1000), cycle_rows=1)
         m[job.cyclic(600)] *= 2
         assert job.publish(m[100:], "rest").nbytes == job.store.map("rest").nbytes
         with raises(ValueError, match="C order"):

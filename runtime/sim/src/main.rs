@@ -43,7 +43,12 @@ enum Command {
     /// Make random calls on a real store until a file exists, and check that they are linearizable
     Histories { dir: PathBuf, stop_file: PathBuf },
     /// Print every step of one seed
-    Replay { seed: u64 },
+    Replay {
+        seed: u64,
+        /// As `seeds --failures` has run it
+        #[arg(long)]
+        failures: bool,
+    },
     /// Visit every state of a small job
     Exhaust {
         /// The number of accesses on each node
@@ -105,8 +110,12 @@ fn main() -> ExitCode {
                 store.and_then(|store| standing::real::exercise(&store, || stop_file.exists()));
             calls.map(|calls| println!("{calls} calls are linearizable")).err()
         }
-        Command::Replay { seed } => {
-            let result = seeded::run(seed, None, &mut tally, |step| println!("{step:?}"));
+        Command::Replay { seed, failures } => {
+            let result = if failures {
+                seeded::observe_failures(seed, None, &mut tally, |step| println!("{step:?}"))
+            } else {
+                seeded::run(seed, None, &mut tally, |step| println!("{step:?}"))
+            };
             result.err().map(|violation| violation.to_string())
         }
         Command::Exhaust { accesses, pages, stripe_pages, budget_pages, file, trees } => {

@@ -43,7 +43,21 @@ pub fn run_with_power_cuts(seed: u64, bug: Option<Bug>) -> Result<[usize; 2], Vi
 
 /// Runs a job that takes checkpoints, and strikes it a few times, each after a random number of steps.
 pub fn run_with_failures(seed: u64, bug: Option<Bug>, tally: &mut Tally) -> Result<(), Violation> {
+    observe_failures(seed, bug, tally, |_| {})
+}
+
+/// The same, and shows `observe` each step and each blow.
+pub fn observe_failures(
+    seed: u64,
+    bug: Option<Bug>,
+    tally: &mut Tally,
+    observe: impl Fn(&dyn std::fmt::Debug),
+) -> Result<(), Violation> {
     use Blow::*;
+    let observe_step = |_: &World, step: Step| {
+        observe(&step);
+        Ok(())
+    };
     let mut rng = Rng::with_seed(seed);
     let mut world = random_world(&mut rng, bug, true);
     let mut length = 0;
@@ -55,7 +69,7 @@ pub fn run_with_failures(seed: u64, bug: Option<Bug>, tally: &mut Tally) -> Resu
         // Often soon after the last blow, so that recovery itself is struck.
         let horizon = if rng.u32(..4) == 0 { 150 } else { length };
         let steps = rng.usize(..=horizon);
-        advance(&mut world, steps, &mut rng, tally, |_, _| Ok(()))?;
+        advance(&mut world, steps, &mut rng, tally, observe_step)?;
         if world.is_finished() {
             break;
         }
@@ -77,13 +91,15 @@ pub fn run_with_failures(seed: u64, bug: Option<Bug>, tally: &mut Tally) -> Resu
             CutPower,
         ];
         let linger = |world: &mut World, rng: &mut Rng, tally: &mut Tally| {
-            advance(world, rng.usize(..40), rng, tally, |_, _| Ok(()))
+            advance(world, rng.usize(..40), rng, tally, observe_step)
         };
-        if !world.strike(blows[rng.usize(..blows.len())], &mut rng, tally, linger)? {
+        let blow = blows[rng.usize(..blows.len())];
+        observe(&blow);
+        if !world.strike(blow, &mut rng, tally, linger)? {
             return Ok(());
         }
     }
-    drive(world, &mut rng, tally, |_, _| Ok(()))?.check_committed(&mut rng)
+    drive(world, &mut rng, tally, observe_step)?.check_committed(&mut rng)
 }
 
 /// Runs a given job to its end, under a schedule drawn from `rng`.

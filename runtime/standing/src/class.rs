@@ -8,13 +8,10 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use bytes::Bytes;
-use pagemesh_client::{
-    Answer, Cargo, Cause, GroupId, Op, PIECE_BYTES, Refusal, Template, Tuple, index_of,
-};
+use pagemesh_client::{Answer, Cargo, Cause, GroupId, Op, Refusal, Template, Tuple, index_of};
 use pagemesh_pfs::record::{Reader, Writer};
 
-use crate::machine::{Machine, Mark};
+use crate::machine::{Machine, Mark, cut_in_pieces};
 
 /// What a tuple is charged beside its own bytes.
 const TUPLE_BYTES: usize = 128;
@@ -313,8 +310,7 @@ impl Machine for Class {
         }
         writer.size(self.received.len());
         self.received.iter().for_each(|(source, &count)| _ = writer.number(source.0).number(count));
-        let bytes = Bytes::from(writer.into_bytes());
-        bytes.chunks(PIECE_BYTES).map(|piece| bytes.slice_ref(piece)).collect()
+        cut_in_pieces(writer.into_bytes())
     }
 
     fn restore(&mut self, snapshot: Cargo) -> Option<()> {

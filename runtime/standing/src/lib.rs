@@ -13,10 +13,13 @@ mod machine;
 mod manager;
 mod provider;
 pub mod save;
+mod spec;
 
 pub use catalogue::{
-    Applicant, BlockView, Catalogue, ClassSpec, GroupView, NodeState, NodeView, Overview, Phase,
-    Restored, Settings, SpaceView, Spec,
+    Applicant, BlockView, Catalogue, GroupView, NodeState, NodeView, Overview, Phase, Restored,
+    Settings, SpaceView, party, time_to_save,
 };
+pub use group::{Envelope, ProviderMessage};
 pub use manager::{Duty, Ending, Manager, ManagerMessage};
-pub use provider::{Envelope, Notice, Order, Provider, ProviderMessage};
+pub use provider::{Notice, Order, Provider};
+pub use spec::{ClassSpec, Spec};

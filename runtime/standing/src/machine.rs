@@ -46,3 +46,8 @@ pub(crate) fn blank(id: GroupId, spec: &Spec) -> Box<dyn Machine> {
         None => Box::new(Block::new(spec.bytes)),
     }
 }
+
+pub(crate) fn cut_in_pieces(bytes: Vec<u8>) -> Cargo {
+    let bytes = bytes::Bytes::from(bytes);
+    bytes.chunks(pagemesh_client::PIECE_BYTES).map(|piece| bytes.slice_ref(piece)).collect()
+}

@@ -6,12 +6,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pagemesh_client::{
-    Answer, Ask, Cargo, GroupId, Lane, MARKER_LIFE, Op, Party, ProviderId, Request, Wire,
+    Answer, Ask, Cargo, GroupId, MARKER_LIFE, Op, Party, ProviderId, Request, Wire,
 };
 use serde::{Deserialize, Serialize};
 
 use crate::answers::CallId;
-use crate::group::{Asker, Call, Config, Context, Finding, History, Message, Replica, Version};
+use crate::group::{
+    Asker, Call, Config, Context, Envelope, Finding, History, Matter, Outbox, ProviderMessage,
+    Replica, Version,
+};
 use crate::machine::{self, Machine, Mark};
 use crate::save::{Listing, SaveId};
 use crate::{Restored, Spec};
@@ -43,75 +46,6 @@ pub enum Notice {
     /// Each with the epoch that it is about.
     Findings(Vec<(GroupId, u64, Finding)>),
     Saved(SaveId, Result<(), String>),
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct ProviderMessage(GroupId, Matter);
-
-#[derive(Clone, Serialize, Deserialize)]
-enum Matter {
-    Member(Message),
-    Parcel(Op),
-    /// That group has so many of this one's parcels.
-    Receipt(GroupId, u64),
-}
-
-#[derive(Clone)]
-pub struct Envelope {
-    pub to: Party,
-    pub lane: Lane,
-    pub message: Wire<ProviderMessage>,
-    pub cargo: Cargo,
-}
-
-#[derive(Default)]
-pub(crate) struct Outbox {
-    envelopes: Vec<Envelope>,
-    pub findings: Vec<(GroupId, u64, Finding)>,
-    pub parcels: Vec<(GroupId, Op)>,
-}
-
-impl Outbox {
-    pub fn tell_member(
-        &mut self,
-        to: ProviderId,
-        lane: Lane,
-        id: GroupId,
-        message: Message,
-        cargo: Cargo,
-    ) {
-        let message = Wire::Member(ProviderMessage(id, Matter::Member(message)));
-        self.envelopes.push(Envelope { to: Party::Node(to), lane, message, cargo });
-    }
-
-    fn tell_leader(&mut self, to: ProviderId, id: GroupId, matter: Matter) {
-        let message = Wire::Member(ProviderMessage(id, matter));
-        self.envelopes.push(Envelope {
-            to: Party::Node(to),
-            lane: Lane::Foreground,
-            message,
-            cargo: Cargo::new(),
-        });
-    }
-
-    pub fn answer(&mut self, asker: Asker, answer: Answer, cargo: Cargo) {
-        match (asker, answer) {
-            (Asker::Client(CallId { client, serial }), answer) => {
-                let message = Wire::Reply { serial, answer };
-                self.envelopes.push(Envelope {
-                    to: Party::Client(client),
-                    lane: Lane::Foreground,
-                    message,
-                    cargo,
-                });
-            }
-            (Asker::Courier { leader, source, target }, Answer::Count(count)) => {
-                self.tell_leader(leader, source, Matter::Receipt(target, count))
-            }
-            // The courier tries again.
-            (Asker::Courier { .. }, _) => {}
-        }
-    }
 }
 
 /// Call [`advance`](Self::advance) after any other input. `now` is the host's clock, and must be
@@ -154,9 +88,13 @@ impl Provider {
         is_whole
     }
 
-    pub fn snapshots(&self) -> Vec<(GroupId, Cargo)> {
+    /// A copy of a group that is listed as lost may be out of date, and is left out.
+    pub fn snapshots(&self, listing: &Listing) -> Vec<(GroupId, Cargo)> {
+        let lost = listing.iter().filter(|listed| listed.is_lost).map(|listed| listed.id);
+        let lost = BTreeSet::from_iter(lost);
         self.replicas
             .iter()
+            .filter(|(id, _)| !lost.contains(id))
             .map(|(&id, (replica, _))| (id, replica.history.machine.snapshot()))
             .collect()
     }

@@ -15,7 +15,7 @@ pub enum Field {
     /// In a template, NaN matches NaN, and zero matches either sign.
     Float(f64),
     /// Never equal to bytes.
-    Text(String),
+    String(String),
     /// Any bytes.
     Bytes(Vec<u8>),
 }
@@ -55,7 +55,7 @@ macro_rules! conversions {
     )*)*};
 }
 
-conversions! { Int: i64, i32, u32; Float: f64; Text: &str, String; Bytes: &[u8], Vec<u8>; }
+conversions! { Int: i64, i32, u32; Float: f64; String: &str, String; Bytes: &[u8], Vec<u8>; }
 
 impl Field {
     /// The value, if it is of this kind.
@@ -69,8 +69,8 @@ impl Field {
     }
 
     /// The value, if it is of this kind.
-    pub fn as_text(&self) -> Option<&str> {
-        if let Self::Text(text) = self { Some(text) } else { None }
+    pub fn as_str(&self) -> Option<&str> {
+        if let Self::String(text) = self { Some(text) } else { None }
     }
 
     /// The value, if it is of this kind.
@@ -82,7 +82,7 @@ impl Field {
         match self {
             Self::Int(number) => Value::Int(*number),
             Self::Float(number) => Value::Float(*number),
-            Self::Text(text) => Value::Text(text.as_bytes()),
+            Self::String(text) => Value::Text(text.as_bytes()),
             Self::Bytes(bytes) => Value::Bytes(bytes),
         }
     }
@@ -111,7 +111,7 @@ impl Pattern {
     }
 
     /// Any text.
-    pub fn text() -> Self {
+    pub fn string() -> Self {
         Self(Demand::Kind(Kind::Text))
     }
 
@@ -137,7 +137,7 @@ pub(super) fn decode(tuple: &Tuple) -> Vec<Field> {
     let field = |value| match value {
         Value::Int(number) => Field::Int(number),
         Value::Float(number) => Field::Float(number),
-        Value::Text(text) => Field::Text(String::from_utf8_lossy(text).into_owned()),
+        Value::Text(text) => Field::String(String::from_utf8_lossy(text).into_owned()),
         Value::Bytes(bytes) => Field::Bytes(bytes.to_vec()),
     };
     tuple.values().map(field).collect()

@@ -94,12 +94,17 @@ pub struct Space {
 impl Store {
     /// Finds the tuple space of this name, or makes it. Fails if it exists with other `options`.
     pub fn space(&self, name: &str, options: &SpaceOptions) -> Result<Space> {
+        let (id, wish) = (GroupId(random()?), options.wish()?);
+        self.ask_for_space(name, |name| Errand::OpenSpace { id, name, wish })
+    }
+
+    pub(crate) fn ask_for_space(
+        &self,
+        name: &str,
+        errand: impl FnOnce(String) -> Errand,
+    ) -> Result<Space> {
         pagemesh_client::check_name(name)?;
-        match self.errand(Errand::OpenSpace {
-            id: GroupId(random()?),
-            name: name.to_owned(),
-            wish: options.wish()?,
-        })? {
+        match self.errand(errand(name.to_owned()))? {
             Answer::Space(location) => {
                 Ok(Space { store: self.clone(), name: name.to_owned(), location })
             }

@@ -1,6 +1,6 @@
 //! A member's last duties: to let the others learn of the end, and perhaps to tell the user.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,8 +9,8 @@ use nix::sys::signal::{SigSet, Signal, raise};
 use pagemesh_membership::{Ending, LINGER, Problem, Step, Verdict};
 
 use super::{Agent, Role};
+use crate::console::say;
 use crate::report::Report;
-use crate::say;
 use crate::status::{State, Status};
 
 /// mpirun kills all processes once one has failed, and the speaker must have spoken by then.
@@ -60,6 +60,46 @@ impl Agent<'_> {
             self.save_status();
         }
 
+        self.take_leave(speaker);
+        self.host.supervisor.kill_descendants();
+
+        let (job, mut exit_code) = (Arc::clone(&self.host.job), verdict.exit_code());
+        let speaks_for_itself =
+            job.is_built_in && matches!(verdict, Verdict::RankExited { code: 1, .. });
+        verdict.reason().filter(|_| is_speaker && !speaks_for_itself).into_iter().for_each(say);
+        let is_cluster = self.member.record().settings.is_cluster;
+        if is_speaker && is_cluster && job.options.dir.is_none() && *verdict == Verdict::Suspended {
+            say("each host has kept a folder of its own. Rename them all to one path first");
+        }
+        self.host.folder.close(exit_code == 0, is_cluster.then_some(&self.own.host));
+        let resumed =
+            self.member.record().charter.as_ref().is_some_and(|charter| charter.is_resumed);
+        let report = Report { status: self.status.clone(), exit_code, resumed };
+        // The majority may have written it, and knows better than a member that has given up.
+        let may_be_written = matches!(self.role, Role::Free) && speaker.is_none();
+        let is_written = |path: &&PathBuf| may_be_written && self.has_changed_since_start(path);
+        let path = job.options.report.as_ref().filter(|path| is_speaker && !is_written(path));
+        if let Some(Err(error)) = path.map(|path| report.write(path, &job.description())) {
+            say(format_args!("{error:#}"));
+            exit_code = exit_code.max(1);
+        }
+        match self.role {
+            Role::Launcher(_) if *verdict == Verdict::Interrupted(libc::SIGINT) => {
+                // A shell stops its script or loop only if the command died of the interrupt.
+                raise(Signal::SIGINT)
+                    .and_then(|()| SigSet::from(Signal::SIGINT).thread_unblock())?;
+            }
+            Role::Invited { .. } if speaker.is_some() && exit_code != 0 => {
+                exit_code = FAILED_BY_AGREEMENT
+            }
+            Role::Free if !is_speaker && exit_code != 0 => std::thread::sleep(DEFERENCE),
+            _ => {}
+        }
+        Ok(exit_code)
+    }
+
+    /// Stays until the others have heard the verdict.
+    fn take_leave(&mut self, speaker: Option<usize>) {
         // Once the others start to leave, all seem absent.
         let absent = self.member.absent_places();
         let record = self.member.record();
@@ -80,48 +120,11 @@ impl Agent<'_> {
         if let Role::Launcher(crew) = &mut self.role {
             crew.dismiss(&absent);
         }
-        self.host.supervisor.kill_descendants();
+    }
 
-        let (job, mut exit_code) = (Arc::clone(&self.host.job), verdict.exit_code());
-        let speaks_for_itself =
-            job.is_built_in && matches!(verdict, Verdict::RankExited { code: 1, .. });
-        verdict.reason().filter(|_| is_speaker && !speaks_for_itself).into_iter().for_each(say);
-        let is_cluster = self.member.record().settings.is_cluster;
-        if is_speaker && is_cluster && job.options.dir.is_none() && *verdict == Verdict::Suspended {
-            say("each host has kept a folder of its own. Rename them all to one path first");
-        }
-        self.host.folder.close(exit_code == 0, is_cluster.then_some(&self.own.host));
-        let resumed =
-            self.member.record().charter.as_ref().is_some_and(|charter| charter.is_resumed);
-        let report = Report { status: self.status.clone(), exit_code, resumed };
-        // The majority may have written it, and knows better than a member that has given up.
-        let is_written = |path: &&PathBuf| {
-            let age = path
-                .metadata()
-                .and_then(|file| file.modified())
-                .map(|time| time.elapsed().unwrap_or_default());
-            matches!(self.role, Role::Free)
-                && speaker.is_none()
-                && age.is_ok_and(|age| age < self.started.elapsed())
-        };
-        let path = job.options.report.as_ref().filter(|path| is_speaker && !is_written(path));
-        if let Some(Err(error)) = path.map(|path| report.write(path, &job.description())) {
-            say(format_args!("{error:#}"));
-            exit_code = exit_code.max(1);
-        }
-        match self.role {
-            Role::Launcher(_) if *verdict == Verdict::Interrupted(libc::SIGINT) => {
-                // A shell stops its script or loop only if the command died of the interrupt.
-                raise(Signal::SIGINT)
-                    .and_then(|()| SigSet::from(Signal::SIGINT).thread_unblock())?;
-            }
-            Role::Invited { .. } if speaker.is_some() && exit_code != 0 => {
-                exit_code = FAILED_BY_AGREEMENT
-            }
-            Role::Free if !is_speaker && exit_code != 0 => std::thread::sleep(DEFERENCE),
-            _ => {}
-        }
-        Ok(exit_code)
+    fn has_changed_since_start(&self, path: &Path) -> bool {
+        let changed = path.metadata().and_then(|file| file.modified());
+        changed.is_ok_and(|time| time.elapsed().unwrap_or_default() < self.started.elapsed())
     }
 
     fn has_listeners(&self) -> bool {

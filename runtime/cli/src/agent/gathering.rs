@@ -66,7 +66,7 @@ fn check_signals(supervisor: &Supervisor, is_speaker: bool) -> Result<()> {
         let signal = Signal::try_from(info.ssi_signo.cast_signed())?;
         if ![Signal::SIGCHLD, Signal::SIGUSR1, Signal::SIGUSR2].contains(&signal) {
             let verdict = Verdict::Interrupted(signal as i32);
-            verdict.reason().filter(|_| is_speaker).into_iter().for_each(crate::say);
+            verdict.reason().filter(|_| is_speaker).into_iter().for_each(crate::console::say);
             bail!(Dismissed(verdict.exit_code()));
         }
     }

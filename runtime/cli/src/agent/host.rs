@@ -83,7 +83,7 @@ impl Host<'_> {
         }
         let start = || {
             let (ours, theirs) = UnixStream::pair()?;
-            let mut command = std::process::Command::new(crate::own_path()?);
+            let mut command = std::process::Command::new(crate::machine::own_path()?);
             let inherited = [theirs.as_fd(), self.folder.lock()];
             command
                 .arg("node")
@@ -146,7 +146,8 @@ impl Site for Host<'_> {
     fn check_program(&mut self) -> Result<(), String> {
         let check = || {
             ensure!(
-                self.job.fingerprint() == self.fingerprint && std::fs::exists(crate::own_path()?)?,
+                self.job.fingerprint() == self.fingerprint
+                    && std::fs::exists(crate::machine::own_path()?)?,
                 "the job cannot recover: its program, or pagemesh itself, has been replaced since it started. \
                  Put the old one back and run it with --resume, or add --allow-changed-program as well"
             );
@@ -178,6 +179,6 @@ impl Site for Host<'_> {
     }
 
     fn say(&mut self, message: String) {
-        crate::say(message);
+        crate::console::say(message);
     }
 }

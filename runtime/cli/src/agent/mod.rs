@@ -99,13 +99,15 @@ impl<'a> Agent<'a> {
         let bell = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?);
         let (job, folder) = (Arc::new(job), Arc::new(footing.folder));
         let fingerprint = if matches!(role, Role::Launcher(_)) { 0 } else { job.fingerprint() };
+        // Longer than a silence, so that a frozen or cut-off host is named as that.
+        let link_timeout = 2 * record.settings.node_timeout + Duration::from_secs(10);
         let network = NetworkSetup {
             transport: job.options.transport.into(),
+            // Loopback does not break, and a time-out would roll back a job after Ctrl-Z.
+            link_timeout: (!binding.ip.is_loopback()).then_some(link_timeout),
             binding,
             secret,
             run: record.run,
-            // Longer than a silence, so that a frozen or cut-off host is named as that.
-            link_timeout: 2 * record.settings.node_timeout + Duration::from_secs(10),
         };
         if own.id.life == 0 {
             let _ = std::fs::remove_file(folder.path.join(REJOIN_FILE));
@@ -324,7 +326,7 @@ impl<'a> Agent<'a> {
                     },
                     Ok(()) => return,
                     Err(error) => {
-                        crate::say(format_args!("a node cannot rejoin: {error:#}"));
+                        crate::console::say(format_args!("a node cannot rejoin: {error:#}"));
                         self.mesh.send(from, &Wire::Wait);
                         Wire::Dismissed
                     }

@@ -110,6 +110,11 @@ fn count(text: &str) -> Result<usize> {
     })
 }
 
+/// The host of each node. Neighbouring nodes share a host, as neighbouring ranks share a node.
+pub fn deal<T>(hosts: &[T], nodes: usize) -> impl Iterator<Item = &T> {
+    (0..nodes).map(move |node| &hosts[node * hosts.len().min(nodes) / nodes])
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -14,7 +14,7 @@ use pagemesh_client::read_private;
 use pagemesh_mesh::Secret;
 use serde::{Deserialize, Serialize};
 
-use crate::arguments::JobOptions;
+use super::ClusterOptions;
 
 const FORMAT_VERSION: u32 = 1;
 const MIN_KEY_BYTES: usize = 16;
@@ -43,9 +43,9 @@ pub struct Rendezvous {
 pub struct Posted(Vec<PathBuf>);
 
 impl Rendezvous {
-    pub fn new(options: &JobOptions, job: u64) -> Self {
-        let usual = [options.dir.clone(), std::env::current_dir().ok(), std::env::home_dir()];
-        let folders = match &options.cluster.rendezvous {
+    pub fn new(options: &ClusterOptions, store: Option<PathBuf>, job: u64) -> Self {
+        let usual = [store, std::env::current_dir().ok(), std::env::home_dir()];
+        let folders = match &options.rendezvous {
             Some(folder) => vec![folder.clone()],
             None => usual.into_iter().flatten().collect(),
         };

@@ -34,8 +34,10 @@ impl Ssh {
         let connect_timeout = (reach.start_timeout.as_secs() / 2).max(1);
         words.extend(["-T", "-o", "BatchMode=yes", "-o"].map(str::to_owned));
         words.push(format!("ConnectTimeout={connect_timeout}"));
-        let path =
-            reach.remote_pagemesh.clone().map_or_else(crate::own_path, |path| Ok(path.into()))?;
+        let path = reach
+            .remote_pagemesh
+            .clone()
+            .map_or_else(crate::machine::own_path, |path| Ok(path.into()))?;
         let remote_command = OsString::from_vec(
             [&b"exec "[..], &quoted(path), b" ", subcommand.as_bytes()].concat(),
         );

@@ -18,7 +18,7 @@ use self::run::Run;
 use self::scenario::{Missed, Scenario};
 use self::subject::{BuiltIn, Outcome, Subject};
 use crate::arrangement::Trees;
-use crate::print;
+use crate::console::print;
 use crate::report::{self, Drill};
 
 /// A job may end before a blow lands. The drill then aims earlier, this often.

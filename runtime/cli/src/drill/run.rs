@@ -31,7 +31,7 @@ pub struct Run<'a> {
 
 fn spawn(words: Vec<OsString>, scratch: &TempDir) -> Result<Child> {
     let log = File::options().create(true).append(true).open(scratch.path().join("log"))?;
-    Ok(Command::new(crate::own_path()?)
+    Ok(Command::new(crate::machine::own_path()?)
         .args(words)
         .stdin(Stdio::null())
         .stdout(Stdio::null())

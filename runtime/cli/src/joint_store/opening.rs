@@ -13,8 +13,9 @@ use super::calls::{Answer, Call, Facts};
 use super::disks::RemoteDisks;
 use super::worker::Caller;
 use super::{charter, kinship, resume, seating};
+use crate::console::say;
 use crate::job::Job;
-use crate::{say, store};
+use crate::store;
 
 pub struct Task {
     pub work: StoreWork,

@@ -7,7 +7,8 @@ use pagemesh_checkpoint::Program;
 use pagemesh_pfs::{Disks, Store};
 
 use crate::arguments::JobOptions;
-use crate::{say, store};
+use crate::console::say;
+use crate::store;
 
 /// Returns the program of the checkpoint, if the job resumes it.
 pub fn choose(

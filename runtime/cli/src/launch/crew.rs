@@ -19,7 +19,7 @@ use crate::agent::Crew;
 use crate::agent::gathering::Expected;
 use crate::cluster::ssh::{self, Ssh};
 use crate::cluster::{Reach, letter};
-use crate::say;
+use crate::console::say;
 
 /// After the job, for ssh to deliver the last of its output.
 const GRACE_TO_LEAVE: Duration = Duration::from_secs(5);
@@ -86,7 +86,7 @@ impl<'a> Agents<'a> {
                 started.with_context(|| ssh.cannot_run())?
             }
             None => {
-                let mut command = Command::new(crate::own_path()?);
+                let mut command = Command::new(crate::machine::own_path()?);
                 command.arg("agent").arg(theirs.as_raw_fd().to_string());
                 self.supervisor
                     .spawn_own(&mut command, &[theirs.as_fd()], Signal::SIGCONT)

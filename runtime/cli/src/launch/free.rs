@@ -49,7 +49,7 @@ fn check_flags(job: &Job, outer: &Outer) -> Result<()> {
         "{launcher} has started {size} processes, and each is one node. Leave -n out"
     );
     ensure!(
-        *size as u64 <= MAX_NODES,
+        *size <= MAX_NODES,
         "a job can have {MAX_NODES} nodes, and {launcher} has started {size}. Start one process on \
          each host, and use --ranks for more ranks"
     );
@@ -75,8 +75,10 @@ fn coordinator(job: &Job) -> Result<Option<(Vec<SocketAddr>, Secret)>> {
 }
 
 fn lead(job: &Job, outer: &Outer, name: Name, supervisor: &Supervisor) -> Result<Gathered> {
-    let (options, rendezvous) =
-        (&job.options.cluster.reach, Rendezvous::new(&job.options, name.job));
+    let (options, rendezvous) = (
+        &job.options.cluster.reach,
+        Rendezvous::new(&job.options.cluster, job.options.dir.clone(), name.job),
+    );
     let (post, _posted) = match coordinator(job)? {
         Some((addresses, secret)) => {
             let address = addresses[0];
@@ -109,8 +111,10 @@ fn follow(
     obstacle: Option<String>,
     supervisor: &Supervisor,
 ) -> Result<Gathered> {
-    let (options, rendezvous) =
-        (&job.options.cluster.reach, Rendezvous::new(&job.options, name.job));
+    let (options, rendezvous) = (
+        &job.options.cluster.reach,
+        Rendezvous::new(&job.options.cluster, job.options.dir.clone(), name.job),
+    );
     let seeker = Seeker { name, gatherer: MemberId::first_at(0), options, obstacle, supervisor };
     if let Some((addresses, secret)) = coordinator(job)? {
         let card = |&address| Card::new("the coordinator".to_owned(), address, secret.clone());

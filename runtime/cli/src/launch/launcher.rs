@@ -14,12 +14,14 @@ use crate::agent::{Agent, Footing, Role};
 use crate::arguments::JobOptions;
 use crate::cluster::address::{self, Toward};
 use crate::cluster::hosts::{self, Host};
+use crate::console::say;
 use crate::job::Job;
 use crate::job_folder::{Holder, JobFolder};
+use crate::report;
 use crate::standing::Remote;
 use crate::status::{State, Status};
+use crate::store;
 use crate::values::MAX_NODES;
-use crate::{report, say, store};
 
 pub fn run(mut job: Job, supervisor: &Supervisor) -> Result<u8> {
     use_standing_store(&mut job)?;
@@ -98,7 +100,7 @@ fn use_standing_store(job: &mut Job) -> Result<()> {
     let profiles: Vec<_> = in_service.map(|((_, profile), _)| profile).collect();
     ensure!(!profiles.is_empty(), "none of the store's nodes is in service. See `pagemesh status`");
     let nodes = *options.nodes.get_or_insert(profiles.len());
-    let used = || (0..nodes).map(|node| profiles[node * profiles.len().min(nodes) / nodes]);
+    let used = || hosts::deal(&profiles, nodes);
     if !is_local {
         options.cluster.reach.hosts =
             Some(Vec::from_iter(used().map(|profile| profile.login.as_str())).join(","));
@@ -112,7 +114,7 @@ fn use_standing_store(job: &mut Job) -> Result<()> {
 fn choose_hosts(hosts: &[Host], options: &JobOptions) -> Result<(Vec<String>, usize)> {
     let nodes = options.nodes.unwrap_or(hosts.len());
     ensure!(
-        nodes as u64 <= MAX_NODES,
+        nodes <= MAX_NODES,
         "a job can have {MAX_NODES} nodes, and {nodes} hosts are listed. Give -n to use the first ones"
     );
     let used = &hosts[..nodes.min(hosts.len())];
@@ -126,6 +128,5 @@ fn choose_hosts(hosts: &[Host], options: &JobOptions) -> Result<(Vec<String>, us
             say(format_args!("the hosts' slots differ, but their {ranks} ranks are spread evenly"));
         }
     }
-    // Neighbouring nodes share a host, as neighbouring ranks share a node.
-    Ok(((0..nodes).map(|node| used[node * used.len() / nodes].name.clone()).collect(), ranks))
+    Ok((hosts::deal(hosts, nodes).map(|host| host.name.clone()).collect(), ranks))
 }

@@ -4,9 +4,10 @@ mod address_space;
 mod cores;
 mod memory;
 
+use std::ffi::OsString;
 use std::ops::Range;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 pub use self::address_space::FULL_SPACE_BYTES;
 pub use self::cores::Cores;
@@ -38,4 +39,10 @@ pub fn machine_id() -> u64 {
     xxhash_rust::xxh3::xxh3_64(
         &boot.unwrap_or_else(|_| crate::cluster::address::host_name().into()),
     )
+}
+
+pub fn own_path() -> Result<OsString> {
+    Ok(std::env::current_exe()
+        .context("cannot find the pagemesh command itself. Is /proc mounted?")?
+        .into())
 }

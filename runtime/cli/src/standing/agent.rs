@@ -11,20 +11,20 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
-use pagemesh_client::{Card, Party, Wire};
+use pagemesh_client::{Answer, Card, Cause, Party, Refusal, Wire};
 use pagemesh_membership::TICK;
 use pagemesh_mesh::{Binding, Heard, Mesh};
 use pagemesh_node::control::Channel;
 use pagemesh_node::process::{Supervisor, close_inherited};
 use pagemesh_node::provider::saves::{self, SaveFile};
 use pagemesh_node::provider::{Setup, host_time};
-use pagemesh_standing::{Applicant, Duty, Ending, Manager, ManagerMessage, Phase};
+use pagemesh_standing::{Applicant, Duty, Ending, Manager, ManagerMessage, Phase, party};
 
 use super::folder;
 use super::recruits::{Arrival, Commission, Invitation};
 use crate::cluster::address::{self, Toward};
 use crate::cluster::letter;
-use crate::say;
+use crate::console::say;
 
 /// The rest is for jobs, and for puts on their way.
 const SHARE_OF_MEMORY: usize = 4;
@@ -57,6 +57,7 @@ struct Agent {
     seen_roster: Option<(u64, bool)>,
     terminated_at: Option<Instant>,
     ended_at: Option<Instant>,
+    commit_failure: Option<Refusal>,
     ticks: u64,
 }
 
@@ -124,7 +125,7 @@ pub fn run() -> Result<()> {
     };
     let supervisor = Supervisor::new()?;
     detach(&footing)?;
-    footing.mesh.rename(Party::Agent { place: id.place, life: id.life });
+    footing.mesh.rename(party(id));
     footing.mesh.watch(&supervisor.signals)?;
     let mut agent = Agent {
         manager: Manager::new(id, &settings, founding),
@@ -136,6 +137,7 @@ pub fn run() -> Result<()> {
         seen_roster: None,
         terminated_at: None,
         ended_at: None,
+        commit_failure: None,
         ticks: 0,
     };
     let result = agent.serve();
@@ -189,11 +191,8 @@ impl Agent {
 
     fn may_leave(&self) -> bool {
         let Some(time) = self.ended_at.map(|time| time.elapsed()) else {
-            let is_saving = self.manager.leader().is_some()
-                && matches!(
-                    self.manager.catalogue().phase,
-                    Phase::Closing { .. } | Phase::Saving { .. }
-                );
+            let is_saving =
+                self.manager.leader().is_some() && self.manager.catalogue().phase.is_going_down();
             return self.terminated_at.is_some_and(|time| time.elapsed() > GRACE) && !is_saving;
         };
         let is_leader =
@@ -217,7 +216,9 @@ impl Agent {
             if let Ending::Closed(save) = *ending
                 && let Err(error) = saves::commit(dir, *place, save)
             {
-                say(format_args!("node {place} has no part in the save: {error:#}"));
+                let reason = format!("the store is down, but on node {place} {error:#}");
+                say(&reason);
+                self.commit_failure = Some(Cause::Unavailable.because(reason));
             }
             if *ending != Ending::Dismissed
                 && !matches!(
@@ -231,7 +232,14 @@ impl Agent {
         }
         for duty in duties {
             match duty {
-                Duty::Send(to, message) => self.footing.mesh.send(to, &message),
+                Duty::Send(to, mut message) => {
+                    if let (Wire::Reply { answer: answer @ Answer::Done, .. }, Some(failure)) =
+                        (&mut message, &self.commit_failure)
+                    {
+                        *answer = Answer::Refused(failure.clone());
+                    }
+                    self.footing.mesh.send(to, &message)
+                }
                 Duty::Order(order) => {
                     self.node.iter_mut().for_each(|(_, channel)| channel.send(&order))
                 }

@@ -1,7 +1,6 @@
 //! `pagemesh block`.
 
 use std::fmt::Write as _;
-use std::fs::File;
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -13,9 +12,9 @@ use pagemesh_client::GroupId;
 use pagemesh_examples::Output;
 
 use super::Remote;
+use crate::console::{print, printable};
 use crate::values::word;
 use crate::values::{size, term};
-use crate::{print, printable};
 
 #[derive(Args, Debug)]
 pub struct BlockCommand {
@@ -150,7 +149,7 @@ impl Target {
 
 impl BlockCommand {
     pub fn run(&self) -> Result<()> {
-        let dir = self.dir.as_deref().context("name the store with --dir DIR")?;
+        let dir = crate::values::required_dir(self.dir.as_deref());
         let store = Store::connect(dir)?;
         match &self.action {
             Action::Alloc { size, copies, protocol, name, spread, hashed } => {
@@ -175,7 +174,7 @@ impl BlockCommand {
                     Some(output) => {
                         output.write(|sink: &mut dyn Write| Ok(sink.write_all(&bytes)?))
                     }
-                    None => crate::print_bytes(&bytes),
+                    None => crate::console::print_bytes(&bytes),
                 }
             }
             Action::Lock { id, lease } => print(&format!(
@@ -195,11 +194,7 @@ impl BlockCommand {
 
 fn read(path: &Path, room: usize) -> Result<Vec<u8>> {
     let (cannot_read, mut bytes) = (|| format!("cannot read {path:?}"), Vec::new());
-    let source: File = if path == "-" {
-        nix::unistd::dup(std::io::stdin())?.into()
-    } else {
-        File::open(path).with_context(cannot_read)?
-    };
+    let source = crate::console::open_input(path).with_context(cannot_read)?;
     let is_too_long = path != "-"
         && source.metadata().is_ok_and(|file| file.is_file() && file.len() > room as u64);
     if !is_too_long {
@@ -227,17 +222,15 @@ fn list(dir: &Path, as_json: bool) -> Result<()> {
             format!("{}/{} on {}", nodes.len(), block.copies, nodes.join(","))
         };
         let name = printable(&block.name.unwrap_or_default());
-        writeln!(
-            text,
-            "{}",
-            format!(
-                "{} {:>14}  {:<9}  {place:<16} {name}",
-                block.id,
-                block.bytes,
-                word(block.protocol)
-            )
-            .trim_end()
-        )?;
+        let (id, bytes, protocol) = (block.id, block.bytes, word(block.protocol));
+        let placing = match (block.spread, block.hashed) {
+            (true, true) => "spread,hashed",
+            (true, false) => "spread",
+            (false, true) => "hashed",
+            (false, false) => "-",
+        };
+        let line = format!("{id} {bytes:>14}  {protocol:<9}  {placing:<7} {place:<16} {name}");
+        writeln!(text, "{}", line.trim_end())?;
     }
     print(&text)
 }

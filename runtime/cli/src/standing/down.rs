@@ -5,17 +5,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
-use pagemesh_client::{Errand, PATIENCE};
-use pagemesh_standing::NodeState;
+use pagemesh_client::Errand;
+use pagemesh_standing::{NodeState, time_to_save};
 
 use super::{Remote, folder};
-use crate::say;
+use crate::console::say;
 use crate::status::Status;
 
 /// How long each request to close is left open before the command looks at how far that has come.
 const ROUND: Duration = Duration::from_secs(10);
-/// A save that is written more slowly than this counts as stuck.
-const BYTES_PER_SECOND: usize = 5 << 20;
 
 #[derive(Args, Debug)]
 pub struct DownOptions {
@@ -50,13 +48,8 @@ impl DownOptions {
             );
         }
         folder::remove_card(&self.dir, &remote.card);
-        left.dedup();
-        if !left.is_empty() {
-            say(format_args!(
-                "warning: nodes were away on {}. End any `pagemesh standing-agent` that is left there",
-                left.join(", ")
-            ));
-        }
+        let is_all_reached = left.is_empty();
+        warn_of_leftovers(left);
         let waited = remote.wait_for_end(None);
         if !self.without_saving {
             let saved = overview.blocks.iter().filter(|block| !block.nodes.is_empty());
@@ -71,7 +64,17 @@ impl DownOptions {
             ));
         }
         // It is down all the same.
-        waited.or_else(|error| if left.is_empty() { Err(error) } else { Ok(()) })
+        waited.or_else(|error| if is_all_reached { Err(error) } else { Ok(()) })
+    }
+}
+
+pub fn warn_of_leftovers(mut hosts: Vec<String>) {
+    hosts.dedup();
+    if !hosts.is_empty() {
+        say(format_args!(
+            "warning: nodes were away on {}. End any `pagemesh standing-agent` that is left there",
+            hosts.join(", ")
+        ));
     }
 }
 
@@ -84,7 +87,7 @@ fn close(remote: &mut Remote) -> Result<()> {
         }
         let overview = remote.describe()?;
         let bytes = overview.nodes.iter().map(|node| node.used_bytes).sum::<usize>();
-        if started.elapsed() > PATIENCE + Duration::from_secs((bytes / BYTES_PER_SECOND) as u64) {
+        if started.elapsed() > time_to_save(bytes) {
             let _ = remote.errand_within(Errand::Reopen, ROUND / 10);
             bail!(
                 "the store cannot be saved, since some of its nodes or disks do not answer. See `pagemesh status`, or end it with --without-saving"

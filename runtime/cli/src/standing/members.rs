@@ -13,7 +13,7 @@ use super::recruits::{Commission, Invitation, commission, recruit};
 use super::{NodeOptions, Remote, folder};
 use crate::cluster::address::{self, Toward};
 use crate::cluster::{Reach, letter};
-use crate::say;
+use crate::console::say;
 use crate::values::MAX_STANDING_NODES;
 
 fn invitation(remote: &Remote, overview: &Overview, mut reach: Reach) -> Result<Invitation> {
@@ -52,7 +52,7 @@ fn admit(remote: &mut Remote, invitations: &[Invitation]) -> Result<()> {
                     .any(|((agent, _), node)| *agent == id && node.state == NodeState::Running)
             })?;
         remote.refresh_card(&overview)?;
-        crate::print(&format!("{place}\n"))?;
+        crate::console::print(&format!("{place}\n"))?;
     }
     Ok(())
 }
@@ -61,7 +61,7 @@ pub fn join(options: &NodeOptions) -> Result<()> {
     let (mut remote, posts) = (Remote::connect(&options.dir)?, options.posts(|| 1)?);
     let overview = remote.describe()?;
     ensure!(
-        (overview.nodes.len() + posts.len()) as u64 <= MAX_STANDING_NODES,
+        overview.nodes.len() + posts.len() <= MAX_STANDING_NODES,
         "a store can have {MAX_STANDING_NODES} nodes, and has {}",
         overview.nodes.len()
     );
@@ -151,7 +151,7 @@ pub fn retire(dir: &Path, place: usize) -> Result<()> {
 
 /// Any job first stripes the files over the hosts that it has.
 fn hand_over_files(dir: &Path) -> Result<()> {
-    let mut job = Command::new(crate::own_path()?);
+    let mut job = Command::new(crate::machine::own_path()?);
     let status =
         job.args(["run", "--dir"]).arg(dir).args(["--", "true"]).stdin(Stdio::null()).status()?;
     ensure!(status.success(), "an empty job, which would have copied them, has failed");

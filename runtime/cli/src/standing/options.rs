@@ -8,7 +8,7 @@ use clap::Args;
 
 use crate::arrangement::{deal_groups, group_name};
 use crate::cluster::{Reach, hosts};
-use crate::values::{MAX_STANDING_NODES, Transport, node_count, seconds, size};
+use crate::values::{MAX_STANDING_NODES, Transport, node_count, silence, size};
 
 const DEFAULT_GROUP: &str = "default";
 
@@ -18,7 +18,7 @@ pub struct NodeOptions {
     #[arg(long)]
     pub dir: PathBuf,
     /// The number of nodes [default: one a host; on this machine 1, or for `up` the store's]
-    #[arg(short, long, value_name = "N", value_parser = node_count())]
+    #[arg(short, long, value_name = "N", value_parser = node_count)]
     pub nodes: Option<usize>,
     /// The memory that each node offers, such as 4GiB [default: its part of a quarter of what is available]
     #[arg(long, value_name = "SIZE", value_parser = size)]
@@ -36,23 +36,16 @@ pub struct UpOptions {
     #[arg(long, value_enum, default_value_t = Transport::Quic)]
     pub transport: Transport,
     /// How long a node may stay silent before its copies are made anew elsewhere
-    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = timeout)]
+    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = silence)]
     pub node_timeout: Duration,
     /// How long a client may stay silent before it loses its locks and leases
-    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = timeout)]
+    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = silence)]
     pub client_timeout: Duration,
     /// Come up even if some of what was saved cannot be found or read
     #[arg(long)]
     pub accept_loss: bool,
     #[command(flatten)]
     pub nodes: NodeOptions,
-}
-
-fn timeout(text: &str) -> Result<Duration, &'static str> {
-    seconds(text)
-        .ok()
-        .filter(|time| (2..=86_400).contains(&time.as_secs()))
-        .ok_or("write a number of seconds from 2 to 86400")
 }
 
 /// Where a node is to run.
@@ -67,14 +60,13 @@ impl NodeOptions {
         let hosts = hosts::from_options(&self.reach)?;
         let count = self.nodes.unwrap_or_else(|| hosts.as_ref().map_or_else(usual_count, Vec::len));
         ensure!(
-            count as u64 <= MAX_STANDING_NODES,
+            count <= MAX_STANDING_NODES,
             "a store can have {MAX_STANDING_NODES} nodes, not {count}. Give -n"
         );
         let groups = deal_groups(&self.groups, count)?;
+        let mut logins = hosts.iter().flat_map(|hosts| hosts::deal(hosts, count));
         let post = |node: usize| Post {
-            login: hosts
-                .as_ref()
-                .map(|hosts| hosts[node * hosts.len().min(count) / count].name.clone()),
+            login: logins.next().map(|host| host.name.clone()),
             group: groups.get(node).map_or(DEFAULT_GROUP, |name| name).to_owned(),
         };
         Ok((0..count).map(post).collect())

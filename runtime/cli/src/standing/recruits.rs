@@ -128,7 +128,7 @@ impl Process {
             Some(login) => Ssh::new(&invitation.reach, SUBCOMMAND)
                 .map(|ssh| (ssh.command(login), ssh.cannot_run()))?,
             None => {
-                let mut command = Command::new(crate::own_path()?);
+                let mut command = Command::new(crate::machine::own_path()?);
                 command.arg(SUBCOMMAND);
                 (command, "cannot start an agent; use fewer nodes, or raise `ulimit -u`".to_owned())
             }

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use pagemesh_client::{Answer, Caller, Card, Contact, Errand, PATIENCE, Party, Refusal, Task};
-use pagemesh_standing::Overview;
+use pagemesh_client::{Answer, Caller, Card, Contact, Errand, PATIENCE, Refusal, Task};
+use pagemesh_standing::{Overview, party};
 
 use super::folder;
 use crate::cluster::Reach;
@@ -23,11 +23,7 @@ pub struct Remote {
 }
 
 pub fn contacts(overview: &Overview) -> Vec<Contact> {
-    overview
-        .agents
-        .iter()
-        .map(|(id, profile)| (Party::Agent { place: id.place, life: id.life }, profile.address))
-        .collect()
+    overview.agents.iter().map(|(id, profile)| (party(*id), profile.address)).collect()
 }
 
 impl Remote {

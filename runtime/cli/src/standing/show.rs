@@ -4,17 +4,17 @@ use std::fmt::Write as _;
 
 use anyhow::Result;
 use bytesize::ByteSize;
+use pagemesh_mesh::Privacy;
 use pagemesh_standing::{BlockView, GroupView, NodeView, Overview};
 use serde_json::{Value, json};
 
 use crate::status::Status;
-use crate::values::word;
+use crate::values::{Transport, word};
 
 /// `job` is the one that runs on the store, or ran last.
-pub fn show_json(overview: &Overview, job: Option<&Status>) -> Result<Value> {
-    let mut status = serde_json::to_value(
-        job.cloned().unwrap_or_else(|| Status::starting(crate::values::Transport::Quic)),
-    )?;
+pub fn show_json(overview: &Overview, privacy: Privacy, job: Option<&Status>) -> Result<Value> {
+    let transport = if privacy == Privacy::Clear { Transport::Tcp } else { Transport::Quic };
+    let mut status = serde_json::to_value(job.unwrap_or(&Status::starting(transport)))?;
     let running = job.filter(|job| job.state.is_live());
     let node = |(index, node): (usize, &NodeView)| {
         let mut value = json!(node);
@@ -30,6 +30,7 @@ pub fn show_json(overview: &Overview, job: Option<&Status>) -> Result<Value> {
     status["nodes"] = overview.nodes.iter().enumerate().map(node).collect();
     status["redundant"] = json!(overview.redundant && running.is_none_or(|job| job.redundant));
     if running.is_none() {
+        status["transport"] = json!(transport);
         (status["state"], status["ranks"], status["reason"]) =
             (json!("up"), json!([]), Value::Null);
     }

@@ -2,19 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Result, bail, ensure};
-use pagemesh_client::{Card, Party, random_number};
+use anyhow::{Context, Result, bail, ensure};
+use pagemesh_client::{Card, random_number};
 use pagemesh_membership::MemberId;
 use pagemesh_mesh::{Privacy, Secret};
 use pagemesh_node::provider::saves::{self, SaveFile};
 use pagemesh_standing::save::SaveId;
-use pagemesh_standing::{Catalogue, Settings};
+use pagemesh_standing::{Catalogue, Settings, party};
 
+use super::down::warn_of_leftovers;
 use super::recruits::{Commission, Invitation, Recruit, commission, recruit};
 use super::{Remote, UpOptions, folder};
 use crate::cluster::outer::Outer;
 use crate::cluster::{address, letter};
-use crate::say;
+use crate::console::say;
 use crate::values::Transport;
 
 /// The newest that is whole.
@@ -113,7 +114,7 @@ impl UpOptions {
             recruits.iter().map(|recruit| recruit.arrival.applicant.clone()).collect();
         card.agents = founders
             .iter()
-            .map(|founder| (Party::Agent { place: founder.place, life: 0 }, founder.address))
+            .map(|founder| (party(MemberId::first_at(founder.place)), founder.address))
             .collect();
         let catalogue = Catalogue::founding(settings, founders, next, last.is_some());
         let commissions =
@@ -133,10 +134,10 @@ fn wait_until_serving(mut remote: Remote) -> Result<()> {
     let outcome = remote.wait_until(STUCK, |overview| {
         overview.failure.is_some() || !overview.is_starting && overview.is_steady
     });
-    let overview = outcome.as_ref().cloned().or_else(|_| remote.describe())?;
+    let overview = outcome.as_ref().cloned().or_else(|_| remote.describe()).context(STUCK)?;
     overview.troubles.iter().for_each(|trouble| say(format_args!("warning: {trouble}")));
     if let Some(failure) = outcome.err().or(overview.failure.clone().map(anyhow::Error::msg)) {
-        remote.quit(&overview)?;
+        warn_of_leftovers(remote.quit(&overview)?);
         remote.wait_for_end(None)?;
         return Err(failure);
     }

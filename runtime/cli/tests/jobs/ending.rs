@@ -274,5 +274,5 @@ fn programs_that_cannot_start_or_that_crash_are_named() {
     sandbox
         .finish(sandbox.command("run -- sh -c").arg("kill -SEGV $$"))
         .failed(139, "rank 0 was killed by SIGSEGV");
-    sandbox.run("run -n 0 -- true").failed(2, "1..=1024");
+    sandbox.run("run -n 0 -- true").failed(2, "from 1 to 1024");
 }

@@ -151,9 +151,9 @@ fn a_file_keeps_its_changes_between_mappings_in_one_job() {
                 .to_string()
                 .contains("not whole elements of 3")
         );
-        assert!(
-            job.map::<u8>("absent").unwrap_err().to_string().contains("no file named \"absent\"")
-        );
+        let absent = job.map::<u8>("absent").unwrap_err();
+        assert!(absent.to_string().contains("no file named \"absent\""));
+        assert_eq!(absent.kind(), pagemesh::ErrorKind::NotFound);
         let mut part = job.map::<u8>("numbers")?.into_part::<u32>(4 * 999, 1 << 19)?;
         assert!(part.read()?.iter().zip(999..).all(
             |(&value, index)| value == if (1000..1 << 19).contains(&index) { index } else { 0 }

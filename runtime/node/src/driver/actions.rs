@@ -210,6 +210,7 @@ impl Driver<'_> {
                 Level::Permanent => pagemesh_link::Level::Permanent,
             })),
             Outcome::Refused(reason) => Answer::Refused(reason),
+            Outcome::NotFound(reason) => Answer::NotFound(reason).for_version(self.oldest_library),
         }
     }
 }

@@ -141,6 +141,7 @@ impl Driver<'_> {
     }
 
     fn join(&mut self, key: usize, rank: Rank, version: u32, pid: u32) {
+        self.oldest_library = self.oldest_library.min(version);
         let admission = if version <= VERSION {
             self.ranks.admit(rank, pid)
         } else {

@@ -96,6 +96,8 @@ struct Driver<'a> {
     local_ranks: Vec<Rank>,
     ranks: Ranks,
     sockets: RankSockets,
+    /// The lowest link version among the ranks that have joined.
+    oldest_library: u32,
     threads: Threads,
     /// Room for the pages that are captured from memory.
     captured: Vec<u8>,
@@ -135,6 +137,7 @@ impl<'a> Driver<'a> {
             restored_states: None,
             has_new_state: false,
             has_safe_points: false,
+            oldest_library: pagemesh_link::VERSION,
             aside: Aside::new(config)?,
             awaiting_commit: Vec::new(),
             board: None,

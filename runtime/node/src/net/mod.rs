@@ -43,14 +43,7 @@ pub struct NetworkSetup {
     pub secret: Secret,
     pub run: u64,
     /// A link between hosts counts as broken when nothing has crossed it for this long.
-    pub link_timeout: Duration,
-}
-
-impl NetworkSetup {
-    /// Loopback does not break, and a time-out would roll back a job that was stopped by Ctrl-Z.
-    fn timeout(&self) -> Option<Duration> {
-        (!self.binding.ip.is_loopback()).then_some(self.link_timeout)
-    }
+    pub link_timeout: Option<Duration>,
 }
 
 #[derive(Default)]

@@ -27,7 +27,7 @@ use crate::poller::{Poller, Source};
 const MAX_MTU: u16 = 8900;
 /// quinn's default is less than two such packets, and a connection then stalls for good.
 const INITIAL_CONGESTION_WINDOW_BYTES: u64 = 1 << 20;
-/// Covers all the pages that a peer may have asked for.
+/// Twice the pages that a peer may have on order for its own ranks.
 const WINDOW_BYTES: u32 = 8 << 20;
 /// quinn's default of 333 ms suits the internet, and would make each early loss cost a second.
 const INITIAL_RTT: Duration = Duration::from_millis(2);
@@ -112,7 +112,7 @@ impl Quic {
         poller.add(&udp, Source::Network(0))?;
         let may_fragment = state.may_fragment();
 
-        let (config, client, server) = quic_settings(secret, setup.timeout())?;
+        let (config, client, server) = quic_settings(secret, setup.link_timeout)?;
         Ok(Self {
             socket: Socket { udp, state },
             endpoint: Endpoint::new(Arc::new(config), Some(Arc::new(server)), !may_fragment, None),
@@ -282,6 +282,10 @@ impl Connection {
 
     fn give_out(&mut self, links: &mut Links) -> Result<()> {
         let (Some(peer), Some(stream)) = (self.peer, self.stream) else { return Ok(()) };
+        // Only a datagram leads to `take_in`, and a write to a closed connection merely blocks.
+        if self.quic.is_closed() {
+            bail!("it has been silent for too long");
+        }
         let outbox = &mut links.get(peer).outbox;
         if self.is_sender && !outbox.is_empty() {
             match self.quic.send_stream(stream).write(outbox.bytes()) {

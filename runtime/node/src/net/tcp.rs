@@ -68,7 +68,7 @@ impl Tcp {
         poller.add(&listener, Source::Network(LISTENER_KEY))?;
         Ok(Self {
             listener,
-            timeout: setup.timeout(),
+            timeout: setup.link_timeout,
             call: None,
             proof_key: hmac::Key::new(hmac::HMAC_SHA256, secret.derive("pagemesh tcp 1").as_ref()),
             next_key: CALL_KEY + 1,

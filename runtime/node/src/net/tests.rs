@@ -12,6 +12,16 @@ use crate::poller::Source;
 const LOOPBACK: Binding = Binding { ip: IpAddr::V4(Ipv4Addr::LOCALHOST), ports: 0..=0 };
 const KINDS: [TransportKind; 2] = [TransportKind::Quic, TransportKind::Tcp];
 
+fn setup(transport: TransportKind, secret: &Secret) -> NetworkSetup {
+    NetworkSetup {
+        transport,
+        binding: LOOPBACK,
+        secret: secret.clone(),
+        run: 1,
+        link_timeout: None,
+    }
+}
+
 struct End {
     network: Network,
     poller: Poller,
@@ -23,15 +33,12 @@ impl End {
     }
 
     fn one_of(nodes: usize, kind: TransportKind, id: usize, secret: &Secret) -> Self {
+        Self::with(nodes, id, &setup(kind, secret))
+    }
+
+    fn with(nodes: usize, id: usize, setup: &NetworkSetup) -> Self {
         let poller = Poller::new().unwrap();
-        let setup = NetworkSetup {
-            transport: kind,
-            binding: LOOPBACK,
-            secret: secret.clone(),
-            run: 1,
-            link_timeout: Duration::ZERO,
-        };
-        Self { network: Network::listen(&setup, 0, NodeId(id), nodes, &poller).unwrap(), poller }
+        Self { network: Network::listen(setup, 0, NodeId(id), nodes, &poller).unwrap(), poller }
     }
 
     fn is_connected(&self) -> bool {
@@ -191,5 +198,28 @@ fn distant_nodes_are_linked_when_either_first_speaks_or_both_at_once() {
             }
         }
         assert!(heard.into_iter().all(|heard| heard.into_iter().eq(0..200)), "{kind:?}");
+    }
+}
+
+#[test]
+fn a_quic_link_that_falls_silent_is_reported() {
+    let setup = setup(TransportKind::Quic, &Secret::generate().unwrap());
+    let setup = NetworkSetup { link_timeout: Some(Duration::from_secs(4)), ..setup };
+    let [mut callee, mut caller] = [0, 1].map(|id| End::with(2, id, &setup));
+    caller.network.connect(&[callee.network.address().ok()]);
+    drive(&mut callee, &mut caller, |callee| callee.is_connected()).unwrap();
+    let deadline = Instant::now() + Duration::from_secs(60);
+    // Each in turn hears nothing from the other.
+    for (mut end, other) in [(caller, 0), (callee, 1)] {
+        let error = loop {
+            assert!(Instant::now() < deadline, "the link is still taken to be up");
+            match end.turn() {
+                Ok(()) => std::thread::sleep(Duration::from_millis(10)),
+                Err(error) => break error,
+            }
+        };
+        assert!(
+            matches!(error.downcast_ref(), Some(&Problem::LinkLost { peer, .. }) if peer == other)
+        );
     }
 }

@@ -128,7 +128,7 @@ impl Driver {
                 }
                 Ok(Some(Order::Save(save, listing))) => {
                     let (store, place, copies) =
-                        (self.store.clone(), self.id.place, self.provider.snapshots());
+                        (self.store.clone(), self.id.place, self.provider.snapshots(&listing));
                     let write = move || saves::prepare(&store, place, save, &listing, &copies);
                     self.saving.push((save, std::thread::Builder::new().spawn(write)?));
                 }

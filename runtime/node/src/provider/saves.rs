@@ -19,7 +19,7 @@ pub struct SaveFile {
 
 impl SaveFile {
     fn path(&self, store: &Path) -> PathBuf {
-        store.join(format!("node-{}/{}", self.folder, self.name))
+        disks(store).open(NodeId(self.folder)).path().join(self.name.to_string())
     }
 }
 
@@ -27,19 +27,28 @@ fn disks(store: &Path) -> LocalDisks {
     LocalDisks { root: store.to_owned() }
 }
 
-fn list(store: &Path) -> Vec<SaveFile> {
-    let in_folder = |node: NodeId| {
-        let names = disks(store).open(node).list().unwrap_or_default();
-        names.into_iter().filter_map(move |name| {
-            Some(SaveFile { folder: node.0, name: FileName::parse(&name)? })
-        })
-    };
-    disks(store).present().unwrap_or_default().into_iter().flat_map(in_folder).collect()
+fn list_folder(store: &Path, folder: usize) -> Result<Vec<SaveFile>> {
+    let mut disk = disks(store).open(NodeId(folder));
+    let names = disk.list().with_context(|| {
+        format!("cannot look for a save in {:?}. Make it readable, or move it away", disk.path())
+    })?;
+    let parse = |name: String| Some(SaveFile { folder, name: FileName::parse(&name)? });
+    Ok(names.into_iter().filter_map(parse).collect())
 }
 
-/// Fails if a newer release has written one.
+/// What cannot be removed only takes room.
+fn remove_where(store: &Path, is_meant: impl Fn(&SaveFile) -> bool) {
+    let folders = disks(store).present().unwrap_or_default().into_iter();
+    let files = folders.flat_map(|node| list_folder(store, node.0).unwrap_or_default());
+    files.filter(is_meant).for_each(|old| _ = fs::remove_file(old.path(store)));
+}
+
+/// Fails if a folder cannot be listed, or a newer release has written one.
 pub fn find(store: &Path) -> Result<Vec<SaveFile>> {
-    let files = list(store);
+    let mut files = Vec::new();
+    for node in disks(store).present().with_context(|| format!("cannot list {store:?}"))? {
+        files.extend(list_folder(store, node.0)?);
+    }
     for path in files.iter().map(|file| file.path(store)) {
         if let Err(error) = File::open(&path).and_then(|mut file| save::read_start(&mut file))
             && error.kind() == ErrorKind::Unsupported
@@ -81,11 +90,7 @@ pub(super) fn prepare(
     copies: &[(GroupId, Cargo)],
 ) -> Result<()> {
     // What an earlier attempt has left could be all that stands in the way.
-    let is_abandoned = |old: &SaveFile| old.folder == folder && old.name.save.run == save.run;
-    list(store)
-        .into_iter()
-        .filter(is_abandoned)
-        .for_each(|old| _ = fs::remove_file(old.path(store)));
+    remove_where(store, |old| old.folder == folder && old.name.save.run == save.run);
     let path = SaveFile { folder, name: FileName { save, is_committed: false } }.path(store);
     let write = || {
         disks(store).create(NodeId(folder))?;
@@ -104,10 +109,16 @@ pub(super) fn prepare(
 pub fn commit(store: &Path, folder: usize, save: SaveId) -> Result<()> {
     let [prepared, committed] = [false, true]
         .map(|is_committed| SaveFile { folder, name: FileName { save, is_committed } }.path(store));
-    fs::rename(prepared, committed)?;
-    disks(store).open(NodeId(folder)).sync_names()?;
-    let is_older =
-        |old: &SaveFile| old.name.save.store == save.store && old.name.save.number < save.number;
-    list(store).into_iter().filter(is_older).for_each(|old| _ = fs::remove_file(old.path(store)));
+    match fs::rename(&prepared, &committed) {
+        // The node was away, and has no part in it.
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+        renamed => renamed.and_then(|()| disks(store).open(NodeId(folder)).sync_names()),
+    }
+    .with_context(|| {
+        format!("the save may not count until {prepared:?} is renamed to end in .committed")
+    })?;
+    remove_where(store, |old| {
+        old.name.save.store == save.store && old.name.save.number < save.number
+    });
     Ok(())
 }

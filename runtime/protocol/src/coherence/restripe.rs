@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use pagemesh_checkpoint::Reconfiguration;
+use pagemesh_checkpoint::{Change, Reconfiguration};
 use pagemesh_pfs::{FileId, Layer, NodeId, Pages, Task};
 
 use super::Coherence;
@@ -85,7 +85,11 @@ impl Coherence {
         if let Some(position) = (pages.mask - intact.mask).first() {
             let offset =
                 (out.config.striping.first_page(pages.stripe) + position) * out.config.page_bytes;
-            return Err(Failure::FileDamaged { name: name.clone(), offset });
+            let (node, name) = (out.config.id, name.clone());
+            return Err(match self.restripe.reconfiguration.as_ref().map(|known| known.change) {
+                Some(Change::Returned(_)) => Failure::SourceDamaged { node, name, offset },
+                _ => Failure::FileDamaged { name, offset },
+            });
         }
         for node in self.restripe.recipients(out.config.id, pages.stripe, layer) {
             out.note(Note::Restriped, pages.mask);

@@ -9,7 +9,7 @@ use super::Parts;
 use crate::coherence::Goal;
 use crate::collective::Completion;
 use crate::procedure::{Procedure, Stage};
-use crate::{Action, Contribution, Effect, Failure, Name, Outcome, Setting};
+use crate::{Action, Contribution, Effect, Failure, Name, Opening, Outcome, Setting};
 
 fn commit_stages(mut next: Catalogue, config: &Setting) -> [Stage; 3] {
     next.sign(config.run);
@@ -42,6 +42,11 @@ impl Parts {
                 ) {
                     Ok(array) => {
                         Outcome::Array { first_page: array.pages.start, bytes: array.bytes }
+                    }
+                    Err(reason)
+                        if replaced.is_none() && matches!(opening, Opening::Existing { .. }) =>
+                    {
+                        Outcome::NotFound(reason)
                     }
                     Err(reason) => Outcome::Refused(reason),
                 };

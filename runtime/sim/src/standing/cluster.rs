@@ -288,7 +288,7 @@ impl Cluster {
             Payload::ForNode(message, cargo) => provider.on_message(from, message, cargo, time),
             Payload::Order(Order::Save(save, listing)) => {
                 let mut file = Vec::new();
-                let result = save::write(&mut file, save, &listing, &provider.snapshots());
+                let result = save::write(&mut file, save, &listing, &provider.snapshots(&listing));
                 host.saves.push((save, file));
                 notices.push(Notice::Saved(save, result.map_err(|error| error.to_string())));
             }

@@ -41,7 +41,7 @@ pub fn applicant(place: usize, succeeds: Option<MemberId>) -> Applicant {
 
 impl Host {
     pub fn party(&self) -> Party {
-        Party::Agent { place: self.id.place, life: self.id.life }
+        pagemesh_standing::party(self.id)
     }
 
     pub fn time(&self, now: Duration) -> Duration {

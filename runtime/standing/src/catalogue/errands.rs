@@ -24,7 +24,10 @@ impl Catalogue {
         origin: &Origin,
         errand: Errand,
     ) -> Option<Answer> {
-        let is_update = !matches!(errand, Errand::Locate(_) | Errand::Open(_) | Errand::Touch(_));
+        let is_update = !matches!(
+            errand,
+            Errand::Locate(_) | Errand::Open(_) | Errand::FindSpace(_) | Errand::Touch(_)
+        );
         if let Some(answer) = self.answers.recall(call).filter(|_| is_update) {
             return Some(answer);
         }
@@ -55,6 +58,7 @@ impl Catalogue {
             Errand::OpenSpace { id, name, wish } => {
                 return Ok(self.open_space(id, name, &wish)?.map(Answer::Space));
             }
+            Errand::FindSpace(name) => return Ok(Some(Answer::Space(self.find_space(&name)?))),
             Errand::Open(key) => return found(self, self.find(&key)?),
             Errand::Alloc { id, wish, is_draft } => {
                 return self.alloc(id, wish, is_draft, origin).and_then(|()| found(self, id));
@@ -68,8 +72,11 @@ impl Catalogue {
             Errand::Free(id) => self.free(self.find_group(id)?),
             Errand::Offer { place, bytes } => self.set_offer(self.find_seat(place)?, bytes)?,
             Errand::Retire { place } => self.retire(self.find_seat(place)?)?,
-            Errand::Close => self.close(false),
-            Errand::Reopen => self.reopen("it took too long".to_owned()),
+            Errand::Close => {
+                self.close(false);
+                return Ok(Some(Answer::Closing));
+            }
+            Errand::Reopen => self.give_up_closing(),
             Errand::Admit { release, applicant } => {
                 return self.admit(&release, &applicant).map(Some);
             }
@@ -304,7 +311,7 @@ impl Catalogue {
     }
 
     /// The manager of the client's group, its standby, and then the other agents.
-    pub fn contacts(&self, origin: &Origin) -> Vec<Contact> {
+    pub(crate) fn contacts(&self, origin: &Origin) -> Vec<Contact> {
         let (mut seats, home) = (Vec::from_iter(self.seats.values()), self.home_of(origin));
         seats.sort_by_key(|seat| {
             (seat.presence != Presence::Present, home != Some(&seat.profile.group))

@@ -14,20 +14,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use pagemesh_client::{Answer, Errand, GroupId, Origin, Party, Protocol, ProviderId};
+use pagemesh_client::{Answer, Errand, GroupId, Origin, Party, ProviderId};
 use pagemesh_link::codec;
 use pagemesh_membership::{MemberId, Replicated};
 use serde::{Deserialize, Serialize};
 
 pub use self::overview::{BlockView, GroupView, NodeState, NodeView, Overview, SpaceView};
-pub use self::phases::{Phase, Restored};
-pub use self::spaces::ClassSpec;
+pub use self::phases::{Phase, Restored, time_to_save};
 use crate::answers::{Answers, CallId};
 use crate::group::{Config, Finding};
 use crate::save::SaveId;
-
-/// What a copy is charged at least, since it has bookkeeping too.
-const MIN_CHARGE_BYTES: usize = 4096;
+use crate::spec::Spec;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Settings {
@@ -44,27 +41,6 @@ pub struct Settings {
 impl Settings {
     pub(crate) fn lease(&self) -> Duration {
         self.node_timeout / 4
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Spec {
-    pub name: Option<String>,
-    pub bytes: usize,
-    pub copies: usize,
-    pub protocol: Protocol,
-    pub is_spread: bool,
-    /// Each copy goes where a hash function of its own says, in place of home and the most room.
-    pub is_hashed: bool,
-    /// The group of nodes that its copies prefer.
-    pub home: Option<String>,
-    /// `None` for a block. A class has the name of its space.
-    pub class: Option<ClassSpec>,
-}
-
-impl Spec {
-    fn charge(&self) -> usize {
-        self.bytes.max(MIN_CHARGE_BYTES)
     }
 }
 
@@ -112,6 +88,10 @@ pub(crate) struct Seat {
     is_retiring: bool,
 }
 
+pub fn party(agent: MemberId) -> Party {
+    Party::Agent { place: agent.place, life: agent.life }
+}
+
 impl Seat {
     fn new(life: u32, profile: Applicant) -> Self {
         let place = profile.place;
@@ -136,7 +116,7 @@ impl Seat {
     }
 
     pub fn party(&self) -> Party {
-        Party::Agent { place: self.agent.place, life: self.agent.life }
+        party(self.agent)
     }
 }
 
@@ -172,6 +152,7 @@ pub(crate) enum Command {
     Expire(GroupId, u64),
     /// Save all that can be saved, since the processes are about to be killed.
     Terminate,
+    GiveUpClosing,
 }
 
 /// What applying commands has left for this agent to do.
@@ -347,6 +328,7 @@ impl Catalogue {
             }
             Command::Expire(..) => {}
             Command::Terminate => self.close(true),
+            Command::GiveUpClosing => self.give_up_closing(),
         }
         self.release_retired();
         self.advance_phase();

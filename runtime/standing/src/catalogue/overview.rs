@@ -46,6 +46,8 @@ pub struct BlockView {
     pub bytes: usize,
     pub copies: usize,
     pub protocol: Protocol,
+    pub spread: bool,
+    pub hashed: bool,
     /// Those that have a copy. None, if it is lost.
     pub nodes: Vec<usize>,
     pub redundant: bool,
@@ -154,6 +156,8 @@ impl Catalogue {
                 bytes: entry.spec.bytes,
                 copies: entry.spec.copies,
                 protocol: entry.spec.protocol,
+                spread: entry.spec.is_spread,
+                hashed: entry.spec.is_hashed,
                 nodes: places(entry),
                 redundant: is_redundant(entry),
             },

@@ -1,8 +1,9 @@
 //! Coming up from a save, and going down to one.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
-use pagemesh_client::{GroupId, ProviderId};
+use pagemesh_client::{GroupId, PATIENCE, ProviderId};
 use serde::{Deserialize, Serialize};
 
 use super::{Catalogue, Entry, Seat};
@@ -10,31 +11,39 @@ use crate::group::Config;
 use crate::save::{Listed, Listing, SaveId};
 
 const MAX_TROUBLES: usize = 16;
+const SLOWEST_BYTES_PER_SECOND: usize = 5 << 20;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Phase {
     /// The nodes load their saves. `lost` has the groups that were lost before those were made.
-    Starting {
-        lacks_listing: bool,
-        lost: BTreeSet<GroupId>,
-    },
+    Starting { lacks_listing: bool, lost: BTreeSet<GroupId> },
     #[default]
     Serving,
     /// The groups are frozen, and their copies become equal. `lost` counts those that were lost
     /// before. When it is forced, what cannot be saved is given up.
-    Closing {
-        is_forced: bool,
-        lost: usize,
-    },
+    Closing { is_forced: bool, lost: usize },
     Saving {
         save: SaveId,
         awaited: BTreeSet<ProviderId>,
         done: BTreeSet<ProviderId>,
+        /// Saved as lost. They are whole again if the store stays up and their nodes come back.
+        given_up: BTreeSet<GroupId>,
     },
     /// The save is whole, and takes the place of earlier ones.
     Closed(SaveId),
     /// The store cannot come up, and has changed nothing.
     Failed(String),
+}
+
+impl Phase {
+    pub fn is_going_down(&self) -> bool {
+        matches!(self, Self::Closing { .. } | Self::Saving { .. })
+    }
+}
+
+/// After this long, going down counts as stuck.
+pub fn time_to_save(bytes: usize) -> Duration {
+    PATIENCE + Duration::from_secs((bytes / SLOWEST_BYTES_PER_SECOND) as u64)
 }
 
 /// What a node has found in the saves that it was given.
@@ -131,8 +140,16 @@ impl Catalogue {
         }
     }
 
-    pub(super) fn reopen(&mut self, reason: String) {
-        if matches!(self.phase, Phase::Closing { .. } | Phase::Saving { .. }) {
+    pub(crate) fn time_to_save(&self) -> Duration {
+        time_to_save(self.seats.values().map(|seat| seat.used).sum())
+    }
+
+    pub(super) fn give_up_closing(&mut self) {
+        self.reopen("some of its nodes or disks did not answer in time".to_owned());
+    }
+
+    fn reopen(&mut self, reason: String) {
+        if self.phase.is_going_down() {
             (self.phase, self.troubles) =
                 (Phase::Serving, vec![format!("the store was not saved, and stays up: {reason}")]);
             self.set_frozen(false);
@@ -145,7 +162,7 @@ impl Catalogue {
         saved: SaveId,
         result: Result<(), String>,
     ) {
-        if let Phase::Saving { save, awaited, done } = &mut self.phase
+        if let Phase::Saving { save, awaited, done, .. } = &mut self.phase
             && *save == saved
             && awaited.remove(&provider)
         {
@@ -159,18 +176,18 @@ impl Catalogue {
         let listed = |(&id, entry): (&GroupId, &Entry)| Listed {
             id,
             spec: entry.spec.clone(),
-            is_lost: entry.is_lost(),
+            is_lost: entry.is_lost()
+                || matches!(&self.phase, Phase::Saving { given_up, .. } if given_up.contains(&id)),
         };
         self.entries.iter().map(listed).collect()
     }
 
     pub(super) fn advance_phase(&mut self) {
+        let mut given_up = BTreeSet::new();
         if let Phase::Closing { is_forced, lost } = self.phase {
             let stuck = Vec::from_iter(self.out_of_reach());
             match stuck.first().and_then(|&id| self.trouble(id)) {
-                _ if is_forced => {
-                    stuck.into_iter().for_each(|id| self.set_config(id, Config::default()))
-                }
+                _ if is_forced => given_up.extend(stuck),
                 Some(trouble) => self.reopen(trouble.message),
                 None if self.count_lost() > lost => {
                     self.reopen("a node has just failed with the last copy of something".to_owned())
@@ -178,14 +195,15 @@ impl Catalogue {
                 None => {}
             }
         }
-        let mut kept = self.entries.values().filter(|entry| !entry.is_lost());
+        let mut kept =
+            self.entries.iter().filter(|(id, entry)| !entry.is_lost() && !given_up.contains(id));
         match &self.phase {
             Phase::Starting { lacks_listing, lost }
                 if self.seats.values().all(Seat::is_serving) =>
             {
                 self.finish_starting(*lacks_listing, &lost.clone())
             }
-            Phase::Closing { .. } if kept.all(|entry| entry.config.is_settled) => {
+            Phase::Closing { .. } if kept.all(|(_, entry)| entry.config.is_settled) => {
                 self.save.number += 1;
                 let awaited = self
                     .seats
@@ -196,9 +214,10 @@ impl Catalogue {
                     save: self.save,
                     awaited: awaited.collect(),
                     done: BTreeSet::new(),
+                    given_up,
                 };
             }
-            Phase::Saving { save, awaited, done }
+            Phase::Saving { save, awaited, done, .. }
                 if awaited.iter().all(|&provider| self.is_gone(provider)) =>
             {
                 // A node that failed may have had the only copy of something that the listing promises.

@@ -5,30 +5,14 @@ use pagemesh_client::{
     Cause, GroupId, MAX_COPIES, MAX_TUPLE_BYTES, Protocol, Refusal, SpaceLocation, SpaceWish,
     check_name,
 };
-use serde::{Deserialize, Serialize};
 
 use super::placement::size;
-use super::{Catalogue, Seat, Spec};
+use super::{Catalogue, Seat};
+use crate::spec::{ClassSpec, Spec};
 
 /// For each class, unless that is more than a quarter of what a node has free.
 const USUAL_CLASS_BYTES: usize = 256 << 20;
 const MIN_CLASS_BYTES: usize = 2 * MAX_TUPLE_BYTES;
-
-/// A class's place in its space. The classes have consecutive ids.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ClassSpec {
-    pub index: usize,
-    pub count: usize,
-    /// The paper's λ.
-    pub tolerance: usize,
-}
-
-impl ClassSpec {
-    pub(crate) fn siblings(self, own: GroupId) -> Vec<GroupId> {
-        let first = own.0.wrapping_sub(self.index as u64);
-        (0..self.count as u64).map(|index| GroupId(first.wrapping_add(index))).collect()
-    }
-}
 
 /// The agents need a majority that outlasts the crashes.
 pub(super) fn nodes_to_tolerate(crashes: usize) -> usize {
@@ -45,6 +29,14 @@ impl Catalogue {
             tolerance: class.tolerance,
             copies,
             bytes: bytes * class.count,
+        })
+    }
+
+    pub(super) fn find_space(&self, name: &str) -> Result<SpaceLocation, Refusal> {
+        self.describe_space(name).ok_or_else(|| {
+            Cause::NotFound.because(format_args!(
+                "the store has no space {name:?}. `pagemesh tuple ls` lists those that it has"
+            ))
         })
     }
 

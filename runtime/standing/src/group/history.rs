@@ -8,11 +8,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pagemesh_client::{Answer, Cargo, Op, PATIENCE};
+use pagemesh_link::codec;
 use serde::{Deserialize, Serialize};
 
 use super::config::{Ballot, Version};
 use crate::answers::{Answers, CallId};
-use crate::machine::Machine;
+use crate::machine::{Machine, cut_in_pieces};
 
 /// What an entry costs beside its cargo.
 const ENTRY_BYTES: usize = 256;
@@ -51,12 +52,12 @@ impl Entry {
     }
 }
 
-/// All of a state but the machine, which is the cargo.
+/// A state's cargo has the answers, which may be too many for one message, and then the machine.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Snapshot {
     pub(super) version: Version,
     time: Duration,
-    answers: Answers,
+    answer_pieces: usize,
 }
 
 pub(crate) struct History {
@@ -149,13 +150,22 @@ impl History {
     }
 
     pub(super) fn snapshot(&self) -> (Snapshot, Cargo) {
-        let (version, time, answers) = (self.version, self.time, self.answers.clone());
-        (Snapshot { version, time, answers }, self.machine.snapshot())
+        let mut answers = Vec::new();
+        codec::encode(&self.answers, &mut answers);
+        let mut cargo = cut_in_pieces(answers);
+        let snapshot =
+            Snapshot { version: self.version, time: self.time, answer_pieces: cargo.len() };
+        cargo.extend(self.machine.snapshot());
+        (snapshot, cargo)
     }
 
-    pub(super) fn install(&mut self, snapshot: Snapshot, cargo: Cargo) {
-        if snapshot.version > self.version && self.machine.restore(cargo).is_some() {
-            Snapshot { version: self.version, time: self.time, answers: self.answers } = snapshot;
+    pub(super) fn install(&mut self, snapshot: Snapshot, mut cargo: Cargo) {
+        let machine = cargo.split_off(snapshot.answer_pieces.min(cargo.len()));
+        if snapshot.version > self.version
+            && let Ok(answers) = codec::decode(&cargo.concat())
+            && self.machine.restore(machine).is_some()
+        {
+            (self.version, self.time, self.answers) = (snapshot.version, snapshot.time, answers);
             self.base = (self.version, 0);
             self.entries.clear();
         }

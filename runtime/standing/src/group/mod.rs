@@ -13,6 +13,7 @@ mod chores;
 mod config;
 mod history;
 mod leading;
+mod outbox;
 mod serving;
 
 use std::time::Duration;
@@ -26,9 +27,10 @@ pub use self::config::{Ballot, Config, Quorum, Version};
 pub(crate) use self::history::History;
 use self::history::{Entry, Snapshot};
 use self::leading::Leadership;
+pub use self::outbox::{Envelope, ProviderMessage};
+pub(crate) use self::outbox::{Matter, Outbox};
 use self::serving::Calls;
 pub(crate) use self::serving::{Asker, Call};
-use crate::provider::Outbox;
 
 /// The first wait for an answer that should come at once. Each further one is twice as long.
 const FIRST_RETRY: Duration = Duration::from_millis(10);

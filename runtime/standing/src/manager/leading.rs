@@ -1,4 +1,5 @@
-//! The leader's work: noticing who is away, granting leases, and freeing drafts that nobody tends.
+//! The leader's work: noticing who is away, granting leases, freeing drafts that nobody tends, and
+//! giving up a save that is stuck.
 //!
 //! A lease starts when its beat was sent, and is granted only after a majority has confirmed that
 //! the node had not been declared away by then. So one lease after that declaration, none is left.
@@ -36,6 +37,8 @@ pub(super) struct Oversight {
     rounds: VecDeque<(u64, BTreeMap<MemberId, Duration>)>,
     /// How often each has been touched, and for how long it has not.
     drafts: BTreeMap<GroupId, (u64, Duration)>,
+    /// For how long the store has been going down.
+    closing: Duration,
 }
 
 impl Oversight {
@@ -96,6 +99,9 @@ impl Manager {
                     .then_some(Command::Expire(id, touches)),
             );
         }
+        let closing = &mut self.oversight.closing;
+        *closing = if catalogue.phase.is_going_down() { *closing + TICK } else { Duration::ZERO };
+        commands.extend((*closing > catalogue.time_to_save()).then_some(Command::GiveUpClosing));
         commands.iter().for_each(|command| self.propose(command));
 
         let Oversight { beats, rounds, .. } = &mut self.oversight;

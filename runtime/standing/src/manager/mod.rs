@@ -6,7 +6,7 @@ mod orders;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use pagemesh_client::{Answer, Ask, Cause, Errand, Origin, Party, Request, Wire};
+use pagemesh_client::{Answer, Ask, Cause, Errand, Origin, PATIENCE, Party, Request, Wire};
 use pagemesh_link::codec;
 use pagemesh_membership::{Group, MemberId, TICK};
 use serde::{Deserialize, Serialize};
@@ -14,9 +14,9 @@ use serde::{Deserialize, Serialize};
 use self::leading::Oversight;
 use self::orders::Node;
 use crate::answers::CallId;
-use crate::catalogue::Command;
+use crate::catalogue::{Command, Presence};
 use crate::save::SaveId;
-use crate::{Catalogue, NodeState, Order, Phase, Settings};
+use crate::{Catalogue, NodeState, Order, Phase, Settings, party};
 
 const TICKS_PER_BEAT: u64 = 2;
 /// Time passes this much faster for Raft while the leader's process is known to have ended.
@@ -64,14 +64,12 @@ pub struct Manager {
     /// Their processes seem to have ended.
     gone: BTreeSet<MemberId>,
     ticks: u64,
+    /// For how long the store's start has lacked a leader or a node.
+    stalled: Duration,
     /// The calls that wait for the store to go down.
     closers: BTreeSet<CallId>,
     ending: Option<Ending>,
     duties: Vec<Duty>,
-}
-
-fn party(agent: MemberId) -> Party {
-    Party::Agent { place: agent.place, life: agent.life }
 }
 
 impl Manager {
@@ -99,6 +97,7 @@ impl Manager {
             oversight: Oversight::default(),
             gone: BTreeSet::new(),
             ticks: 0,
+            stalled: Duration::ZERO,
             closers: BTreeSet::new(),
             ending: None,
             duties: Vec::new(),
@@ -234,7 +233,12 @@ impl Manager {
                 self.reply(call, Answer::Found(location))
             }
             errand => {
-                if matches!(errand, Errand::Close) && self.closers.len() < MAX_CLOSERS {
+                if matches!(errand, Errand::Close) {
+                    // A client that is still there asks again.
+                    self.closers.retain(|closer| closer.client != call.client);
+                    if self.closers.len() == MAX_CLOSERS {
+                        self.closers.pop_first();
+                    }
                     self.closers.insert(call);
                 }
                 self.propose(&Command::Errand { call, via: self.own.place, origin, errand })
@@ -265,6 +269,19 @@ impl Manager {
             self.beat(now);
         }
         self.oversee(now);
+        self.quit_if_stalled();
+    }
+
+    /// No key is posted yet, so if `pagemesh up` was interrupted, no command could end this agent.
+    fn quit_if_stalled(&mut self) {
+        let Catalogue { phase, seats, .. } = self.catalogue();
+        let is_stalled = matches!(phase, Phase::Starting { .. })
+            && (self.leader().is_none()
+                || seats.values().any(|seat| seat.presence != Presence::Present));
+        self.stalled = if is_stalled { self.stalled + TICK } else { Duration::ZERO };
+        if self.stalled > 2 * PATIENCE {
+            self.ending = Some(Ending::Quit);
+        }
     }
 
     fn beat(&mut self, sent_at: Duration) {
@@ -312,15 +329,10 @@ impl Manager {
     fn give_answers(&mut self) {
         for (via, call, answer) in std::mem::take(&mut self.group.state_mut().news.answers) {
             let catalogue = self.group.state();
-            // To a request to close, `Done` means only that closing has begun.
             let answer = match answer {
                 _ if via != self.own.place => continue,
-                Answer::Done
-                    if self.closers.contains(&call) && catalogue.phase != Phase::Serving =>
-                {
-                    continue;
-                }
-                Answer::Done if self.closers.contains(&call) => {
+                Answer::Closing if catalogue.phase != Phase::Serving => continue,
+                Answer::Closing => {
                     Answer::Refused(Cause::Unavailable.because(catalogue.troubles.join("; ")))
                 }
                 answer => answer,
@@ -354,3 +366,6 @@ impl Manager {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -20,7 +20,7 @@ fn elements(text: &str) -> Result<Vec<&RawValue>> {
 fn field(raw: &RawValue) -> Result<Field> {
     let text = raw.get();
     if text.starts_with('"') {
-        return Ok(Field::Text(serde_json::from_str(text)?));
+        return Ok(Field::String(serde_json::from_str(text)?));
     }
     if text.starts_with(|first: char| first == '-' || first.is_ascii_digit()) {
         let number = if text.contains(['.', 'e', 'E']) {
@@ -55,7 +55,7 @@ fn pattern(raw: &RawValue) -> Result<Pattern> {
         return Ok(match &*serde_json::from_str::<String>(kind.get()).unwrap_or_default() {
             "int" => Pattern::int(),
             "float" => Pattern::float(),
-            "string" => Pattern::text(),
+            "string" => Pattern::string(),
             "bytes" => Pattern::bytes(),
             _ => bail!(r#"{kind} is no type. Write "int", "float", "string" or "bytes""#),
         });
@@ -87,7 +87,7 @@ pub fn show(tuple: &[Field]) -> Value {
         Field::Int(number) => json!(number),
         Field::Float(number) if number.is_finite() => json!(number),
         Field::Float(number) => json!({"float": number.to_string()}),
-        Field::Text(text) => json!(text),
+        Field::String(text) => json!(text),
         other => {
             json!({"bytes": String::from_iter(other.as_bytes().unwrap_or_default().iter().map(|byte| format!("{byte:02x}")))})
         }

@@ -7,16 +7,16 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
-use pagemesh::{Pattern, Space, SpaceOptions, Store, binding};
+use pagemesh::{ErrorKind, Pattern, Space, SpaceOptions, Store, binding};
 use pagemesh_client::GroupId;
 use serde_json::{Value, json};
 
 use super::Remote;
+use crate::console::{deliver, print, printable, say};
 use crate::values::{seconds, size, term};
-use crate::{print, printable, say};
 
 /// So that a script can tell it from an error.
 const TIMED_OUT: u8 = 3;
@@ -105,7 +105,7 @@ impl Call {
 
 impl TupleCommand {
     pub fn run(&self) -> Result<ExitCode> {
-        let dir = self.dir.as_deref().context("name the store with --dir DIR")?;
+        let dir = crate::values::required_dir(self.dir.as_deref());
         let store = Store::connect(dir)?;
         let space = || store.space(&self.space, &SpaceOptions::new());
         let found = match &self.action {
@@ -127,7 +127,7 @@ impl TupleCommand {
             say(format_args!("no tuple in the space {:?} has matched in time", self.space));
             return Ok(ExitCode::from(TIMED_OUT));
         };
-        print(&format!("{found}\n"))
+        deliver(format!("{found}\n").as_bytes())
             .with_context(|| format!("cannot print {found}"))
             .map(|()| ExitCode::SUCCESS)
     }
@@ -144,19 +144,7 @@ impl TupleCommand {
                 .space(&self.space, &binding::space_options(tolerance, delta, memory))
                 .map(drop)?),
             Action::Ls { json } => list(store, dir, *json),
-            _ => {
-                let exists = Remote::connect(dir)?
-                    .describe()?
-                    .spaces
-                    .iter()
-                    .any(|space| space.name == self.space);
-                ensure!(
-                    exists,
-                    "the store has no space {:?}. `pagemesh tuple ls` lists those that it has",
-                    self.space
-                );
-                Ok(store.space(&self.space, &SpaceOptions::new())?.free()?)
-            }
+            _ => Ok(binding::existing_space(store, &self.space)?.free()?),
         }
     }
 }
@@ -176,7 +164,7 @@ fn take(
 }
 
 fn insert(space: &Space, tuple: &[pagemesh::Field], timeout: Duration) -> Result<ExitCode> {
-    let is_full = |error: &pagemesh::Error| error.kind() == pagemesh::ErrorKind::Refused;
+    let is_full = |error: &pagemesh::Error| error.kind() == ErrorKind::Refused;
     let outcome = match space.insert_within(tuple, Duration::ZERO) {
         Err(error) if is_full(&error) && !timeout.is_zero() => {
             say(format_args!("the space {:?} is full; waiting for room", space.name()));
@@ -197,9 +185,12 @@ fn list(store: &Store, dir: &Path, as_json: bool) -> Result<()> {
     let (mut text, mut all) = (String::new(), Vec::<Value>::new());
     for space in Remote::connect(dir)?.describe()?.spaces {
         let is_lost = space.classes.iter().any(Vec::is_empty);
-        let count = (!is_lost)
-            .then(|| store.space(&space.name, &SpaceOptions::new())?.count())
-            .transpose()?;
+        let count = (!is_lost).then(|| binding::existing_space(store, &space.name)?.count());
+        let count = match count.transpose() {
+            // It has been freed since it was listed.
+            Err(error) if error.kind() == ErrorKind::NotFound => continue,
+            count => count?,
+        };
         writeln!(
             text,
             "{:>10} tuples  tolerance {}  {} classes of {} copies  {:>10}  {}",

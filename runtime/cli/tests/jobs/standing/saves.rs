@@ -1,11 +1,12 @@
 //! Going down, and coming up again.
 
-use std::fs;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 
 use nix::sys::signal::Signal;
 
 use super::Standing;
-use crate::harness::{Sandbox, alter, noise};
+use crate::harness::{Sandbox, alter, noise, signal};
 
 #[test]
 fn blocks_come_back_on_other_nodes_and_past_one_bad_copy() {
@@ -54,7 +55,7 @@ fn a_store_that_cannot_be_saved_stays_up_and_sigterm_saves_it() {
     store.output("up");
     store.connect().map("b").unwrap().put(&[3u8]).unwrap();
     let agents = [0, 1].map(|node| store.node(node)["agent_pid"].as_u64().unwrap());
-    agents.into_iter().for_each(|pid| crate::harness::signal(pid, Signal::SIGKILL));
+    agents.into_iter().for_each(|pid| signal(pid, Signal::SIGKILL));
     store.0.wait_until_empty();
     store.run("block get b got").failed(1, "the store is not up");
     assert!(store.run("up").succeeded().stderr.contains("ended without `pagemesh down`"));
@@ -71,8 +72,9 @@ fn a_save_of_the_first_format_comes_up() {
     let store = Standing::up_in(sandbox, "");
     assert_eq!(store.get("greeting"), b"hello\n");
     assert!(store.get("sparse") == [&[0; 524_288][..], b"hello\n"].concat());
-    assert!(store.output("block ls").contains("majority   2/2"));
+    assert!(store.output("block ls").contains("majority   -       2/2"));
     assert_eq!(store.get("hashed"), [0]);
+    assert_eq!(store.output("block ls").matches("hashed").count(), 2, "its name and its placing");
     assert_eq!(
         store.output("tuple take [null,7,null,null] --space bag"),
         r#"["task",7,0.5,{"bytes":"00ff"}]"#
@@ -93,5 +95,39 @@ fn a_block_that_is_out_of_reach_stops_the_command_but_not_a_signal() {
     store.0.wait_until_empty();
     assert!(store.run("up").succeeded().stderr.contains("block \"scratch\" was lost"));
     assert_eq!(store.get("kept"), [1]);
+    store.down();
+}
+
+#[test]
+fn a_save_on_a_signal_that_fails_gives_up_no_block() {
+    let store = Standing::up("-n 5 --node-timeout 2");
+    store.put("--name lone --copies 1", &[2]);
+    let away = store.holders("lone")[0];
+    let [frozen, ending] = [away, (away + 1) % 5].map(|node| store.node(node));
+    fs::write(store.0.path(format!("store/node-{}", (away + 2) % 5)), "").unwrap();
+    signal(frozen["pid"].as_u64().unwrap(), Signal::SIGSTOP);
+    store.wait_until(|_| store.node(away)["state"] == "away");
+    signal(ending["agent_pid"].as_u64().unwrap(), Signal::SIGTERM);
+    store.wait_until(|_| store.node((away + 1) % 5)["state"] == "away");
+    signal(frozen["pid"].as_u64().unwrap(), Signal::SIGCONT);
+    store.wait_until(|_| store.node(away)["state"] == "running");
+    fs::remove_file(store.0.path(format!("store/node-{}", (away + 2) % 5))).unwrap();
+    assert_eq!(store.get("lone"), [2]);
+    store.output("down --without-saving");
+}
+
+#[test]
+fn a_folder_that_cannot_be_listed_is_not_taken_for_an_empty_one() {
+    let store = Standing::up_in(Sandbox::unprivileged(), "--transport tcp");
+    assert_eq!(store.status()["transport"], "tcp");
+    store.output("tuple insert [1]");
+    store.down();
+    let set_mode =
+        |mode| fs::set_permissions(store.0.path("store/node-0"), Permissions::from_mode(mode));
+    set_mode(0).unwrap();
+    store.run("up").failed(1, "Make it readable");
+    set_mode(0o700).unwrap();
+    store.output("up");
+    assert_eq!(store.output("tuple take [null]"), "[1]");
     store.down();
 }

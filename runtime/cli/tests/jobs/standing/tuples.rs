@@ -200,3 +200,15 @@ fn a_full_space_pushes_back_and_a_freed_one_wakes_its_waiters() {
     });
     store.down();
 }
+
+#[test]
+fn a_tuple_that_nobody_reads_from_the_pipe_is_shown_in_the_error() {
+    let store = Standing::up("");
+    store.run("tuple free").failed(1, "the store has no space");
+    Sandbox::new().run("tuple ls").failed(2, "name the store with --dir");
+    store.output("tuple insert [7]");
+    let script =
+        "mkfifo pipe; exec 3<>pipe 4>pipe 3<&-; $PAGEMESH tuple take [null] --dir store >&4";
+    store.0.start(store.0.program("sh").args(["-c", script])).wait().failed(1, "cannot print [7]");
+    store.down();
+}
