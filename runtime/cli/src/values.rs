@@ -36,6 +36,10 @@ pub fn node_count(text: &str) -> Result<usize, String> {
     count_up_to(MAX_NODES, text)
 }
 
+pub fn standing_node_count(text: &str) -> Result<usize, String> {
+    count_up_to(MAX_STANDING_NODES, text)
+}
+
 pub fn rank_count(text: &str) -> Result<usize, String> {
     count_up_to(MAX_RANKS, text)
 }

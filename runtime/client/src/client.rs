@@ -132,12 +132,12 @@ impl Client {
     }
 
     /// Every agent that it knows of turns it away.
-    pub(crate) fn is_deserted(&self) -> bool {
+    pub fn is_deserted(&self) -> bool {
         self.agents.iter().all(|(agent, _)| self.refusing.contains(agent))
     }
 
     /// In place of the agents that it knows of.
-    pub(crate) fn meet(&mut self, agents: Vec<Contact>) {
+    pub fn meet(&mut self, agents: Vec<Contact>) {
         (self.roster, self.agents) = (0, agents.into());
     }
 

@@ -15,7 +15,7 @@ use crate::{Template, Tuple};
 /// In every greeting. Members compare their releases when they join.
 pub(crate) const DIALECT: &str = "standing store 1";
 /// Rises with each variant that is appended.
-pub(crate) const VERSION: u32 = 1;
+pub(crate) const VERSION: u32 = 2;
 const MAX_NAME_BYTES: usize = 255;
 pub const MAX_COPIES: usize = 15;
 /// In one `Get`.

@@ -21,6 +21,11 @@ fn a_read_past_the_end_of_a_lease_would_be_noticed() {
 }
 
 #[test]
+fn a_worker_outlives_every_agent_that_it_first_knew() {
+    assert_eq!(standing::space::run(1159, &mut Tally::new()), Ok(()));
+}
+
+#[test]
 fn a_tuple_space_keeps_the_papers_rules() {
     let mut tally = Tally::new();
     for seed in 0..200 {

@@ -58,6 +58,7 @@ struct Agent {
     terminated_at: Option<Instant>,
     ended_at: Option<Instant>,
     commit_failure: Option<Refusal>,
+    given_up: Vec<String>,
     ticks: u64,
 }
 
@@ -138,6 +139,7 @@ pub fn run() -> Result<()> {
         terminated_at: None,
         ended_at: None,
         commit_failure: None,
+        given_up: Vec::new(),
         ticks: 0,
     };
     let result = agent.serve();
@@ -210,6 +212,7 @@ impl Agent {
     fn act(&mut self) {
         let duties = self.manager.advance();
         self.follow_roster();
+        self.log_given_up();
         // First, since the answer to `pagemesh down` is among the duties.
         if let Some(ending) = self.manager.ending().filter(|_| self.ended_at.is_none()) {
             let Footing { dir, card, place, .. } = &self.footing;
@@ -219,6 +222,9 @@ impl Agent {
                 let reason = format!("the store is down, but on node {place} {error:#}");
                 say(&reason);
                 self.commit_failure = Some(Cause::Unavailable.because(reason));
+            }
+            if *ending == Ending::Stalled {
+                say(format_args!("node {place} ends, since the store's hosts have not all met"));
             }
             if *ending != Ending::Dismissed
                 && !matches!(
@@ -245,6 +251,14 @@ impl Agent {
                 }
             }
         }
+    }
+
+    fn log_given_up(&mut self) {
+        let given_up = self.manager.catalogue().given_up();
+        if !given_up.is_empty() && given_up != self.given_up {
+            say(format_args!("out of reach, and saved as lost: {}", given_up.join(", ")));
+        }
+        self.given_up = given_up;
     }
 
     fn follow_roster(&mut self) {

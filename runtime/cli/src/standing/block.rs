@@ -229,7 +229,7 @@ fn list(dir: &Path, as_json: bool) -> Result<()> {
             (false, true) => "hashed",
             (false, false) => "-",
         };
-        let line = format!("{id} {bytes:>14}  {protocol:<9}  {placing:<7} {place:<16} {name}");
+        let line = format!("{id} {bytes:>14}  {protocol:<9}  {place:<16} {placing:<13} {name}");
         writeln!(text, "{}", line.trim_end())?;
     }
     print(&text)

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
-use pagemesh_client::Errand;
+use pagemesh_client::{Card, Errand};
 use pagemesh_standing::{NodeState, time_to_save};
 
 use super::{Remote, folder};
@@ -38,7 +38,13 @@ impl DownOptions {
                 "a job is running on the store in {:?}. Wait for it, or end it first",
                 self.dir
             );
-            close(&mut remote)?;
+            if let Err(error) = close(&mut remote) {
+                // An agent removes the key when it ends, also if it cannot mark the save.
+                if !Card::path_in(&self.dir).exists() {
+                    let _ = remote.wait_for_end(None);
+                }
+                return Err(error);
+            }
             left.extend(
                 overview
                     .nodes

@@ -8,7 +8,7 @@ use clap::Args;
 
 use crate::arrangement::{deal_groups, group_name};
 use crate::cluster::{Reach, hosts};
-use crate::values::{MAX_STANDING_NODES, Transport, node_count, silence, size};
+use crate::values::{MAX_STANDING_NODES, Transport, silence, size, standing_node_count};
 
 const DEFAULT_GROUP: &str = "default";
 
@@ -18,7 +18,7 @@ pub struct NodeOptions {
     #[arg(long)]
     pub dir: PathBuf,
     /// The number of nodes [default: one a host; on this machine 1, or for `up` the store's]
-    #[arg(short, long, value_name = "N", value_parser = node_count)]
+    #[arg(short, long, value_name = "N", value_parser = standing_node_count)]
     pub nodes: Option<usize>,
     /// The memory that each node offers, such as 4GiB [default: its part of a quarter of what is available]
     #[arg(long, value_name = "SIZE", value_parser = size)]

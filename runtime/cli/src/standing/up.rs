@@ -69,8 +69,8 @@ impl UpOptions {
                 "`pagemesh up` starts the nodes itself. Run it once, without {launcher}, and give it --hosts"
             );
         }
-        folder::create(dir)?;
         let posts = self.nodes.posts(|| self.usual_count())?;
+        folder::create(dir)?;
         if let Some((_, overview)) = Remote::find(dir)? {
             bail!(
                 "the store in {dir:?} is already up, with {} nodes. Add nodes with `pagemesh join`, or restart dead ones with `pagemesh rejoin`",
@@ -108,6 +108,13 @@ impl UpOptions {
                 if last.is_some() { "as it was when it last went down" } else { "empty" };
             say(format_args!(
                 "warning: the store ended without `pagemesh down`, and comes up {contents}"
+            ));
+        }
+        let is_later =
+            |file: &&SaveFile| last.is_none_or(|last| file.name.save.number > last.number);
+        if let Some(SaveFile { folder, name }) = files().find(is_later) {
+            say(format_args!(
+                "warning: node-{folder}/{name} is of a later save that was never marked as whole, and is passed over. If `down` asked you to rename it, do that after `down --without-saving`"
             ));
         }
         let founders: Vec<_> =

@@ -115,7 +115,7 @@ pub fn commit(store: &Path, folder: usize, save: SaveId) -> Result<()> {
         renamed => renamed.and_then(|()| disks(store).open(NodeId(folder)).sync_names()),
     }
     .with_context(|| {
-        format!("the save may not count until {prepared:?} is renamed to end in .committed")
+        format!("the save is not marked as whole. Unless another node has marked it, rename {prepared:?} to end in .committed before the next `up`")
     })?;
     remove_where(store, |old| {
         old.name.save.store == save.store && old.name.save.number < save.number

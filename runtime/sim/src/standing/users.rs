@@ -176,7 +176,15 @@ impl Users {
                 user.client.on_message(from, message, now);
                 received = cargo;
             }
-            Payload::Refusal => user.client.on_failure(from, true, now),
+            Payload::Refusal => {
+                user.client.on_failure(from, true, now);
+                // A real client then reads the key file again, which the live agents keep up to date.
+                let live = cluster.hosts.values().filter(|host| host.agent.is_some());
+                let agents = Vec::from_iter(live.map(|host| (host.party(), ADDRESS)));
+                if user.client.is_deserted() && !agents.is_empty() {
+                    user.client.meet(agents);
+                }
+            }
             _ => {}
         }
         loop {

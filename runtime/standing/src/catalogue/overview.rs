@@ -46,7 +46,9 @@ pub struct BlockView {
     pub bytes: usize,
     pub copies: usize,
     pub protocol: Protocol,
+    #[serde(default)]
     pub spread: bool,
+    #[serde(default)]
     pub hashed: bool,
     /// Those that have a copy. None, if it is lost.
     pub nodes: Vec<usize>,

@@ -172,6 +172,12 @@ impl Catalogue {
         }
     }
 
+    /// The first of what the save that is being written leaves out.
+    pub fn given_up(&self) -> Vec<String> {
+        let Phase::Saving { given_up, .. } = &self.phase else { return Vec::new() };
+        given_up.iter().take(MAX_TROUBLES).map(|&id| self.title(id)).collect()
+    }
+
     pub(crate) fn listing(&self) -> Listing {
         let listed = |(&id, entry): (&GroupId, &Entry)| Listed {
             id,

@@ -51,7 +51,7 @@ impl Oversight {
 }
 
 impl Manager {
-    fn is_heard(&self, agent: MemberId) -> bool {
+    pub(super) fn is_heard(&self, agent: MemberId) -> bool {
         let limit = self.catalogue().settings.node_timeout;
         !self.gone.contains(&agent)
             && self.oversight.watches.get(&agent).is_none_or(|watch| watch.silence <= limit)

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use self::leading::Oversight;
 use self::orders::Node;
 use crate::answers::CallId;
-use crate::catalogue::{Command, Presence};
+use crate::catalogue::Command;
 use crate::save::SaveId;
 use crate::{Catalogue, NodeState, Order, Phase, Settings, party};
 
@@ -47,6 +47,8 @@ pub enum Ending {
     /// This agent alone is no member any more.
     Dismissed,
     Quit,
+    /// The founders have not all met.
+    Stalled,
 }
 
 /// What the driver has to do, in order.
@@ -64,7 +66,7 @@ pub struct Manager {
     /// Their processes seem to have ended.
     gone: BTreeSet<MemberId>,
     ticks: u64,
-    /// For how long the store's start has lacked a leader or a node.
+    /// For how long the store's start has lacked a leader or an agent.
     stalled: Duration,
     /// The calls that wait for the store to go down.
     closers: BTreeSet<CallId>,
@@ -274,13 +276,19 @@ impl Manager {
 
     /// No key is posted yet, so if `pagemesh up` was interrupted, no command could end this agent.
     fn quit_if_stalled(&mut self) {
-        let Catalogue { phase, seats, .. } = self.catalogue();
-        let is_stalled = matches!(phase, Phase::Starting { .. })
-            && (self.leader().is_none()
-                || seats.values().any(|seat| seat.presence != Presence::Present));
+        let (catalogue, leader) = (self.catalogue(), self.leader());
+        let agents = Vec::from_iter(catalogue.seats.values().map(|seat| seat.agent));
+        // A node's silence does not count, since it may be loading a large save.
+        let is_short =
+            leader == Some(self.own) && !agents.iter().all(|&agent| self.is_heard(agent));
+        let is_stalled =
+            matches!(catalogue.phase, Phase::Starting { .. }) && (leader.is_none() || is_short);
         self.stalled = if is_stalled { self.stalled + TICK } else { Duration::ZERO };
         if self.stalled > 2 * PATIENCE {
-            self.ending = Some(Ending::Quit);
+            for agent in agents.into_iter().filter(|_| is_short) {
+                self.tell(agent, ManagerMessage::Farewell(Ending::Stalled));
+            }
+            self.ending = Some(Ending::Stalled);
         }
     }
 

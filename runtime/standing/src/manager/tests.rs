@@ -7,7 +7,7 @@ use crate::{Applicant, Notice, Restored, time_to_save};
 
 const ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
 
-fn first_of(agents: usize) -> Manager {
+fn loading(agents: usize) -> Manager {
     let settings = Settings { node_timeout: Duration::from_secs(5), ..Settings::default() };
     let founder = |place| Applicant {
         place,
@@ -24,13 +24,20 @@ fn first_of(agents: usize) -> Manager {
     let catalogue = Catalogue::founding(settings.clone(), founders, SaveId::default(), false);
     let mut manager = Manager::new(MemberId::first_at(0), &settings, Some(catalogue));
     manager.on_node_started(manager.wanted_node().unwrap(), 2);
+    manager
+}
+
+fn first_of(agents: usize) -> Manager {
+    let mut manager = loading(agents);
     manager.on_notice(Notice::Serving { address: ADDRESS, restored: Restored::default() });
     manager
 }
 
 fn pass(manager: &mut Manager, time: Duration) {
     for _ in 0..time.as_millis() / TICK.as_millis() {
-        manager.on_notice(Notice::Alive);
+        if manager.catalogue().seats[&0].process.is_some() {
+            manager.on_notice(Notice::Alive);
+        }
         manager.on_tick(TICK * u32::try_from(manager.ticks).unwrap());
         manager.advance();
     }
@@ -42,7 +49,16 @@ fn a_founder_that_never_meets_the_others_ends() {
     pass(&mut manager, PATIENCE);
     assert_eq!(manager.ending(), None);
     pass(&mut manager, 2 * PATIENCE);
-    assert_eq!(manager.ending(), Some(&Ending::Quit));
+    assert_eq!(manager.ending(), Some(&Ending::Stalled));
+}
+
+#[test]
+fn a_node_may_take_long_to_load_its_save() {
+    let mut manager = loading(1);
+    pass(&mut manager, 5 * PATIENCE);
+    manager.on_notice(Notice::Serving { address: ADDRESS, restored: Restored::default() });
+    pass(&mut manager, PATIENCE);
+    assert_eq!((&manager.catalogue().phase, manager.ending()), (&Phase::Serving, None));
 }
 
 #[test]

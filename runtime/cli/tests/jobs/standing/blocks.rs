@@ -15,7 +15,7 @@ fn an_ordinary_user_keeps_blocks_through_the_command() {
     bytes[262_000..263_000].fill(9);
     assert!(store.get(&id) == bytes);
     assert!(store.get("--offset 261999 --length 3 näive") == bytes[261_999..262_002]);
-    assert!(store.output("block ls").contains("700001  write-all  -       3/3"));
+    assert!(store.output("block ls").contains("700001  write-all  3/3"));
 
     let token = store.output("block lock näive");
     store.output(&format!("block put näive part --token {token}"));

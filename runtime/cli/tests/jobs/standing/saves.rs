@@ -30,6 +30,12 @@ fn blocks_come_back_on_other_nodes_and_past_one_bad_copy() {
     store.down();
     assert_eq!((0..4).map(|node| store.0.node_files(node, "").len()).sum::<usize>(), 1);
 
+    let committed = save(0);
+    fs::rename(&committed, committed.with_extension("prepared")).unwrap();
+    assert!(store.run("up").succeeded().stderr.contains("never marked as whole"));
+    store.output("down --without-saving");
+    fs::rename(committed.with_extension("prepared"), committed).unwrap();
+
     let good = fs::read(save(0)).unwrap();
     alter(&save(0), |file| file[8] = 2);
     store.run("up").failed(1, "it has format 2");
@@ -72,7 +78,7 @@ fn a_save_of_the_first_format_comes_up() {
     let store = Standing::up_in(sandbox, "");
     assert_eq!(store.get("greeting"), b"hello\n");
     assert!(store.get("sparse") == [&[0; 524_288][..], b"hello\n"].concat());
-    assert!(store.output("block ls").contains("majority   -       2/2"));
+    assert!(store.output("block ls").contains("majority   2/2"));
     assert_eq!(store.get("hashed"), [0]);
     assert_eq!(store.output("block ls").matches("hashed").count(), 2, "its name and its placing");
     assert_eq!(
@@ -93,6 +99,8 @@ fn a_block_that_is_out_of_reach_stops_the_command_but_not_a_signal() {
     assert_eq!(store.get("kept"), [1]);
     store.signal((dead + 1) % 3, "agent_pid", Signal::SIGTERM);
     store.0.wait_until_empty();
+    let log = fs::read_to_string(store.0.path("store/standing.log")).unwrap();
+    assert!(log.contains("saved as lost: block \"scratch\""), "{log}");
     assert!(store.run("up").succeeded().stderr.contains("block \"scratch\" was lost"));
     assert_eq!(store.get("kept"), [1]);
     store.down();
