@@ -55,7 +55,10 @@ pub fn seconds(text: &str) -> Result<Duration, &'static str> {
 }
 
 pub fn term(text: &str) -> Result<Duration, &'static str> {
-    seconds(text).ok().filter(|term| !term.is_zero()).ok_or("write a number of seconds above 0")
+    seconds(text)
+        .ok()
+        .filter(|term| !term.is_zero())
+        .ok_or("write a number of seconds above 0 and up to 1e9")
 }
 
 /// How long a peer may be silent.

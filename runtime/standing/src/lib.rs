@@ -17,7 +17,7 @@ mod spec;
 
 pub use catalogue::{
     Applicant, BlockView, Catalogue, GroupView, NodeState, NodeView, Overview, Phase, Restored,
-    Settings, SpaceView, party, time_to_save,
+    Saved, Settings, SpaceView, party, time_to_save,
 };
 pub use group::{Envelope, ProviderMessage};
 pub use manager::{Duty, Ending, Manager, ManagerMessage};

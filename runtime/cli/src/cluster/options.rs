@@ -11,7 +11,7 @@ use clap::Args;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::values::seconds;
+use crate::values::{seconds, term};
 
 // How hosts are reached, and reach each other. As a doc comment, clap would show it.
 #[derive(Args, Clone, Debug, Serialize, Deserialize)]
@@ -46,7 +46,7 @@ pub struct Reach {
     pub ports: Option<RangeInclusive<u16>>,
 
     /// How long to wait for a host to join
-    #[arg(long, value_name = "SECONDS", default_value = "15", value_parser = seconds)]
+    #[arg(long, value_name = "SECONDS", default_value = "15", value_parser = term)]
     pub start_timeout: Duration,
 }
 

@@ -59,6 +59,8 @@ struct Agent {
     ended_at: Option<Instant>,
     commit_failure: Option<Refusal>,
     given_up: Vec<String>,
+    /// Why the last save since the signal has failed.
+    save_failure: Option<String>,
     ticks: u64,
 }
 
@@ -140,6 +142,7 @@ pub fn run() -> Result<()> {
         ended_at: None,
         commit_failure: None,
         given_up: Vec::new(),
+        save_failure: None,
         ticks: 0,
     };
     let result = agent.serve();
@@ -178,14 +181,17 @@ impl Agent {
                 (next_tick, self.ticks) = (Instant::now() + TICK, self.ticks + 1);
                 self.manager.on_tick(host_time());
                 if self.terminated_at.is_some() && self.ticks.is_multiple_of(5) {
+                    let failure = self.manager.catalogue().save_failure().map(str::to_owned);
+                    self.save_failure = failure.or(self.save_failure.take());
                     self.manager.terminate();
                 }
             }
         }
         if self.ended_at.is_none() {
             say(format_args!(
-                "node {} ends on a signal, and the store could not be saved",
-                self.footing.place
+                "node {} ends on a signal, and the store could not be saved: {}",
+                self.footing.place,
+                self.save_failure.as_deref().unwrap_or("too few of its nodes answer")
             ));
         }
         Ok(())

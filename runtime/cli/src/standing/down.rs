@@ -58,14 +58,16 @@ impl DownOptions {
         warn_of_leftovers(left);
         let waited = remote.wait_for_end(None);
         if !self.without_saving {
-            let saved = overview.blocks.iter().filter(|block| !block.nodes.is_empty());
-            let lost = overview.blocks.len() - saved.clone().count();
+            let lost = overview.blocks.iter().filter(|block| block.nodes.is_empty()).count()
+                + overview.spaces.iter().filter(|space| space.is_lost()).count();
             if lost > 0 {
-                say(format_args!("warning: blocks that had been lost are saved as lost: {lost}"));
+                say(format_args!(
+                    "warning: blocks and tuple spaces that had lost their data are saved as lost: {lost}"
+                ));
             }
             say(format_args!(
                 "the store is saved and down. Blocks: {}; tuple spaces: {}",
-                saved.count(),
+                overview.blocks.len(),
                 overview.spaces.len()
             ));
         }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, bail, ensure};
+use bytesize::ByteSize;
 use pagemesh_client::{Card, random_number};
 use pagemesh_membership::MemberId;
 use pagemesh_mesh::{Privacy, Secret};
@@ -112,9 +113,11 @@ impl UpOptions {
         }
         let is_later =
             |file: &&SaveFile| last.is_none_or(|last| file.name.save.number > last.number);
-        if let Some(SaveFile { folder, name }) = files().find(is_later) {
+        if let Some(SaveFile { folder, name }) =
+            files().filter(is_later).max_by_key(|file| file.name.save.number)
+        {
             say(format_args!(
-                "warning: node-{folder}/{name} is of a later save that was never marked as whole, and is passed over. If `down` asked you to rename it, do that after `down --without-saving`"
+                "warning: node-{folder}/{name} is of a later save that was never marked as whole, and is passed over. To have what it holds instead, run `down --without-saving`, rename it to end in .committed, and run `up` again"
             ));
         }
         let founders: Vec<_> =
@@ -157,14 +160,17 @@ fn wait_until_serving(mut remote: Remote) -> Result<()> {
     }
     let short =
         overview.blocks.iter().filter(|block| !block.redundant && !block.nodes.is_empty()).count()
-            + overview
-                .spaces
-                .iter()
-                .filter(|space| !space.redundant && !space.classes.contains(&Vec::new()))
-                .count();
+            + overview.spaces.iter().filter(|space| !space.redundant && !space.is_lost()).count();
     if short > 0 {
         say(format_args!(
             "warning: too few nodes have room for all the copies of some blocks or spaces ({short}). Add some with `pagemesh join`"
+        ));
+    }
+    if let Some(node) = overview.nodes.iter().find(|node| node.used_bytes > node.offered_bytes) {
+        say(format_args!(
+            "warning: node {} has loaded {}, which is more than it offers. Use `pagemesh reconfigure`",
+            node.id,
+            ByteSize(node.used_bytes as u64)
         ));
     }
     say(format_args!(

@@ -2,13 +2,14 @@
 
 use std::fs::{self, File};
 use std::io::{BufReader, BufWriter, ErrorKind};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use pagemesh_client::{Cargo, GroupId};
 use pagemesh_pfs::{Disk, Disks, LocalDisks, NodeId};
 use pagemesh_standing::save::{self, FileName, Listing, SaveId};
-use pagemesh_standing::{Provider, Restored};
+use pagemesh_standing::{Provider, Restored, Saved};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -90,11 +91,14 @@ pub(super) fn prepare(
     copies: &[(GroupId, Cargo)],
 ) -> Result<()> {
     // What an earlier attempt has left could be all that stands in the way.
-    remove_where(store, |old| old.folder == folder && old.name.save.run == save.run);
+    remove_where(store, |old| {
+        old.folder == folder && old.name.save.run == save.run && old.name.save < save
+    });
     let path = SaveFile { folder, name: FileName { save, is_committed: false } }.path(store);
     let write = || {
         disks(store).create(NodeId(folder))?;
-        let file = File::create(&path)?;
+        let file =
+            File::options().write(true).create(true).truncate(true).mode(0o600).open(&path)?;
         save::write(BufWriter::new(&file), save, listing, copies)?;
         file.sync_all()?;
         disks(store).open(NodeId(folder)).sync_names()?;
@@ -105,20 +109,20 @@ pub(super) fn prepare(
         .with_context(|| format!("cannot write {path:?}"))
 }
 
-/// Marks this node's file as part of a whole save, and then removes the saves before it.
-pub fn commit(store: &Path, folder: usize, save: SaveId) -> Result<()> {
+/// Marks this node's file as part of a whole save, and then removes the saves that it replaces.
+pub fn commit(store: &Path, folder: usize, Saved { id: save, has_given_up }: Saved) -> Result<()> {
     let [prepared, committed] = [false, true]
         .map(|is_committed| SaveFile { folder, name: FileName { save, is_committed } }.path(store));
     match fs::rename(&prepared, &committed) {
-        // The node was away, and has no part in it.
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+        // The node was away or could not write, and has no part in it.
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(()),
         renamed => renamed.and_then(|()| disks(store).open(NodeId(folder)).sync_names()),
     }
     .with_context(|| {
         format!("the save is not marked as whole. Unless another node has marked it, rename {prepared:?} to end in .committed before the next `up`")
     })?;
     remove_where(store, |old| {
-        old.name.save.store == save.store && old.name.save.number < save.number
+        !has_given_up && old.name.save.store == save.store && old.name.save.number < save.number
     });
     Ok(())
 }

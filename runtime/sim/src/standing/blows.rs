@@ -144,7 +144,7 @@ impl Scene {
     pub fn end_processes(&mut self) -> Option<SaveId> {
         let save =
             self.cluster.hosts.values().find_map(|host| match host.agent.as_ref()?.ending()? {
-                Ending::Closed(save) => Some(*save),
+                Ending::Closed(saved) => Some(saved.id),
                 _ => None,
             });
         Vec::from_iter(self.cluster.hosts.keys().copied())

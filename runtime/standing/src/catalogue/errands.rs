@@ -260,8 +260,10 @@ impl Catalogue {
     pub(super) fn trouble(&self, id: GroupId) -> Option<Refusal> {
         let (entry, title) = (&self.entries[&id], || self.title(id));
         if entry.is_lost() {
+            let remedy =
+                if entry.spec.class.is_some() { "a higher tolerance" } else { "more copies" };
             return Some(Cause::DataLost.because(format_args!(
-                "{} is lost: too many of the nodes that had its copies failed at once. Free it, and give the next more copies or a higher tolerance", title()
+                "{} is lost: too many of the nodes that had its copies failed at once. Free it, and give the next {remedy}", title()
             )));
         }
         let away = entry
@@ -269,9 +271,10 @@ impl Catalogue {
             .holders()
             .filter(|&holder| self.seat_running(holder).is_some_and(|seat| !seat.is_serving()));
         let away: std::collections::BTreeSet<_> = away.map(|holder| holder.place).collect();
+        let away = Vec::from_iter(away.iter().map(usize::to_string)).join(", ");
         (!self.is_in_reach(entry)).then(|| {
             Cause::Unavailable.because(format_args!(
-                "{} needs one of the nodes {away:?}, which are away. Bring them back, or free it",
+                "{} needs one of the nodes that are away ({away}). Bring them back, or free it",
                 title()
             ))
         })

@@ -20,7 +20,7 @@ use pagemesh_membership::{MemberId, Replicated};
 use serde::{Deserialize, Serialize};
 
 pub use self::overview::{BlockView, GroupView, NodeState, NodeView, Overview, SpaceView};
-pub use self::phases::{Phase, Restored, time_to_save};
+pub use self::phases::{Phase, Restored, Saved, time_to_save};
 use crate::answers::{Answers, CallId};
 use crate::group::{Config, Finding};
 use crate::save::SaveId;

@@ -66,6 +66,13 @@ pub struct SpaceView {
     pub redundant: bool,
 }
 
+impl SpaceView {
+    /// Any of its classes.
+    pub fn is_lost(&self) -> bool {
+        self.classes.iter().any(Vec::is_empty)
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Overview {
     pub is_starting: bool,

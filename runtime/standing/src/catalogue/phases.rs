@@ -11,28 +11,43 @@ use crate::group::Config;
 use crate::save::{Listed, Listing, SaveId};
 
 const MAX_TROUBLES: usize = 16;
+const NOT_SAVED: &str = "the store was not saved, and stays up: ";
 const SLOWEST_BYTES_PER_SECOND: usize = 5 << 20;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Phase {
     /// The nodes load their saves. `lost` has the groups that were lost before those were made.
-    Starting { lacks_listing: bool, lost: BTreeSet<GroupId> },
+    Starting {
+        lacks_listing: bool,
+        lost: BTreeSet<GroupId>,
+    },
     #[default]
     Serving,
     /// The groups are frozen, and their copies become equal. `lost` counts those that were lost
     /// before. When it is forced, what cannot be saved is given up.
-    Closing { is_forced: bool, lost: usize },
+    Closing {
+        is_forced: bool,
+        lost: usize,
+    },
     Saving {
         save: SaveId,
+        is_forced: bool,
         awaited: BTreeSet<ProviderId>,
         done: BTreeSet<ProviderId>,
         /// Saved as lost. They are whole again if the store stays up and their nodes come back.
         given_up: BTreeSet<GroupId>,
     },
-    /// The save is whole, and takes the place of earlier ones.
-    Closed(SaveId),
+    Closed(Saved),
     /// The store cannot come up, and has changed nothing.
     Failed(String),
+}
+
+/// A save that counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Saved {
+    pub id: SaveId,
+    /// Earlier saves may then have the last copy of something.
+    pub has_given_up: bool,
 }
 
 impl Phase {
@@ -119,7 +134,9 @@ impl Catalogue {
     }
 
     pub(super) fn close(&mut self, is_forced: bool) {
-        if let Phase::Closing { is_forced: was_forced, .. } = &mut self.phase {
+        if let Phase::Closing { is_forced: was_forced, .. }
+        | Phase::Saving { is_forced: was_forced, .. } = &mut self.phase
+        {
             *was_forced |= is_forced;
         }
         if self.phase != Phase::Serving {
@@ -150,10 +167,14 @@ impl Catalogue {
 
     fn reopen(&mut self, reason: String) {
         if self.phase.is_going_down() {
-            (self.phase, self.troubles) =
-                (Phase::Serving, vec![format!("the store was not saved, and stays up: {reason}")]);
+            (self.phase, self.troubles) = (Phase::Serving, vec![format!("{NOT_SAVED}{reason}")]);
             self.set_frozen(false);
         }
+    }
+
+    /// Why the store is still up, if it has tried to go down.
+    pub fn save_failure(&self) -> Option<&str> {
+        self.troubles.first()?.strip_prefix(NOT_SAVED)
     }
 
     pub(super) fn on_saved(
@@ -166,10 +187,25 @@ impl Catalogue {
             && *save == saved
             && awaited.remove(&provider)
         {
-            done.insert(provider);
-            result
-                .unwrap_or_else(|reason| self.reopen(format!("node {}: {reason}", provider.place)));
+            done.extend(result.is_ok().then_some(provider));
+            if let Err(reason) = result
+                && !self.may_spare_a_disk()
+            {
+                self.reopen(format!("node {}: {reason}", provider.place));
+            }
         }
+    }
+
+    /// A forced save may get no second chance, so it goes on if the other disks take everything.
+    fn may_spare_a_disk(&self) -> bool {
+        let Phase::Saving { is_forced: true, awaited, done, given_up, .. } = &self.phase else {
+            return false;
+        };
+        let writers = awaited | done;
+        let is_covered = |entry: &Entry| {
+            entry.is_lost() || entry.config.members.iter().any(|member| writers.contains(member))
+        };
+        given_up.is_empty() && !writers.is_empty() && self.entries.values().all(is_covered)
     }
 
     /// The first of what the save that is being written leaves out.
@@ -209,7 +245,7 @@ impl Catalogue {
             {
                 self.finish_starting(*lacks_listing, &lost.clone())
             }
-            Phase::Closing { .. } if kept.all(|(_, entry)| entry.config.is_settled) => {
+            &Phase::Closing { is_forced, .. } if kept.all(|(_, entry)| entry.config.is_settled) => {
                 self.save.number += 1;
                 let awaited = self
                     .seats
@@ -218,17 +254,19 @@ impl Catalogue {
                     .filter(|&provider| !self.is_gone(provider));
                 self.phase = Phase::Saving {
                     save: self.save,
+                    is_forced,
                     awaited: awaited.collect(),
                     done: BTreeSet::new(),
                     given_up,
                 };
             }
-            Phase::Saving { save, awaited, done, .. }
+            Phase::Saving { save, awaited, done, given_up, .. }
                 if awaited.iter().all(|&provider| self.is_gone(provider)) =>
             {
                 // A node that failed may have had the only copy of something that the listing promises.
                 if awaited.is_empty() && !done.is_empty() {
-                    self.phase = Phase::Closed(*save);
+                    self.phase =
+                        Phase::Closed(Saved { id: *save, has_given_up: !given_up.is_empty() });
                 } else {
                     self.reopen("a node failed meanwhile. Try again".to_owned());
                 }

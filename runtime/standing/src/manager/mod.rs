@@ -15,8 +15,7 @@ use self::leading::Oversight;
 use self::orders::Node;
 use crate::answers::CallId;
 use crate::catalogue::Command;
-use crate::save::SaveId;
-use crate::{Catalogue, NodeState, Order, Phase, Settings, party};
+use crate::{Catalogue, NodeState, Order, Phase, Saved, Settings, party};
 
 const TICKS_PER_BEAT: u64 = 2;
 /// Time passes this much faster for Raft while the leader's process is known to have ended.
@@ -42,7 +41,7 @@ pub enum ManagerMessage {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Ending {
-    Closed(SaveId),
+    Closed(Saved),
     Failed(String),
     /// This agent alone is no member any more.
     Dismissed,

@@ -184,8 +184,8 @@ fn insert(space: &Space, tuple: &[pagemesh::Field], timeout: Duration) -> Result
 fn list(store: &Store, dir: &Path, as_json: bool) -> Result<()> {
     let (mut text, mut all) = (String::new(), Vec::<Value>::new());
     for space in Remote::connect(dir)?.describe()?.spaces {
-        let is_lost = space.classes.iter().any(Vec::is_empty);
-        let count = (!is_lost).then(|| binding::existing_space(store, &space.name)?.count());
+        let count =
+            (!space.is_lost()).then(|| binding::existing_space(store, &space.name)?.count());
         let count = match count.transpose() {
             // It has been freed since it was listed.
             Err(error) if error.kind() == ErrorKind::NotFound => continue,

@@ -93,6 +93,8 @@ fn a_block_that_is_out_of_reach_stops_the_command_but_not_a_signal() {
     let store = Standing::up("-n 3 --node-timeout 2");
     store.put("--name kept --copies 3", &[1]);
     store.put("--name scratch --copies 1", &[2]);
+    store.down();
+    store.output("up --node-timeout 2");
     let dead = store.holders("scratch")[0];
     store.signal(dead, "agent_pid", Signal::SIGKILL);
     store.run("down").failed(1, "stays up: block \"scratch\" needs one of the nodes");
@@ -103,6 +105,54 @@ fn a_block_that_is_out_of_reach_stops_the_command_but_not_a_signal() {
     assert!(log.contains("saved as lost: block \"scratch\""), "{log}");
     assert!(store.run("up").succeeded().stderr.contains("block \"scratch\" was lost"));
     assert_eq!(store.get("kept"), [1]);
+    store.output("down --without-saving");
+
+    // The earlier save has the block's last copy.
+    let later = (0..3).flat_map(|node| store.0.node_files(node, ".committed"));
+    let later = later.filter(|path| !path.to_string_lossy().contains("/save-1-"));
+    later.for_each(|path| fs::remove_file(path).unwrap());
+    store.output("up");
+    assert_eq!(store.get("scratch"), [2]);
+    store.down();
+}
+
+#[test]
+fn a_save_on_a_signal_spares_a_bad_disk_if_the_others_have_all() {
+    let store = Standing::up("-n 3");
+    store.put("--name pair --copies 2", &[1]);
+    let bad = store.0.path(format!("store/node-{}", store.holders("pair")[0]));
+    fs::write(&bad, "").unwrap();
+    store.signal(0, "agent_pid", Signal::SIGTERM);
+    store.0.wait_until_empty();
+    fs::remove_file(bad).unwrap();
+    store.output("up");
+    assert_eq!(store.get("pair"), [1]);
+    store.down();
+}
+
+#[test]
+fn a_save_on_a_signal_that_needs_a_bad_disk_says_so_and_leaves_what_it_wrote() {
+    let store = Standing::up("-n 3 --node-timeout 2");
+    store.put("--name all --copies 3", &[1]);
+    store.put("--name lone --copies 1", &[2]);
+    let holder = store.holders("lone")[0];
+    let (bad, ending) = (store.0.path(format!("store/node-{holder}")), (holder + 1) % 3);
+    fs::write(&bad, "").unwrap();
+    store.signal(ending, "agent_pid", Signal::SIGTERM);
+    store.wait_until(|_| store.node(ending)["state"] == "away");
+    assert_eq!(store.get("lone"), [2]);
+    store.output("down --without-saving");
+    let log = fs::read_to_string(store.0.path("store/standing.log")).unwrap();
+    assert!(log.contains(&format!("could not be saved: node {holder}: cannot write")), "{log}");
+
+    fs::remove_file(bad).unwrap();
+    let warning = store.run("up").succeeded().stderr;
+    let name = warning.split(' ').find(|word| word.ends_with(".prepared")).expect(&warning);
+    store.output("down --without-saving");
+    let prepared = store.0.path(format!("store/{name}"));
+    fs::rename(&prepared, prepared.with_extension("committed")).unwrap();
+    store.output("up --accept-loss");
+    assert_eq!(store.get("all"), [1]);
     store.down();
 }
 
