@@ -22,6 +22,8 @@ const PATIENCE: Duration = Duration::from_secs(300);
 const NOBODY: u32 = 65534;
 /// Marks every process that descends from one sandbox.
 const MARK: &str = "PAGEMESH_TEST_SANDBOX";
+/// Names another build of the command to test, to show that a new test fails on an older release.
+const OTHER_COMMAND: &str = "PAGEMESH_TEST_COMMAND";
 
 /// A child that is forked while a program is being copied keeps the copy open for writing, and
 /// the copy then cannot be run.
@@ -79,7 +81,8 @@ impl Sandbox {
         fs::create_dir(folder.path().join("tmp")).unwrap();
         Self {
             folder,
-            pagemesh: env!("CARGO_BIN_EXE_pagemesh").into(),
+            pagemesh: std::env::var_os(OTHER_COMMAND)
+                .map_or(env!("CARGO_BIN_EXE_pagemesh").into(), PathBuf::from),
             tests: std::env::current_exe().unwrap(),
             user: None,
         }

@@ -11,6 +11,8 @@ mod files;
 mod fs;
 mod harness;
 mod machine;
+mod mappings;
+mod matrices;
 mod members;
 mod memory;
 mod observing;

@@ -1,0 +1,1 @@
+//! System calls that split or change the mapping of an array.

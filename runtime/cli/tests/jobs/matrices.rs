@@ -1,0 +1,1 @@
+//! The matrix files that `mgs` and `matmul` read and write.
