@@ -32,11 +32,14 @@ standing_store() {
 
     head -c 1000000 /dev/urandom >"$HOME_FOLDER/data"
     store block put "$(store block alloc 1000000 --name data)" data
+    store matmul --size 600 --output store:file >/dev/null || fail "the file was not made"
     store retire 1 || fail "h2 has not retired"
+    grep -q "striped over 4 nodes; copying it to stripe it over 3" "$LOG" || fail "h2 has kept its stripes"
     local places=$(as_user pagemesh run --dir "$STORE" sh -c 'echo $(hostname) $PAGEMESH_GROUP' 2>>"$LOG" | sort | xargs)
     [ "$places" = "h1 a h3 b h4 b" ] || fail "the job has run on $places"
     store down || fail "it has not gone down"
     store up --hosts h4,h3,h1 && store block get data - | cmp - "$HOME_FOLDER/data" || fail "the block is not back"
+    store matmul --input store:file --input store:file >/dev/null || fail "the file is not back"
     store down
     wait_for "its processes to end" is_idle
 }

@@ -7,6 +7,7 @@ mod floors;
 mod footprint;
 mod injection;
 mod locality;
+mod many_files;
 mod mpi;
 mod packages;
 mod product;
@@ -56,6 +57,8 @@ enum Benchmark {
     Injection,
     /// A cold scan of a mapped file, against plain reads of the same bytes
     Scan,
+    /// An empty job and a tiny import on a store of 4,000 files, against a store of one
+    ManyFiles,
     /// Each node's peak memory against its budget, with 4 and 40 times more data than memory
     Footprint,
     /// The share of MGS's file reads that a node's own disk serves
@@ -88,6 +91,7 @@ fn main() -> Result<ExitCode> {
         Benchmark::Flatness => flatness::run(&Product::build()?, runs)?,
         Benchmark::Injection => injection::run(&Product::build()?, runs)?,
         Benchmark::Scan => scan::run(&Product::build()?, runs)?,
+        Benchmark::ManyFiles => many_files::run(&Product::build()?, runs)?,
         Benchmark::Footprint => footprint::run(&Product::build()?)?,
         Benchmark::Locality => locality::run(&Product::build()?)?,
         Benchmark::Reuse => reuse::run(&Product::build()?)?,

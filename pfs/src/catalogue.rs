@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::record::{Kind, Reader, Unreadable, Writer};
-use crate::{Error, Layout, NodeId, PageMask, Pages, Result, Striping};
+use crate::{Error, FolderId, Layout, NodeId, PageMask, Pages, Result, Striping};
 
 const MAX_NAME_BYTES: usize = 255;
 /// Every commit rewrites the catalogue.
-const MAX_FILES: usize = 16_384;
+pub const MAX_FILES: usize = 16_384;
 /// A node may have two slots for each page of a file, and numbers them in 32 bits.
 const MAX_FILE_PAGES: usize = 1 << 30;
 /// No store gets this far, and counting on from here cannot overflow.
@@ -33,6 +33,9 @@ pub struct Catalogue {
     pub store: [u8; 16],
     pub commit: u64,
     pub layout: Layout,
+    /// The folder of each node of the layout. Empty if each has the folder of its own number, as
+    /// it does unless a standing store's nodes have come and gone.
+    folders: Vec<FolderId>,
     pub page_bytes: usize,
     pub striping: Striping,
     next_id: u64,
@@ -50,7 +53,8 @@ pub struct Catalogue {
 /// Starts the name of a file that holds an array, and no other.
 const ARRAY_MARK: char = '\0';
 
-pub(crate) fn describe_file(name: &str) -> String {
+/// What the user calls the file of this name in a catalogue.
+pub fn describe_file(name: &str) -> String {
     name.strip_prefix(ARRAY_MARK)
         .map_or_else(|| format!("file {name:?}"), |array| format!("checkpointed array {array:?}"))
 }
@@ -58,6 +62,13 @@ pub(crate) fn describe_file(name: &str) -> String {
 /// Whether two lineages have different commits of one number.
 pub(crate) fn have_diverged(ours: &[(u64, u64)], theirs: &[(u64, u64)]) -> bool {
     ours.iter().any(|ours| theirs.iter().any(|theirs| ours.0 == theirs.0 && ours != theirs))
+}
+
+/// The folders for a store that goes from `folders` to `nodes` nodes. It keeps its first ones, and
+/// takes new ones from above them, as a lower number that is unused is that of a retired node.
+pub fn resize_folders(folders: &[FolderId], nodes: usize) -> Vec<FolderId> {
+    let new = (folders.last().map_or(0, |last| last.0 + 1)..).map(FolderId);
+    folders.iter().copied().chain(new).take(nodes).collect()
 }
 
 /// Any text is a name; none is ever used as a path.
@@ -76,6 +87,7 @@ impl Catalogue {
             store,
             commit: 0,
             layout,
+            folders: Vec::new(),
             page_bytes,
             striping,
             next_id: 1,
@@ -84,6 +96,41 @@ impl Catalogue {
             finished_run: 0,
             lineage: Vec::new(),
         }
+    }
+
+    pub fn folder_of(&self, node: NodeId) -> FolderId {
+        self.folders.get(node.0).copied().unwrap_or(FolderId(node.0))
+    }
+
+    /// The folder of each node, lost or not, in rising order.
+    pub fn folders(&self) -> Vec<FolderId> {
+        (0..self.layout.nodes).map(|node| self.folder_of(NodeId(node))).collect()
+    }
+
+    /// The folders of the nodes that are not lost.
+    pub fn live_folders(&self) -> impl Iterator<Item = FolderId> {
+        self.layout.live().map(|node| self.folder_of(node))
+    }
+
+    pub(crate) fn uses(&self, folder: FolderId) -> bool {
+        self.live_folders().any(|live| live == folder)
+    }
+
+    /// The folders that store `stripe`, the primary first.
+    pub(crate) fn copies(&self, stripe: usize) -> impl Iterator<Item = FolderId> {
+        self.layout.copies(stripe).map(|node| self.folder_of(node))
+    }
+
+    /// `folders` has one for each node of `layout`, in rising order.
+    pub fn place_on(&mut self, layout: Layout, folders: &[FolderId]) {
+        assert!(folders.len() == layout.nodes && folders.is_sorted_by(|one, next| one < next));
+        let is_usual = folders.iter().zip(0..).all(|(folder, node)| folder.0 == node);
+        (self.layout, self.folders) = (layout, if is_usual { Vec::new() } else { folders.into() });
+    }
+
+    /// Whether every stripe has the same folders under both catalogues.
+    pub fn is_placed_like(&self, other: &Self) -> bool {
+        (&self.layout, &self.folders) == (&other.layout, &other.folders)
     }
 
     /// A draft of a later commit, to be changed by the methods below.
@@ -172,11 +219,12 @@ impl Catalogue {
         self.striping.stripe_pages() * self.page_bytes
     }
 
-    pub(crate) fn encode(&self, node: NodeId) -> Vec<u8> {
-        let mut writer = Writer::new(Kind::Catalogue);
+    pub(crate) fn encode(&self, folder: FolderId) -> Vec<u8> {
+        let version = if self.folders.is_empty() { 1 } else { 2 };
+        let mut writer = Writer::with_version(Kind::Catalogue, version);
         writer
             .bytes(&self.store)
-            .size(node.0)
+            .size(folder.0)
             .number(self.commit)
             .size(self.layout.nodes)
             .size(self.layout.lost.len());
@@ -191,13 +239,15 @@ impl Catalogue {
         }
         writer.number(self.finished_run).blob(&self.checkpoint).size(self.lineage.len());
         self.lineage.iter().for_each(|&(commit, author)| _ = writer.number(commit).number(author));
+        self.folders.iter().for_each(|folder| _ = writer.size(folder.0));
         writer.finish()
     }
 
-    /// Also returns the node whose copy it is.
-    pub(crate) fn decode(bytes: &[u8]) -> Result<(NodeId, Self), Unreadable> {
-        Reader::read(bytes, Kind::Catalogue, |reader| {
-            let (store, node, commit) = (reader.array()?, NodeId(reader.size()?), reader.number()?);
+    /// Also returns the folder whose copy it is.
+    pub(crate) fn decode(bytes: &[u8]) -> Result<(FolderId, Self), Unreadable> {
+        Reader::read(bytes, Kind::Catalogue, |reader, version| {
+            let (store, folder, commit) =
+                (reader.array()?, FolderId(reader.size()?), reader.number()?);
             let nodes = reader.size().filter(|nodes| (1..=1 << 20).contains(nodes))?;
             let lost_count = reader.size().filter(|&count| count < nodes)?;
             let lost: Vec<_> =
@@ -208,7 +258,7 @@ impl Catalogue {
             let striping = Striping::new(
                 reader.size().filter(|pages| (1..=PageMask::CAPACITY).contains(pages))?,
             );
-            let (next_id, mut files) = (reader.number()?, BTreeMap::new());
+            let (next_id, mut files) = (reader.number()?, Vec::new());
             for _ in 0..reader.size()? {
                 let entry = FileEntry {
                     id: FileId(reader.number()?),
@@ -216,7 +266,7 @@ impl Catalogue {
                     version: reader.number()?,
                 };
                 let is_sound = entry.id.0 < next_id && (entry.bytes as u64) < MAX_COUNT;
-                files.insert(reader.text().filter(|_| is_sound)?, entry);
+                files.push((reader.text().filter(|_| is_sound)?, entry));
             }
             if commit.max(next_id) >= MAX_COUNT {
                 return None;
@@ -225,16 +275,22 @@ impl Catalogue {
             let lineage = (0..reader.size()?)
                 .map(|_| reader.number().zip(reader.number()))
                 .collect::<Option<_>>()?;
+            let folders = (0..if version > 1 { nodes } else { 0 })
+                .map(|_| reader.size().filter(|&id| (id as u64) < MAX_COUNT).map(FolderId))
+                .collect::<Option<Vec<_>>>()
+                .filter(|folders| folders.is_sorted_by(|one, next| one < next))?;
             Some((
-                node,
+                folder,
                 Self {
                     store,
                     commit,
                     layout,
+                    folders,
                     page_bytes,
                     striping,
                     next_id,
-                    files,
+                    // Building the map from sorted entries is several times faster than inserting.
+                    files: files.into_iter().collect(),
                     checkpoint,
                     finished_run,
                     lineage,

@@ -2,7 +2,8 @@
 
 use std::io::{self, ErrorKind};
 
-use crate::NodeId;
+use crate::FolderId;
+use crate::names::Name;
 
 /// One folder of named files.
 ///
@@ -26,13 +27,13 @@ pub trait Disk {
 /// The folders of all nodes.
 pub trait Disks {
     type Disk: Disk;
-    fn present(&mut self) -> io::Result<Vec<NodeId>>;
-    fn open(&mut self, node: NodeId) -> Self::Disk;
-    fn create(&mut self, node: NodeId) -> io::Result<()>;
+    fn present(&mut self) -> io::Result<Vec<FolderId>>;
+    fn open(&mut self, folder: FolderId) -> Self::Disk;
+    fn create(&mut self, folder: FolderId) -> io::Result<()>;
     /// Makes the folders themselves durable.
     fn sync(&mut self) -> io::Result<()>;
     /// Removes a folder if it is empty.
-    fn remove(&mut self, node: NodeId);
+    fn remove(&mut self, folder: FolderId);
 }
 
 /// `None` if the data is gone, as opposed to out of reach for the moment.
@@ -49,6 +50,18 @@ pub(crate) fn unless_lost<T>(result: io::Result<T>) -> io::Result<Option<T>> {
             Ok(None)
         }
         Err(error) => Err(error),
+    }
+}
+
+/// The files of ours that the folder has, in no order.
+pub(crate) fn list_names(disk: &mut impl Disk) -> io::Result<Vec<Name>> {
+    Ok(disk.list()?.iter().filter_map(|name| Name::parse(name)).collect())
+}
+
+pub(crate) fn remove_if_present(disk: &mut impl Disk, name: Name) -> io::Result<()> {
+    match disk.remove(&name.to_string()) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        result => result,
     }
 }
 

@@ -2,14 +2,14 @@
 
 use std::io::{self, ErrorKind};
 
-use crate::NodeId;
+use crate::FolderId;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("{}", describe_disk_error(*.node, .error))]
-    Disk { node: NodeId, error: io::Error },
+    #[error(transparent)]
+    Disk(DiskError),
 
     #[error("cannot list the store's folder: {0}")]
     Listing(io::Error),
@@ -19,26 +19,27 @@ pub enum Error {
     Stream(io::Error),
 
     #[error(
-        "node-{node} has storage format {version}, which a newer pagemesh wrote. Upgrade this one"
+        "{folder} has storage format {version}, which a newer pagemesh wrote. Upgrade this one"
     )]
-    NewerFormat { node: NodeId, version: u32 },
+    NewerFormat { folder: FolderId, version: u32 },
 
     #[error(
-        "node-{odd} belongs to another store than node-{usual}. Move it away, or put the right \
+        "{odd} belongs to another store than {usual}. Move it away, or put the right \
          folder back"
     )]
-    ForeignFolder { odd: NodeId, usual: NodeId },
+    ForeignFolder { odd: FolderId, usual: FolderId },
 
     #[error(
-        "node-{found_at} is the folder of node {belongs_to}. Give each folder its own name back"
+        "{found_at} is the folder of node {}. Give each folder its own name back",
+        belongs_to.0
     )]
-    MisplacedFolder { found_at: NodeId, belongs_to: NodeId },
+    MisplacedFolder { found_at: FolderId, belongs_to: FolderId },
 
     #[error(
-        "node-{0} and node-{1} come from copies of the store that were changed separately. Put the \
+        "{0} and {1} come from copies of the store that were changed separately. Put the \
          folders of one copy together"
     )]
-    Diverged(NodeId, NodeId),
+    Diverged(FolderId, FolderId),
 
     #[error(
         "the folders hold pages, but none has a readable catalogue. Restore them from a backup, or \
@@ -49,15 +50,15 @@ pub enum Error {
     #[error(
         "the folders {} are missing, and the store can spare only one. Put them back. To give up \
          their pages instead, make empty folders of those names",
-        .0.iter().map(|node| format!("node-{node}")).collect::<Vec<_>>().join(", ")
+        .0.iter().map(FolderId::to_string).collect::<Vec<_>>().join(", ")
     )]
-    FoldersMissing(Vec<NodeId>),
+    FoldersMissing(Vec<FolderId>),
 
     #[error(
-        "node-{node}/catalogue-{commit}.committed is damaged, and the other folders are older. Restore it \
+        "{folder}/catalogue-{commit}.committed is damaged, and the other folders are older. Restore it \
          from a backup; or remove it, which gives up all that was stored since"
     )]
-    NewestUnreadable { node: NodeId, commit: u64 },
+    NewestUnreadable { folder: FolderId, commit: u64 },
 
     #[error("the store has no file named {0:?}. `pagemesh fs ls` lists its files")]
     NoSuchFile(String),
@@ -68,11 +69,8 @@ pub enum Error {
     #[error("a file's name must not start with a NUL character")]
     ReservedName,
 
-    #[error(
-        "node-{0} has lost its index of a file, so it cannot fill another node. Put back any folder that is \
-         gone, and run `pagemesh fs check`; or restore the store's folders from a backup"
-    )]
-    IndexLost(NodeId),
+    #[error("{0} has lost its index of a file")]
+    IndexLost(FolderId),
 
     #[error("a store can hold at most {0} files. Remove some")]
     TooManyFiles(usize),
@@ -88,13 +86,43 @@ pub enum Error {
     Lost { name: String, offset: usize },
 }
 
-fn describe_disk_error(node: NodeId, error: &io::Error) -> String {
-    match error.kind() {
-        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => format!(
-            "the disk of node-{node} is full: {error}. Free some space or raise the quota, and try again"
-        ),
-        _ => format!(
-            "cannot use the folder node-{node}: {error}. Check its disk, and the owner and permissions of it and its files. If it is beyond repair, move it away: the store can spare one folder"
-        ),
+/// A call to one folder's disk has failed.
+#[derive(Debug, thiserror::Error)]
+#[error("{}. {}", self.cause(), self.remedy())]
+pub struct DiskError {
+    pub folder: FolderId,
+    pub error: io::Error,
+}
+
+impl DiskError {
+    pub fn is_full(&self) -> bool {
+        matches!(
+            self.error.kind(),
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge
+        )
+    }
+
+    pub fn cause(&self) -> String {
+        let Self { folder, error } = self;
+        if self.is_full() {
+            format!("the disk of {folder} is full: {error}")
+        } else {
+            format!("cannot use the folder {folder}: {error}")
+        }
+    }
+
+    pub fn remedy(&self) -> &'static str {
+        if self.is_full() {
+            "Free some space or raise the quota, and try again"
+        } else {
+            "Check its disk, and the owner and permissions of it and its files. If it is beyond \
+             repair, move it away: the store can spare one folder"
+        }
+    }
+}
+
+impl Error {
+    pub(crate) fn on_disk(folder: FolderId, error: io::Error) -> Self {
+        Self::Disk(DiskError { folder, error })
     }
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use crate::record::{Kind, Reader, Writer};
-use crate::{FileId, NodeId, PageMask, Pages};
+use crate::{FileId, FolderId, PageMask, Pages};
 
 /// Twelve bytes, since there is one in memory for each page of each file in use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -28,7 +28,7 @@ struct Row {
 #[derive(Clone, Copy)]
 pub(crate) struct Identity {
     pub store: [u8; 16],
-    pub node: NodeId,
+    pub folder: FolderId,
     pub file: FileId,
     pub version: u64,
 }
@@ -122,7 +122,7 @@ impl Index {
         let mut writer = Writer::new(Kind::Index);
         writer
             .bytes(&identity.store)
-            .size(identity.node.0)
+            .size(identity.folder.0)
             .number(identity.file.0)
             .number(identity.version);
         writer.number(self.is_complete.into()).size(self.rows.len());
@@ -136,7 +136,7 @@ impl Index {
     }
 
     pub fn decode(bytes: &[u8], identity: Identity) -> Option<Self> {
-        let parse = |reader: &mut Reader| {
+        let parse = |reader: &mut Reader, _| {
             let found = (reader.array()?, reader.size()?, reader.number()?, reader.number()?);
             let mut index = Self { is_complete: reader.number()? == 1, rows: BTreeMap::new() };
             for _ in 0..reader.size()? {
@@ -152,7 +152,7 @@ impl Index {
                     Row { listed, places: listed.positions().map(place).collect::<Option<_>>()? },
                 );
             }
-            (found == (identity.store, identity.node.0, identity.file.0, identity.version))
+            (found == (identity.store, identity.folder.0, identity.file.0, identity.version))
                 .then_some(index)
         };
         Reader::read(bytes, Kind::Index, parse).ok()

@@ -23,13 +23,16 @@ mod store;
 mod task;
 
 pub use cargo::Cargo;
-pub use catalogue::{Catalogue, FileEntry, FileId, check_name};
+pub use catalogue::{
+    Catalogue, FileEntry, FileId, MAX_FILES, check_name, describe_file, resize_folders,
+};
 pub use disk::{Disk, Disks};
-pub use error::{Error, Result};
+pub use error::{DiskError, Error, Result};
 pub use folder::{Area, Folder};
 pub use local_disk::{LocalDisk, LocalDisks};
+pub use names::FolderId;
 pub use page_file::Layer;
 pub use pages::{PageMask, Pages, Striping};
 pub use placement::{Layout, NodeId};
-pub use store::{Findings, Glance, Scrutiny, Store};
+pub use store::{Findings, Glance, Import, Scrutiny, Store};
 pub use task::{Found, Task};

@@ -6,8 +6,9 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use crate::disk::list_names;
 use crate::names::Name;
-use crate::{Disk, Disks, NodeId};
+use crate::{Disk, Disks, FolderId};
 
 const MAX_OPEN_FILES: usize = 8;
 
@@ -24,13 +25,9 @@ pub struct LocalDisk {
 }
 
 impl LocalDisk {
-    /// The folder of `node` in the store at `root`.
-    pub fn new(root: &Path, node: NodeId) -> Self {
-        Self {
-            path: root.join(format!("node-{node}")),
-            handles: HashMap::new(),
-            sync_failure: None,
-        }
+    /// One folder of the store at `root`.
+    pub fn new(root: &Path, folder: FolderId) -> Self {
+        Self { path: root.join(folder.to_string()), handles: HashMap::new(), sync_failure: None }
     }
 
     pub fn path(&self) -> &Path {
@@ -111,8 +108,9 @@ impl Disk for LocalDisk {
 }
 
 fn names_in(folder: &Path) -> io::Result<Vec<String>> {
+    // A name that is not UTF-8 is none of ours.
     fs::read_dir(folder)?
-        .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+        .filter_map(|entry| entry.map(|entry| entry.file_name().into_string().ok()).transpose())
         .collect()
 }
 
@@ -122,25 +120,21 @@ pub struct LocalDisks {
 }
 
 impl LocalDisks {
-    pub fn has_folder(&mut self, node: NodeId) -> bool {
-        self.open(node).path.is_dir()
+    pub fn has_folder(&mut self, folder: FolderId) -> bool {
+        self.open(folder).path.is_dir()
     }
 
     /// Whether the node's folder is there, with a catalogue in it.
-    pub fn is_intact(&mut self, node: NodeId) -> bool {
-        self.open(node).list().is_ok_and(|names| {
-            names.iter().any(|name| matches!(Name::parse(name), Some(Name::Committed(_))))
-        })
+    pub fn is_intact(&mut self, folder: FolderId) -> bool {
+        list_names(&mut self.open(folder))
+            .is_ok_and(|names| names.iter().any(|name| matches!(name, Name::Committed(_))))
     }
 
     /// Gives a node that the store has lost a folder with nothing of ours in it.
-    pub fn make_blank(&mut self, node: NodeId) -> io::Result<()> {
-        self.create(node)?;
-        let mut disk = self.open(node);
-        disk.list()?
-            .iter()
-            .filter(|name| Name::parse(name).is_some())
-            .try_for_each(|name| disk.remove(name))?;
+    pub fn make_blank(&mut self, folder: FolderId) -> io::Result<()> {
+        self.create(folder)?;
+        let mut disk = self.open(folder);
+        list_names(&mut disk)?.iter().try_for_each(|name| disk.remove(&name.to_string()))?;
         disk.sync_names().and_then(|()| self.sync())
     }
 }
@@ -148,23 +142,22 @@ impl LocalDisks {
 impl Disks for LocalDisks {
     type Disk = LocalDisk;
 
-    fn present(&mut self) -> io::Result<Vec<NodeId>> {
-        let node = |name: String| {
-            let node = name.strip_prefix("node-")?.parse().ok()?;
-            (name == format!("node-{node}") && self.root.join(name).is_dir())
-                .then_some(NodeId(node))
+    fn present(&mut self) -> io::Result<Vec<FolderId>> {
+        let parse = |name: String| {
+            let folder = FolderId(name.strip_prefix("node-")?.parse().ok()?);
+            (name == folder.to_string() && self.root.join(name).is_dir()).then_some(folder)
         };
-        Ok(names_in(&self.root)?.into_iter().filter_map(node).collect())
+        Ok(names_in(&self.root)?.into_iter().filter_map(parse).collect())
     }
 
-    fn open(&mut self, node: NodeId) -> LocalDisk {
-        LocalDisk::new(&self.root, node)
+    fn open(&mut self, folder: FolderId) -> LocalDisk {
+        LocalDisk::new(&self.root, folder)
     }
 
-    fn create(&mut self, node: NodeId) -> io::Result<()> {
-        match DirBuilder::new().mode(0o700).create(self.open(node).path) {
+    fn create(&mut self, folder: FolderId) -> io::Result<()> {
+        match DirBuilder::new().mode(0o700).create(self.open(folder).path) {
             Err(error)
-                if error.kind() == ErrorKind::AlreadyExists && !self.open(node).path.is_dir() =>
+                if error.kind() == ErrorKind::AlreadyExists && !self.open(folder).path.is_dir() =>
             {
                 Err(io::Error::other("it is a broken link or a file"))
             }
@@ -180,8 +173,8 @@ impl Disks for LocalDisks {
         Ok(())
     }
 
-    fn remove(&mut self, node: NodeId) {
-        let _ = fs::remove_dir(self.open(node).path);
+    fn remove(&mut self, folder: FolderId) {
+        let _ = fs::remove_dir(self.open(folder).path);
     }
 }
 
@@ -194,8 +187,8 @@ mod tests {
     fn a_failed_sync_that_a_read_brings_about_fails_every_later_sync() {
         let root = tempfile::tempdir().unwrap();
         let mut disks = LocalDisks { root: root.path().to_owned() };
-        disks.create(NodeId(0)).unwrap();
-        let mut disk = disks.open(NodeId(0));
+        disks.create(FolderId(0)).unwrap();
+        let mut disk = disks.open(FolderId(0));
         // It takes writes, and cannot be synced.
         std::os::unix::fs::symlink("/dev/null", disk.path().join("0")).unwrap();
         (0..MAX_OPEN_FILES).for_each(|name| disk.write(&name.to_string(), 0, &[1]).unwrap());

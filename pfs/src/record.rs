@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-pub(crate) const FORMAT_VERSION: u32 = 1;
+/// The newest version that can be read. A record is written in the oldest version that can hold it.
+const NEWEST_VERSION: u32 = 2;
 const MAGIC: &[u8; 8] = b"pagemesh";
 
 #[derive(Clone, Copy)]
@@ -14,6 +15,7 @@ pub(crate) enum Kind {
     Catalogue = 1,
     Index = 2,
     Pages = 3,
+    Reserve = 4,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +34,11 @@ pub struct Writer(Vec<u8>);
 
 impl Writer {
     pub(crate) fn new(kind: Kind) -> Self {
-        Self([&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &(kind as u32).to_le_bytes()].concat())
+        Self::with_version(kind, 1)
+    }
+
+    pub(crate) fn with_version(kind: Kind, version: u32) -> Self {
+        Self([&MAGIC[..], &version.to_le_bytes(), &(kind as u32).to_le_bytes()].concat())
     }
 
     pub fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
@@ -72,23 +78,25 @@ impl Writer {
 pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
-    /// Checks the frame, and that `parse` takes all that is inside it.
+    /// Checks the frame, and that `parse`, which is given the version, takes all that is inside it.
     pub(crate) fn read<T>(
         bytes: &'a [u8],
         kind: Kind,
-        parse: impl FnOnce(&mut Self) -> Option<T>,
+        parse: impl FnOnce(&mut Self, u32) -> Option<T>,
     ) -> Result<T, Unreadable> {
         let (framed, checksum) = bytes.split_last_chunk().ok_or(Unreadable::Damaged)?;
         let is_intact = xxh3_64(framed) == u64::from_le_bytes(*checksum);
         let mut reader = Self(framed.strip_prefix(MAGIC).ok_or(Unreadable::Damaged)?);
         match reader.array().map(u32::from_le_bytes) {
-            Some(version) if version > FORMAT_VERSION => {
+            Some(version) if version > NEWEST_VERSION => {
                 Err(Unreadable::Newer { version, is_intact })
             }
-            Some(FORMAT_VERSION)
+            Some(version @ 1..)
                 if is_intact && reader.array() == Some((kind as u32).to_le_bytes()) =>
             {
-                parse(&mut reader).filter(|_| reader.0.is_empty()).ok_or(Unreadable::Damaged)
+                parse(&mut reader, version)
+                    .filter(|_| reader.0.is_empty())
+                    .ok_or(Unreadable::Damaged)
             }
             _ => Err(Unreadable::Damaged),
         }

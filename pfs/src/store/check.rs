@@ -1,14 +1,23 @@
 //! Verifying both copies of every page, and repairing one from the other.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use super::Store;
-use crate::{Area, Cargo, Catalogue, Disks, FileEntry, FileId, NodeId, PageMask, Pages, Result};
+use crate::collision::hash;
+use crate::names::Name;
+use crate::{Area, Cargo, Catalogue, Disks, FileEntry, FileId, FolderId, PageMask, Pages, Result};
+
+/// So many of the largest files are checked at every opening, and as many others, chosen anew each
+/// time. Only reading a file's index shows that it is damaged, or that its pages are cut short, and
+/// doing that for all files would make every job pay for the size of the store.
+const SPOT_CHECKS: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scrutiny {
     EveryFile,
-    /// Only the files that some node plainly lacks, as when its folder is new or old.
+    /// Only the files that some node plainly lacks, as when its folder is new or old, and those in
+    /// which a spot check finds a loss.
     MissingFiles,
 }
 
@@ -24,27 +33,72 @@ pub struct Findings {
 impl<S: Disks> Store<S> {
     /// The files that a check would read. The store must be settled.
     pub fn files_to_check(&mut self, scrutiny: Scrutiny) -> Result<Vec<(String, FileEntry)>> {
-        let mut lacking: BTreeSet<FileId> = BTreeSet::new();
-        for folder in self.folders.values_mut().filter(|_| scrutiny == Scrutiny::MissingFiles) {
-            lacking.extend(folder.incomplete_files()?);
+        let mut lacking = BTreeSet::new();
+        if scrutiny == Scrutiny::MissingFiles {
+            let sample = self.spot_checks();
+            for id in self.folders.keys().copied().collect::<Vec<_>>() {
+                let files = self.catalogue.files.values();
+                let suspects =
+                    files.filter(|file| sample.contains(&file.id) || self.may_lack(id, **file));
+                for file in suspects.map(|file| file.id).collect::<Vec<_>>() {
+                    lacking.extend((!self.folder(id).is_complete(file)?).then_some(file));
+                }
+            }
         }
-        let files = self.catalogue.files.clone().into_iter();
+        let files = self.catalogue.files.iter();
         Ok(files
             .filter(|(_, entry)| scrutiny == Scrutiny::EveryFile || lacking.contains(&entry.id))
+            .map(|(name, &entry)| (name.clone(), entry))
             .collect())
+    }
+
+    fn spot_checks(&self) -> BTreeSet<FileId> {
+        let mut files: Vec<_> = self.catalogue.files.values().collect();
+        if files.len() > 2 * SPOT_CHECKS {
+            let (.., others) =
+                files.select_nth_unstable_by_key(SPOT_CHECKS - 1, |file| Reverse(file.bytes));
+            others.select_nth_unstable_by_key(SPOT_CHECKS, |file| hash(0, self.author ^ file.id.0));
+        }
+        files.iter().take(2 * SPOT_CHECKS).map(|file| file.id).collect()
+    }
+
+    /// Whether the names in a folder suggest that it has lost its part of the file.
+    fn may_lack(&self, id: FolderId, entry: FileEntry) -> bool {
+        let has = |names: &Vec<Name>, name| names.binary_search(&name).is_ok();
+        let FileEntry { id: file, version, .. } = entry;
+        let Some(names) = self.listings.get(&id) else { return true };
+        let holds_a_stripe = || {
+            let mut stripes = self.catalogue.stripes(entry);
+            stripes.any(|pages| self.catalogue.copies(pages.stripe).any(|holder| holder == id))
+        };
+        // No folder has pages of a file of zeros.
+        let is_stored = || self.listings.values().any(|names| has(names, Name::Pages(file)));
+        self.folders[&id].is_unchecked(file)
+            || !has(names, Name::Index { file, version })
+            || !has(names, Name::Pages(file)) && holds_a_stripe() && is_stored()
     }
 
     pub fn check(
         &mut self,
         scrutiny: Scrutiny,
-        mut on_progress: impl FnMut(usize),
+        on_progress: impl FnMut(usize),
     ) -> Result<Findings> {
         self.settle()?;
+        let files = self.files_to_check(scrutiny)?;
+        self.check_files(files, on_progress)
+    }
+
+    /// `files` come from [`files_to_check`](Self::files_to_check).
+    pub fn check_files(
+        &mut self,
+        files: Vec<(String, FileEntry)>,
+        mut on_progress: impl FnMut(usize),
+    ) -> Result<Findings> {
         let mut findings = Findings::default();
         let Catalogue { page_bytes, striping, .. } = self.catalogue;
-        for (name, entry) in self.files_to_check(scrutiny)? {
+        for (name, entry) in files {
             let mut lost: Option<(usize, usize)> = None;
-            let mut nodes_with_losses = BTreeSet::new();
+            let mut folders_with_losses = BTreeSet::new();
             for pages in self.catalogue.stripes(entry) {
                 let hopeless = self.check_stripe(entry.id, pages, &mut findings)?;
                 if let Some(position) = hopeless.first() {
@@ -53,13 +107,13 @@ impl<S: Disks> Store<S> {
                         0,
                     ))
                     .1 += hopeless.len();
-                    nodes_with_losses.extend(self.catalogue.layout.copies(pages.stripe));
+                    folders_with_losses.extend(self.catalogue.copies(pages.stripe));
                 }
                 on_progress(pages.mask.len() * page_bytes);
             }
-            for (node, folder) in &mut self.folders {
+            for (id, folder) in &mut self.folders {
                 // On the others, a page that is not listed must go on counting as lost, not as zeros.
-                if !nodes_with_losses.contains(node) {
+                if !folders_with_losses.contains(id) {
                     folder.mark_whole(entry.id)?;
                 }
                 folder.save_repairs()?;
@@ -77,17 +131,16 @@ impl<S: Disks> Store<S> {
         pages: Pages,
         findings: &mut Findings,
     ) -> Result<PageMask> {
-        let mut intact: Vec<(NodeId, PageMask)> = Vec::new();
-        for node in self.catalogue.layout.copies(pages.stripe) {
-            intact.push((node, self.read_copy(node, file, pages)?.mask));
+        let mut intact: Vec<(FolderId, PageMask)> = Vec::new();
+        for id in self.catalogue.copies(pages.stripe).collect::<Vec<_>>() {
+            intact.push((id, self.read_copy(id, file, pages)?.mask));
         }
         findings.pages_checked += pages.mask.len();
         if let [one, other] = intact[..] {
-            for ((bad_node, has), (good_node, spare)) in [(one, other), (other, one)] {
-                let cargo = self.read_copy(good_node, file, pages.with(spare - has))?;
+            for ((bad, has), (good, spare)) in [(one, other), (other, one)] {
+                let cargo = self.read_copy(good, file, pages.with(spare - has))?;
                 if !cargo.mask.is_empty() {
-                    let folder = self.folders.get_mut(&bad_node).expect("every node has a folder");
-                    folder.repair(file, pages.stripe, None, cargo.borrowed())?;
+                    self.folder(bad).repair(file, pages.stripe, None, cargo.borrowed())?;
                     findings.copies_repaired += cargo.mask.len();
                 }
                 // A copy that was good a moment ago and is not now leaves the other unrepaired.
@@ -99,11 +152,7 @@ impl<S: Disks> Store<S> {
         Ok(pages.mask - intact.into_iter().map(|(_, mask)| mask).collect())
     }
 
-    fn read_copy(&mut self, node: NodeId, file: FileId, pages: Pages) -> Result<Cargo> {
-        self.folders.get_mut(&node).expect("every node has a folder").read(
-            Area::File(file),
-            pages,
-            None,
-        )
+    fn read_copy(&mut self, id: FolderId, file: FileId, pages: Pages) -> Result<Cargo> {
+        self.folder(id).read(Area::File(file), pages, None)
     }
 }

@@ -3,20 +3,26 @@
 use std::io::{Read, Write};
 
 use super::Store;
-use crate::{Area, Cargo, Catalogue, Disks, Error, FileEntry, Layout, PageMask, Pages, Result};
+use crate::{
+    Area, Cargo, Catalogue, Disks, Error, FileEntry, FolderId, Layout, PageMask, Pages, Result,
+};
 
-impl<S: Disks> Store<S> {
+/// Files on their way into a store. They all arrive in one commit, or not at all.
+pub struct Import<'a, S: Disks> {
+    store: &'a mut Store<S>,
+    next: Catalogue,
+}
+
+impl<S: Disks> Import<'_, S> {
     /// Stores all that `source` gives, in place of any file of that name. `on_progress` is told of
-    /// each further number of bytes, here and below.
-    pub fn import(
+    /// each further number of bytes, here and below. After an error, the store must be opened anew.
+    pub fn add(
         &mut self,
         name: &str,
         mut source: impl Read,
         mut on_progress: impl FnMut(usize),
     ) -> Result<()> {
-        crate::check_name(name)?;
-        self.settle()?;
-        let mut next = self.draft();
+        let Self { store, next } = self;
         let mut entry = next.create(name, 0)?;
         let stripe_bytes = next.stripe_bytes();
         let mut buffer = Vec::with_capacity(stripe_bytes);
@@ -29,9 +35,9 @@ impl<S: Disks> Store<S> {
                 .map_err(Error::Stream)?;
             entry.bytes += length;
             next.check_size(entry.bytes)?;
-            buffer.resize(stripe_bytes, 0);
-            self.write_stripe(
-                &next,
+            buffer.resize(length.next_multiple_of(next.page_bytes), 0);
+            store.write_stripe(
+                next,
                 entry,
                 Pages { stripe, mask: PageMask::below(length.div_ceil(next.page_bytes)) },
                 &mut buffer,
@@ -42,7 +48,30 @@ impl<S: Disks> Store<S> {
             }
         }
         next.files.insert(name.to_owned(), entry);
-        self.commit(next)
+        Ok(())
+    }
+
+    pub fn commit(self) -> Result<()> {
+        self.store.commit(self.next)
+    }
+}
+
+impl<S: Disks> Store<S> {
+    pub fn begin_import(&mut self) -> Result<Import<'_, S>> {
+        self.settle()?;
+        Ok(Import { next: self.draft(), store: self })
+    }
+
+    /// Imports one file.
+    pub fn import(
+        &mut self,
+        name: &str,
+        source: impl Read,
+        on_progress: impl FnMut(usize),
+    ) -> Result<()> {
+        let mut import = self.begin_import()?;
+        import.add(name, source, on_progress)?;
+        import.commit()
     }
 
     /// Works with a folder missing, and on a disk that cannot be written. Returns how many bad
@@ -66,15 +95,24 @@ impl<S: Disks> Store<S> {
         result.map(|()| bad_copies)
     }
 
-    /// Stripes every file over other nodes, in one commit.
-    pub fn restripe(&mut self, layout: Layout, mut on_progress: impl FnMut(usize)) -> Result<()> {
-        self.settle_for(&layout)?;
-        if layout == self.catalogue.layout {
+    /// Stripes every file over other nodes, in one commit. `folders` has one for each of them.
+    pub fn restripe(
+        &mut self,
+        layout: Layout,
+        folders: &[FolderId],
+        mut on_progress: impl FnMut(usize),
+    ) -> Result<()> {
+        if !self.exists() {
+            self.catalogue.place_on(layout.clone(), folders);
+        }
+        let wanted: Vec<_> = layout.live().map(|node| folders[node.0]).collect();
+        self.settle_for(&wanted)?;
+        if layout == self.catalogue.layout && folders == self.catalogue.folders() {
             return Ok(());
         }
-        self.create_folders(layout.live())?;
+        self.create_folders(wanted.into_iter())?;
         let mut next = self.draft();
-        next.layout = layout;
+        next.place_on(layout, folders);
         let mut buffer = vec![0; next.stripe_bytes()];
         for (name, old) in self.catalogue.files.clone() {
             let new = next.insert(name.clone(), old.bytes);
@@ -100,13 +138,8 @@ impl<S: Disks> Store<S> {
         if cargo.filled().is_empty() {
             return Ok(());
         }
-        next.layout.copies(pages.stripe).try_for_each(|node| {
-            self.folders.get_mut(&node).expect("every node has a folder").write(
-                Area::File(entry.id),
-                pages.stripe,
-                cargo,
-            )
-        })
+        next.copies(pages.stripe)
+            .try_for_each(|id| self.folder(id).write(Area::File(entry.id), pages.stripe, cargo))
     }
 
     /// Reads from the primary, and from the mirror what the primary lacks. Returns how many pages
@@ -119,10 +152,11 @@ impl<S: Disks> Store<S> {
         buffer: &mut [u8],
     ) -> Result<usize> {
         let page_bytes = self.catalogue.page_bytes;
-        let (mut lacking, mut failed_node, mut bad_copies, mut disk_error) =
+        let (mut lacking, mut bad_folder, mut bad_copies, mut disk_error) =
             (pages.mask, None, 0, None);
-        for node in self.catalogue.layout.copies(pages.stripe) {
-            let Some(folder) = self.folders.get_mut(&node) else { continue };
+        for id in self.catalogue.copies(pages.stripe) {
+            let folder = self.folders.get_mut(&id).or(self.failed_folders.get_mut(&id));
+            let Some(folder) = folder else { continue };
             let cargo = folder
                 .read(Area::File(entry.id), pages.with(lacking), None)
                 .unwrap_or_else(|error| {
@@ -132,14 +166,14 @@ impl<S: Disks> Store<S> {
             cargo.unpack(buffer, page_bytes);
             lacking -= cargo.mask;
             if let Some(folder) =
-                failed_node.and_then(|node| self.folders.get_mut(&node)).filter(|_| self.is_settled)
+                bad_folder.and_then(|id| self.folders.get_mut(&id)).filter(|_| self.is_settled)
             {
                 let _ = folder.repair(entry.id, pages.stripe, None, cargo.borrowed());
             }
             if lacking.is_empty() {
                 return Ok(bad_copies);
             }
-            (failed_node, bad_copies) = (Some(node), lacking.len());
+            (bad_folder, bad_copies) = (Some(id), lacking.len());
         }
         let page = self.catalogue.striping.first_page(pages.stripe) + lacking.first().unwrap_or(0);
         Err(disk_error.unwrap_or(Error::Lost { name: name.to_owned(), offset: page * page_bytes }))

@@ -7,15 +7,23 @@ mod survey;
 use std::collections::BTreeMap;
 
 pub use self::check::{Findings, Scrutiny};
+pub use self::copy::Import;
 pub use self::survey::Glance;
 use self::survey::{Survey, decide};
-use crate::{Catalogue, Disks, Error, Folder, Layout, NodeId, Result};
+use crate::names::Name;
+use crate::{Catalogue, Disks, Error, Folder, FolderId, Result};
 
 pub struct Store<S: Disks> {
     disks: S,
     catalogue: Catalogue,
     /// Those that are present, even if the catalogue has no use for them.
-    folders: BTreeMap<NodeId, Folder<S::Disk>>,
+    folders: BTreeMap<FolderId, Folder<S::Disk>>,
+    /// The folders whose disks have failed. They are read when the other copy is bad, and never
+    /// written.
+    failed_folders: BTreeMap<FolderId, Folder<S::Disk>>,
+    /// What each folder had when the store was opened, sorted. Listing a folder is most of the cost
+    /// of a small command on a store of many files, so it is done once.
+    listings: BTreeMap<FolderId, Vec<Name>>,
     /// Signs the commits made through this handle.
     author: u64,
     /// The highest commit that any folder has had a part in.
@@ -23,6 +31,8 @@ pub struct Store<S: Disks> {
     /// Every node has committed the catalogue, so no later commit has been decided. Otherwise a
     /// slot that looks free may belong to a commit that only an absent folder knows to be decided.
     is_settled: bool,
+    /// The store is settled, and what earlier jobs and commands left behind is gone.
+    is_tidy: bool,
 }
 
 impl<S: Disks> Store<S> {
@@ -30,10 +40,10 @@ impl<S: Disks> Store<S> {
     pub fn open(mut disks: S, blank: Catalogue) -> Result<Self> {
         let (mut surveys, mut unreadable) = (BTreeMap::new(), None);
         // A dead disk is no worse than a missing folder, until something must be written to it.
-        for node in disks.present().map_err(Error::Listing)? {
-            match Survey::take(&mut disks.open(node)) {
-                Ok(survey) => drop(surveys.insert(node, survey)),
-                Err(error) => unreadable = Some(Error::Disk { node, error }),
+        for id in disks.present().map_err(Error::Listing)? {
+            match Survey::take(&mut disks.open(id)) {
+                Ok(survey) => drop(surveys.insert(id, survey)),
+                Err(error) => unreadable = Some(Error::on_disk(id, error)),
             }
         }
         // A blank catalogue's id is random, and new each time.
@@ -45,13 +55,27 @@ impl<S: Disks> Store<S> {
         let highest =
             surveys.values().map(|survey| survey.highest).fold(catalogue.commit, u64::max);
         let has_committed =
-            |node| surveys.get(&node).and_then(Survey::commit) == Some(catalogue.commit);
-        let is_settled = catalogue.layout.live().all(has_committed);
-        let folders = surveys
-            .keys()
-            .map(|&node| (node, Folder::new(disks.open(node), node, &catalogue)))
-            .collect();
-        Ok(Self { disks, catalogue, folders, author, highest, is_settled })
+            |id| surveys.get(&id).and_then(Survey::commit) == Some(catalogue.commit);
+        let is_settled = catalogue.live_folders().all(has_committed);
+        let (mut folders, mut listings) = (BTreeMap::new(), BTreeMap::new());
+        for (id, Survey { mut names, .. }) in surveys {
+            let mut folder = Folder::new(disks.open(id), id, &catalogue);
+            folder.note_markers(&names);
+            names.sort_unstable();
+            folders.insert(id, folder);
+            listings.insert(id, names);
+        }
+        Ok(Self {
+            disks,
+            catalogue,
+            folders,
+            failed_folders: BTreeMap::new(),
+            listings,
+            author,
+            highest,
+            is_settled,
+            is_tidy: false,
+        })
     }
 
     pub fn catalogue(&self) -> &Catalogue {
@@ -63,16 +87,26 @@ impl<S: Disks> Store<S> {
         self.catalogue.commit > 0
     }
 
-    pub fn missing_folders(&self) -> Vec<NodeId> {
-        self.catalogue.layout.live().filter(|node| !self.folders.contains_key(node)).collect()
+    pub fn missing_folders(&self) -> Vec<FolderId> {
+        self.catalogue.live_folders().filter(|id| !self.folders.contains_key(id)).collect()
     }
 
-    fn create_folders(&mut self, nodes: impl Iterator<Item = NodeId>) -> Result<()> {
-        for node in nodes {
-            if !self.folders.contains_key(&node) {
-                self.disks.create(node).map_err(|error| Error::Disk { node, error })?;
-                self.folders
-                    .insert(node, Folder::new(self.disks.open(node), node, &self.catalogue));
+    /// Stops all writing to a folder. No page may be stored until a [`restripe`](Self::restripe)
+    /// has left the folder out.
+    pub fn mark_failed(&mut self, id: FolderId) {
+        self.folders.remove(&id);
+        self.failed_folders.insert(id, Folder::new(self.disks.open(id), id, &self.catalogue));
+    }
+
+    fn folder(&mut self, id: FolderId) -> &mut Folder<S::Disk> {
+        self.folders.get_mut(&id).expect("a settled store has the folder of every live node")
+    }
+
+    fn create_folders(&mut self, ids: impl Iterator<Item = FolderId>) -> Result<()> {
+        for id in ids {
+            if !self.folders.contains_key(&id) && !self.failed_folders.contains_key(&id) {
+                self.disks.create(id).map_err(|error| Error::on_disk(id, error))?;
+                self.folders.insert(id, Folder::new(self.disks.open(id), id, &self.catalogue));
             }
         }
         Ok(())
@@ -81,22 +115,52 @@ impl<S: Disks> Store<S> {
     /// Makes the store fit to be written: every node has a folder, all agree on the last commit,
     /// and what an interrupted job or command left behind is gone.
     pub fn settle(&mut self) -> Result<()> {
-        self.settle_for(&self.catalogue.layout.clone())
+        self.settle_for(&self.catalogue.live_folders().collect::<Vec<_>>())
     }
 
-    /// Makes no folder that `wanted` has no use for: its host may be out of reach.
-    fn settle_for(&mut self, wanted: &Layout) -> Result<()> {
+    /// Makes no folder but the `wanted` ones: another's host may be out of reach.
+    fn settle_for(&mut self, wanted: &[FolderId]) -> Result<()> {
+        if self.is_tidy {
+            return Ok(());
+        }
         if self.is_settled {
-            // A killed job may have left its commit visible but not yet durable.
-            self.folders.values_mut().try_for_each(Folder::sync_names)?;
             return self.tidy();
         }
         let missing = self.missing_folders();
         if missing.len() > 1 && !self.catalogue.files.is_empty() {
             return Err(Error::FoldersMissing(missing));
         }
+        self.create_folders(missing.into_iter().filter(|id| wanted.contains(id)))?;
         // An undecided commit is outbid, not just dropped, in case an absent folder had decided it.
-        self.commit_on(self.draft(), wanted)
+        self.commit(self.draft())
+    }
+
+    fn tidy(&mut self) -> Result<()> {
+        let Self { catalogue, folders, listings, .. } = self;
+        let mut used: Vec<_> = folders.iter_mut().filter(|(id, _)| catalogue.uses(**id)).collect();
+        // A killed job may have left its commit visible but not yet durable.
+        used.iter_mut().try_for_each(|(_, folder)| folder.sync_names())?;
+        for (id, folder) in used {
+            folder.remove_leftovers(catalogue, listings.get(id).map_or(&[], Vec::as_slice))?;
+        }
+        self.finish_tidying()
+    }
+
+    /// Empties the folders that the catalogue has no use for, and trims the files of the others.
+    fn finish_tidying(&mut self) -> Result<()> {
+        let last = self.catalogue.folders().last().copied();
+        for (id, mut folder) in self.folders.extract_if(.., |&id, _| !self.catalogue.uses(id)) {
+            // The store does not depend on this folder, whose disk may have failed.
+            let _ = folder.clean(&self.catalogue);
+            self.listings.remove(&id);
+            // A lower number is that of a lost or retired node, whose folder is the user's to remove.
+            if Some(id) > last {
+                self.disks.remove(id);
+            }
+        }
+        self.folders.values_mut().try_for_each(Folder::trim_unchecked)?;
+        self.is_tidy = true;
+        Ok(())
     }
 
     /// The start of the next commit. Its number has never been used, even by one that failed.
@@ -104,42 +168,26 @@ impl<S: Disks> Store<S> {
         self.catalogue.numbered(self.highest + 1)
     }
 
-    fn commit(&mut self, next: Catalogue) -> Result<()> {
-        let layout = next.layout.clone();
-        self.commit_on(next, &layout)
-    }
-
-    fn commit_on(&mut self, mut next: Catalogue, wanted: &Layout) -> Result<()> {
+    fn commit(&mut self, mut next: Catalogue) -> Result<()> {
         next.sign(self.author);
-        (self.highest, self.is_settled) = (next.commit, false);
-        self.create_folders(next.layout.live().filter(|&node| wanted.has(node)))?;
+        let has_no_leftovers = self.is_tidy && next.is_placed_like(&self.catalogue);
+        (self.highest, self.is_settled, self.is_tidy) = (next.commit, false, false);
         self.disks.sync().map_err(Error::Listing)?;
-        self.folders.values_mut().try_for_each(|folder| folder.prepare(&next))?;
-        self.folders.values_mut().try_for_each(|folder| folder.commit(next.commit))?;
-        self.folders.values_mut().try_for_each(|folder| folder.clean(&next))?;
-        (self.catalogue, self.is_settled) = (next, true);
-        self.tidy()
-    }
-
-    fn tidy(&mut self) -> Result<()> {
-        self.folders
-            .values_mut()
-            .try_for_each(|folder| folder.remove_leftovers(&self.catalogue))?;
-        let surplus = self.folders.extract_if(.., |&node, _| !self.catalogue.layout.has(node));
-        surplus.for_each(|(node, _)| self.disks.remove(node));
-        Ok(())
-    }
-
-    /// Settles the store, and gives back the space that a failed job took inside its files.
-    pub fn reclaim(&mut self) -> Result<()> {
-        self.settle()?;
-        for folder in self.folders.values_mut() {
-            for entry in self.catalogue.files.values() {
-                folder.has_whole_index(entry.id)?;
-                folder.put_away(true)?;
+        // A folder that the commit leaves out takes part too, so that it never shows an old state.
+        let takes_part = |id| next.uses(id) || self.catalogue.uses(id);
+        let mut folders: Vec<_> =
+            self.folders.iter_mut().filter(|(id, _)| takes_part(**id)).collect();
+        folders.iter_mut().try_for_each(|(_, folder)| folder.prepare(&next))?;
+        folders.iter_mut().try_for_each(|(_, folder)| folder.commit(next.commit))?;
+        for (_, folder) in folders {
+            if has_no_leftovers {
+                folder.clean_after(self.catalogue.commit, &next)?;
+            } else {
+                folder.clean(&next)?;
             }
         }
-        Ok(())
+        (self.catalogue, self.is_settled) = (next, true);
+        self.finish_tidying()
     }
 
     /// Gives up an unfinished job. Its files stay as its last checkpoint left them.
@@ -150,11 +198,23 @@ impl<S: Disks> Store<S> {
         self.commit(next)
     }
 
+    /// Works on a full disk, since each folder keeps room for a catalogue.
     pub fn remove(&mut self, name: &str) -> Result<()> {
-        self.catalogue.get(name)?;
+        let file = self.catalogue.get(name)?.id;
         self.settle()?;
-        let mut next = self.draft();
-        next.files.remove(name);
-        self.commit(next)
+        let without_file = |store: &Self| {
+            let mut next = store.draft();
+            next.files.remove(name);
+            next
+        };
+        match self.commit(without_file(self)) {
+            // A folder that an older release wrote has no reserve. Its copy of the file makes the
+            // room, and the other copy keeps the file whole until the commit.
+            Err(Error::Disk(error)) if error.is_full() && self.folders.len() > 1 => {
+                self.folder(error.folder).remove_copy(file)?;
+                self.commit(without_file(self))
+            }
+            result => result,
+        }
     }
 }

@@ -6,16 +6,16 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use crate::catalogue::have_diverged;
-use crate::disk::read_whole;
+use crate::disk::{list_names, read_whole};
 use crate::names::Name;
 use crate::record::Unreadable;
-use crate::{Catalogue, Disk, Error, NodeId, Result};
+use crate::{Catalogue, Disk, Error, FolderId, Result};
 
 /// What one folder says of itself.
 #[derive(Default)]
 pub(super) struct Survey {
-    /// Its newest committed catalogue that can be read, and the node that it was written for.
-    committed: Option<(NodeId, Catalogue)>,
+    /// Its newest committed catalogue that can be read, and the folder that it was written for.
+    committed: Option<(FolderId, Catalogue)>,
     /// The highest commit that it has had any part in.
     pub highest: u64,
     /// The highest that it has committed, whether or not that catalogue can be read.
@@ -23,14 +23,16 @@ pub(super) struct Survey {
     /// Whether it holds anything that a store without a commit would not.
     has_contents: bool,
     newer_format: Option<(u32, bool)>,
+    pub names: Vec<Name>,
 }
 
 impl Survey {
     pub fn take(disk: &mut impl Disk) -> io::Result<Self> {
         let mut survey = Self::default();
-        for text in disk.list()? {
-            let Some(name) = Name::parse(&text) else { continue };
-            survey.has_contents |= !matches!(name, Name::Prepared(_) | Name::Swap | Name::Recovery);
+        let names = list_names(disk)?;
+        for &name in &names {
+            survey.has_contents |=
+                !matches!(name, Name::Prepared(_) | Name::Reserve | Name::Swap | Name::Recovery);
             if let Name::Committed(commit)
             | Name::Prepared(commit)
             | Name::Index { version: commit, .. } = name
@@ -41,7 +43,7 @@ impl Survey {
                 survey.decided = survey.decided.max(commit);
             }
             if let Name::Committed(commit) = name
-                && let Some(bytes) = read_whole(disk, &text)?
+                && let Some(bytes) = read_whole(disk, &name.to_string())?
             {
                 match Catalogue::decode(&bytes) {
                     Ok(found) if found.1.commit == commit && survey.commit() < Some(commit) => {
@@ -54,7 +56,7 @@ impl Survey {
                 }
             }
         }
-        Ok(survey)
+        Ok(Self { names, ..survey })
     }
 
     pub fn commit(&self) -> Option<u64> {
@@ -69,8 +71,10 @@ pub struct Glance {
     pub commit: u64,
     /// The highest commit that the folder has had any part in.
     pub highest: u64,
-    /// The store has no file and no checkpoint.
+    /// The store has no file and no checkpoint, and the folder has no part of a later commit.
     pub is_empty: bool,
+    /// The folder of each of the store's nodes.
+    pub folders: Vec<FolderId>,
     pub lineage: Vec<(u64, u64)>,
 }
 
@@ -78,9 +82,11 @@ impl Glance {
     /// `None` for a folder with no readable catalogue.
     pub fn take(disk: &mut impl Disk) -> Option<Self> {
         let survey = Survey::take(disk).ok()?;
-        let Catalogue { store, commit, files, checkpoint, lineage, .. } = survey.committed?.1;
-        let is_empty = files.is_empty() && checkpoint.is_empty();
-        Some(Self { store, commit, highest: survey.highest, is_empty, lineage })
+        let (catalogue, highest) = (survey.committed?.1, survey.highest);
+        let folders = catalogue.folders();
+        let Catalogue { store, commit, files, checkpoint, lineage, .. } = catalogue;
+        let is_empty = files.is_empty() && checkpoint.is_empty() && highest == commit;
+        Some(Self { store, commit, highest, is_empty, folders, lineage })
     }
 
     /// Whether the two are states of one store, and the one has come from the other.
@@ -90,16 +96,16 @@ impl Glance {
 }
 
 /// The newest catalogue that any node has committed. All nodes had prepared it before that one did.
-pub(super) fn decide(surveys: &BTreeMap<NodeId, Survey>) -> Result<Option<Catalogue>> {
+pub(super) fn decide(surveys: &BTreeMap<FolderId, Survey>) -> Result<Option<Catalogue>> {
     let found: Vec<_> = surveys
         .iter()
-        .filter_map(|(&node, survey)| Some((node, survey.committed.as_ref()?)))
+        .filter_map(|(&folder, survey)| Some((folder, survey.committed.as_ref()?)))
         .collect();
-    for (&node, survey) in surveys {
+    for (&folder, survey) in surveys {
         if let Some((version, _)) =
             survey.newer_format.filter(|&(_, is_intact)| is_intact || found.is_empty())
         {
-            return Err(Error::NewerFormat { node, version });
+            return Err(Error::NewerFormat { folder, version });
         }
     }
     let members_of =
@@ -115,17 +121,17 @@ pub(super) fn decide(surveys: &BTreeMap<NodeId, Survey>) -> Result<Option<Catalo
             Ok(None)
         };
     };
-    for &(node, &(belongs_to, ref catalogue)) in &found {
+    for &(folder, &(belongs_to, ref catalogue)) in &found {
         if catalogue.store != newest.store {
-            return Err(Error::ForeignFolder { odd: node, usual });
-        } else if belongs_to != node {
-            return Err(Error::MisplacedFolder { found_at: node, belongs_to });
+            return Err(Error::ForeignFolder { odd: folder, usual });
+        } else if belongs_to != folder {
+            return Err(Error::MisplacedFolder { found_at: folder, belongs_to });
         } else if have_diverged(&catalogue.lineage, &newest.lineage) {
-            return Err(Error::Diverged(usual, node));
+            return Err(Error::Diverged(usual, folder));
         }
     }
     match surveys.iter().find(|(_, survey)| survey.decided > newest.commit) {
-        Some((&node, survey)) => Err(Error::NewestUnreadable { node, commit: survey.decided }),
+        Some((&folder, survey)) => Err(Error::NewestUnreadable { folder, commit: survey.decided }),
         None => Ok(Some(newest.clone())),
     }
 }

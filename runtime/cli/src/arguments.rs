@@ -186,6 +186,10 @@ pub struct JobOptions {
     #[arg(long)]
     pub no_pin: bool,
 
+    /// Stripe the store's files over the job's nodes, and end without running the program
+    #[arg(long, hide = true, requires = "dir")]
+    pub only_restripe: bool,
+
     #[command(flatten)]
     pub cluster: ClusterOptions,
 

@@ -68,6 +68,7 @@ impl Job {
         Ok(Settings {
             is_cluster: false,
             default_ranks: None,
+            folders: Vec::new(),
             retries: options.retries,
             node_timeout: options.node_timeout,
             start_timeout: options.cluster.reach.start_timeout,

@@ -1,6 +1,7 @@
 //! The folder that a job runs in, which one job at a time may have.
 
 use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::{ErrorKind, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -9,12 +10,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
-use pagemesh_pfs::NodeId;
+use pagemesh_pfs::{DiskError, FolderId, LocalDisk};
 
 /// Empty. The kernel drops a process's locks on it once that and its node have ended, however they do.
 const LOCK_FILE: &str = "lock";
 /// The nodes of a killed launcher take a moment to end.
 const PATIENCE: Duration = Duration::from_secs(1);
+
+/// A write that has failed for lack of space leaves less than this free.
+const PROBE_BYTES: usize = 1 << 20;
 
 /// Bytes of the lock file. A length of zero reaches to its end.
 const WHOLE: (i64, i64) = (0, 0);
@@ -50,8 +54,8 @@ pub fn is_locked(file: &Path, bytes: (i64, i64)) -> bool {
     asked && i32::from(lock.l_type) != libc::F_UNLCK
 }
 
-fn node_region(kind: i32, node: NodeId) -> libc::flock {
-    region(kind, (FIRST_NODES_BYTE.saturating_add_unsigned(node.0 as u64), 1))
+fn node_region(kind: i32, folder: FolderId) -> libc::flock {
+    region(kind, (FIRST_NODES_BYTE.saturating_add_unsigned(folder.0 as u64), 1))
 }
 
 impl JobFolder {
@@ -103,16 +107,29 @@ impl JobFolder {
         }
     }
 
-    pub fn lock_node(&self, node: NodeId) -> Result<()> {
-        self.take(node_region(libc::F_WRLCK, node))
+    pub fn lock_node(&self, folder: FolderId) -> Result<()> {
+        self.take(node_region(libc::F_WRLCK, folder))
     }
 
-    pub fn unlock_node(&self, node: NodeId) {
-        let _ = self.take(node_region(libc::F_UNLCK, node));
+    pub fn unlock_node(&self, folder: FolderId) {
+        let _ = self.take(node_region(libc::F_UNLCK, folder));
     }
 
-    pub fn try_lock_node(&self, node: NodeId) -> bool {
-        fcntl(&self.lock, FcntlArg::F_OFD_SETLK(&node_region(libc::F_WRLCK, node))).is_ok()
+    pub fn try_lock_node(&self, folder: FolderId) -> bool {
+        fcntl(&self.lock, FcntlArg::F_OFD_SETLK(&node_region(libc::F_WRLCK, folder))).is_ok()
+    }
+
+    /// Tries a write in a node's folder, and leaves nothing there. Free space would not show a
+    /// quota, or a disk that has become read-only.
+    pub fn probe_disk(&self, folder: FolderId) -> Result<(), DiskError> {
+        let mut bytes = vec![0; PROBE_BYTES];
+        fastrand::fill(&mut bytes);
+        let file = tempfile::tempfile_in(LocalDisk::new(&self.path, folder).path());
+        match file.and_then(|mut file| file.write_all(&bytes).and_then(|()| file.sync_data())) {
+            // A folder that is gone is made anew.
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(DiskError { folder, error }),
+            _ => Ok(()),
+        }
     }
 
     pub fn busy(path: &Path) -> String {

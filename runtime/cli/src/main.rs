@@ -17,6 +17,7 @@ mod rejoin;
 mod report;
 mod show_status;
 mod standing;
+mod standing_files;
 mod status;
 mod store;
 mod summary;

@@ -5,7 +5,9 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use pagemesh_checkpoint::Manifest;
-use pagemesh_pfs::{Catalogue, Disks, Findings, Layout, LocalDisks, Scrutiny, Store, Striping};
+use pagemesh_pfs::{
+    Catalogue, Disks, FileEntry, Findings, FolderId, Layout, LocalDisks, Scrutiny, Store, Striping,
+};
 
 use crate::console::say;
 
@@ -23,23 +25,32 @@ pub fn open_on<S: Disks>(disks: S, root: &Path, nodes: usize) -> Result<Store<S>
         .with_context(|| format!("cannot open the store in {root:?}"))
 }
 
-/// Readies the store to be written by the nodes of `layout`, with every file on two of them again
-/// if a folder was lost. Returns whether its files have all their copies.
-pub fn make_writable(store: &mut Store<impl Disks>, root: &Path, layout: Layout) -> Result<bool> {
+/// Readies the store to be written by the nodes of `layout`, which have `folders`, with every file
+/// on two of them again if a folder was lost. Returns whether its files have all their copies.
+pub fn make_writable(
+    store: &mut Store<impl Disks>,
+    root: &Path,
+    layout: Layout,
+    folders: &[FolderId],
+) -> Result<bool> {
     let catalogue = store.catalogue();
-    if catalogue.layout != layout && !catalogue.files.is_empty() {
+    if (catalogue.layout != layout || catalogue.folders() != folders) && !catalogue.files.is_empty()
+    {
         let (before, after) = (catalogue.layout.live_count(), layout.live_count());
+        let after = if before == after { "other nodes".to_owned() } else { after.to_string() };
         say(format_args!(
             "the store is striped over {before} nodes; copying it to stripe it over {after}"
         ));
     }
     let mut is_redundant = layout.live_count() > 1;
-    restripe(store, layout).with_context(|| format!("cannot use the store in {root:?}"))?;
-    if !store.files_to_check(Scrutiny::MissingFiles)?.is_empty() {
+    restripe(store, layout, folders)
+        .with_context(|| format!("cannot use the store in {root:?}"))?;
+    let incomplete = store.files_to_check(Scrutiny::MissingFiles)?;
+    if !incomplete.is_empty() {
         say(
             "a node's folder is new, damaged or out of date; rebuilding its pages from their other copies",
         );
-        is_redundant &= check(store, Scrutiny::MissingFiles)?.lost.is_empty();
+        is_redundant &= check(store, incomplete)?.lost.is_empty();
     }
     Ok(is_redundant)
 }
@@ -59,9 +70,9 @@ pub fn check_node_count(
     Ok(())
 }
 
-pub fn restripe(store: &mut Store<impl Disks>, layout: Layout) -> Result<()> {
+pub fn restripe(store: &mut Store<impl Disks>, layout: Layout, folders: &[FolderId]) -> Result<()> {
     let bytes = store.catalogue().files.values().map(|entry| entry.bytes).sum();
-    Ok(store.restripe(layout, progress("resizing", Some(bytes)))?)
+    Ok(store.restripe(layout, folders, progress("resizing", Some(bytes)))?)
 }
 
 pub fn warn_if_single(store: &Store<impl Disks>) {
@@ -94,18 +105,23 @@ pub fn warn_if_unfinished(store: &Store<impl Disks>, only: Option<&str>) -> Resu
     Ok(())
 }
 
-/// Removes the swap areas, and after a failure also what was written but never committed. Whatever
-/// cannot be removed now goes when the store is next used.
-pub fn tidy(store: &mut Store<impl Disks>, has_succeeded: bool) {
+/// Removes the swap areas, and what was written but never committed. Whatever cannot be removed now
+/// goes when the store is next used.
+pub fn tidy(store: &mut Store<impl Disks>) {
     if store.exists() && store.missing_folders().is_empty() {
-        let _ = if has_succeeded { store.settle() } else { store.reclaim() };
+        let _ = store.settle();
     }
 }
 
+/// The caller holds the store's lock.
+pub fn tidy_if_failed(root: &Path, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    work().inspect_err(|_| open(root, None).iter_mut().for_each(tidy))
+}
+
 /// Says which files have pages with no good copy.
-pub fn check(store: &mut Store<impl Disks>, scrutiny: Scrutiny) -> Result<Findings> {
-    let bytes = store.files_to_check(scrutiny)?.iter().map(|(_, entry)| entry.bytes).sum();
-    let findings = store.check(scrutiny, progress("checking", Some(bytes)))?;
+pub fn check(store: &mut Store<impl Disks>, files: Vec<(String, FileEntry)>) -> Result<Findings> {
+    let bytes = files.iter().map(|(_, entry)| entry.bytes).sum();
+    let findings = store.check_files(files, progress("checking", Some(bytes)))?;
     for (name, offset, pages) in &findings.lost {
         let error = pagemesh_pfs::Error::Lost { name: name.clone(), offset: *offset };
         say(format_args!("{error} (pages lost: {pages})"));

@@ -4,14 +4,14 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use pagemesh_checkpoint::{Counts, Level, Plan, node_of_rank};
-use pagemesh_pfs::NodeId;
+use pagemesh_pfs::{FolderId, NodeId};
 
 use crate::record::Pause;
 use crate::report::Progress;
 use crate::schedule::Schedule;
 use crate::{
-    Activity, Ending, FolderState, MemberId, Notice, Problem, RankReport, Record, Report, Request,
-    Step, TICK, Verdict,
+    Activity, DiskTrouble, Ending, FolderState, MemberId, Notice, Problem, RankReport, Record,
+    Report, Request, Step, TICK, Verdict,
 };
 
 /// A node that has been told to stop is killed after this.
@@ -36,12 +36,14 @@ pub enum Order<'a> {
 /// A member's host. Errors are in the words that the user reads.
 pub trait Site {
     /// Takes the folder's lock, if this member does not have it yet.
-    fn claim_folder(&mut self, node: NodeId) -> FolderState;
-    fn has_folder(&mut self, node: NodeId) -> bool;
+    fn claim_folder(&mut self, folder: FolderId) -> FolderState;
+    fn has_folder(&mut self, folder: FolderId) -> bool;
+    /// Tries a write on the folder's disk, and leaves nothing there.
+    fn probe_disk(&mut self, folder: FolderId) -> Result<(), DiskTrouble>;
     /// Whether a rank or a node that is started now would run the same program.
     fn check_program(&mut self) -> Result<(), String>;
     /// Returns the process id.
-    fn start_node(&mut self, node: NodeId, record: &Record, plan: &Plan) -> Result<u32, String>;
+    fn start_node(&mut self, node: NodeId, record: &Record, plan: &Plan) -> Result<u32, Problem>;
     fn order(&mut self, order: Order);
     fn say(&mut self, message: String);
 }
@@ -130,7 +132,15 @@ impl Keeper {
         }
         if !self.report.has_process && self.report.down.is_none() && self.process == Process::Over {
             self.process = Process::Unstarted;
-            self.report.folder = site.claim_folder(node);
+            self.report.folder = site.claim_folder(seat.folder);
+        }
+        if std::mem::replace(&mut self.report.disk_probes, record.disk_probes) != record.disk_probes
+        {
+            let trouble = site.probe_disk(seat.folder).err();
+            self.report.has_failed_probe = trouble.is_some();
+            if let Some(trouble) = trouble.filter(|_| seat.is_awaited && !record.layout.has(node)) {
+                site.say(format!("node {node} cannot rejoin: {trouble}"));
+            }
         }
         for signal in record.signals.catch_up(&mut self.signals_seen) {
             site.order(Order::Signal(signal));
@@ -141,8 +151,10 @@ impl Keeper {
                 self.halt(record.epoch, site)
             }
             (Step::Listening(plan), _) if record.layout.has(node) && seat.holder == self.own => {
-                if let Err(reason) = self.prepare(node, record, plan, site) {
-                    self.fail(Verdict::Problem(Problem::Other(reason)));
+                match self.prepare(node, record, plan, site) {
+                    Ok(()) => {}
+                    Err(Problem::Disk(trouble)) => self.report.down = Some(Verdict::Disk(trouble)),
+                    Err(problem) => self.fail(Verdict::Problem(problem)),
                 }
             }
             (Step::Restoring { plan, addresses }, Process::Waiting(_))
@@ -175,11 +187,12 @@ impl Keeper {
         record: &Record,
         plan: &Plan,
         site: &mut impl Site,
-    ) -> Result<(), String> {
+    ) -> Result<(), Problem> {
         if std::mem::replace(&mut self.checked_epoch, record.epoch) != record.epoch {
-            site.check_program()?;
+            site.check_program().map_err(Problem::Other)?;
         }
-        if self.process == Process::Unstarted && self.report.progress.failure.is_none() {
+        let has_failed = self.report.progress.failure.is_some() || self.report.down.is_some();
+        if self.process == Process::Unstarted && !has_failed {
             self.report.pid = site.start_node(node, record, plan)?;
             (self.process, self.silence) = (Process::Waiting(record.epoch), Duration::ZERO);
             self.report.has_process = true;
@@ -209,10 +222,11 @@ impl Keeper {
 
     pub fn on_tick(&mut self, record: &Record, is_beat: bool, site: &mut impl Site) {
         let (Some(node), settings) = (self.node, &record.settings) else { return };
+        let folder = record.seats[node.0].folder;
         self.silence += TICK;
         let is_overdue = self.silence > settings.node_timeout;
         match self.process {
-            Process::Unstarted if is_beat => self.report.folder = site.claim_folder(node),
+            Process::Unstarted if is_beat => self.report.folder = site.claim_folder(folder),
             Process::Unstarted => {}
             Process::Over => self.report.is_stuck = is_overdue && self.report.has_process,
             Process::Stopping if self.silence > GRACE_TO_STOP => self.kill(site),
@@ -221,7 +235,7 @@ impl Keeper {
                 let seconds = settings.node_timeout.as_secs();
                 self.report.down.get_or_insert(Verdict::NodeSilent { node: node.0, seconds });
             }
-            _ if is_beat && record.step == Step::Running && !site.has_folder(node) => {
+            _ if is_beat && record.step == Step::Running && !site.has_folder(folder) => {
                 self.report.down.get_or_insert(Verdict::FolderGone { node: node.0 });
             }
             _ => {}
@@ -271,8 +285,15 @@ impl Keeper {
             Notice::Checkpointed { level, counts, is_new } => {
                 self.on_checkpoint(level, counts, is_new, record, now)
             }
+            Notice::Failed(Problem::Disk(trouble)) => {
+                let cause = match site.has_folder(record.seats[node.0].folder) {
+                    true => Verdict::Disk(trouble),
+                    false => Verdict::FolderGone { node: node.0 },
+                };
+                self.report.down.get_or_insert(cause);
+            }
             Notice::Failed(problem @ (Problem::CannotStart { .. } | Problem::Other(_))) => {
-                if site.claim_folder(node) == FolderState::Intact {
+                if site.claim_folder(record.seats[node.0].folder) == FolderState::Intact {
                     progress.failure = Some(Verdict::Problem(problem));
                 } else {
                     self.report.down.get_or_insert(Verdict::FolderGone { node: node.0 });

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use pagemesh_checkpoint::{Change, Plan};
 
-use crate::record::Pause;
+use crate::record::{Fallback, Pause, Recovery};
 use crate::{Problem, Record, Seat, Step, Verdict};
 
 impl Record {
@@ -27,7 +27,7 @@ impl Record {
             && matches!(old.step, Step::Listening(_) | Step::Restoring { .. })
         {
             let reason =
-                old.recovery.as_ref().and_then(|recovery| recovery.cause.as_ref()?.reason());
+                old.recovery.as_ref().and_then(|recovery| describe(recovery.causes.last()?));
             news.extend(reason.map(|reason| format!("{reason}, and recovery was cut short")));
         }
         if let Some(last) =
@@ -44,27 +44,60 @@ impl Record {
     }
 }
 
-pub(crate) fn describe_recovery(cause: Option<&Verdict>, plan: &Plan, seats: &[Seat]) -> String {
-    let failure = match cause {
+/// A failure that the job has come through, and that so needs no remedy.
+fn describe(cause: &Verdict) -> Option<String> {
+    match cause {
         // Which link broke first says little.
-        Some(Verdict::Problem(Problem::LinkLost { peer, .. })) => {
-            format!("the connection to node {peer} broke; ")
+        Verdict::Problem(Problem::LinkLost { peer, .. }) => {
+            Some(format!("the connection to node {peer} broke"))
         }
-        _ => cause.and_then(Verdict::reason).map_or(String::new(), |reason| reason + "; "),
+        Verdict::Disk(trouble) => Some(trouble.cause.clone()),
+        _ => cause.reason(),
+    }
+}
+
+fn explain(fallback: Fallback) -> &'static str {
+    match fallback {
+        Fallback::SeveralNodesFailed => {
+            "several nodes failed at once, and may have had both copies of a page"
+        }
+        Fallback::OnlyNodeFailed => "the job's only node had its only copy",
+        Fallback::RecoveryFailed => {
+            "a failure came during recovery, when some of its pages had only one copy"
+        }
+    }
+}
+
+pub(crate) fn describe_recovery(recovery: &Recovery, plan: &Plan, seats: &[Seat]) -> String {
+    let mut parts: Vec<_> = recovery.causes.iter().filter_map(describe).collect();
+    let (target, counts) = match plan.checkpoint() {
+        Some((level, mut manifest)) => {
+            (format!("{level} checkpoint {}", manifest.counts.of(level)), manifest.counts)
+        }
+        None => ("the start".to_owned(), Default::default()),
     };
-    let target = match plan.checkpoint() {
-        Some((level, mut manifest)) => format!("{level} checkpoint {}", manifest.counts.of(level)),
-        None => "the start".to_owned(),
-    };
-    match plan.reconfiguration.as_ref().map(|reconfiguration| reconfiguration.change) {
-        Some(Change::Restarted(_)) => format!("{failure}restarted it and went back to {target}"),
+    let newest = recovery.newest.memory;
+    if let Some(fallback) = recovery.fallback.filter(|_| newest > counts.memory) {
+        parts.push(format!("passed over memory checkpoint {newest}, since {}", explain(fallback)));
+    }
+    let lost = plan.layout().lost.iter().map(|node| format!("node {node}"));
+    let lost = Vec::from_iter(lost).join(", ");
+    parts.push(match plan.reconfiguration.as_ref().map(|reconfiguration| reconfiguration.change) {
+        Some(Change::Restarted(_)) => format!("restarted it and went back to {target}"),
         Some(Change::Lost(node)) if seats[node.0].is_awaited => {
-            format!("{failure}went back to {target} without node {node}")
+            format!("went back to {target} without node {node}")
+        }
+        Some(Change::Lost(node)) if seats[node.0].disk_failure.is_some() => {
+            format!("gave up node {node} until `pagemesh rejoin`, and went back to {target}")
         }
         Some(Change::Lost(node)) => {
-            format!("{failure}gave up node {node}, whose disk is lost, and went back to {target}")
+            format!("gave up node {node}, whose disk is lost, and went back to {target}")
         }
-        Some(Change::Returned(node)) => format!("{failure}node {node} rejoined at {target}"),
-        None => format!("{failure}went back to {target}"),
-    }
+        Some(Change::Returned(node)) => format!("node {node} rejoined at {target}"),
+        None if recovery.fallback.is_some() && !lost.is_empty() => {
+            format!("went back to {target} without {lost}")
+        }
+        None => format!("went back to {target}"),
+    });
+    parts.join("; ")
 }

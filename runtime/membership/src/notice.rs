@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use pagemesh_checkpoint::{Counts, History, Level};
-use pagemesh_pfs::NodeId;
+use pagemesh_pfs::{DiskError, NodeId};
 use pagemesh_protocol::Counters;
 use serde::{Deserialize, Serialize};
 
@@ -68,4 +68,30 @@ pub enum Problem {
     LinkLost { node: usize, peer: usize, reason: String },
     #[error("{0}")]
     Other(String),
+    /// The other nodes may be able to go on without this one's disk.
+    #[error(transparent)]
+    Disk(DiskTrouble),
+}
+
+/// What has gone wrong with one node's disk, in the words that the user reads.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{cause}. {remedy}")]
+pub struct DiskTrouble {
+    pub cause: String,
+    pub remedy: String,
+    /// The disk is full or refuses calls, as opposed to having lost or damaged some data.
+    pub is_unusable: bool,
+}
+
+impl DiskTrouble {
+    pub fn damage(cause: String) -> Self {
+        let remedy = "Check its disk, and run the job again".to_owned();
+        Self { cause, remedy, is_unusable: false }
+    }
+}
+
+impl From<&DiskError> for DiskTrouble {
+    fn from(error: &DiskError) -> Self {
+        Self { cause: error.cause(), remedy: error.remedy().to_owned(), is_unusable: true }
+    }
 }

@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use pagemesh_checkpoint::{Counts, Level, Plan, Program};
-use pagemesh_pfs::{Layout, NodeId};
+use pagemesh_pfs::{FolderId, Layout, NodeId};
 use serde::{Deserialize, Serialize};
 
 use crate::feed::Feed;
-use crate::{Settings, Verdict};
+use crate::{DiskTrouble, Settings, Verdict};
 
 /// One agent's process. Raft's state lives in its memory, so its successor is another member.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -60,6 +60,10 @@ pub struct Charter {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Seat {
     pub holder: MemberId,
+    pub folder: FolderId,
+    /// Why the node must stay out of the job until the user asks for it to rejoin.
+    pub disk_failure: Option<DiskTrouble>,
+    pub(crate) has_had_disk_trouble: bool,
     /// Raising it votes the node's process out. Its agent kills it, whenever it learns of that.
     pub(crate) generation: u64,
     /// The node is lost, and rejoins as soon as it can.
@@ -107,10 +111,21 @@ impl Pause {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Recovery {
-    /// `None` when a node rejoins.
-    pub cause: Option<Verdict>,
+    /// Every failure since the job last ran. Empty when a node rejoins.
+    pub causes: Vec<Verdict>,
+    /// The newest checkpoint that the job had taken.
+    pub newest: Counts,
+    pub fallback: Option<Fallback>,
     pub since: Duration,
     pub checkpointed_at: [Duration; 2],
+}
+
+/// Why a recovery starts again from the store, where no memory checkpoint is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Fallback {
+    SeveralNodesFailed,
+    OnlyNodeFailed,
+    RecoveryFailed,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -147,6 +162,8 @@ pub struct Record {
     pub rollback_log: Vec<Rollback>,
     /// How often the user has asked for lost nodes to rejoin.
     pub rejoin_requests: u64,
+    /// Raising it makes every agent try a write on its node's disk.
+    pub(crate) disk_probes: u64,
     pub(crate) recovery: Option<Recovery>,
     pub(crate) pause: Option<Pause>,
     /// The failures since the job last got further, each crash counting ten times.
@@ -181,6 +198,7 @@ impl Record {
             rollbacks: 0,
             rollback_log: Vec::new(),
             rejoin_requests: 0,
+            disk_probes: 0,
             recovery: None,
             pause: None,
             strikes: 0,

@@ -54,6 +54,9 @@ pub struct Report {
     pub(crate) is_stuck: bool,
     /// Looked at only while the node has no process.
     pub(crate) folder: FolderState,
+    /// The record's count when the member last tried a write on its node's disk.
+    pub(crate) disk_probes: u64,
+    pub(crate) has_failed_probe: bool,
     pub(crate) has_safe_points: bool,
     pub(crate) is_finished: bool,
     pub(crate) has_seen_stop: bool,

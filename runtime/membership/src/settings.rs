@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use pagemesh_pfs::FolderId;
 use pagemesh_protocol::Arrangement;
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +21,8 @@ pub struct Settings {
     pub is_cluster: bool,
     /// What the hosts' slots add up to.
     pub default_ranks: Option<usize>,
+    /// The folder of each node. Empty if they are to be found on the hosts.
+    pub folders: Vec<FolderId>,
     pub retries: u32,
     pub node_timeout: Duration,
     pub start_timeout: Duration,

@@ -1,8 +1,8 @@
 //! The work that the leader does on the store as a whole, while no node runs.
 
-use pagemesh_pfs::Catalogue;
+use pagemesh_pfs::{Catalogue, NodeId};
 
-use crate::Charter;
+use crate::{Charter, DiskTrouble};
 
 /// The leader's driver gives up the work when this changes, as if it had crashed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,6 +24,8 @@ pub struct Opened {
     pub catalogue: Catalogue,
     pub next_commit: u64,
     pub is_whole: bool,
+    /// A node that was left out because its disk failed during this work.
+    pub disk_failure: Option<(NodeId, DiskTrouble)>,
 }
 
 #[derive(Debug)]
@@ -31,7 +33,7 @@ pub enum StoreOutcome {
     Opened(Box<Opened>),
     /// The job's last commit has been made.
     Finished,
-    /// It has been tidied, and has no such commit.
+    /// It has no such commit, and needs no more work.
     Closed,
     Failed(String),
 }

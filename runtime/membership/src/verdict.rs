@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
 
-use crate::{Ending, Problem};
+use crate::{DiskTrouble, Ending, Problem};
 
 pub(crate) const RESUME_HINT: &str = "Unless `pagemesh status` on one of its hosts says that the job has finished, run it with --resume";
 
@@ -26,6 +26,7 @@ pub enum Verdict {
     FolderGone {
         node: usize,
     },
+    Disk(DiskTrouble),
     /// After SIGTERM, at a permanent checkpoint.
     Suspended,
     NodeDied {
@@ -96,11 +97,12 @@ impl Verdict {
             || matches!(self, Self::CutOff { .. } | Self::Problem(Problem::LinkLost { .. }))
     }
 
-    /// Whether the program is likely to do the same again.
+    /// Whether the same is likely to happen again when the work is repeated.
     pub(crate) fn is_crash(&self) -> bool {
         match *self {
             Self::RankKilled { signal, .. } => ![libc::SIGKILL, libc::SIGTERM].contains(&signal),
             Self::RankVanished { code, .. } => code != 128 + libc::SIGKILL,
+            Self::Disk(_) => true,
             _ => false,
         }
     }
@@ -138,6 +140,7 @@ impl Verdict {
             ),
             Self::RankVanished { rank, .. } => format!("the program of rank {rank} ended without calling exit, behind its wrapper"),
             Self::FolderGone { node } => format!("the folder of node {node} is gone"),
+            Self::Disk(trouble) => trouble.to_string(),
             Self::Suspended => "the job was stopped by SIGTERM, at a permanent checkpoint. To go on, run it with --resume, and with its folder as --dir".to_owned(),
             Self::Interrupted(signal) => format!("the job was stopped by {}", signal_name(*signal)),
             Self::HostSilent { node, host, seconds } => format!(

@@ -56,13 +56,12 @@ pub enum Failure {
     FileDamaged { name: String, offset: usize },
 
     #[error(
-        "node {node} cannot fill a node that has come back, since its copy of {name:?} is damaged at byte {offset}. Repair it with `pagemesh fs check`, and go on with --resume"
+        "node {node} has a damaged copy of the {} at offset {offset}",
+        pagemesh_pfs::describe_file(name)
     )]
     SourceDamaged { node: NodeId, name: String, offset: usize },
 
-    #[error(
-        "pages that node {0} moved to its disk came back damaged. Check its disk, and run the job again"
-    )]
+    #[error("pages that node {0} moved to its disk came back damaged")]
     SwapDamaged(NodeId),
 
     #[error("node {from} broke the protocol ({what}). This is a bug in pagemesh; please report it")]

@@ -6,14 +6,14 @@ use std::io;
 use std::rc::Rc;
 
 use fastrand::Rng;
-use pagemesh_pfs::{Catalogue, Disk, Disks, NodeId, Result, Store, Striping};
+use pagemesh_pfs::{Catalogue, Disk, Disks, FolderId, Result, Store, Striping};
 
 use crate::disk::SimDisk;
 use crate::machine::PAGE_BYTES;
 
 #[derive(Clone, Default)]
 struct Rack {
-    disks: BTreeMap<NodeId, SimDisk>,
+    disks: BTreeMap<FolderId, SimDisk>,
     /// One fuse for all the disks.
     fuse: Option<usize>,
 }
@@ -53,22 +53,22 @@ impl Shelf {
         Self(Rc::new(self.0.as_ref().clone()))
     }
 
-    pub fn nodes(&self) -> Vec<NodeId> {
+    pub fn nodes(&self) -> Vec<FolderId> {
         self.0.borrow().disks.keys().copied().collect()
     }
 
-    pub fn disk(&self, node: NodeId) -> SimDisk {
+    pub fn disk(&self, node: FolderId) -> SimDisk {
         self.0.borrow().disks[&node].clone()
     }
 
     /// Puts a folder in, or with `None` takes it away.
-    pub fn replace(&self, node: NodeId, disk: Option<SimDisk>) {
+    pub fn replace(&self, node: FolderId, disk: Option<SimDisk>) {
         let disks = &mut self.0.borrow_mut().disks;
         disks.remove(&node);
         disks.extend(disk.map(|disk| (node, disk)));
     }
 
-    pub fn without(&self, node: NodeId) -> Self {
+    pub fn without(&self, node: FolderId) -> Self {
         let rest = self.copy();
         rest.replace(node, None);
         rest
@@ -87,15 +87,15 @@ impl Shelf {
 impl Disks for Shelf {
     type Disk = Slot;
 
-    fn present(&mut self) -> io::Result<Vec<NodeId>> {
+    fn present(&mut self) -> io::Result<Vec<FolderId>> {
         Ok(self.nodes())
     }
 
-    fn open(&mut self, node: NodeId) -> Slot {
+    fn open(&mut self, node: FolderId) -> Slot {
         Slot { shelf: self.clone(), node }
     }
 
-    fn create(&mut self, node: NodeId) -> io::Result<()> {
+    fn create(&mut self, node: FolderId) -> io::Result<()> {
         self.0.borrow_mut().disks.entry(node).or_default();
         Ok(())
     }
@@ -104,7 +104,7 @@ impl Disks for Shelf {
         Ok(())
     }
 
-    fn remove(&mut self, node: NodeId) {
+    fn remove(&mut self, node: FolderId) {
         self.replace(node, None);
     }
 }
@@ -112,7 +112,7 @@ impl Disks for Shelf {
 /// One disk of a shelf.
 pub struct Slot {
     shelf: Shelf,
-    node: NodeId,
+    node: FolderId,
 }
 
 impl Slot {

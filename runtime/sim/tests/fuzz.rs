@@ -5,7 +5,7 @@ use std::fmt::Debug;
 use fastrand::Rng;
 use pagemesh_checkpoint::{ArrayRecord, Counts, Manifest, Plan, Program};
 use pagemesh_link::codec;
-use pagemesh_pfs::{Disk, Layout, NodeId, Scrutiny};
+use pagemesh_pfs::{Disk, FolderId, Layout, Scrutiny};
 use pagemesh_sim::shelf::Shelf;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -95,7 +95,7 @@ fn a_mangled_store_gives_an_error_or_the_right_bytes_and_never_a_panic() {
     good.store(2, 2).unwrap().import("data", &data[..], drop).unwrap();
     let mut outcomes = [0; 2];
     for round in 0..rounds(30_000) {
-        let (shelf, node, is_forged) = (good.copy(), NodeId(rng.usize(..2)), rng.bool());
+        let (shelf, node, is_forged) = (good.copy(), FolderId(rng.usize(..2)), rng.bool());
         let mut disk = shelf.disk(node);
         let name = rng.choice(disk.list().unwrap()).unwrap();
         let mut bytes = vec![0; disk.length(&name).unwrap() - if is_forged { 8 } else { 0 }];
@@ -119,7 +119,7 @@ fn a_mangled_store_gives_an_error_or_the_right_bytes_and_never_a_panic() {
             store.export("data", &mut exported, drop)?;
             store.check(Scrutiny::EveryFile, drop)?;
             store.import("more", &data[..], drop)?;
-            store.restripe(Layout::full(3), drop).map(|()| exported)
+            store.restripe(Layout::full(3), &[1, 2, 4].map(FolderId), drop).map(|()| exported)
         });
         assert!(
             is_forged || exported.as_ref().is_ok_and(|bytes| *bytes == data),

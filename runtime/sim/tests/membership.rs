@@ -7,7 +7,7 @@ use pagemesh_sim::membership::{self, Story};
 #[test]
 fn every_story_ends_as_it_should() {
     let mut tally = BTreeMap::new();
-    for seed in 0..1000 {
+    for seed in 0..1400 {
         membership::run(seed, &mut tally).unwrap_or_else(|error| panic!("seed {seed}: {error}"));
     }
     assert!(Story::ALL.iter().all(|story| tally[story] > 50), "{tally:?}");

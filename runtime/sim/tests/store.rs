@@ -1,7 +1,7 @@
 //! The commands that work on a store with no job, interrupted at every call that they make.
 
 use fastrand::Rng;
-use pagemesh_pfs::{Disk, Error, Layout, NodeId, Result, Scrutiny, Store};
+use pagemesh_pfs::{Disk, Error, FolderId, Layout, NodeId, Result, Scrutiny, Store};
 use pagemesh_sim::shelf::{Contents, Shelf};
 
 type Command = fn(&mut Store<Shelf>) -> Result<()>;
@@ -9,6 +9,10 @@ type Command = fn(&mut Store<Shelf>) -> Result<()>;
 fn bytes(seed: u64, length: usize) -> Vec<u8> {
     let mut rng = Rng::with_seed(seed);
     (0..length).map(|index| if index % 40 < 9 { 0 } else { rng.u8(..) }).collect()
+}
+
+fn folders(numbers: std::ops::Range<usize>) -> Vec<FolderId> {
+    numbers.map(FolderId).collect()
 }
 
 fn filled_shelf(nodes: usize) -> Shelf {
@@ -20,13 +24,20 @@ fn filled_shelf(nodes: usize) -> Shelf {
     shelf
 }
 
-const COMMANDS: [(&str, Command); 6] = [
+const COMMANDS: [(&str, Command); 8] = [
     ("replace", |store| store.import("long", &bytes(2, 64)[..], drop)),
     ("add", |store| store.import("more", &bytes(3, 9)[..], drop)),
     ("remove", |store| store.remove("long")),
-    ("grow", |store| store.restripe(Layout::full(4), drop)),
-    ("shrink", |store| store.restripe(Layout::full(2), drop)),
+    ("grow", |store| store.restripe(Layout::full(4), &folders(0..4), drop)),
+    ("shrink", |store| store.restripe(Layout::full(2), &folders(0..2), drop)),
     ("check", |store| store.check(Scrutiny::EveryFile, drop).map(drop)),
+    ("move", |store| store.restripe(Layout::full(3), &folders(2..5), drop)),
+    ("add several", |store| {
+        let mut import = store.begin_import()?;
+        import.add("long", &bytes(4, 30)[..], drop)?;
+        import.add("more", &bytes(5, 50)[..], drop)?;
+        import.commit()
+    }),
 ];
 
 /// Each state in which `command` can be killed, and last the one in which it ends.
@@ -66,7 +77,7 @@ fn a_command_cut_off_anywhere_leaves_the_old_files_or_the_new() {
         let states = interruptions(&start, command);
         let ended = states.last().unwrap();
         let new = ended.contents().unwrap();
-        assert_eq!(new == old, ["grow", "shrink", "check"].contains(&name));
+        assert_eq!(new == old, ["grow", "shrink", "check", "move"].contains(&name));
         for (state, _) in states.iter().flat_map(|state| (0..10).map(move |cut| (state, cut))) {
             let shelf = after_cut(state, rng);
             let allowed: &[_] = if std::ptr::eq(state, ended) { &[&new] } else { &[&old, &new] };
@@ -96,12 +107,12 @@ fn a_power_cut_while_tidying_up_after_a_kill_loses_nothing() {
 fn a_folder_that_comes_back_with_a_commit_that_the_others_dropped_does_no_harm() {
     let start = filled_shelf(3);
     for state in interruptions(&start, COMMANDS[0].1) {
-        let (absent, rest) = (state.disk(NodeId(0)), state.without(NodeId(0)));
+        let (absent, rest) = (state.disk(FolderId(0)), state.without(FolderId(0)));
         let mut store = rest.open_store().unwrap();
         store.check(Scrutiny::MissingFiles, drop).unwrap();
         COMMANDS[1].1(&mut store).unwrap();
         let expected = rest.contents().unwrap();
-        rest.replace(NodeId(0), Some(absent));
+        rest.replace(FolderId(0), Some(absent));
         assert_one_of(&rest, &[&expected], "returned");
     }
 }
@@ -111,7 +122,7 @@ fn a_repair_cut_off_anywhere_loses_nothing_and_a_whole_one_restores_both_copies(
     let contents = filled_shelf(3).contents().unwrap();
     for seed in 0..60 {
         let (shelf, rng) = (filled_shelf(3), &mut Rng::with_seed(seed));
-        let node = NodeId(rng.usize(..3));
+        let node = FolderId(rng.usize(..3));
         let mut disk = shelf.disk(node);
         (0..4).for_each(|_| disk.damage(rng));
         shelf.replace(node, (seed % 10 != 0).then_some(disk));
@@ -122,7 +133,7 @@ fn a_repair_cut_off_anywhere_loses_nothing_and_a_whole_one_restores_both_copies(
             .for_each(|state| assert_one_of(&after_cut(state, rng), &[&contents], "repair"));
         let repaired = after_cut(states.last().unwrap(), rng);
         (0..3).for_each(|node| {
-            assert_one_of(&repaired.without(NodeId(node)), &[&contents], "repaired")
+            assert_one_of(&repaired.without(FolderId(node)), &[&contents], "repaired")
         });
     }
 }
@@ -130,10 +141,10 @@ fn a_repair_cut_off_anywhere_loses_nothing_and_a_whole_one_restores_both_copies(
 #[test]
 fn an_old_copy_of_a_folder_is_never_served() {
     let shelf = filled_shelf(2);
-    let stale = shelf.disk(NodeId(0));
+    let stale = shelf.disk(FolderId(0));
     COMMANDS[0].1(&mut shelf.open_store().unwrap()).unwrap();
     let current = shelf.contents().unwrap();
-    shelf.replace(NodeId(0), Some(stale));
+    shelf.replace(FolderId(0), Some(stale));
     assert_one_of(&shelf, &[&current], "stale");
 }
 
@@ -141,11 +152,11 @@ fn an_old_copy_of_a_folder_is_never_served() {
 fn pages_with_no_good_copy_stay_lost_and_never_turn_into_zeros() {
     let shelf = filled_shelf(3);
     for node in [0, 1] {
-        shelf.replace(NodeId(node), None);
+        shelf.replace(FolderId(node), None);
     }
     assert!(matches!(shelf.open_store().unwrap().settle(), Err(Error::FoldersMissing(_))));
     for node in [0, 1] {
-        shelf.replace(NodeId(node), Some(Default::default()));
+        shelf.replace(FolderId(node), Some(Default::default()));
     }
     for _ in 0..2 {
         let findings = shelf.open_store().unwrap().check(Scrutiny::EveryFile, drop).unwrap();
@@ -157,22 +168,23 @@ fn pages_with_no_good_copy_stay_lost_and_never_turn_into_zeros() {
 #[test]
 fn a_damaged_catalogue_never_leads_back_to_an_older_one() {
     let shelf = filled_shelf(2);
-    let stale = shelf.disk(NodeId(1));
+    let stale = shelf.disk(FolderId(1));
     COMMANDS[1].1(&mut shelf.open_store().unwrap()).unwrap();
-    shelf.replace(NodeId(1), Some(stale));
-    let mut disk = shelf.disk(NodeId(0));
+    shelf.replace(FolderId(1), Some(stale));
+    let mut disk = shelf.disk(FolderId(0));
     let catalogue =
         disk.list().unwrap().into_iter().find(|name| name.ends_with(".committed")).unwrap();
     disk.truncate(&catalogue, 50).unwrap();
-    shelf.replace(NodeId(0), Some(disk));
+    shelf.replace(FolderId(0), Some(disk));
     assert!(matches!(shelf.contents(), Err(Error::NewestUnreadable { .. })));
 }
 
 #[test]
 fn going_on_without_a_host_is_safe_to_cut_off_whether_or_not_it_comes_back() {
-    let (start, rng, away) = (filled_shelf(3), &mut Rng::with_seed(0), NodeId(1));
+    let (start, rng, away) = (filled_shelf(3), &mut Rng::with_seed(0), FolderId(1));
     let old = start.contents().unwrap();
-    let command: Command = |store| store.restripe(Layout { nodes: 3, lost: vec![NodeId(1)] }, drop);
+    let command: Command =
+        |store| store.restripe(Layout { nodes: 3, lost: vec![NodeId(1)] }, &folders(0..3), drop);
     let states = interruptions(&start.without(away), command);
     for state in states.iter().flat_map(|state| [state; 10]).map(|state| after_cut(state, rng)) {
         assert!(!state.nodes().contains(&away));
@@ -180,5 +192,60 @@ fn going_on_without_a_host_is_safe_to_cut_off_whether_or_not_it_comes_back() {
         state.replace(away, Some(start.disk(away)));
         assert_one_of(&state, &[&old], "with it");
     }
-    assert_one_of(&states.last().unwrap().without(NodeId(0)), &[&old], "after a further loss");
+    assert_one_of(&states.last().unwrap().without(FolderId(0)), &[&old], "after a further loss");
+}
+
+/// Damages several disks, as long as every page keeps one good copy somewhere.
+fn shelf_with_last_copies(rng: &mut Rng) -> Shelf {
+    let (mut shelf, contents) = (filled_shelf(3), filled_shelf(3).contents().unwrap());
+    for _ in 0..12 {
+        let (damaged, folder) = (shelf.copy(), FolderId(rng.usize(..3)));
+        let mut disk = damaged.disk(folder);
+        disk.damage(rng);
+        damaged.replace(folder, Some(disk));
+        if damaged.contents().is_ok_and(|found| found == contents) {
+            shelf = damaged;
+        }
+    }
+    shelf
+}
+
+#[test]
+fn no_command_destroys_the_last_good_copy_of_a_page() {
+    let leave_out: Command = |store| {
+        store.mark_failed(FolderId(1));
+        store.restripe(Layout { nodes: 3, lost: vec![NodeId(1)] }, &folders(0..3), drop)
+    };
+    let mut shelves_with_last_copies = 0;
+    for seed in 0..8 {
+        let rng = &mut Rng::with_seed(seed);
+        let start = shelf_with_last_copies(rng);
+        shelves_with_last_copies += usize::from(start.without(FolderId(1)).contents().is_err());
+        let old = start.contents().unwrap();
+        for (name, command) in COMMANDS.into_iter().chain([("leave out", leave_out)]) {
+            let states = interruptions(&start, command);
+            let new = states.last().unwrap().contents().unwrap();
+            assert_eq!(new["short"], old["short"], "{name}, seed {seed}");
+            for state in &states {
+                assert_one_of(&after_cut(state, rng), &[&old, &new], name);
+            }
+        }
+    }
+    assert!(shelves_with_last_copies >= 4);
+}
+
+#[test]
+fn a_rebuild_of_many_files_that_is_cut_off_anywhere_is_finished_by_the_next() {
+    let (shelf, rng) = (Shelf::default(), &mut Rng::with_seed(0));
+    let mut store = shelf.store(2, 2).unwrap();
+    let mut import = store.begin_import().unwrap();
+    (0..30).for_each(|seed| import.add(&seed.to_string(), &bytes(seed, 20)[..], drop).unwrap());
+    import.commit().unwrap();
+    let contents = shelf.contents().unwrap();
+    let rebuild: Command = |store| store.check(Scrutiny::MissingFiles, drop).map(drop);
+    for state in interruptions(&shelf.without(FolderId(0)), rebuild) {
+        let state = after_cut(&state, rng);
+        rebuild(&mut state.open_store().unwrap()).unwrap();
+        assert_one_of(&state.without(FolderId(1)), &[&contents], "rebuilt");
+    }
 }

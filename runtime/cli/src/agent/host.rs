@@ -8,11 +8,11 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use pagemesh_checkpoint::{Change, Plan, node_of_rank};
 use pagemesh_link::environment;
-use pagemesh_membership::{FolderState, Notice, Order, Record, Site};
+use pagemesh_membership::{DiskTrouble, FolderState, Notice, Order, Problem, Record, Site};
 use pagemesh_node::NetworkSetup;
 use pagemesh_node::control::{Channel, Command, Placement, Setup};
 use pagemesh_node::process::{Supervisor, send_signal};
-use pagemesh_pfs::{LocalDisks, NodeId};
+use pagemesh_pfs::{DiskError, FolderId, LocalDisks, NodeId};
 use pagemesh_protocol::{Config, FAN_OUT};
 
 use crate::job::Job;
@@ -75,11 +75,10 @@ impl Host<'_> {
     }
 
     fn spawn(&mut self, node: NodeId, record: &Record, plan: &Plan) -> Result<u32> {
-        self.folder.lock_node(node)?;
+        let folder = record.seats[node.0].folder;
+        self.folder.lock_node(folder)?;
         if plan.reconfiguration.as_ref().is_some_and(|new| new.change == Change::Returned(node)) {
-            self.disks()
-                .make_blank(node)
-                .with_context(|| format!("cannot make the folder node-{node}"))?;
+            self.disks().make_blank(folder).map_err(|error| DiskError { folder, error })?;
         }
         let start = || {
             let (ours, theirs) = UnixStream::pair()?;
@@ -130,16 +129,20 @@ impl Host<'_> {
 }
 
 impl Site for Host<'_> {
-    fn claim_folder(&mut self, node: NodeId) -> FolderState {
-        match self.folder.try_lock_node(node) {
-            true if self.disks().is_intact(node) => FolderState::Intact,
+    fn claim_folder(&mut self, folder: FolderId) -> FolderState {
+        match self.folder.try_lock_node(folder) {
+            true if self.disks().is_intact(folder) => FolderState::Intact,
             true => FolderState::Blank,
             false => FolderState::Locked,
         }
     }
 
-    fn has_folder(&mut self, node: NodeId) -> bool {
-        self.disks().has_folder(node)
+    fn has_folder(&mut self, folder: FolderId) -> bool {
+        self.disks().has_folder(folder)
+    }
+
+    fn probe_disk(&mut self, folder: FolderId) -> Result<(), DiskTrouble> {
+        self.folder.probe_disk(folder).map_err(|error| DiskTrouble::from(&error))
     }
 
     /// Ranks and nodes are restarted by path, where a build may have put something else.
@@ -156,8 +159,11 @@ impl Site for Host<'_> {
         check().map_err(|error| format!("{error:#}"))
     }
 
-    fn start_node(&mut self, node: NodeId, record: &Record, plan: &Plan) -> Result<u32, String> {
-        self.spawn(node, record, plan).map_err(|error| format!("{error:#}"))
+    fn start_node(&mut self, node: NodeId, record: &Record, plan: &Plan) -> Result<u32, Problem> {
+        self.spawn(node, record, plan).map_err(|error| match error.downcast_ref::<DiskError>() {
+            Some(error) => Problem::Disk(error.into()),
+            None => Problem::Other(format!("{error:#}")),
+        })
     }
 
     fn order(&mut self, order: Order) {

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 
-use pagemesh_pfs::{Glance, NodeId};
+use pagemesh_pfs::{FolderId, Glance};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -14,16 +14,21 @@ pub type Reply = Result<Answer, RemoteError>;
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Call {
     /// Always the first. Once it is answered, no call of an earlier leader is under way.
-    Examine,
-    Claim(NodeId),
-    Create(NodeId),
-    Remove(NodeId),
+    Examine {
+        /// Whether to read each folder, which takes long in a store of many files.
+        wants_glances: bool,
+    },
+    /// Tries a write, and leaves nothing.
+    Probe(FolderId),
+    Claim(FolderId),
+    Create(FolderId),
+    Remove(FolderId),
     /// Removes a folder with all that is ours in it, unless a job is using it.
-    Discard(NodeId),
+    Discard(FolderId),
     SyncRoot,
-    List(NodeId),
-    SyncNames(NodeId),
-    File(NodeId, String, FileCall),
+    List(FolderId),
+    SyncNames(FolderId),
+    File(FolderId, String, FileCall),
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -63,7 +68,7 @@ pub struct Facts {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct FolderFacts {
-    pub node: NodeId,
+    pub id: FolderId,
     pub glance: Option<Glance>,
 }
 

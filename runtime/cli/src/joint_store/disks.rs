@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
-use pagemesh_pfs::{Disk, Disks, NodeId};
+use pagemesh_pfs::{Disk, Disks, FolderId};
 use serde_bytes::ByteBuf;
 
 use super::calls::{Answer, Call, FileCall};
@@ -11,16 +11,17 @@ use super::worker::Caller;
 
 const MAX_BYTES_PER_CALL: usize = 1 << 20;
 
+#[derive(Clone)]
 pub struct RemoteDisks<'a> {
     pub caller: &'a Caller,
     /// The agent that has each folder, or is to have it. The others are out of reach.
-    pub places: BTreeMap<NodeId, usize>,
-    pub present: Vec<NodeId>,
+    pub places: BTreeMap<FolderId, usize>,
+    pub present: Vec<FolderId>,
 }
 
 pub struct RemoteDisk<'a> {
     caller: &'a Caller,
-    node: NodeId,
+    folder: FolderId,
     place: Option<usize>,
 }
 
@@ -35,13 +36,13 @@ impl RemoteDisk<'_> {
     }
 
     fn on_file(&self, name: &str, call: FileCall) -> io::Result<Answer> {
-        self.call(Call::File(self.node, name.to_owned(), call))
+        self.call(Call::File(self.folder, name.to_owned(), call))
     }
 }
 
 impl Disk for RemoteDisk<'_> {
     fn list(&mut self) -> io::Result<Vec<String>> {
-        let Answer::Names(names) = self.call(Call::List(self.node))? else {
+        let Answer::Names(names) = self.call(Call::List(self.folder))? else {
             return Err(out_of_turn());
         };
         Ok(names)
@@ -90,23 +91,40 @@ impl Disk for RemoteDisk<'_> {
     }
 
     fn sync_names(&mut self) -> io::Result<()> {
-        self.call(Call::SyncNames(self.node)).map(drop)
+        self.call(Call::SyncNames(self.folder)).map(drop)
+    }
+}
+
+impl RemoteDisks<'_> {
+    /// Adds the folders that have been made since the hosts were examined.
+    pub fn find_present(&mut self) {
+        for folder in self.places.keys().copied().collect::<Vec<_>>() {
+            if !self.present.contains(&folder) && self.open(folder).list().is_ok() {
+                self.present.push(folder);
+            }
+        }
+    }
+
+    /// Whether the folder's disk takes a write.
+    pub fn passes_probe(&self, folder: FolderId) -> bool {
+        let place = self.places.get(&folder);
+        place.is_some_and(|&place| self.caller.call(place, Call::Probe(folder)).is_ok())
     }
 }
 
 impl<'a> Disks for RemoteDisks<'a> {
     type Disk = RemoteDisk<'a>;
 
-    fn present(&mut self) -> io::Result<Vec<NodeId>> {
+    fn present(&mut self) -> io::Result<Vec<FolderId>> {
         Ok(self.present.clone())
     }
 
-    fn open(&mut self, node: NodeId) -> RemoteDisk<'a> {
-        RemoteDisk { caller: self.caller, node, place: self.places.get(&node).copied() }
+    fn open(&mut self, folder: FolderId) -> RemoteDisk<'a> {
+        RemoteDisk { caller: self.caller, folder, place: self.places.get(&folder).copied() }
     }
 
-    fn create(&mut self, node: NodeId) -> io::Result<()> {
-        self.open(node).call(Call::Create(node)).map(drop)
+    fn create(&mut self, folder: FolderId) -> io::Result<()> {
+        self.open(folder).call(Call::Create(folder)).map(drop)
     }
 
     fn sync(&mut self) -> io::Result<()> {
@@ -114,7 +132,7 @@ impl<'a> Disks for RemoteDisks<'a> {
         places.into_iter().try_for_each(|&place| self.caller.call(place, Call::SyncRoot).map(drop))
     }
 
-    fn remove(&mut self, node: NodeId) {
-        let _ = self.open(node).call(Call::Remove(node));
+    fn remove(&mut self, folder: FolderId) {
+        let _ = self.open(folder).call(Call::Remove(folder));
     }
 }

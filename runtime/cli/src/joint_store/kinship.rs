@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
 use pagemesh_membership::Record;
-use pagemesh_pfs::{Glance, NodeId};
+use pagemesh_pfs::{FolderId, Glance};
 
 use super::calls::FolderFacts;
 
@@ -16,9 +16,9 @@ pub fn find_empty_strays(
     seen: &[&[FolderFacts]],
     record: &Record,
     root: &Path,
-) -> Result<Vec<(usize, NodeId)>> {
+) -> Result<Vec<(usize, FolderId)>> {
     let folders = seen.iter().enumerate().flat_map(|(place, folders)| {
-        folders.iter().filter_map(move |folder| Some((place, folder.node, folder.glance.as_ref()?)))
+        folders.iter().filter_map(move |folder| Some((place, folder.id, folder.glance.as_ref()?)))
     });
     let stories: BTreeSet<&Glance> = folders.clone().map(|(.., glance)| glance).collect();
     let hosts_of = |story| {
@@ -33,7 +33,7 @@ pub fn find_empty_strays(
                 folders
                     .clone()
                     .filter(|&(.., glance)| glance == story)
-                    .map(|(place, node, _)| (place, node)),
+                    .map(|(place, id, _)| (place, id)),
             );
         } else if let Some(rival) = rivals.find(|rival| !rival.is_empty) {
             bail!(
@@ -50,14 +50,14 @@ pub fn find_empty_strays(
 /// `chosen` has what each of the store's nodes has for a folder. A store can rebuild one. With more,
 /// it would give up pages that some host outside the job may well have.
 pub fn check_complete<'a>(
-    chosen: impl Iterator<Item = (NodeId, Option<&'a FolderFacts>)>,
+    chosen: impl Iterator<Item = (FolderId, Option<&'a FolderFacts>)>,
     commit: u64,
     root: &Path,
 ) -> Result<()> {
     let is_behind =
         |folder: &FolderFacts| folder.glance.as_ref().is_some_and(|glance| glance.highest < commit);
     let lacking = chosen.filter(|(_, folder)| folder.is_none_or(is_behind));
-    let lacking: Vec<_> = lacking.map(|(node, _)| format!("node-{node}")).collect();
+    let lacking: Vec<_> = lacking.map(|(id, _)| id.to_string()).collect();
     ensure!(
         lacking.len() < 2,
         "the folders {} in {root:?} are missing or out of date on these hosts, and the store can spare \

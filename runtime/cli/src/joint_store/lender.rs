@@ -8,7 +8,7 @@ use std::sync::mpsc::{Receiver, SyncSender, channel, sync_channel};
 use anyhow::{Context, Result};
 use nix::sys::eventfd::EventFd;
 use pagemesh_membership::MemberId;
-use pagemesh_pfs::{Disk, Disks, Glance, LocalDisk, LocalDisks, NodeId};
+use pagemesh_pfs::{Disk, Disks, FolderId, Glance, LocalDisk, LocalDisks};
 
 use super::calls::{Answer, Call, Facts, FileCall, FolderFacts, Reply, Serial};
 use crate::job::Job;
@@ -33,7 +33,7 @@ struct Shelf {
     machine: Option<Machine>,
     fingerprint: u64,
     disks: LocalDisks,
-    open: BTreeMap<NodeId, LocalDisk>,
+    open: BTreeMap<FolderId, LocalDisk>,
 }
 
 impl Lender {
@@ -88,45 +88,46 @@ impl Lender {
 }
 
 impl Shelf {
-    fn disk(&mut self, node: NodeId) -> &mut LocalDisk {
-        self.open.entry(node).or_insert_with(|| self.disks.open(node))
+    fn disk(&mut self, id: FolderId) -> &mut LocalDisk {
+        self.open.entry(id).or_insert_with(|| self.disks.open(id))
     }
 
     fn carry_out(&mut self, call: Call) -> io::Result<Answer> {
         let as_text = |error: anyhow::Error| io::Error::other(format!("{error:#}"));
         match call {
-            Call::Examine => {
+            Call::Examine { wants_glances } => {
                 self.open.clear();
-                return self.examine().map(|facts| Answer::Facts(Box::new(facts))).map_err(as_text);
+                let facts = self.examine(wants_glances);
+                return facts.map(|facts| Answer::Facts(Box::new(facts))).map_err(as_text);
             }
-            Call::Claim(node) => self.folder.lock_node(node).map_err(as_text)?,
-            Call::Create(node) => self.disks.create(node)?,
-            Call::Remove(node) => self.disks.remove(node),
-            Call::Discard(node) => {
-                self.folder.lock_node(node).map_err(as_text)?;
-                self.disks.make_blank(node)?;
-                self.disks.remove(node);
-                self.folder.unlock_node(node);
+            Call::Probe(id) => self.folder.probe_disk(id).map_err(|failed| failed.error)?,
+            Call::Claim(id) => self.folder.lock_node(id).map_err(as_text)?,
+            Call::Create(id) => self.disks.create(id)?,
+            Call::Remove(id) => self.disks.remove(id),
+            Call::Discard(id) => {
+                self.folder.lock_node(id).map_err(as_text)?;
+                self.disks.make_blank(id)?;
+                self.disks.remove(id);
+                self.folder.unlock_node(id);
             }
             Call::SyncRoot => self.disks.sync()?,
-            Call::List(node) => return self.disk(node).list().map(Answer::Names),
-            Call::SyncNames(node) => self.disk(node).sync_names()?,
-            Call::File(node, name, call) => return on_file(self.disk(node), &name, call),
+            Call::List(id) => return self.disk(id).list().map(Answer::Names),
+            Call::SyncNames(id) => self.disk(id).sync_names()?,
+            Call::File(id, name, call) => return on_file(self.disk(id), &name, call),
         }
         Ok(Answer::Done)
     }
 
-    fn examine(&mut self) -> Result<Facts> {
+    fn examine(&mut self, wants_glances: bool) -> Result<Facts> {
         let (root, machine) =
             (&self.folder.path, self.machine.as_ref().context("it runs no node")?);
         let cannot_list = || format!("cannot list the store's folder {root:?}");
         let file_system = nix::sys::statvfs::statvfs(root).with_context(cannot_list)?;
-        let nodes = self.disks.present().with_context(cannot_list)?.into_iter();
+        let folders = self.disks.present().with_context(cannot_list)?.into_iter();
         let free_bytes = file_system.blocks_available().saturating_mul(file_system.fragment_size());
+        let mut glance = |id| wants_glances.then(|| Glance::take(&mut self.disks.open(id)))?;
         Ok(Facts {
-            folders: nodes
-                .map(|node| FolderFacts { node, glance: Glance::take(&mut self.disks.open(node)) })
-                .collect(),
+            folders: folders.map(|id| FolderFacts { id, glance: glance(id) }).collect(),
             machine: machine_id(),
             available_memory_bytes: available_memory()?,
             file_system: file_system.filesystem_id(),

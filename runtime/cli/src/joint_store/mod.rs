@@ -13,6 +13,7 @@ mod opening;
 mod resume;
 mod seating;
 mod worker;
+mod writable;
 
 pub use self::calls::{Call, Reply, Serial};
 pub use self::lender::Lender;

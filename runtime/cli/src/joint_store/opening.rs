@@ -7,11 +7,12 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use pagemesh_checkpoint::Program;
 use pagemesh_membership::{Charter, Opened, Record, StoreOutcome, StoreWork};
-use pagemesh_pfs::{Layout, NodeId, Store};
+use pagemesh_pfs::{FolderId, Layout, NodeId, resize_folders};
 
 use super::calls::{Answer, Call, Facts};
 use super::disks::RemoteDisks;
 use super::worker::Caller;
+use super::writable::{Claimed, Goal, Writable};
 use super::{charter, kinship, resume, seating};
 use crate::console::say;
 use crate::job::Job;
@@ -24,7 +25,11 @@ pub struct Task {
     pub root: PathBuf,
 }
 
-type JointStore<'a> = Store<RemoteDisks<'a>>;
+fn opened(writable: Writable, charter: Charter, seating: Vec<usize>) -> StoreOutcome {
+    let Writable { catalogue, next_commit, is_whole, disk_failure } = writable;
+    let opened = Opened { charter, seating, catalogue, next_commit, is_whole, disk_failure };
+    StoreOutcome::Opened(Box::new(opened))
+}
 
 impl Task {
     pub fn run(&self, caller: &Caller) -> StoreOutcome {
@@ -38,7 +43,9 @@ impl Task {
     }
 
     fn examine(&self, caller: &Caller) -> Result<BTreeMap<usize, Facts>> {
-        let examine = |&place: &usize| match caller.call(place, Call::Examine) {
+        // Glances tell which host has the newest of each folder, before the nodes have their places.
+        let wants_glances = self.record.settings.is_cluster && self.record.charter.is_none();
+        let examine = |&place: &usize| match caller.call(place, Call::Examine { wants_glances }) {
             Ok(Answer::Facts(facts)) => Ok((place, *facts)),
             Ok(_) => bail!("{} does not say what it has", self.record.hosts([place])),
             Err(error) => bail!("on {}: {error}", self.record.hosts([place])),
@@ -46,49 +53,27 @@ impl Task {
         self.work.places.iter().map(examine).collect()
     }
 
-    fn open<'a>(
-        &self,
+    fn claim<'a>(
+        &'a self,
         caller: &'a Caller,
         facts: &BTreeMap<usize, Facts>,
-        places: BTreeMap<NodeId, usize>,
-    ) -> Result<JointStore<'a>> {
-        for (&node, &place) in &places {
-            caller.call(place, Call::Claim(node))?;
+        places: BTreeMap<FolderId, usize>,
+    ) -> Result<Claimed<'a>> {
+        for (&id, &place) in &places {
+            caller.call(place, Call::Claim(id))?;
         }
-        let is_there = |node: &&NodeId| {
-            facts[&places[node]].folders.iter().any(|folder| folder.node == **node)
-        };
+        let is_there =
+            |id: &&FolderId| facts[&places[id]].folders.iter().any(|folder| folder.id == **id);
         let present = places.keys().filter(is_there).copied().collect();
-        store::open_on(
-            RemoteDisks { caller, places, present },
-            &self.root,
-            self.record.agents().len(),
-        )
+        let disks = RemoteDisks { caller, places, present };
+        Ok(Claimed { disks, root: &self.root, nodes: self.record.agents().len() })
     }
 
-    /// With the folders of those nodes whose agents can be reached.
-    fn open_as_seated<'a>(&self, caller: &'a Caller) -> Result<JointStore<'a>> {
-        let seats = (0..).map(NodeId).zip(self.record.seats.iter().map(|seat| seat.holder.place));
+    /// Claims the folders of those nodes whose agents can be reached.
+    fn claim_as_seated<'a>(&'a self, caller: &'a Caller) -> Result<Claimed<'a>> {
+        let seats = self.record.seats.iter().map(|seat| (seat.folder, seat.holder.place));
         let places = seats.filter(|(_, place)| self.work.places.contains(place)).collect();
-        self.open(caller, &self.examine(caller)?, places)
-    }
-
-    fn opened(
-        &self,
-        mut store: JointStore,
-        layout: Layout,
-        charter: Charter,
-        seating: Vec<usize>,
-    ) -> Result<StoreOutcome> {
-        let is_whole = store::make_writable(&mut store, &self.root, layout)?;
-        let (catalogue, next_commit) = (store.catalogue().clone(), store.draft().commit);
-        Ok(StoreOutcome::Opened(Box::new(Opened {
-            charter,
-            seating,
-            catalogue,
-            next_commit,
-            is_whole,
-        })))
+        self.claim(caller, &self.examine(caller)?, places)
     }
 
     /// What the hosts have, once nothing is left there that would only be in the way.
@@ -99,29 +84,40 @@ impl Task {
         }
         let seen: Vec<_> = facts.values().map(|facts| &facts.folders[..]).collect();
         let strays = kinship::find_empty_strays(&seen, &self.record, &self.root)?;
-        for &(place, node) in &strays {
-            caller.call(place, Call::Discard(node))?;
+        for &(place, id) in &strays {
+            caller.call(place, Call::Discard(id))?;
         }
         if strays.is_empty() { Ok(facts) } else { self.examine(caller) }
+    }
+
+    /// The folder of each node: the launcher's choice, or else those of the newest commit.
+    fn choose_folders(&self, facts: &BTreeMap<usize, Facts>) -> Vec<FolderId> {
+        let glances = facts.values().flat_map(|facts| &facts.folders).flat_map(|seen| &seen.glance);
+        let folders = match glances.max_by_key(|glance| glance.commit) {
+            Some(newest) if self.record.settings.folders.is_empty() => &newest.folders,
+            _ => &self.record.settings.folders,
+        };
+        resize_folders(folders, self.record.agents().len())
     }
 
     fn open_first(&self, caller: &Caller) -> Result<StoreOutcome> {
         let (facts, root, nodes) =
             (self.examine_first(caller)?, &self.root, self.record.agents().len());
         let seen: Vec<_> = facts.values().map(|facts| &facts.folders[..]).collect();
-        let places = seating::seat(&seen).map_err(|(node, place)| {
+        let folders = self.choose_folders(&facts);
+        let places = seating::seat(&seen, &folders).map_err(|(folder, place)| {
             anyhow!(
-                "{} has more of the store's folders in {root:?} than it runs nodes. Move node-{node} \
+                "{} has more of the store's folders in {root:?} than it runs nodes. Move {folder} \
                  to the same path on a host that has none",
                 self.record.hosts([place])
             )
         })?;
-        let seating = places.values().take(nodes).copied().collect();
-        let mut store = self.open(caller, &facts, places.clone())?;
+        let seating: Vec<_> = folders.iter().map(|id| places[id]).collect();
+        let claimed = self.claim(caller, &facts, places.clone())?;
+        let store = claimed.open()?;
         if self.record.settings.is_cluster && !store.catalogue().files.is_empty() {
-            let folder =
-                |node| facts[places.get(&node)?].folders.iter().find(|folder| folder.node == node);
-            let chosen = store.catalogue().layout.live().map(|node| (node, folder(node)));
+            let folder = |id| facts[places.get(&id)?].folders.iter().find(|folder| folder.id == id);
+            let chosen = store.catalogue().live_folders().map(|id| (id, folder(id)));
             kinship::check_complete(chosen, store.catalogue().commit, root)?;
         }
         let (theirs, ours) = (store.catalogue().page_bytes, pagemesh_link::page_bytes());
@@ -130,22 +126,26 @@ impl Task {
             "the store in {root:?} has pages of {theirs} bytes, and this machine has {ours}. Export its files and \
              import them into a new store"
         );
+        let mut goal = Goal::new(Layout::full(nodes), folders);
+        if self.job.options.only_restripe {
+            return claimed.make_writable(store, goal).map(|_| StoreOutcome::Closed);
+        }
 
         let facts: Vec<_> = facts.into_values().collect();
         let ranks = self.job.options.ranks;
         let wanted =
             charter::program(&facts, ranks.or(self.record.settings.default_ranks).unwrap_or(nodes));
-        let saved = resume::choose(&mut store, root, &self.job.options, &wanted)?;
+        let saved = resume::choose(&store, root, &self.job.options, &wanted)?;
         let is_resumed = saved.is_some();
         // `fs resize` cannot reach the disks of other hosts, and a standing store's nodes come and go.
         if !is_resumed && !self.record.settings.is_cluster && self.job.standing_groups.is_empty() {
             store::check_node_count(
                 &store,
                 root,
-                Some(nodes).filter(|_| !store.catalogue().files.is_empty()),
+                store.catalogue().users_files().next().map(|_| nodes),
             )?;
         }
-        self.warn_of_hosts(&facts, places[&NodeId(0)]);
+        self.warn_of_hosts(&facts, seating[0]);
         let program = match saved {
             // The program's arrays may hold pointers.
             Some(Program { ranks, space_address, space_bytes, .. }) => {
@@ -158,7 +158,9 @@ impl Task {
             is_resumed,
             ..charter::with_resources(program, &facts, self.job.options.memory)
         };
-        self.opened(store, Layout::full(nodes), charter, seating)
+        // Only now, so that a job which is refused does not cost the checkpoint.
+        goal.drops_checkpoint = !is_resumed && !store.catalogue().checkpoint.is_empty();
+        Ok(opened(claimed.make_writable(store, goal)?, charter, seating))
     }
 
     fn warn_of_hosts(&self, facts: &[Facts], first_place: usize) {
@@ -190,7 +192,8 @@ impl Task {
     }
 
     fn open_again(&self, caller: &Caller, charter: &Charter) -> Result<StoreOutcome> {
-        let store = self.open_as_seated(caller)?;
+        let claimed = self.claim_as_seated(caller)?;
+        let store = claimed.open()?;
         ensure!(
             store.catalogue().store == charter.store,
             "the job cannot recover: all its nodes' folders in {:?} are missing. Put them back, and run it with --resume",
@@ -200,18 +203,24 @@ impl Task {
             return Ok(StoreOutcome::Finished);
         }
         let Layout { nodes, lost } = &store.catalogue().layout;
-        let mut layout = Layout::full(*nodes);
+        let mut goal = Goal::new(Layout::full(*nodes), store.catalogue().folders());
         for node in lost.iter().copied().chain((0..*nodes).map(NodeId)) {
-            if layout.has(node) && !self.work.places.contains(&self.record.agent_of(node).id.place)
-            {
-                layout.lost.push(node);
+            let seat = &self.record.seats[node.0];
+            if !goal.layout.has(node) {
+                continue;
+            } else if !self.work.places.contains(&seat.holder.place) {
+                goal.layout.lost.push(node);
+            } else if seat.disk_failure.is_some() {
+                goal.leave_out_failed(node);
             }
         }
-        self.opened(store, layout, charter.clone(), Vec::new()).context("the job cannot recover")
+        let writable = claimed.make_writable(store, goal).context("the job cannot recover")?;
+        Ok(opened(writable, charter.clone(), Vec::new()))
     }
 
     fn close(&self, caller: &Caller) -> Result<StoreOutcome> {
-        let mut store = self.open_as_seated(caller)?;
+        let claimed = self.claim_as_seated(caller)?;
+        let mut store = claimed.open()?;
         let has_committed = store.catalogue().finished_run == self.record.run;
         if has_committed && store.catalogue().changed().next().is_some() {
             match self.job.options.dir {
@@ -221,9 +230,7 @@ impl Task {
                 Some(_) => store::warn_if_single(&store),
             }
         }
-        let has_succeeded =
-            self.record.verdict.as_ref().is_some_and(|verdict| verdict.exit_code() == 0);
-        store::tidy(&mut store, has_committed || has_succeeded);
+        store::tidy(&mut store);
         Ok(if has_committed { StoreOutcome::Finished } else { StoreOutcome::Closed })
     }
 }

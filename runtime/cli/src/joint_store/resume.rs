@@ -10,9 +10,9 @@ use crate::arguments::JobOptions;
 use crate::console::say;
 use crate::store;
 
-/// Returns the program of the checkpoint, if the job resumes it.
+/// Returns the program of the checkpoint, if the job resumes it. Changes nothing.
 pub fn choose(
-    store: &mut Store<impl Disks>,
+    store: &Store<impl Disks>,
     root: &Path,
     options: &JobOptions,
     ours: &Program,
@@ -32,7 +32,6 @@ pub fn choose(
                     saved.program.description
                 );
             }
-            store.drop_checkpoint()?;
         }
         None if options.resume => {
             let hint = match store.catalogue().finished_run {

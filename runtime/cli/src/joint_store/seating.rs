@@ -4,45 +4,50 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use pagemesh_pfs::NodeId;
+use pagemesh_pfs::FolderId;
 
 use super::calls::FolderFacts;
 
-/// The place of each node, and of each further folder that a store of more nodes has left. `seen`
-/// has the folders that each place can reach. Fails with a folder that is needed, and the place
-/// that has it but no room for its node.
-pub fn seat(seen: &[&[FolderFacts]]) -> Result<BTreeMap<NodeId, usize>, (NodeId, usize)> {
+/// The place of each `wanted` folder, one to a place, and of each further folder that an earlier
+/// layout has left. `seen` has the folders that each place can reach. Fails with a folder that is
+/// needed, and the place that has it but no room for its node.
+pub fn seat(
+    seen: &[&[FolderFacts]],
+    wanted: &[FolderId],
+) -> Result<BTreeMap<FolderId, usize>, (FolderId, usize)> {
     let all = || seen.iter().flat_map(|folders| folders.iter());
     let worth = |folder: &FolderFacts| folder.glance.as_ref().map(|glance| glance.commit);
     let newest = all().map(worth).max().flatten();
 
-    let mut best: BTreeMap<NodeId, (_, Vec<usize>)> = BTreeMap::new();
+    let mut best: BTreeMap<FolderId, (_, Vec<usize>)> = BTreeMap::new();
     for (place, folders) in seen.iter().enumerate() {
         for folder in *folders {
-            let (known, places) = best.entry(folder.node).or_default();
+            let (known, places) = best.entry(folder.id).or_default();
             if worth(folder) > *known {
                 (*known, *places) = (worth(folder), Vec::new());
             }
             places.extend((worth(folder) == *known).then_some(place));
         }
     }
-    let mut places: BTreeMap<_, _> =
-        best.range(NodeId(seen.len())..).map(|(&node, (_, places))| (node, places[0])).collect();
-    let mut wanting: Vec<_> = best.range(..NodeId(seen.len())).collect();
+    let further = best.iter().filter(|(id, _)| !wanted.contains(id));
+    let mut places: BTreeMap<_, _> = further.map(|(&id, (_, places))| (id, places[0])).collect();
+    let mut wanting: Vec<_> =
+        (0..wanted.len()).filter_map(|node| Some((node, best.get(&wanted[node])?))).collect();
     wanting.sort_by_key(|(_, (worth, _))| Reverse(*worth));
 
     let mut nodes_at = vec![None; seen.len()];
-    for (&node, (worth, candidates)) in wanting {
+    for (node, (worth, candidates)) in wanting {
+        let candidates_of = |node: usize| &best[&wanted[node]].1;
         let is_seated =
-            make_room(node, &|node| &best[&node].1, &mut nodes_at, &mut vec![false; seen.len()]);
+            make_room(node, &candidates_of, &mut nodes_at, &mut vec![false; seen.len()]);
         // An older folder can be rebuilt from the others.
         if !is_seated && worth.is_some() && *worth == newest {
-            return Err((node, candidates[0]));
+            return Err((wanted[node], candidates[0]));
         }
     }
-    places.extend(nodes_at.iter().enumerate().filter_map(|(place, node)| Some(((*node)?, place))));
-    let unseated: Vec<_> =
-        (0..seen.len()).map(NodeId).filter(|node| !places.contains_key(node)).collect();
+    let seated = nodes_at.iter().enumerate();
+    places.extend(seated.filter_map(|(place, node)| Some((wanted[(*node)?], place))));
+    let unseated: Vec<_> = wanted.iter().copied().filter(|id| !places.contains_key(id)).collect();
     places.extend(
         unseated.into_iter().zip((0..seen.len()).filter(|&place| nodes_at[place].is_none())),
     );
@@ -51,13 +56,13 @@ pub fn seat(seen: &[&[FolderFacts]]) -> Result<BTreeMap<NodeId, usize>, (NodeId,
 
 /// One augmenting path of a bipartite matching. A node prefers the place of its own number.
 fn make_room<'a>(
-    node: NodeId,
-    candidates: &impl Fn(NodeId) -> &'a Vec<usize>,
-    nodes_at: &mut [Option<NodeId>],
+    node: usize,
+    candidates: &impl Fn(usize) -> &'a Vec<usize>,
+    nodes_at: &mut [Option<usize>],
     is_tried: &mut [bool],
 ) -> bool {
     let mut places = candidates(node).clone();
-    places.sort_by_key(|&place| (nodes_at[place].is_some(), place != node.0));
+    places.sort_by_key(|&place| (nodes_at[place].is_some(), place != node));
     let found = places.into_iter().find(|&place| {
         !std::mem::replace(&mut is_tried[place], true)
             && nodes_at[place].is_none_or(|other| make_room(other, candidates, nodes_at, is_tried))
@@ -70,14 +75,17 @@ mod tests {
     use super::*;
 
     /// Each place's folders, as their nodes and commits.
-    fn places(seen: &[&[(usize, u64)]]) -> Result<Vec<usize>, (NodeId, usize)> {
+    fn places(seen: &[&[(usize, u64)]]) -> Result<Vec<usize>, (FolderId, usize)> {
         let facts = |&(node, commit): &(usize, u64)| FolderFacts {
-            node: NodeId(node),
+            id: FolderId(node),
             glance: Some(pagemesh_pfs::Glance { commit, ..Default::default() }),
         };
         let seen: Vec<Vec<_>> =
             seen.iter().map(|folders| folders.iter().map(facts).collect()).collect();
-        Ok(seat(&seen.iter().map(Vec::as_slice).collect::<Vec<_>>())?.into_values().collect())
+        let wanted: Vec<_> = (0..seen.len()).map(FolderId).collect();
+        Ok(seat(&seen.iter().map(Vec::as_slice).collect::<Vec<_>>(), &wanted)?
+            .into_values()
+            .collect())
     }
 
     #[test]
@@ -90,6 +98,6 @@ mod tests {
         assert_eq!(places(&[&[(0, 3), (1, 5)], &[(0, 5), (1, 2)]]), Ok(vec![1, 0]));
         assert_eq!(places(&[&[(0, 5), (1, 5)], &[(0, 5)]]), Ok(vec![1, 0]));
         assert_eq!(places(&[&[(0, 3), (1, 5)], &[]]), Ok(vec![1, 0]));
-        assert_eq!(places(&[&[(0, 5), (1, 5)], &[]]), Err((NodeId(1), 0)));
+        assert_eq!(places(&[&[(0, 5), (1, 5)], &[]]), Err((FolderId(1), 0)));
     }
 }

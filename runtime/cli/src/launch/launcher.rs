@@ -1,11 +1,13 @@
 //! The launcher: starts an agent for each node, here or through ssh, and joins them as a witness.
 
+use std::path::Path;
+
 use anyhow::{Result, ensure};
 use pagemesh_link::MAX_RANKS;
 use pagemesh_membership::{MemberId, Settings};
 use pagemesh_mesh::Secret;
 use pagemesh_node::process::Supervisor;
-use pagemesh_standing::NodeState;
+use pagemesh_pfs::{FolderId, resize_folders};
 
 use super::crew::Agents;
 use super::invitation::Invitation;
@@ -19,12 +21,13 @@ use crate::job::Job;
 use crate::job_folder::{Holder, JobFolder};
 use crate::report;
 use crate::standing::Remote;
+use crate::standing_files;
 use crate::status::{State, Status};
 use crate::store;
 use crate::values::MAX_NODES;
 
 pub fn run(mut job: Job, supervisor: &Supervisor) -> Result<u8> {
-    use_standing_store(&mut job)?;
+    let standing_folders = use_standing_store(&mut job)?;
     let options = &job.options;
     options.report.as_deref().map_or(Ok(()), report::check_path)?;
     let listed = hosts::from_options(&options.cluster.reach)?;
@@ -34,19 +37,17 @@ pub fn run(mut job: Job, supervisor: &Supervisor) -> Result<u8> {
         super::examine_machine()?;
     }
     let folder = JobFolder::claim(options.dir.as_deref(), Holder::Launcher)?;
+    let folders = match standing_folders {
+        Some(folders) => folders,
+        None if is_cluster => Vec::new(),
+        None => local_folders(&folder.path, options.nodes)?,
+    };
     let (hosts, default_ranks, toward) = match remote {
         Some((names, slots)) => {
             let toward = address::toward_hosts(names.iter().map(String::as_str));
             (names, Some(slots), toward)
         }
-        None => {
-            let of_store = || anyhow::Ok(store::open(&folder.path, None)?.catalogue().layout.nodes);
-            (
-                vec![address::host_name(); options.nodes.map_or_else(of_store, Ok)?],
-                None,
-                Toward::ThisMachine,
-            )
-        }
+        None => (vec![address::host_name(); folders.len()], None, Toward::ThisMachine),
     };
 
     let name = Name { id: MemberId::first_at(hosts.len()), host: address::host_name(), job: 0 };
@@ -68,7 +69,7 @@ pub fn run(mut job: Job, supervisor: &Supervisor) -> Result<u8> {
         job_folder: (!is_cluster).then(|| folder.path.clone().into()),
     };
     let nodes = hosts.len();
-    let settings = Settings { is_cluster, default_ranks, ..job.settings(nodes)? };
+    let settings = Settings { is_cluster, default_ranks, folders, ..job.settings(nodes)? };
     let mut status = Status::starting(options.transport);
     let _ = status.save(&folder.path);
     let mut agents = Agents::new(invitation, &options.cluster.reach, supervisor)?;
@@ -83,31 +84,39 @@ pub fn run(mut job: Job, supervisor: &Supervisor) -> Result<u8> {
     Agent::new(job, Role::Launcher(&mut agents), footing, gathered, supervisor)?.run()
 }
 
-/// A store that is up gives the job its nodes, unless the user has named hosts.
-fn use_standing_store(job: &mut Job) -> Result<()> {
-    let (options, own_host) = (&mut job.options, address::host_name());
+/// A store that is up gives the job its nodes, unless the user has named hosts. Returns the folder
+/// of each.
+fn use_standing_store(job: &mut Job) -> Result<Option<Vec<FolderId>>> {
+    let options = &mut job.options;
     let found = options
         .dir
         .as_deref()
         .filter(|dir| dir.is_dir() && !options.cluster.reach.names_hosts())
         .map(Remote::find);
-    let Some((_, overview)) = found.transpose()?.flatten() else { return Ok(()) };
-    let is_local = overview.agents.iter().all(|(_, profile)| profile.login == own_host);
-    let seats = overview.agents.iter().zip(&overview.nodes);
-    let in_service = seats.filter(|(_, node)| {
-        node.state != NodeState::Retiring && (is_local || node.state != NodeState::Away)
-    });
-    let profiles: Vec<_> = in_service.map(|((_, profile), _)| profile).collect();
+    let Some((_, overview)) = found.transpose()?.flatten() else { return Ok(None) };
+    let (folders, profiles): (Vec<_>, Vec<_>) =
+        standing_files::nodes_in_service(&overview).into_iter().unzip();
     ensure!(!profiles.is_empty(), "none of the store's nodes is in service. See `pagemesh status`");
     let nodes = *options.nodes.get_or_insert(profiles.len());
     let used = || hosts::deal(&profiles, nodes);
-    if !is_local {
+    if !standing_files::is_local(&overview) {
         options.cluster.reach.hosts =
             Some(Vec::from_iter(used().map(|profile| profile.login.as_str())).join(","));
         Remote::complete(&mut options.cluster.reach, &overview);
     }
     job.standing_groups = used().map(|profile| profile.group.clone()).collect();
-    Ok(())
+    Ok(Some(resize_folders(&folders, nodes)))
+}
+
+/// The folder of each node of a job on this machine.
+fn local_folders(root: &Path, nodes: Option<usize>) -> Result<Vec<FolderId>> {
+    let folders = match store::open(root, None) {
+        Ok(store) => store.catalogue().folders(),
+        // The job meets the same error, and puts it in its status and its report.
+        Err(_) if nodes.is_some() => Vec::new(),
+        Err(error) => return Err(error),
+    };
+    Ok(resize_folders(&folders, nodes.unwrap_or(folders.len())))
 }
 
 /// The host of each node, and the slots of those hosts in all.

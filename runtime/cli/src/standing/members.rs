@@ -1,7 +1,6 @@
 //! `pagemesh join`, `rejoin`, `retire` and `reconfigure`.
 
 use std::path::Path;
-use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
 use pagemesh_client::{Answer, Errand};
@@ -14,6 +13,8 @@ use super::{NodeOptions, Remote, folder};
 use crate::cluster::address::{self, Toward};
 use crate::cluster::{Reach, letter};
 use crate::console::say;
+use crate::job_folder::JobFolder;
+use crate::standing_files;
 use crate::values::MAX_STANDING_NODES;
 
 fn invitation(remote: &Remote, overview: &Overview, mut reach: Reach) -> Result<Invitation> {
@@ -130,30 +131,28 @@ pub fn reconfigure(dir: &Path, place: usize, bytes: usize) -> Result<()> {
 
 pub fn retire(dir: &Path, place: usize) -> Result<()> {
     let mut remote = Remote::connect(dir)?;
+    ensure!(
+        !JobFolder::is_in_use(dir),
+        "a job or a command is using the files in {dir:?}, so node {place} cannot hand its part of them over. Wait for that to end"
+    );
     let before = remote.describe()?;
     remote.errand(Errand::Retire { place })?;
     let is_gone = |overview: &Overview| overview.nodes.iter().all(|node| node.id != place);
     let overview =
         remote.wait_until(&format!("node {place} has not handed over its copies"), is_gone)?;
     remote.refresh_card(&overview)?;
-    let Some(node) = before.nodes.iter().find(|node| node.id == place) else { return Ok(()) };
-    if node.state != NodeState::Away {
+    if before.nodes.iter().any(|node| node.id == place && node.state != NodeState::Away) {
         remote.wait_for_end(Some(place))?;
     }
-    if overview.nodes.iter().all(|other| other.host != node.host) {
-        hand_over_files(dir).with_context(|| {
-            format!("node {place} has retired, but files may still have a copy on {}. Keep its folder until a job has run on the store", node.host)
-        })?;
+    let unfinished = format!(
+        "node {place} has retired, but files may still have a copy in its folder. Keep that until `pagemesh fs resize` has succeeded on one of the store's hosts"
+    );
+    if dir.is_dir() {
+        standing_files::restripe(dir, &overview).context(unfinished)?;
+        say(format_args!("node {place} has retired"));
+    } else {
+        // Only the key is here, which does not say where the folders are.
+        say(unfinished);
     }
-    say(format_args!("node {place} has retired"));
-    Ok(())
-}
-
-/// Any job first stripes the files over the hosts that it has.
-fn hand_over_files(dir: &Path) -> Result<()> {
-    let mut job = Command::new(crate::machine::own_path()?);
-    let status =
-        job.args(["run", "--dir"]).arg(dir).args(["--", "true"]).stdin(Stdio::null()).status()?;
-    ensure!(status.success(), "an empty job, which would have copied them, has failed");
     Ok(())
 }

@@ -250,24 +250,15 @@ fn a_full_disk_gives_a_clear_error_and_keeps_the_last_commit() {
     as_rank(increment);
     let sandbox = Sandbox::new();
     fs::write(sandbox.path("data"), noise(1, BYTES)).unwrap();
-    // Node 1 has a disk of its own, with room for the file but not for its shadows.
-    let script = r#"mkdir -p store/node-1 && mount -t tmpfs -o size=8m none store/node-1 && touch mounted || exit
+    // The nodes' disk has room for the file and its mirror, but not for their shadows.
+    let script = r#"small_disk store 16m
         "$PAGEMESH" fs import data data --dir store -n 2 || exit
         "$@"; "$PAGEMESH" fs import data more --dir store
-        "$PAGEMESH" mgs --dir store --size 3000 --memory 1MiB
+        "$PAGEMESH" mgs --dir store --size 800 --memory 1MiB --output store:q
         "$PAGEMESH" fs check --dir store && "$PAGEMESH" fs export data out --dir store"#;
-    let job = sandbox.job("--dir store");
-    let mut command = sandbox.program("unshare");
-    command
-        .args(["--map-root-user", "--mount", "sh", "-c", script, "sh"])
-        .arg(job.get_program())
-        .args(job.get_args());
-    let ended = sandbox.finish(&mut command);
-    if !sandbox.path("mounted").exists() && !nix::unistd::geteuid().is_root() {
-        return eprintln!("skipped: this system lets no ordinary user mount a small disk");
-    }
+    let Some(ended) = crate::disks::with_mounts(&sandbox, "--dir store", script) else { return };
     let ended = ended.succeeded();
-    assert_eq!(ended.stderr.matches("the disk of node-1 is full").count(), 3, "{ended:?}");
+    assert_eq!(ended.stderr.matches(" is full: ").count(), 3, "{ended:?}");
     assert!(ended.stdout.contains("files: 1, pages: 1465, copies repaired: 0"));
     assert!(fs::read(sandbox.path("out")).unwrap() == incremented(0));
 }

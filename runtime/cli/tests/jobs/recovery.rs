@@ -206,6 +206,11 @@ fn a_checkpoint_can_be_given_up() {
     sandbox
         .run("mgs --size 51 --dir store --resume")
         .failed(1, "the checkpoint is from \"mgs --size 50\"");
+    // A job that is refused leaves the checkpoint.
+    sandbox.import("data", b"1", 2);
+    sandbox.run("mgs -n 3 --size 51 --dir store --discard-checkpoint").failed(1, "fs resize");
+    sandbox.run("mgs --size 51 --dir store").failed(1, "Add --resume");
+    sandbox.run("fs rm data --dir store").succeeded();
     sandbox.run("mgs --size 51 --dir store --discard-checkpoint").succeeded();
     assert!(sandbox.store_bytes(2) < 2000);
 }

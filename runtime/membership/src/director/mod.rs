@@ -1,5 +1,6 @@
 //! The leader's decisions: from the record and the members' reports to the next record.
 
+mod disks;
 mod ending;
 mod recovery;
 
@@ -166,9 +167,14 @@ impl<'a> Director<'a> {
                         }
                     }
                     Request::Rejoin => {
-                        let Record { layout, seats, rejoin_requests, .. } = &mut self.record;
-                        layout.lost.iter().for_each(|node| seats[node.0].is_awaited = true);
-                        *rejoin_requests += 1;
+                        for node in &self.record.layout.lost {
+                            let seat = &mut self.record.seats[node.0];
+                            (seat.is_awaited, seat.disk_failure) = (true, None);
+                            seat.has_had_disk_trouble = false;
+                        }
+                        self.record.rejoin_requests += 1;
+                        // A node that fails while it rejoins would cost the memory checkpoint.
+                        self.record.disk_probes += 1;
                     }
                 }
             }

@@ -14,7 +14,7 @@ use pagemesh_pfs::NodeId;
 
 use super::{Director, Standing};
 use crate::presence::Presence;
-use crate::record::{Pause, Recovery};
+use crate::record::{Fallback, Pause, Recovery};
 use crate::verdict::RESUME_HINT;
 use crate::{FolderState, Opened, Problem, Report, Rollback, Seat, Step, StoreOutcome, Verdict};
 
@@ -82,9 +82,11 @@ impl<'a> Director<'a> {
         if self.record.step == Step::Running {
             self.begin_halting(Some(cause));
         } else {
-            let recovery = self.record.recovery.take().unwrap_or_else(|| self.new_recovery());
-            self.record.recovery = Some(Recovery { cause: Some(cause), ..recovery });
-            self.begin_clearing();
+            let mut recovery = self.record.recovery.take().unwrap_or_else(|| self.new_recovery());
+            // This is a further failure, so even a symptom of it is news.
+            recovery.causes.extend(Some(cause).filter(|cause| !recovery.causes.contains(cause)));
+            self.record.recovery = Some(recovery);
+            self.begin_clearing(Fallback::RecoveryFailed);
         }
     }
 
@@ -98,26 +100,49 @@ impl<'a> Director<'a> {
         let mut live = self.record.layout.live();
         let report = live.find_map(|node| self.report_at(self.record.agent_of(node).id.place));
         let checkpointed_at = report.map(|report| report.checkpointed_at).unwrap_or_default();
-        Recovery { cause: None, since: self.view.now, checkpointed_at }
+        Recovery {
+            causes: Vec::new(),
+            newest: self.record.checkpoints,
+            fallback: None,
+            since: self.view.now,
+            checkpointed_at,
+        }
     }
 
     fn begin_halting(&mut self, cause: Option<Verdict>) {
         self.record.checkpoints = self.view.checkpoints(&self.record);
-        self.record.recovery = Some(Recovery { cause, ..self.new_recovery() });
+        self.record.recovery =
+            Some(Recovery { causes: Vec::from_iter(cause), ..self.new_recovery() });
         self.record.epoch += 1;
         self.record.step = Step::Halting { dead: BTreeSet::new() };
     }
 
-    fn begin_clearing(&mut self) {
+    fn begin_clearing(&mut self, fallback: Fallback) {
+        for (node, standing) in self.standings() {
+            if let Standing::Absent(cause) | Standing::Down(cause) = standing {
+                self.blame(node, cause);
+            }
+        }
+        if let Some(recovery) = &mut self.record.recovery {
+            recovery.fallback.get_or_insert(fallback);
+        }
         (0..self.record.seats.len()).for_each(|node| self.vote_out(NodeId(node)));
         self.record.epoch += 1;
         self.record.step = Step::Clearing;
     }
 
-    fn blame(&mut self, cause: Verdict) {
-        if let Some(recovery) = &mut self.record.recovery {
-            recovery.cause.take_if(|first| first.may_be_a_symptom());
-            recovery.cause.get_or_insert(cause);
+    /// Records why a node is down or absent. A node that is down must then be voted out, or its
+    /// failure would be counted again.
+    fn blame(&mut self, node: NodeId, cause: Verdict) {
+        if let Verdict::Disk(trouble) = &cause {
+            self.on_disk_trouble(node, trouble);
+        }
+        if let Some(Recovery { causes, .. }) = &mut self.record.recovery
+            && !causes.contains(&cause)
+        {
+            // The failure of the node is the likely reason for whatever was noticed last.
+            causes.pop_if(|last| last.may_be_a_symptom());
+            causes.push(cause);
         }
     }
 
@@ -151,7 +176,10 @@ impl<'a> Director<'a> {
                 && !report.has_process
                 && report.folder != FolderState::Locked
         };
-        seat.is_awaited && self.is_present(place) && self.report_at(place).is_some_and(is_free)
+        seat.is_awaited
+            && self.is_present(place)
+            && self.report_at(place).is_some_and(is_free)
+            && self.has_passed_probe(node) == Some(true)
     }
 
     pub(super) fn halt(&mut self, mut dead: BTreeSet<NodeId>) -> bool {
@@ -162,17 +190,18 @@ impl<'a> Director<'a> {
         for (node, standing) in self.standings() {
             match standing {
                 Standing::Absent(cause) => {
-                    self.blame(cause);
+                    self.blame(node, cause);
                     absent.push(node);
                     changes.push(Change::Lost(node));
                 }
                 Standing::Down(cause) => {
-                    self.blame(cause);
+                    self.blame(node, cause);
                     self.vote_out(node);
                     dead.insert(node);
                 }
                 Standing::Up(report) if dead.contains(&node) && !report.has_process => {
-                    let has_disk = report.folder == FolderState::Intact;
+                    let has_disk = report.folder == FolderState::Intact
+                        && self.record.seats[node.0].disk_failure.is_none();
                     changes.push(if has_disk {
                         Change::Restarted(node)
                     } else {
@@ -192,6 +221,7 @@ impl<'a> Director<'a> {
         self.record.step = Step::Halting { dead };
         if !self.can_do_without(&absent)
             || histories.len() + changes.len() < self.record.layout.live_count()
+            || !self.can_cover_failed_disks()
         {
             return false;
         }
@@ -205,14 +235,18 @@ impl<'a> Director<'a> {
         let Some(plan) =
             Plan::after_failure(self.record.epoch, &histories, change).filter(is_possible)
         else {
-            self.begin_clearing();
+            self.begin_clearing(match changes.len() {
+                0 | 1 => Fallback::OnlyNodeFailed,
+                _ => Fallback::SeveralNodesFailed,
+            });
             return false;
         };
         if let Some(Change::Lost(node) | Change::Returned(node)) = change {
             // A node whose folder is gone waits for the user, who may have a disk to replace.
             let report = self.report_at(self.record.agent_of(node).id.place);
             let is_blank = report.is_some_and(|report| report.folder == FolderState::Blank);
-            self.record.seats[node.0].is_awaited = absent.contains(&node) || !is_blank;
+            let seat = &mut self.record.seats[node.0];
+            seat.is_awaited = seat.disk_failure.is_none() && (absent.contains(&node) || !is_blank);
             self.vote_out(node);
         }
         self.begin_listening(plan);
@@ -259,36 +293,53 @@ impl<'a> Director<'a> {
         let (mut absent, mut is_clear) = (Vec::new(), true);
         for node in (0..self.record.seats.len()).map(NodeId) {
             match self.standing(node) {
-                Standing::Absent(_) => absent.extend(self.record.layout.has(node).then_some(node)),
+                Standing::Absent(cause) if self.record.layout.has(node) => {
+                    self.blame(node, cause);
+                    absent.push(node);
+                }
+                Standing::Absent(_) => {}
                 Standing::Up(report) => is_clear &= !report.has_process,
                 Standing::Unknown => is_clear = false,
-                Standing::Down(_) => {
+                Standing::Down(cause) => {
+                    if self.record.layout.has(node) {
+                        self.blame(node, cause);
+                    }
                     self.vote_out(node);
                     is_clear = false;
                 }
             }
         }
-        self.can_do_without(&absent) && is_clear
+        self.can_do_without(&absent) && is_clear && self.can_cover_failed_disks()
     }
 
     pub(super) fn on_opened(&mut self, outcome: StoreOutcome) {
-        let Opened { charter, seating, catalogue, next_commit, is_whole } = match outcome {
-            StoreOutcome::Opened(opened) => *opened,
-            StoreOutcome::Failed(reason) => return self.give_up(reason),
-            StoreOutcome::Finished | StoreOutcome::Closed => {
-                return self.conclude(Verdict::Success, Duration::ZERO);
-            }
-        };
+        let Opened { charter, seating, catalogue, next_commit, is_whole, disk_failure } =
+            match outcome {
+                StoreOutcome::Opened(opened) => *opened,
+                StoreOutcome::Failed(reason) => return self.give_up(reason),
+                StoreOutcome::Finished | StoreOutcome::Closed => {
+                    return self.conclude(Verdict::Success, Duration::ZERO);
+                }
+            };
         let record = &mut self.record;
         if record.charter.replace(charter).is_none() {
-            let seat = |place: usize| Seat {
+            let seat = |(place, folder): (usize, _)| Seat {
                 holder: record.members[place].id,
+                folder,
+                disk_failure: None,
+                has_had_disk_trouble: false,
                 generation: 0,
                 is_awaited: false,
             };
-            record.seats = seating.into_iter().map(seat).collect();
+            record.seats = seating.into_iter().zip(catalogue.folders()).map(seat).collect();
         }
-        catalogue.layout.lost.iter().for_each(|node| record.seats[node.0].is_awaited = true);
+        if let Some((node, trouble)) = disk_failure {
+            record.seats[node.0].disk_failure = Some(trouble);
+        }
+        for node in &catalogue.layout.lost {
+            let seat = &mut record.seats[node.0];
+            seat.is_awaited = seat.disk_failure.is_none();
+        }
         record.is_store_whole = is_whole;
         self.begin_listening(Plan::from_store(self.record.epoch, catalogue, next_commit));
     }
@@ -297,6 +348,11 @@ impl<'a> Director<'a> {
         self.record.layout = plan.layout().clone();
         self.record.checkpoints =
             plan.checkpoint().map_or(Counts::default(), |(_, manifest)| manifest.counts);
+        // The nodes may have finished a checkpoint that none of them had announced.
+        if let Some(Recovery { newest, .. }) = &mut self.record.recovery {
+            *newest =
+                std::cmp::max_by_key(*newest, self.record.checkpoints, |counts| counts.total());
+        }
         self.record.pause.take_if(|pause| *pause != Pause::Suspend);
         self.record.step = Step::Listening(plan);
     }
@@ -322,18 +378,15 @@ impl<'a> Director<'a> {
             return false;
         }
         self.record.step = Step::Running;
-        if let Some(Recovery { cause, since, checkpointed_at }) = self.record.recovery.take() {
+        if let Some(recovery) = self.record.recovery.take() {
+            let Recovery { since, checkpointed_at, .. } = recovery;
             let level = plan.checkpoint().map_or(Level::Permanent, |(level, _)| level);
-            self.record.rollbacks += u64::from(cause.is_some());
+            self.record.rollbacks += u64::from(!recovery.causes.is_empty());
             let log = &mut self.record.rollback_log;
             log.drain(..(log.len() + 1).saturating_sub(MAX_LOGGED_ROLLBACKS));
             log.push(Rollback {
                 at_seconds: since.as_secs_f64(),
-                description: crate::news::describe_recovery(
-                    cause.as_ref(),
-                    plan,
-                    &self.record.seats,
-                ),
+                description: crate::news::describe_recovery(&recovery, plan, &self.record.seats),
                 work_lost_seconds: since
                     .saturating_sub(checkpointed_at[level as usize])
                     .as_secs_f64(),

@@ -4,6 +4,7 @@ mod actions;
 mod calls;
 mod epochs;
 mod peers;
+mod problem;
 mod supervision;
 
 use std::fs::File;
@@ -13,7 +14,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use pagemesh_membership::{Notice, Problem};
+use pagemesh_membership::Notice;
 use pagemesh_pfs::{Cargo, Folder, LocalDisk};
 use pagemesh_protocol::{Access, Action, Counters, Event, Node, Rank, Thread};
 
@@ -61,9 +62,7 @@ pub fn run(channel: RawFd, store_lock: RawFd) -> Result<()> {
     };
     let kept_open = driver.map(|driver| (driver.sockets, driver.network));
     if let Err(error) = result {
-        agent.send(&Notice::Failed(
-            error.downcast().unwrap_or_else(|error| Problem::Other(format!("{error:#}"))),
-        ));
+        agent.send(&Notice::Failed(problem::from_error(error)));
         while !matches!(agent.wait_for_message(), None | Some(Command::Stop)) {}
     }
     supervisor.kill_descendants();
@@ -121,11 +120,9 @@ impl<'a> Driver<'a> {
             history: protocol.history(),
         });
         let frames = Arc::new(Frames::new(config)?);
-        let folder = Folder::new(
-            LocalDisk::new(setup.store.as_ref(), config.id),
-            config.id,
-            &setup.committed,
-        );
+        let folder = setup.committed.folder_of(config.id);
+        let folder =
+            Folder::new(LocalDisk::new(setup.store.as_ref(), folder), folder, &setup.committed);
         Ok(Self {
             protocol,
             disk: DiskThread::start(folder, frames.clone(), &poller)?,

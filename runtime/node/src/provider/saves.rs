@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use pagemesh_client::{Cargo, GroupId};
-use pagemesh_pfs::{Disk, Disks, LocalDisks, NodeId};
+use pagemesh_pfs::{Disk, Disks, FolderId, LocalDisks};
 use pagemesh_standing::save::{self, FileName, Listing, SaveId};
 use pagemesh_standing::{Provider, Restored, Saved};
 use serde::{Deserialize, Serialize};
@@ -20,7 +20,7 @@ pub struct SaveFile {
 
 impl SaveFile {
     fn path(&self, store: &Path) -> PathBuf {
-        disks(store).open(NodeId(self.folder)).path().join(self.name.to_string())
+        disks(store).open(FolderId(self.folder)).path().join(self.name.to_string())
     }
 }
 
@@ -29,7 +29,7 @@ fn disks(store: &Path) -> LocalDisks {
 }
 
 fn list_folder(store: &Path, folder: usize) -> Result<Vec<SaveFile>> {
-    let mut disk = disks(store).open(NodeId(folder));
+    let mut disk = disks(store).open(FolderId(folder));
     let names = disk.list().with_context(|| {
         format!("cannot look for a save in {:?}. Make it readable, or move it away", disk.path())
     })?;
@@ -96,12 +96,12 @@ pub(super) fn prepare(
     });
     let path = SaveFile { folder, name: FileName { save, is_committed: false } }.path(store);
     let write = || {
-        disks(store).create(NodeId(folder))?;
+        disks(store).create(FolderId(folder))?;
         let file =
             File::options().write(true).create(true).truncate(true).mode(0o600).open(&path)?;
         save::write(BufWriter::new(&file), save, listing, copies)?;
         file.sync_all()?;
-        disks(store).open(NodeId(folder)).sync_names()?;
+        disks(store).open(FolderId(folder)).sync_names()?;
         disks(store).sync()
     };
     write()
@@ -116,7 +116,7 @@ pub fn commit(store: &Path, folder: usize, Saved { id: save, has_given_up }: Sav
     match fs::rename(&prepared, &committed) {
         // The node was away or could not write, and has no part in it.
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(()),
-        renamed => renamed.and_then(|()| disks(store).open(NodeId(folder)).sync_names()),
+        renamed => renamed.and_then(|()| disks(store).open(FolderId(folder)).sync_names()),
     }
     .with_context(|| {
         format!("the save is not marked as whole. Unless another node has marked it, rename {prepared:?} to end in .committed before the next `up`")

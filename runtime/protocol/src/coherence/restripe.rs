@@ -27,6 +27,15 @@ impl Restripe {
         self.files.is_empty()
     }
 
+    /// The last node has nobody to send its pages to. It reads them all the same, since the lost
+    /// node's folder may have the only good copy of one, and is emptied once the job is over.
+    fn leaves_one_node(&self) -> bool {
+        self.reconfiguration.as_ref().is_some_and(|reconfiguration| {
+            matches!(reconfiguration.change, Change::Lost(_))
+                && reconfiguration.after.live_count() == 1
+        })
+    }
+
     fn recipients(&self, sender: NodeId, stripe: usize, layer: Layer) -> Vec<NodeId> {
         self.reconfiguration
             .as_ref()
@@ -65,7 +74,9 @@ impl Coherence {
         if listed.mask.is_empty() {
             restripe.files.pop_front();
             restripe.next_stripe = 0;
-        } else if !restripe.recipients(out.config.id, listed.stripe, layer).is_empty() {
+        } else if restripe.leaves_one_node()
+            || !restripe.recipients(out.config.id, listed.stripe, layer).is_empty()
+        {
             return self.queue(
                 Task::ReadLayer(file, layer, listed),
                 Purpose::Restripe(listed),
@@ -85,11 +96,7 @@ impl Coherence {
         if let Some(position) = (pages.mask - intact.mask).first() {
             let offset =
                 (out.config.striping.first_page(pages.stripe) + position) * out.config.page_bytes;
-            let (node, name) = (out.config.id, name.clone());
-            return Err(match self.restripe.reconfiguration.as_ref().map(|known| known.change) {
-                Some(Change::Returned(_)) => Failure::SourceDamaged { node, name, offset },
-                _ => Failure::FileDamaged { name, offset },
-            });
+            return Err(Failure::SourceDamaged { node: out.config.id, name: name.clone(), offset });
         }
         for node in self.restripe.recipients(out.config.id, pages.stripe, layer) {
             out.note(Note::Restriped, pages.mask);

@@ -49,6 +49,10 @@ impl Parts {
                     catalogue
                         .files
                         .iter()
+                        // Only a file that the job has changed can have shadows.
+                        .filter(|(_, entry)| {
+                            layer == Layer::Committed || entry.version == catalogue.commit
+                        })
                         .map(|(name, entry)| (name.clone(), entry.id, layer))
                         .collect::<Vec<_>>()
                 };

@@ -49,7 +49,7 @@ pub(super) struct Cluster {
     plans: BTreeMap<u64, Plan>,
     /// The last epoch in which the job got anywhere.
     running_epoch: u64,
-    counts: Counts,
+    pub counts: Counts,
 }
 
 fn profile(id: MemberId) -> Profile {
@@ -191,7 +191,11 @@ impl Cluster {
                 return Err("the store is opened under a running node".to_owned());
             }
         }
-        let absent = (0..self.nodes).filter(|place| !work.places.contains(place));
+        let has_failed_disk = |place: usize| {
+            self.record.seats.get(place).is_some_and(|seat| seat.disk_failure.is_some())
+        };
+        let absent = (0..self.nodes)
+            .filter(|&place| !work.places.contains(&place) || has_failed_disk(place));
         let outcome = if work.is_closing {
             StoreOutcome::Closed
         } else {
@@ -207,6 +211,7 @@ impl Cluster {
                 catalogue: self.store.clone(),
                 next_commit: self.store.commit + 1,
                 is_whole: true,
+                disk_failure: None,
             }))
         };
         self.seats[leader].member.iter_mut().next().expect("it leads").on_store_done(work, outcome);

@@ -4,11 +4,15 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use pagemesh_checkpoint::{History, Level, Plan};
-use pagemesh_membership::{Ending, FolderState, Notice, Order, Record, Site};
-use pagemesh_pfs::{Catalogue, NodeId};
+use pagemesh_membership::{DiskTrouble, Ending, FolderState, Notice, Order, Problem, Record, Site};
+use pagemesh_pfs::{Catalogue, FolderId, NodeId};
 
 pub(super) const NOWHERE: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
+
+pub(super) fn full_disk() -> DiskTrouble {
+    DiskTrouble { is_unusable: true, ..DiskTrouble::damage("a disk is full".to_owned()) }
+}
 
 pub(super) struct Process {
     pub committed: Arc<Catalogue>,
@@ -25,6 +29,7 @@ pub(super) struct Process {
 pub(super) struct Host {
     pub process: Option<Process>,
     pub has_folder: bool,
+    pub is_disk_full: bool,
     pub notices: Vec<Notice>,
     pub ending: Option<Ending>,
     pub said: Vec<String>,
@@ -36,6 +41,7 @@ impl Host {
         Self {
             process: None,
             has_folder: true,
+            is_disk_full: false,
             notices: Vec::new(),
             ending: None,
             said: Vec::new(),
@@ -46,6 +52,14 @@ impl Host {
     pub fn end_process(&mut self, ending: Ending) {
         if self.process.take().is_some() {
             self.ending = Some(ending);
+        }
+    }
+
+    /// The process stops working, and waits to be killed.
+    pub fn fail_on_disk(&mut self, trouble: DiskTrouble) {
+        if let Some(process) = &mut self.process {
+            process.is_frozen = true;
+            self.notices.push(Notice::Failed(Problem::Disk(trouble)));
         }
     }
 
@@ -67,19 +81,23 @@ impl Host {
 }
 
 impl Site for Host {
-    fn claim_folder(&mut self, _: NodeId) -> FolderState {
+    fn claim_folder(&mut self, _: FolderId) -> FolderState {
         if self.has_folder { FolderState::Intact } else { FolderState::Blank }
     }
 
-    fn has_folder(&mut self, _: NodeId) -> bool {
+    fn has_folder(&mut self, _: FolderId) -> bool {
         self.has_folder
+    }
+
+    fn probe_disk(&mut self, _: FolderId) -> Result<(), DiskTrouble> {
+        if self.is_disk_full { Err(full_disk()) } else { Ok(()) }
     }
 
     fn check_program(&mut self) -> Result<(), String> {
         Ok(())
     }
 
-    fn start_node(&mut self, _: NodeId, record: &Record, plan: &Plan) -> Result<u32, String> {
+    fn start_node(&mut self, _: NodeId, record: &Record, plan: &Plan) -> Result<u32, Problem> {
         self.has_started_twice |= self.process.is_some() || self.ending.is_some();
         self.has_folder = true;
         self.process = Some(Process {

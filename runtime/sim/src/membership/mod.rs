@@ -11,9 +11,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use fastrand::Rng;
-use pagemesh_membership::{Ending, Request, Settings, Step, TICK, Verdict};
+use pagemesh_membership::{DiskTrouble, Ending, Request, Settings, Step, TICK, Verdict};
 
 use self::cluster::Cluster;
+use self::host::full_disk;
 
 const NODE_TIMEOUT: Duration = Duration::from_secs(3);
 const PARTITION_TIMEOUT: Duration = Duration::from_secs(60);
@@ -37,6 +38,14 @@ pub enum Story {
     SplitForGood,
     /// Hosts die one after another, for as long as a majority is left.
     HostsDie,
+    /// A node's disk damages pages, and the node is restarted. The second time it is given up.
+    DiskDamages,
+    /// A node's disk is full. The others go on, and it rejoins only once it has room.
+    DiskFills,
+    /// All nodes share a disk that is full, and the job ends with none given up.
+    SharedDiskFills,
+    /// Two nodes die at once, and the job's line names both and the checkpoint that they cost.
+    TwoNodesDie,
     AlwaysCrashes,
     Suspended,
     /// Anything, at any moment, and then calm.
@@ -44,7 +53,7 @@ pub enum Story {
 }
 
 impl Story {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 15] = [
         Self::Busy,
         Self::NodeFrozen,
         Self::HostAway,
@@ -53,6 +62,10 @@ impl Story {
         Self::Split,
         Self::SplitForGood,
         Self::HostsDie,
+        Self::DiskDamages,
+        Self::DiskFills,
+        Self::SharedDiskFills,
+        Self::TwoNodesDie,
         Self::AlwaysCrashes,
         Self::Suspended,
         Self::Storm,
@@ -115,6 +128,10 @@ impl Cluster {
         (seat.is_frozen, seat.side) = (is_away && is_frozen, (is_away && !is_frozen).into());
     }
 
+    fn ask_to_rejoin(&mut self) {
+        self.seats[0].member.iter_mut().for_each(|member| member.on_request(Request::Rejoin));
+    }
+
     fn freeze_node(&mut self, place: usize, is_frozen: bool) {
         self.seats[place].host.process.iter_mut().for_each(|process| process.is_frozen = is_frozen);
     }
@@ -124,6 +141,7 @@ fn settings() -> Settings {
     Settings {
         is_cluster: true,
         default_ranks: None,
+        folders: Vec::new(),
         retries: RETRIES,
         node_timeout: NODE_TIMEOUT,
         start_timeout: NODE_TIMEOUT,
@@ -236,6 +254,43 @@ fn tell(story: Story, cluster: &mut Cluster, rng: &mut Rng) -> Result<(), String
                 cluster.pass(NODE_TIMEOUT)?;
             }
         }
+        Story::DiskDamages => {
+            for (rollbacks, lost) in [(1, 0), (2, 1)] {
+                cluster.seats[victim].host.fail_on_disk(DiskTrouble::damage("damage".to_owned()));
+                cluster.until_running(rollbacks, lost)?;
+            }
+        }
+        Story::DiskFills => {
+            cluster.seats[victim].host.is_disk_full = true;
+            cluster.seats[victim].host.fail_on_disk(full_disk());
+            cluster.until_running(1, 1)?;
+            let epoch = cluster.record.epoch;
+            cluster.ask_to_rejoin();
+            cluster.pass(NODE_TIMEOUT)?;
+            require(cluster.record.epoch == epoch, "a node with a full disk to stay out")?;
+            cluster.seats[victim].host.is_disk_full = false;
+            cluster.ask_to_rejoin();
+            cluster.until_running(1, 0)?;
+        }
+        Story::SharedDiskFills => {
+            cluster.seats.iter_mut().for_each(|seat| seat.host.is_disk_full = true);
+            cluster.seats[victim].host.fail_on_disk(full_disk());
+            cluster.end_with(&Verdict::Disk(full_disk()))?;
+            return require(cluster.record.layout.lost.is_empty(), "every node to be kept");
+        }
+        Story::TwoNodesDie => {
+            cluster.until("a checkpoint", |cluster| cluster.counts.memory > 0)?;
+            cluster.pass(NODE_TIMEOUT)?;
+            let victims = [victim, (victim + 1) % nodes];
+            for place in victims {
+                cluster.seats[place].host.end_process(Ending::Killed(9));
+            }
+            cluster.until_running(1, 0)?;
+            let line = &cluster.record.rollback_log[0].description;
+            let is_named = |node| line.contains(&format!("node {node} was killed"));
+            let is_right = victims.into_iter().all(is_named) && line.contains("passed over memory");
+            require(is_right, &format!("both nodes and the checkpoint in {line:?}"))?;
+        }
         Story::Suspended => {
             let request = Request::Signal { number: 15, should_forward: true };
             let members =
@@ -275,6 +330,6 @@ fn storm(cluster: &mut Cluster, rng: &mut Rng) -> Result<(), String> {
     (0..places).for_each(|place| cluster.set_away(place, false, false));
     cluster.loss = 0.0;
     cluster.pass(5 * NODE_TIMEOUT)?;
-    cluster.seats[0].member.iter_mut().for_each(|member| member.on_request(Request::Rejoin));
+    cluster.ask_to_rejoin();
     cluster.until_running(0, 0)
 }

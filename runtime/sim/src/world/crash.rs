@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use pagemesh_pfs::NodeId;
+use pagemesh_pfs::FolderId;
 
 use super::World;
 use crate::Violation;
@@ -34,7 +34,7 @@ impl World {
         for (node, machine) in
             self.machines.iter().enumerate().filter(|&(node, _)| !self.past.gone.contains(&node))
         {
-            shelf.replace(NodeId(node), Some(machine.folder.disk.clone()));
+            shelf.replace(FolderId(node), Some(machine.folder.disk.clone()));
         }
         shelf
     }
@@ -99,7 +99,7 @@ impl World {
             let shelf = world.after_power_cut(rng);
             outcomes[usize::from(world.has_new_file(&shelf)?)] += 1;
             if self.shape.nodes > 1 {
-                world.has_new_file(&shelf.without(NodeId(rng.usize(..self.shape.nodes))))?;
+                world.has_new_file(&shelf.without(FolderId(rng.usize(..self.shape.nodes))))?;
             }
             if !was_cut {
                 break;

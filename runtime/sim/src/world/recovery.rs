@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use pagemesh_checkpoint::{Change, Counts, Level, Plan, Program, node_of_rank};
-use pagemesh_pfs::{Catalogue, Error, Folder, Layout, NodeId, Scrutiny, Store, Striping};
+use pagemesh_pfs::{
+    Catalogue, Error, Folder, FolderId, Layout, NodeId, Scrutiny, Store, Striping, resize_folders,
+};
 use pagemesh_protocol::{Config, Event, Node};
 
 use super::{Tally, World, crash};
@@ -139,7 +141,10 @@ impl World {
             homes,
         };
         disk.skips_syncs = self.shape.bug == Some(Bug::SkipSync);
-        Machine::new(Node::new(config, committed.clone()), Folder::new(disk, node, committed))
+        Machine::new(
+            Node::new(config, committed.clone()),
+            Folder::new(disk, FolderId(node.0), committed),
+        )
     }
 
     pub(super) fn start_from_store(
@@ -155,7 +160,7 @@ impl World {
         self.machines = plan
             .layout()
             .live()
-            .map(|node| self.new_machine(node, shelf.disk(node), &plan.committed))
+            .map(|node| self.new_machine(node, shelf.disk(FolderId(node.0)), &plan.committed))
             .collect();
         self.past.gone.clear();
         self.past.announced[0] = self.past.announced[1];
@@ -349,7 +354,9 @@ impl World {
         if !findings.lost.is_empty() {
             return Err(Violation::BadStore(format!("{findings:?}")));
         }
-        store.restripe(Layout::full(nodes), drop).map_err(bad_store)?;
+        store
+            .restripe(Layout::full(nodes), &resize_folders(&[], nodes), drop)
+            .map_err(bad_store)?;
         if store.catalogue().finished_run == RUN {
             count(Case::AlreadyFinished, true);
             let is_right = shelf.contents().map_err(bad_store)?[crash::FILE]

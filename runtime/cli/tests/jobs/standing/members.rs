@@ -46,3 +46,46 @@ fn a_node_retires_while_another_is_dead() {
     assert_eq!((store.output("rejoin"), store.get("b")), (dead.to_string(), b"kept".to_vec()));
     store.down();
 }
+
+#[test]
+fn a_node_that_retires_hands_over_its_part_of_the_files() {
+    let (store, bytes) = (Standing::up("-n 4"), noise(5, 6 << 20));
+    let sandbox = &store.0;
+    let move_away = |folder: &str| {
+        std::fs::rename(sandbox.path(format!("store/{folder}")), sandbox.path(folder)).unwrap()
+    };
+    let export = || {
+        store.output("fs export data out");
+        std::fs::read(sandbox.path("out")).unwrap()
+    };
+    std::fs::write(sandbox.path("data"), &bytes).unwrap();
+    store.output("fs import data data");
+    store.output("join -n 2");
+    store.output("retire 0");
+
+    // An unfinished job's checkpoint moves too.
+    let job = "mgs --size 50 --permanent-every 10";
+    store.run(&format!("{job} --output /dev/full")).failed(1, "No space");
+    store.output("retire 1");
+    let resumed = store.run(&format!("{job} --resume")).succeeded();
+    assert!(resumed.stderr.contains("resuming") && !resumed.stderr.contains("copying"));
+    ["node-0", "node-1"].into_iter().for_each(move_away);
+    assert!(export() == bytes);
+
+    // The file has both its copies without those folders, also once the store is down.
+    store.down();
+    store.output("run -- true");
+    assert!(!sandbox.path("store/node-0").exists());
+    move_away("node-4");
+    assert!(export() == bytes);
+}
+
+#[test]
+fn a_node_does_not_retire_under_a_job() {
+    let store = Standing::up("-n 3");
+    let script = "\"$PAGEMESH\" retire 0 --dir store";
+    let mut job = store.0.command("run --dir store --ranks 1 -- sh -c");
+    store.0.start(job.arg(script)).wait().failed(1, "node 0 cannot hand its part of them over");
+    assert_eq!(store.node(0)["state"], "running");
+    store.down();
+}

@@ -1,5 +1,7 @@
 //! `pagemesh fs`: the files of a store, while no job runs.
 
+mod sources;
+
 use std::fmt::Write as _;
 use std::fs::File;
 use std::io::Write;
@@ -9,11 +11,14 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 use nix::unistd::{AccessFlags, access};
 use pagemesh_examples::Output;
-use pagemesh_pfs::{Error, Layout, Scrutiny};
+use pagemesh_pfs::{Error, FolderId, Layout, Scrutiny, resize_folders};
 
+use self::sources::Source;
 use crate::console::{print, say};
 use crate::job_folder::{Holder, JobFolder};
-use crate::store::{self, LocalStore, progress, warn_if_single};
+use crate::standing::Remote;
+use crate::standing_files;
+use crate::store::{self, LocalStore, progress, tidy_if_failed, warn_if_single};
 
 #[derive(Args, Debug)]
 pub struct FsCommand {
@@ -31,10 +36,11 @@ pub struct FsCommand {
 
 #[derive(Subcommand, Debug)]
 enum Action {
-    /// Copy a file into the store, in place of any of that name
+    /// Copy a file, or all files under a folder, into the store, in place of any of the same name
     Import {
-        /// A path, or - for standard input
+        /// A file, a folder, or - for standard input
         local: PathBuf,
+        /// The file's name in the store. A folder's files are named NAME/PATH
         name: String,
     },
     /// Copy a file out of the store
@@ -53,7 +59,7 @@ enum Action {
     Rm { name: String },
     /// Verify both copies of every page, and repair one from the other
     Check,
-    /// Stripe the files over another number of nodes
+    /// Stripe the files over another number of nodes, or without -n over the nodes that are up
     Resize,
 }
 
@@ -67,11 +73,11 @@ impl FsCommand {
             Action::Ls { json } => self.list(root, *json),
             Action::Rm { name } => change(root, || {
                 let mut store = self.existing(root)?;
-                check_not_mapped(&store, name)?;
+                check_not_mapped(&store, [name.as_str()])?;
                 Ok(store.remove(name)?)
             }),
             Action::Check => change(root, || self.check(root)),
-            Action::Resize => change(root, || self.resize(root)),
+            Action::Resize => self.resize(root),
         }
     }
 
@@ -87,31 +93,41 @@ impl FsCommand {
     }
 
     fn import(&self, root: &Path, local: &Path, name: &str) -> Result<()> {
-        pagemesh_pfs::check_name(name)?;
-        let cannot_read = || format!("cannot read {local:?}");
-        let source = crate::console::open_input(local).with_context(cannot_read)?;
-        let metadata = source.metadata().with_context(cannot_read)?;
-        ensure!(!metadata.is_dir(), "{local:?} is a folder. Import its files one by one");
-        let length = metadata.is_file().then(|| metadata.len().try_into()).transpose()?;
-
+        let sources = sources::find(local, name, root)?;
         let _claim = JobFolder::claim(Some(root), Holder::Command)?;
         tidy_if_failed(root, || {
-            let mut store = store::open(root, self.nodes.or_else(|| standing_nodes(root)))?;
-            store::check_node_count(
-                &store,
-                root,
-                self.nodes.filter(|_| !store.catalogue().files.is_empty()),
-            )?;
-            let nodes = self.nodes.unwrap_or(store.catalogue().layout.nodes);
-            store::make_writable(&mut store, root, Layout::full(nodes))?;
-            check_not_mapped(&store, name)?;
-            match store.import(name, source, progress("importing", length)) {
-                Err(Error::Stream(error)) => Err(error).with_context(cannot_read)?,
-                result => result?,
+            let mut store = store::open(root, None)?;
+            let folders = if store.catalogue().files.is_empty() {
+                self.wanted_folders(root, &store)
+            } else {
+                store::check_node_count(&store, root, self.nodes)?;
+                store.catalogue().folders()
+            };
+            store::make_writable(&mut store, root, Layout::full(folders.len()), &folders)?;
+            check_not_mapped(&store, sources.iter().map(|source| source.name.as_str()))?;
+            let mut on_progress =
+                progress("importing", sources.iter().map(|source| source.bytes).sum());
+            let mut import = store.begin_import()?;
+            for Source { path, name, .. } in &sources {
+                let cannot_read = || format!("cannot read {path:?}");
+                let source = crate::console::open_input(path).with_context(cannot_read)?;
+                match import.add(name, source, &mut on_progress) {
+                    Err(Error::Stream(error)) => Err(error).with_context(cannot_read)?,
+                    result => result?,
+                }
             }
+            import.commit()?;
             warn_if_single(&store);
             Ok(())
         })
+    }
+
+    /// The folders of the nodes that are up, or else those that the store has, fitted to `-n`.
+    fn wanted_folders(&self, root: &Path, store: &LocalStore) -> Vec<FolderId> {
+        let up = Remote::find(root).ok().flatten();
+        let up = up.map(|(_, overview)| standing_files::folders(&overview));
+        let folders = up.filter(|up| !up.is_empty()).unwrap_or_else(|| store.catalogue().folders());
+        resize_folders(&folders, self.nodes.unwrap_or(folders.len()))
     }
 
     fn export(&self, root: &Path, name: &str, local: &Path) -> Result<()> {
@@ -181,7 +197,8 @@ impl FsCommand {
     fn check(&self, root: &Path) -> Result<()> {
         let mut store = self.existing(root)?;
         store.settle()?;
-        let findings = store::check(&mut store, Scrutiny::EveryFile)?;
+        let files = store.files_to_check(Scrutiny::EveryFile)?;
+        let findings = store::check(&mut store, files)?;
         let lost: usize = findings.lost.iter().map(|&(_, _, pages)| pages).sum();
         print(&format!(
             "files: {}, pages: {}, copies repaired: {}, pages lost: {lost}\n",
@@ -195,25 +212,33 @@ impl FsCommand {
     }
 
     fn resize(&self, root: &Path) -> Result<()> {
-        let nodes = self.nodes.context("give the new number of nodes with -n")?;
-        let mut store = self.existing(root)?;
-        store::restripe(&mut store, Layout::full(nodes))?;
-        warn_if_single(&store);
-        Ok(())
+        if self.nodes.is_none() {
+            let (_, overview) =
+                Remote::find(root)?.context("give the new number of nodes with -n")?;
+            return standing_files::restripe(root, &overview);
+        }
+        change(root, || {
+            let mut store = self.existing(root)?;
+            let folders = self.wanted_folders(root, &store);
+            store::restripe(&mut store, Layout::full(folders.len()), &folders)?;
+            warn_if_single(&store);
+            Ok(())
+        })
     }
 }
 
-fn standing_nodes(root: &Path) -> Option<usize> {
-    crate::standing::Remote::find(root).ok()?.map(|(_, overview)| overview.nodes.len())
-}
-
-fn check_not_mapped(store: &LocalStore, name: &str) -> Result<()> {
+fn check_not_mapped<'a>(
+    store: &LocalStore,
+    names: impl IntoIterator<Item = &'a str>,
+) -> Result<()> {
     let arrays = store::checkpoint(store)?.map_or(Vec::new(), |manifest| manifest.arrays);
-    ensure!(
-        !arrays.iter().any(|array| array.is_file && array.name == name),
-        "an unfinished job's checkpoint has {name:?} mapped. Resume that job, or give it up with \
-         `pagemesh run --discard-checkpoint --dir DIR -- true`"
-    );
+    for name in names {
+        ensure!(
+            !arrays.iter().any(|array| array.is_file && array.name == name),
+            "an unfinished job's checkpoint has {name:?} mapped. Resume that job, or give it up with \
+             `pagemesh run --discard-checkpoint --dir DIR -- true`"
+        );
+    }
     Ok(())
 }
 
@@ -228,18 +253,10 @@ fn change(root: &Path, work: impl FnOnce() -> Result<()>) -> Result<()> {
     tidy_if_failed(root, work)
 }
 
-fn tidy_if_failed(root: &Path, work: impl FnOnce() -> Result<()>) -> Result<()> {
-    work().inspect_err(|_| {
-        if let Ok(mut store) = store::open(root, None) {
-            store::tidy(&mut store, false);
-        }
-    })
-}
-
 fn warn_if_missing(store: &LocalStore) {
-    for node in store.missing_folders() {
+    for folder in store.missing_folders() {
         say(format_args!(
-            "the folder node-{node} is missing or cannot be read. Put it back; if it is the only one, `pagemesh fs check` can rebuild it"
+            "the folder {folder} is missing or cannot be read. Put it back; if it is the only one, `pagemesh fs check` can rebuild it"
         ));
     }
 }

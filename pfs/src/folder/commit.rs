@@ -1,0 +1,146 @@
+//! One folder's part in a commit.
+//!
+//! A commit has three steps, and no node starts one until all have ended the one before.
+//!
+//! 1. [`prepare`](Folder::prepare) makes the new pages, indexes and catalogue durable.
+//! 2. [`commit`](Folder::commit) renames the catalogue. The first node to do so decides the matter.
+//! 3. [`clean`](Folder::clean) frees the old state, to which the loss of no folder can now lead back.
+
+use std::io;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{Area, Folder, versions};
+use crate::disk::{list_names, remove_if_present, unless_lost, write_whole};
+use crate::names::Name;
+use crate::record::{Kind, Writer};
+use crate::{Catalogue, Disk, FileEntry, Result};
+
+/// A commit that adds no file still makes the catalogue a few numbers longer.
+const RESERVE_SLACK_BYTES: usize = 64;
+
+impl<D: Disk> Folder<D> {
+    pub fn prepare(&mut self, next: &Catalogue) -> Result<()> {
+        self.save_repairs()?;
+        self.attempt(|folder| {
+            let catalogue = next.encode(folder.id);
+            if next.uses(folder.id) && next.changed().next().is_some() {
+                next.changed().try_for_each(|entry| folder.prepare_file(entry))?;
+                folder.fill_reserve(catalogue.len())?;
+            } else {
+                // A commit that stores nothing may be the one that frees a full disk.
+                remove_if_present(&mut folder.disk, Name::Reserve)?;
+            }
+            write_whole(&mut folder.disk, &Name::Prepared(next.commit).to_string(), &catalogue)?;
+            folder.disk.sync_names()
+        })
+    }
+
+    fn prepare_file(&mut self, &FileEntry { id, version, .. }: &FileEntry) -> io::Result<()> {
+        let identity = self.identity(id, version);
+        let (file, disk) = self.open(Area::File(id))?;
+        file.sync(disk)?;
+        let index = file.next_index();
+        write_whole(disk, &Name::Index { file: id, version }.to_string(), &index.encode(identity))?;
+        if index.is_complete { Ok(()) } else { self.mark_unchecked(id) }
+    }
+
+    /// Makes the reserve large enough for the successor of a catalogue of this length.
+    fn fill_reserve(&mut self, catalogue_bytes: usize) -> io::Result<()> {
+        let (name, needed) = (Name::Reserve.to_string(), catalogue_bytes + RESERVE_SLACK_BYTES);
+        if unless_lost(self.disk.length(&name))? >= Some(needed) {
+            return Ok(());
+        }
+        // An eighth more spares most later commits this write. Zeros would take no room on a file
+        // system that compresses.
+        let mut reserve = Writer::new(Kind::Reserve);
+        for word in 0..(needed + needed / 8).div_ceil(size_of::<u64>()) {
+            reserve.number(xxh3_64(&word.to_le_bytes()));
+        }
+        self.disk.write(&name, 0, &reserve.finish())
+    }
+
+    /// Brings back a reserve that a commit has used, if the store has a file that could be removed
+    /// and the disk has room.
+    pub(crate) fn restore_reserve(&mut self, catalogue: &Catalogue) {
+        if catalogue.uses(self.id) && !catalogue.files.is_empty() {
+            let length = self.disk.length(&Name::Committed(catalogue.commit).to_string());
+            let _ = length.and_then(|length| self.fill_reserve(length));
+        }
+    }
+
+    /// Doing it twice does no harm.
+    pub fn commit(&mut self, commit: u64) -> Result<()> {
+        self.attempt(|folder| {
+            let committed = Name::Committed(commit).to_string();
+            if folder.disk.length(&committed).is_err() {
+                folder.disk.rename(&Name::Prepared(commit).to_string(), &committed)?;
+            }
+            folder.disk.sync_names()
+        })
+    }
+
+    pub(crate) fn sync_names(&mut self) -> Result<()> {
+        self.attempt(|folder| folder.disk.sync_names())
+    }
+
+    /// `catalogue` must be committed on every node.
+    pub fn clean(&mut self, catalogue: &Catalogue) -> Result<()> {
+        self.switch_to(catalogue)?;
+        let names = self.attempt(|folder| list_names(&mut folder.disk))?;
+        self.remove_leftovers(catalogue, &names)
+    }
+
+    /// Like [`clean`](Self::clean), for a folder that had no leftovers under the `previous` commit.
+    /// It does not list the folder, which takes long in a store of many files.
+    pub(crate) fn clean_after(&mut self, previous: u64, catalogue: &Catalogue) -> Result<()> {
+        let mut names = vec![Name::Committed(previous), Name::Reserve];
+        for (&file, &version) in &self.versions {
+            names.extend([Name::Index { file, version }, Name::Pages(file)]);
+        }
+        names.extend(self.unchecked.iter().copied().map(Name::Unchecked));
+        self.switch_to(catalogue)?;
+        self.remove_leftovers(catalogue, &names)
+    }
+
+    fn switch_to(&mut self, catalogue: &Catalogue) -> Result<()> {
+        self.versions = versions(catalogue);
+        self.in_use.retain(|area, _| {
+            matches!(area, Area::File(id) if self.versions.contains_key(id)) || *area == Area::Swap
+        });
+        for entry in catalogue.changed() {
+            if let Some(file) = self.in_use.get_mut(&Area::File(entry.id)) {
+                file.adopt_shadows();
+                file.is_repaired = false;
+            }
+        }
+        self.put_away(true)
+    }
+
+    /// Like [`clean`](Self::clean), for a commit that changed no file, and so leaves the shadows be.
+    /// `has_shed` says that some of this node's stripes may now be another's.
+    pub(crate) fn supersede(&mut self, catalogue: &Catalogue, has_shed: bool) -> Result<()> {
+        if has_shed {
+            self.versions
+                .clone()
+                .into_keys()
+                .try_for_each(|file| self.has_whole_index(file).map(drop))?;
+            let id = self.id;
+            for (_, file) in
+                self.in_use.iter_mut().filter(|(area, _)| matches!(area, Area::File(_)))
+            {
+                file.keep_only(|stripe| catalogue.copies(stripe).any(|holder| holder == id));
+            }
+            self.save_repairs()?;
+        }
+        self.attempt(|folder| {
+            let mut names = list_names(&mut folder.disk)?;
+            names.retain(|&name| {
+                matches!(name, Name::Committed(commit) | Name::Prepared(commit) if commit < catalogue.commit)
+            });
+            names.into_iter().try_for_each(|name| remove_if_present(&mut folder.disk, name))
+        })?;
+        self.restore_reserve(catalogue);
+        Ok(())
+    }
+}

@@ -1,0 +1,101 @@
+//! Makes the store fit for a job's nodes to write, without the one whose disk fails meanwhile.
+
+use std::path::Path;
+
+use anyhow::Result;
+use pagemesh_membership::DiskTrouble;
+use pagemesh_pfs::{Catalogue, Error, FolderId, Layout, NodeId, Store};
+
+use super::disks::RemoteDisks;
+use crate::console::say;
+use crate::store;
+
+type JointStore<'a> = Store<RemoteDisks<'a>>;
+
+/// The folders that the agents have locked for the leader.
+pub struct Claimed<'a> {
+    pub disks: RemoteDisks<'a>,
+    /// For messages.
+    pub root: &'a Path,
+    /// For a store that does not exist yet.
+    pub nodes: usize,
+}
+
+/// What the store is to be like when the nodes start.
+pub struct Goal {
+    pub layout: Layout,
+    pub drops_checkpoint: bool,
+    /// One for each node of the layout.
+    folders: Vec<FolderId>,
+    failed_folders: Vec<FolderId>,
+}
+
+pub struct Writable {
+    pub catalogue: Catalogue,
+    pub next_commit: u64,
+    /// Whether its files have all their copies.
+    pub is_whole: bool,
+    pub disk_failure: Option<(NodeId, DiskTrouble)>,
+}
+
+impl Goal {
+    pub fn new(layout: Layout, folders: Vec<FolderId>) -> Self {
+        Self { layout, drops_checkpoint: false, folders, failed_folders: Vec::new() }
+    }
+
+    pub fn leave_out_failed(&mut self, node: NodeId) {
+        self.layout.lost.push(node);
+        self.failed_folders.push(self.folders[node.0]);
+    }
+}
+
+impl<'a> Claimed<'a> {
+    /// Changes nothing.
+    pub fn open(&self) -> Result<JointStore<'a>> {
+        store::open_on(self.disks.clone(), self.root, self.nodes)
+    }
+
+    /// Opens the store after an attempt that has failed, and may have made folders.
+    fn reopen(&self) -> Result<JointStore<'a>> {
+        let mut disks = self.disks.clone();
+        disks.find_present();
+        store::open_on(disks, self.root, self.nodes)
+    }
+
+    pub fn make_writable(&self, store: JointStore<'a>, mut goal: Goal) -> Result<Writable> {
+        let outcome = self.attempt(store, &goal).or_else(|error| {
+            let Some((node, trouble)) = self.spare_node(&error, &goal) else { return Err(error) };
+            goal.leave_out_failed(node);
+            let writable = self.attempt(self.reopen()?, &goal).map_err(|_| error)?;
+            say(format_args!(
+                "warning: {}. The job goes on without node {node}; `pagemesh rejoin` brings it back",
+                trouble.cause
+            ));
+            Ok(Writable { disk_failure: Some((node, trouble)), ..writable })
+        });
+        // What was copied before a disk filled up would keep it full.
+        outcome.inspect_err(|_| self.reopen().iter_mut().for_each(store::tidy))
+    }
+
+    fn attempt(&self, mut store: JointStore<'a>, goal: &Goal) -> Result<Writable> {
+        goal.failed_folders.iter().for_each(|&id| store.mark_failed(id));
+        if goal.drops_checkpoint {
+            store.drop_checkpoint()?;
+        }
+        let is_whole =
+            store::make_writable(&mut store, self.root, goal.layout.clone(), &goal.folders)?;
+        let (catalogue, next_commit) = (store.catalogue().clone(), store.draft().commit);
+        Ok(Writable { catalogue, next_commit, is_whole, disk_failure: None })
+    }
+
+    /// The node whose disk has caused `error`, if the disks of all the others still take writes.
+    fn spare_node(&self, error: &anyhow::Error, goal: &Goal) -> Option<(NodeId, DiskTrouble)> {
+        let Error::Disk(error) = error.downcast_ref()? else { return None };
+        let folder_of = |node: NodeId| goal.folders[node.0];
+        let node = goal.layout.live().find(|&node| folder_of(node) == error.folder)?;
+        let mut others = goal.layout.live().filter(|&other| other != node).map(folder_of);
+        let can_cover =
+            goal.layout.live_count() > 1 && others.all(|other| self.disks.passes_probe(other));
+        can_cover.then(|| (node, error.into()))
+    }
+}

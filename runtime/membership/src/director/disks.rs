@@ -1,0 +1,48 @@
+//! What becomes of a node whose disk damages data, is full, or cannot be used.
+//!
+//! A node whose disk has damaged something is restarted. If that happens again, or if the disk
+//! cannot be used, the job goes on without the node until the user asks for it to rejoin.
+
+use std::time::Duration;
+
+use pagemesh_pfs::NodeId;
+
+use super::Director;
+use crate::{DiskTrouble, Verdict};
+
+impl Director<'_> {
+    /// Call it once for each process that has stopped with such trouble.
+    pub(super) fn on_disk_trouble(&mut self, node: NodeId, trouble: &DiskTrouble) {
+        let is_alone = self.record.layout.live_count() == 1;
+        let seat = &mut self.record.seats[node.0];
+        let is_repeated = std::mem::replace(&mut seat.has_had_disk_trouble, true);
+        if trouble.is_unusable || is_repeated && !is_alone {
+            seat.disk_failure = Some(trouble.clone());
+            self.record.disk_probes += 1;
+        }
+    }
+
+    /// Whether the node's disk took a write at the latest probe. `None` until its agent has said.
+    pub(super) fn has_passed_probe(&self, node: NodeId) -> Option<bool> {
+        let report = self.report_at(self.record.agent_of(node).id.place)?;
+        (report.disk_probes == self.record.disk_probes).then_some(!report.has_failed_probe)
+    }
+
+    /// Whether the other nodes are known to be able to take over from those whose disks have
+    /// failed. Ends the job if they are not: when all nodes share a disk that is full, giving one
+    /// node up would cost the files their second copy, and gain nothing.
+    pub(super) fn can_cover_failed_disks(&mut self) -> bool {
+        let failure_of = |node: NodeId| self.record.seats[node.0].disk_failure.clone();
+        let Some(failure) = self.record.layout.live().find_map(failure_of) else { return true };
+        let others = self.record.layout.live().filter(|&node| {
+            failure_of(node).is_none() && self.is_present(self.record.agent_of(node).id.place)
+        });
+        let probes: Option<Vec<_>> = others.map(|node| self.has_passed_probe(node)).collect();
+        let Some(probes) = probes else { return false };
+        let can_cover = !probes.is_empty() && !probes.contains(&false);
+        if !can_cover {
+            self.conclude(Verdict::Disk(failure), Duration::ZERO);
+        }
+        can_cover
+    }
+}
