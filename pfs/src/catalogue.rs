@@ -1,11 +1,12 @@
 //! The list of a store's files. Every node keeps a copy.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
 
 use crate::record::{Kind, Reader, Unreadable, Writer};
-use crate::{Error, FolderId, Layout, NodeId, PageMask, Pages, Result, Striping};
+use crate::{
+    Error, FileEntry, FileId, FileTable, FolderId, Layout, NodeId, PageMask, Pages, Result,
+    Striping,
+};
 
 const MAX_NAME_BYTES: usize = 255;
 /// Every commit rewrites the catalogue.
@@ -15,17 +16,6 @@ const MAX_FILE_PAGES: usize = 1 << 30;
 /// No store gets this far, and counting on from here cannot overflow.
 const MAX_COUNT: u64 = 1 << 62;
 const MAX_LINEAGE: usize = 256;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct FileId(pub u64);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct FileEntry {
-    pub id: FileId,
-    pub bytes: usize,
-    /// The commit that last changed the file.
-    pub version: u64,
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Catalogue {
@@ -40,7 +30,7 @@ pub struct Catalogue {
     pub striping: Striping,
     next_id: u64,
     /// Includes the files that hold an unfinished job's arrays.
-    pub files: BTreeMap<String, FileEntry>,
+    pub files: FileTable,
     /// What an unfinished job needs to go on from this commit; empty if there is no such job.
     pub checkpoint: Vec<u8>,
     /// The last run whose end was committed.
@@ -82,7 +72,7 @@ pub fn check_name(name: &str) -> Result<()> {
 
 impl Catalogue {
     pub fn empty(store: [u8; 16], nodes: usize, page_bytes: usize, striping: Striping) -> Self {
-        let (layout, files) = (Layout::full(nodes), BTreeMap::new());
+        let (layout, files) = (Layout::full(nodes), FileTable::default());
         Self {
             store,
             commit: 0,
@@ -153,7 +143,7 @@ impl Catalogue {
         self.lineage.insert(0, (self.commit, author));
     }
 
-    pub fn users_files(&self) -> impl Iterator<Item = (&String, &FileEntry)> {
+    pub fn users_files(&self) -> impl Iterator<Item = (&str, &FileEntry)> {
         self.files.iter().filter(|(name, _)| !name.starts_with(ARRAY_MARK))
     }
 
@@ -163,17 +153,17 @@ impl Catalogue {
     }
 
     pub fn create_for_array(&mut self, array: &str, bytes: usize) -> FileEntry {
-        self.insert(Self::array_file(array), bytes)
+        self.insert(&Self::array_file(array), bytes)
     }
 
     pub fn drop_checkpoint(&mut self) {
         self.checkpoint.clear();
-        self.files.retain(|name, _| !name.starts_with(ARRAY_MARK));
+        self.files.retain(|name| !name.starts_with(ARRAY_MARK));
     }
 
     pub fn get(&self, name: &str) -> Result<FileEntry> {
         check_name(name)?;
-        self.files.get(name).copied().ok_or_else(|| Error::NoSuchFile(name.to_owned()))
+        self.files.get(name).ok_or_else(|| Error::NoSuchFile(name.to_owned()))
     }
 
     /// Adds a file of zeros, in place of any that has this name.
@@ -182,14 +172,14 @@ impl Catalogue {
         self.check_size(bytes)?;
         if self.files.len() >= MAX_FILES
             && self.users_files().count() >= MAX_FILES
-            && !self.files.contains_key(name)
+            && self.files.get(name).is_none()
         {
             return Err(Error::TooManyFiles(MAX_FILES));
         }
-        Ok(self.insert(name.to_owned(), bytes))
+        Ok(self.insert(name, bytes))
     }
 
-    pub(crate) fn insert(&mut self, name: String, bytes: usize) -> FileEntry {
+    pub(crate) fn insert(&mut self, name: &str, bytes: usize) -> FileEntry {
         let entry = FileEntry { id: FileId(self.next_id), bytes, version: self.commit };
         self.next_id += 1;
         self.files.insert(name, entry);
@@ -202,8 +192,8 @@ impl Catalogue {
     }
 
     pub fn mark_changed(&mut self, name: &str) {
-        if let Some(entry) = self.files.get_mut(name) {
-            entry.version = self.commit;
+        if let Some(entry) = self.files.get(name) {
+            self.files.insert(name, FileEntry { version: self.commit, ..entry });
         }
     }
 
@@ -234,7 +224,7 @@ impl Catalogue {
             .size(self.striping.stripe_pages())
             .number(self.next_id)
             .size(self.files.len());
-        for (name, entry) in &self.files {
+        for (name, entry) in self.files.iter() {
             writer.number(entry.id.0).size(entry.bytes).number(entry.version).blob(name.as_bytes());
         }
         writer.number(self.finished_run).blob(&self.checkpoint).size(self.lineage.len());
@@ -258,7 +248,7 @@ impl Catalogue {
             let striping = Striping::new(
                 reader.size().filter(|pages| (1..=PageMask::CAPACITY).contains(pages))?,
             );
-            let (next_id, mut files) = (reader.number()?, Vec::new());
+            let (next_id, mut files) = (reader.number()?, FileTable::default());
             for _ in 0..reader.size()? {
                 let entry = FileEntry {
                     id: FileId(reader.number()?),
@@ -266,7 +256,7 @@ impl Catalogue {
                     version: reader.number()?,
                 };
                 let is_sound = entry.id.0 < next_id && (entry.bytes as u64) < MAX_COUNT;
-                files.push((reader.text().filter(|_| is_sound)?, entry));
+                files.push(str::from_utf8(reader.blob()?).ok().filter(|_| is_sound)?, entry)?;
             }
             if commit.max(next_id) >= MAX_COUNT {
                 return None;
@@ -289,8 +279,7 @@ impl Catalogue {
                     page_bytes,
                     striping,
                     next_id,
-                    // Building the map from sorted entries is several times faster than inserting.
-                    files: files.into_iter().collect(),
+                    files,
                     checkpoint,
                     finished_run,
                     lineage,

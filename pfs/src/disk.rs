@@ -29,6 +29,10 @@ pub trait Disks {
     type Disk: Disk;
     fn present(&mut self) -> io::Result<Vec<FolderId>>;
     fn open(&mut self, folder: FolderId) -> Self::Disk;
+    /// Does `work` on each of these folders, at the same time if that can be done.
+    fn map_folders<T: Send>(&mut self, ids: &[FolderId], work: fn(&mut Self::Disk) -> T) -> Vec<T> {
+        ids.iter().map(|&id| work(&mut self.open(id))).collect()
+    }
     fn create(&mut self, folder: FolderId) -> io::Result<()>;
     /// Makes the folders themselves durable.
     fn sync(&mut self) -> io::Result<()>;

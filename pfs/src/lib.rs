@@ -10,6 +10,7 @@ mod catalogue;
 pub mod collision;
 mod disk;
 mod error;
+mod file_table;
 mod folder;
 mod index;
 mod local_disk;
@@ -23,11 +24,10 @@ mod store;
 mod task;
 
 pub use cargo::Cargo;
-pub use catalogue::{
-    Catalogue, FileEntry, FileId, MAX_FILES, check_name, describe_file, resize_folders,
-};
+pub use catalogue::{Catalogue, MAX_FILES, check_name, describe_file, resize_folders};
 pub use disk::{Disk, Disks};
 pub use error::{DiskError, Error, Result};
+pub use file_table::{FileEntry, FileId, FileTable};
 pub use folder::{Area, Folder};
 pub use local_disk::{LocalDisk, LocalDisks};
 pub use names::FolderId;

@@ -4,13 +4,16 @@ use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
+use std::thread;
 
 use crate::disk::list_names;
 use crate::names::Name;
 use crate::{Disk, Disks, FolderId};
 
 const MAX_OPEN_FILES: usize = 8;
+const MAX_THREADS: usize = 8;
 
 struct Handle {
     file: File,
@@ -152,6 +155,24 @@ impl Disks for LocalDisks {
 
     fn open(&mut self, folder: FolderId) -> LocalDisk {
         LocalDisk::new(&self.root, folder)
+    }
+
+    fn map_folders<T: Send>(&mut self, ids: &[FolderId], work: fn(&mut LocalDisk) -> T) -> Vec<T> {
+        let root = &self.root;
+        let run = |ids: &[FolderId]| -> Vec<T> {
+            ids.iter().map(|&id| work(&mut LocalDisk::new(root, id))).collect()
+        };
+        thread::scope(|scope| {
+            let shares = ids.chunks(ids.len().div_ceil(MAX_THREADS).max(1));
+            let spawn = |ids| (ids, thread::Builder::new().spawn_scoped(scope, move || run(ids)));
+            let threads: Vec<_> = shares.map(spawn).collect();
+            let results = threads.into_iter().flat_map(|(ids, thread)| match thread {
+                Ok(thread) => thread.join().unwrap_or_else(|panic| resume_unwind(panic)),
+                // The user may be at the limit on processes.
+                Err(_) => run(ids),
+            });
+            results.collect()
+        })
     }
 
     fn create(&mut self, folder: FolderId) -> io::Result<()> {

@@ -10,7 +10,7 @@ use std::io;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Area, Folder, versions};
+use super::{Area, Folder, Versions};
 use crate::disk::{list_names, remove_if_present, unless_lost, write_whole};
 use crate::names::Name;
 use crate::record::{Kind, Writer};
@@ -86,27 +86,27 @@ impl<D: Disk> Folder<D> {
 
     /// `catalogue` must be committed on every node.
     pub fn clean(&mut self, catalogue: &Catalogue) -> Result<()> {
-        self.switch_to(catalogue)?;
+        self.switch_to(catalogue, Versions::of(catalogue))?;
         let names = self.attempt(|folder| list_names(&mut folder.disk))?;
         self.remove_leftovers(catalogue, &names)
     }
 
-    /// Like [`clean`](Self::clean), for a folder that had no leftovers under the `previous` commit.
-    /// It does not list the folder, which takes long in a store of many files.
-    pub(crate) fn clean_after(&mut self, previous: u64, catalogue: &Catalogue) -> Result<()> {
-        let mut names = vec![Name::Committed(previous), Name::Reserve];
-        for (&file, &version) in &self.versions {
-            names.extend([Name::Index { file, version }, Name::Pages(file)]);
-        }
-        names.extend(self.unchecked.iter().copied().map(Name::Unchecked));
-        self.switch_to(catalogue)?;
-        self.remove_leftovers(catalogue, &names)
+    /// Like [`clean`](Self::clean), for a folder whose only leftovers are among `superseded`. It
+    /// does not list the folder, which takes long in a store of many files.
+    pub(crate) fn clean_listed(
+        &mut self,
+        catalogue: &Catalogue,
+        versions: Versions,
+        superseded: &[Name],
+    ) -> Result<()> {
+        self.switch_to(catalogue, versions)?;
+        self.remove_leftovers(catalogue, superseded)
     }
 
-    fn switch_to(&mut self, catalogue: &Catalogue) -> Result<()> {
-        self.versions = versions(catalogue);
+    fn switch_to(&mut self, catalogue: &Catalogue, versions: Versions) -> Result<()> {
+        self.versions = versions;
         self.in_use.retain(|area, _| {
-            matches!(area, Area::File(id) if self.versions.contains_key(id)) || *area == Area::Swap
+            matches!(area, Area::File(id) if self.versions.has(*id)) || *area == Area::Swap
         });
         for entry in catalogue.changed() {
             if let Some(file) = self.in_use.get_mut(&Area::File(entry.id)) {
@@ -123,8 +123,8 @@ impl<D: Disk> Folder<D> {
         if has_shed {
             self.versions
                 .clone()
-                .into_keys()
-                .try_for_each(|file| self.has_whole_index(file).map(drop))?;
+                .iter()
+                .try_for_each(|(file, _)| self.has_whole_index(file).map(drop))?;
             let id = self.id;
             for (_, file) in
                 self.in_use.iter_mut().filter(|(area, _)| matches!(area, Area::File(_)))

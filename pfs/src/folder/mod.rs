@@ -2,6 +2,7 @@
 
 mod commit;
 mod upkeep;
+mod versions;
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,6 +11,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::versions::Versions;
 use crate::disk::read_whole;
 use crate::index::{Identity, Index};
 use crate::names::Name;
@@ -31,28 +33,32 @@ pub struct Folder<D> {
     id: FolderId,
     store: [u8; 16],
     page_bytes: usize,
-    /// The version of each committed file.
-    versions: BTreeMap<FileId, u64>,
+    versions: Versions,
     in_use: BTreeMap<Area, PageFile>,
     /// The files that are known to have the marker [`Name::Unchecked`].
     unchecked: BTreeSet<FileId>,
     spare_buffer: Vec<u8>,
 }
 
-fn versions(catalogue: &Catalogue) -> BTreeMap<FileId, u64> {
-    catalogue.files.values().map(|entry| (entry.id, entry.version)).collect()
-}
-
 impl<D: Disk> Folder<D> {
     /// `catalogue` is the store's last commit. Nothing is read until it is needed.
     pub fn new(disk: D, id: FolderId, catalogue: &Catalogue) -> Self {
+        Self::with_versions(disk, id, catalogue, Versions::of(catalogue))
+    }
+
+    pub(crate) fn with_versions(
+        disk: D,
+        id: FolderId,
+        catalogue: &Catalogue,
+        versions: Versions,
+    ) -> Self {
         let Catalogue { store, page_bytes, .. } = *catalogue;
         Self {
             disk,
             id,
             store,
             page_bytes,
-            versions: versions(catalogue),
+            versions,
             in_use: BTreeMap::new(),
             unchecked: BTreeSet::new(),
             spare_buffer: Vec::new(),
@@ -73,7 +79,7 @@ impl<D: Disk> Folder<D> {
             Area::Recovery => (Name::Recovery, FileId(0)),
             Area::File(id) => (Name::Pages(id), id),
         };
-        let identity = self.versions.get(&id).map(|&version| self.identity(id, version));
+        let identity = self.versions.get(id).map(|version| self.identity(id, version));
         let file = match self.in_use.entry(area) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => {
@@ -166,14 +172,12 @@ impl<D: Disk> Folder<D> {
 
     /// Makes the shadows part of the memory checkpoint, which has the files of `draft` alone.
     pub(crate) fn seal(&mut self, draft: &Catalogue) {
-        let wanted = versions(draft);
+        let wanted = Versions::of(draft);
         let mut unwanted = Vec::new();
         for (area, file) in &mut self.in_use {
             if let Area::File(id) = *area {
                 file.seal();
-                unwanted.extend(
-                    (!wanted.contains_key(&id) && !self.versions.contains_key(&id)).then_some(id),
-                );
+                unwanted.extend((!wanted.has(id) && !self.versions.has(id)).then_some(id));
             }
         }
         unwanted.into_iter().for_each(|id| self.abandon(id));
@@ -191,7 +195,7 @@ impl<D: Disk> Folder<D> {
 
     /// For a node that started blank, and has been sent all its pages.
     pub(crate) fn mark_all_whole(&mut self) -> Result<()> {
-        self.versions.clone().into_keys().try_for_each(|file| self.mark_whole(file))
+        self.versions.clone().iter().try_for_each(|(file, _)| self.mark_whole(file))
     }
 
     /// Whether this node knows where all its pages of the file are. It does not read them.

@@ -12,7 +12,7 @@ impl<D: Disk> Folder<D> {
     /// Marks a committed file for the next command to look at. A file that no commit has needs no
     /// marker, since it is removed as a whole.
     pub(super) fn mark_unchecked(&mut self, file: FileId) -> io::Result<()> {
-        if self.versions.contains_key(&file) && !self.unchecked.contains(&file) {
+        if self.versions.has(file) && !self.unchecked.contains(&file) {
             self.disk.write(&Name::Unchecked(file).to_string(), 0, &[])?;
             self.unchecked.insert(file);
         }
@@ -22,7 +22,7 @@ impl<D: Disk> Folder<D> {
     /// Takes note of the markers among `names`, which are the folder's files.
     pub(crate) fn note_markers(&mut self, names: &[Name]) {
         self.unchecked.extend(names.iter().filter_map(|&name| match name {
-            Name::Unchecked(file) if self.versions.contains_key(&file) => Some(file),
+            Name::Unchecked(file) if self.versions.has(file) => Some(file),
             _ => None,
         }));
     }
@@ -35,7 +35,7 @@ impl<D: Disk> Folder<D> {
     pub(crate) fn save_repairs(&mut self) -> Result<()> {
         self.attempt(|folder| {
             let repaired = folder.in_use.iter().filter_map(|(&area, file)| match area {
-                Area::File(id) if file.is_repaired => Some((id, *folder.versions.get(&id)?)),
+                Area::File(id) if file.is_repaired => Some((id, folder.versions.get(id)?)),
                 _ => None,
             });
             for (id, version) in repaired.collect::<Vec<_>>() {
@@ -84,14 +84,14 @@ impl<D: Disk> Folder<D> {
     /// Removes those of `names` that `catalogue` does not need.
     pub(crate) fn remove_leftovers(&mut self, catalogue: &Catalogue, names: &[Name]) -> Result<()> {
         let is_used = catalogue.uses(self.id);
-        self.unchecked.retain(|file| is_used && self.versions.contains_key(file));
+        self.unchecked.retain(|file| is_used && self.versions.has(*file));
         self.attempt(|Self { versions, in_use, disk, .. }| {
             let is_leftover = |name: &Name| match *name {
                 _ if !is_used => true,
                 Name::Committed(commit) => commit != catalogue.commit,
                 Name::Reserve => catalogue.files.is_empty(),
-                Name::Pages(file) | Name::Unchecked(file) => !versions.contains_key(&file),
-                Name::Index { file, version } => versions.get(&file) != Some(&version),
+                Name::Pages(file) | Name::Unchecked(file) => !versions.has(file),
+                Name::Index { file, version } => versions.get(file) != Some(version),
                 Name::Swap => !in_use.contains_key(&Area::Swap),
                 Name::Recovery | Name::Prepared(_) | Name::Draft => true,
             };
@@ -118,7 +118,7 @@ impl<D: Disk> Folder<D> {
     /// Removes this folder's copy of a committed file, which then counts as lost here.
     pub(crate) fn remove_copy(&mut self, file: FileId) -> Result<()> {
         self.in_use.remove(&Area::File(file));
-        let index = self.versions.get(&file).map(|&version| Name::Index { file, version });
+        let index = self.versions.get(file).map(|version| Name::Index { file, version });
         let mut names = index.into_iter().chain([Name::Pages(file)]);
         self.attempt(|folder| names.try_for_each(|name| remove_if_present(&mut folder.disk, name)))
     }

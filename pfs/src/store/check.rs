@@ -4,8 +4,8 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use super::Store;
+use super::inventory::Parts;
 use crate::collision::hash;
-use crate::names::Name;
 use crate::{Area, Cargo, Catalogue, Disks, FileEntry, FileId, FolderId, PageMask, Pages, Result};
 
 /// So many of the largest files are checked at every opening, and as many others, chosen anew each
@@ -36,19 +36,19 @@ impl<S: Disks> Store<S> {
         let mut lacking = BTreeSet::new();
         if scrutiny == Scrutiny::MissingFiles {
             let sample = self.spot_checks();
-            for id in self.folders.keys().copied().collect::<Vec<_>>() {
-                let files = self.catalogue.files.values();
-                let suspects =
-                    files.filter(|file| sample.contains(&file.id) || self.may_lack(id, **file));
-                for file in suspects.map(|file| file.id).collect::<Vec<_>>() {
-                    lacking.extend((!self.folder(id).is_complete(file)?).then_some(file));
-                }
+            let suspects = self.catalogue.files.values().flat_map(|&file| {
+                let (is_sampled, may_lack) = (sample.contains(&file.id), self.may_lack(file));
+                let folders = self.folders.keys().filter(move |&&id| is_sampled || may_lack(id));
+                folders.map(move |&id| (id, file.id))
+            });
+            for (id, file) in suspects.collect::<Vec<_>>() {
+                lacking.extend((!self.folder(id).is_complete(file)?).then_some(file));
             }
         }
         let files = self.catalogue.files.iter();
         Ok(files
             .filter(|(_, entry)| scrutiny == Scrutiny::EveryFile || lacking.contains(&entry.id))
-            .map(|(name, &entry)| (name.clone(), entry))
+            .map(|(name, &entry)| (name.to_owned(), entry))
             .collect())
     }
 
@@ -63,19 +63,20 @@ impl<S: Disks> Store<S> {
     }
 
     /// Whether the names in a folder suggest that it has lost its part of the file.
-    fn may_lack(&self, id: FolderId, entry: FileEntry) -> bool {
-        let has = |names: &Vec<Name>, name| names.binary_search(&name).is_ok();
-        let FileEntry { id: file, version, .. } = entry;
-        let Some(names) = self.listings.get(&id) else { return true };
-        let holds_a_stripe = || {
-            let mut stripes = self.catalogue.stripes(entry);
-            stripes.any(|pages| self.catalogue.copies(pages.stripe).any(|holder| holder == id))
-        };
-        // No folder has pages of a file of zeros.
-        let is_stored = || self.listings.values().any(|names| has(names, Name::Pages(file)));
-        self.folders[&id].is_unchecked(file)
-            || !has(names, Name::Index { file, version })
-            || !has(names, Name::Pages(file)) && holds_a_stripe() && is_stored()
+    fn may_lack(&self, entry: FileEntry) -> impl Fn(FolderId) -> bool {
+        let parts = self.inventory.parts_of(entry);
+        move |id| {
+            let holds_a_stripe = || {
+                let mut stripes = self.catalogue.stripes(entry);
+                stripes.any(|pages| self.catalogue.copies(pages.stripe).any(|holder| holder == id))
+            };
+            // No folder has pages of a file of zeros.
+            let is_stored = || self.folders.keys().any(|&other| parts(other).has_pages);
+            let Parts { has_index, has_pages } = parts(id);
+            self.folders[&id].is_unchecked(entry.id)
+                || !has_index
+                || !has_pages && holds_a_stripe() && is_stored()
+        }
     }
 
     pub fn check(

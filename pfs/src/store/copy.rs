@@ -47,7 +47,7 @@ impl<S: Disks> Import<'_, S> {
                 break;
             }
         }
-        next.files.insert(name.to_owned(), entry);
+        next.files.insert(name, entry);
         Ok(())
     }
 
@@ -114,10 +114,10 @@ impl<S: Disks> Store<S> {
         let mut next = self.draft();
         next.place_on(layout, folders);
         let mut buffer = vec![0; next.stripe_bytes()];
-        for (name, old) in self.catalogue.files.clone() {
-            let new = next.insert(name.clone(), old.bytes);
+        for (name, &old) in self.catalogue.files.clone().iter() {
+            let new = next.insert(name, old.bytes);
             for pages in next.stripes(old) {
-                self.read_stripe(&name, old, pages, &mut buffer)?;
+                self.read_stripe(name, old, pages, &mut buffer)?;
                 self.write_stripe(&next, new, pages, &mut buffer)?;
                 on_progress(buffer.len().min(old.bytes - pages.stripe * buffer.len()));
             }

@@ -2,16 +2,19 @@
 
 mod check;
 mod copy;
+mod inventory;
 mod survey;
 
 use std::collections::BTreeMap;
 
 pub use self::check::{Findings, Scrutiny};
 pub use self::copy::Import;
+use self::inventory::Inventory;
 pub use self::survey::Glance;
 use self::survey::{Survey, decide};
+use crate::folder::Versions;
 use crate::names::Name;
-use crate::{Catalogue, Disks, Error, Folder, FolderId, Result};
+use crate::{Catalogue, Disks, Error, FileEntry, Folder, FolderId, Result};
 
 pub struct Store<S: Disks> {
     disks: S,
@@ -21,9 +24,7 @@ pub struct Store<S: Disks> {
     /// The folders whose disks have failed. They are read when the other copy is bad, and never
     /// written.
     failed_folders: BTreeMap<FolderId, Folder<S::Disk>>,
-    /// What each folder had when the store was opened, sorted. Listing a folder is most of the cost
-    /// of a small command on a store of many files, so it is done once.
-    listings: BTreeMap<FolderId, Vec<Name>>,
+    inventory: Inventory,
     /// Signs the commits made through this handle.
     author: u64,
     /// The highest commit that any folder has had a part in.
@@ -35,13 +36,23 @@ pub struct Store<S: Disks> {
     is_tidy: bool,
 }
 
+/// The names that a folder may have for the `old` commit, and need not have for the next.
+fn superseded(old: &Catalogue, next: &Versions) -> Vec<Name> {
+    let changed = old.files.values().filter(|file| next.get(file.id) != Some(file.version));
+    let of_files = changed.flat_map(|&FileEntry { id: file, version, .. }| {
+        [Name::Index { file, version }, Name::Pages(file), Name::Unchecked(file)]
+    });
+    of_files.chain([Name::Committed(old.commit), Name::Reserve]).collect()
+}
+
 impl<S: Disks> Store<S> {
     /// Finds the last commit, and changes nothing. If there is none, the store is `blank`.
     pub fn open(mut disks: S, blank: Catalogue) -> Result<Self> {
         let (mut surveys, mut unreadable) = (BTreeMap::new(), None);
         // A dead disk is no worse than a missing folder, until something must be written to it.
-        for id in disks.present().map_err(Error::Listing)? {
-            match Survey::take(&mut disks.open(id)) {
+        let present = disks.present().map_err(Error::Listing)?;
+        for (&id, survey) in present.iter().zip(disks.map_folders(&present, Survey::take)) {
+            match survey {
                 Ok(survey) => drop(surveys.insert(id, survey)),
                 Err(error) => unreadable = Some(Error::on_disk(id, error)),
             }
@@ -57,20 +68,21 @@ impl<S: Disks> Store<S> {
         let has_committed =
             |id| surveys.get(&id).and_then(Survey::commit) == Some(catalogue.commit);
         let is_settled = catalogue.live_folders().all(has_committed);
-        let (mut folders, mut listings) = (BTreeMap::new(), BTreeMap::new());
-        for (id, Survey { mut names, .. }) in surveys {
-            let mut folder = Folder::new(disks.open(id), id, &catalogue);
-            folder.note_markers(&names);
-            names.sort_unstable();
+        let versions = Versions::of(&catalogue);
+        let (mut folders, mut inventory) = (BTreeMap::new(), Inventory::new(versions.clone()));
+        for (id, Survey { names, .. }) in surveys {
+            inventory.add(id, names);
+            let mut folder =
+                Folder::with_versions(disks.open(id), id, &catalogue, versions.clone());
+            folder.note_markers(inventory.others(id));
             folders.insert(id, folder);
-            listings.insert(id, names);
         }
         Ok(Self {
             disks,
             catalogue,
             folders,
             failed_folders: BTreeMap::new(),
-            listings,
+            inventory,
             author,
             highest,
             is_settled,
@@ -136,12 +148,12 @@ impl<S: Disks> Store<S> {
     }
 
     fn tidy(&mut self) -> Result<()> {
-        let Self { catalogue, folders, listings, .. } = self;
+        let Self { catalogue, folders, inventory, .. } = self;
         let mut used: Vec<_> = folders.iter_mut().filter(|(id, _)| catalogue.uses(**id)).collect();
         // A killed job may have left its commit visible but not yet durable.
         used.iter_mut().try_for_each(|(_, folder)| folder.sync_names())?;
         for (id, folder) in used {
-            folder.remove_leftovers(catalogue, listings.get(id).map_or(&[], Vec::as_slice))?;
+            folder.remove_leftovers(catalogue, inventory.others(*id))?;
         }
         self.finish_tidying()
     }
@@ -152,7 +164,7 @@ impl<S: Disks> Store<S> {
         for (id, mut folder) in self.folders.extract_if(.., |&id, _| !self.catalogue.uses(id)) {
             // The store does not depend on this folder, whose disk may have failed.
             let _ = folder.clean(&self.catalogue);
-            self.listings.remove(&id);
+            self.inventory.forget(id);
             // A lower number is that of a lost or retired node, whose folder is the user's to remove.
             if Some(id) > last {
                 self.disks.remove(id);
@@ -179,9 +191,11 @@ impl<S: Disks> Store<S> {
             self.folders.iter_mut().filter(|(id, _)| takes_part(**id)).collect();
         folders.iter_mut().try_for_each(|(_, folder)| folder.prepare(&next))?;
         folders.iter_mut().try_for_each(|(_, folder)| folder.commit(next.commit))?;
+        let versions = Versions::of(&next);
+        let superseded = superseded(&self.catalogue, &versions);
         for (_, folder) in folders {
             if has_no_leftovers {
-                folder.clean_after(self.catalogue.commit, &next)?;
+                folder.clean_listed(&next, versions.clone(), &superseded)?;
             } else {
                 folder.clean(&next)?;
             }

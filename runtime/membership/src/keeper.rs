@@ -273,7 +273,7 @@ impl Keeper {
                 self.report.activity = *activity;
             }
             Notice::Listening { epoch, address, history } if epoch == self.report.epoch => {
-                (progress.address, progress.history) = (Some(address), Some(history));
+                (progress.address, progress.history) = (Some(address), history);
             }
             Notice::Listening { .. } => {}
             Notice::HasSafePoints => self.report.has_safe_points = true,

@@ -11,11 +11,11 @@ use crate::Activity;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Notice {
-    /// The node can begin `epoch`. A new process has no history that matters.
+    /// The node can begin `epoch`. A new process has no history.
     Listening {
         epoch: u64,
         address: SocketAddr,
-        history: History,
+        history: Option<History>,
     },
     /// With each heartbeat, for as long as this peer has not answered the node's call.
     Calling {

@@ -162,7 +162,7 @@ impl Arrays {
         is_new: bool,
     ) {
         let key = name.in_catalogue();
-        let FileEntry { id, bytes, .. } = draft.files[&key];
+        let FileEntry { id, bytes, .. } = draft.files.get(&key).expect("the draft has its file");
         if is_writable {
             draft.mark_changed(&key);
         }

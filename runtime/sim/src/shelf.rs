@@ -41,7 +41,8 @@ impl Shelf {
     /// Reads every file, from a copy, so that no repair is made.
     pub fn contents(&self) -> Result<Contents> {
         let mut store = self.copy().open_store()?;
-        let names: Vec<_> = store.catalogue().users_files().map(|(name, _)| name.clone()).collect();
+        let names: Vec<_> =
+            store.catalogue().users_files().map(|(name, _)| name.to_owned()).collect();
         let read = |name: String| {
             let mut bytes = Vec::new();
             store.export(&name, &mut bytes, drop).map(|_| (name, bytes))

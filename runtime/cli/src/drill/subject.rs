@@ -119,7 +119,7 @@ impl Subject {
         let mut outcome = Outcome::new();
         let mut store = crate::store::open(&run.store(), None)?;
         for name in
-            store.catalogue().users_files().map(|(name, _)| name.clone()).collect::<Vec<_>>()
+            store.catalogue().users_files().map(|(name, _)| name.to_owned()).collect::<Vec<_>>()
         {
             let mut hasher = Xxh3Default::new();
             store.export(&name, &mut hasher, drop)?;

@@ -206,8 +206,7 @@ fn foreign_swapped_missing_and_newer_folders_are_refused() {
     rename("two", "store/node-2");
     assert!(sandbox.export("data") == data);
 
-    (0..3)
-        .for_each(|node| alter(&sandbox.node_files(node, ".committed")[0], |bytes| bytes[8] += 1));
+    (0..3).for_each(|node| alter(&sandbox.node_files(node, ".committed")[0], |bytes| bytes[8] = 3));
     refused("a newer pagemesh wrote");
 }
 

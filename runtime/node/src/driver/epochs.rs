@@ -91,7 +91,7 @@ impl Driver<'_> {
         if let Phase::Halting(epoch) = self.phase
             && self.disk.is_idle()
         {
-            let (setup, history) = (&self.setup, self.protocol.history());
+            let (setup, history) = (&self.setup, Some(self.protocol.history()));
             let nodes = setup.committed.layout.nodes;
             self.network =
                 Network::listen(&setup.network, epoch, setup.config.id, nodes, &self.poller)?;

@@ -117,7 +117,7 @@ impl<'a> Driver<'a> {
         agent.send(&Notice::Listening {
             epoch: setup.epoch,
             address: network.address()?,
-            history: protocol.history(),
+            history: None,
         });
         let frames = Arc::new(Frames::new(config)?);
         let folder = setup.committed.folder_of(config.id);

@@ -53,7 +53,7 @@ impl Parts {
                         .filter(|(_, entry)| {
                             layer == Layer::Committed || entry.version == catalogue.commit
                         })
-                        .map(|(name, entry)| (name.clone(), entry.id, layer))
+                        .map(|(name, entry)| (name.to_owned(), entry.id, layer))
                         .collect::<Vec<_>>()
                 };
                 let mut files = layer(&self.draft, Layer::Sealed);

@@ -72,7 +72,11 @@ impl Host {
         if let Some(epoch) = process.halt.take() {
             (process.serving, process.is_ready, process.wish) = (None, false, None);
             let history = History::at(process.committed.clone(), process.committed.commit + 1);
-            self.notices.push(Notice::Listening { epoch, address: NOWHERE, history });
+            self.notices.push(Notice::Listening {
+                epoch,
+                address: NOWHERE,
+                history: Some(history),
+            });
         }
         if process.is_told_to_stop {
             self.end_process(Ending::Exited(0));
