@@ -37,7 +37,8 @@ use crate::status::{REJOIN_FILE, Status};
 /// The launcher's care of the agents that it has started.
 pub trait Crew {
     fn on_record(&mut self, record: &Record);
-    fn on_child_ended(&mut self, pid: u32, ending: Ending, record: &Record);
+    /// Returns whether the child was an agent, and not an orphan such as a killed agent's node.
+    fn on_child_ended(&mut self, pid: u32, ending: Ending, record: &Record) -> bool;
     /// The user has asked for lost nodes to rejoin.
     fn on_rejoin(&mut self, record: &Record, absent: &[usize]);
     /// The job is over.
@@ -286,8 +287,9 @@ impl<'a> Agent<'a> {
                 (self.host.pid, self.host.channel) = (None, None);
                 supervisor.kill_descendants();
                 self.member.on_node_ended(ending);
-            } else if let Role::Launcher(crew) = &mut self.role {
-                crew.on_child_ended(pid, ending, self.member.record());
+            } else if let Role::Launcher(crew) = &mut self.role
+                && crew.on_child_ended(pid, ending, self.member.record())
+            {
                 self.hearsay = self.hearsay.take().or(verdict_from_exit(ending));
             }
         }

@@ -172,15 +172,16 @@ impl Crew for Agents<'_> {
     }
 
     /// One that never got in is not tried again until the user asks.
-    fn on_child_ended(&mut self, pid: u32, ending: Ending, record: &Record) {
-        if let Some(&Child { id, .. }) = self.take_ended(pid)
-            && crate::agent::verdict_from_exit(ending).is_none()
+    fn on_child_ended(&mut self, pid: u32, ending: Ending, record: &Record) -> bool {
+        let Some(&Child { id, .. }) = self.take_ended(pid) else { return false };
+        if crate::agent::verdict_from_exit(ending).is_none()
             && record.has_member(id)
             && record.charter.is_some()
             && record.verdict.is_none()
         {
             self.replace(id.place);
         }
+        true
     }
 
     fn on_rejoin(&mut self, record: &Record, absent: &[usize]) {
