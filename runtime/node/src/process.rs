@@ -1,9 +1,11 @@
 //! Starting child processes and leaving none behind, for launchers, agents and nodes alike.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
@@ -33,14 +35,14 @@ impl Supervisor {
         // SAFETY: no handler is installed. If SIGCHLD were ignored, exit codes would be lost.
         unsafe { signal::signal(SIGCHLD, SigHandler::SigDfl) }?;
         let mut handled = SigSet::from_iter([SIGCHLD, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2]);
-        // SAFETY: neither call installs a handler, as this program never had one for SIGHUP.
+        // SAFETY: the call only reads the disposition, into a value that is valid as zeros.
         let hangup = unsafe {
-            let hangup = signal::signal(SIGHUP, SigHandler::SigIgn)?;
-            signal::signal(SIGHUP, hangup)?;
-            hangup
+            let mut action: libc::sigaction = std::mem::zeroed();
+            Errno::result(libc::sigaction(libc::SIGHUP, std::ptr::null(), &raw mut action))?;
+            action.sa_sigaction
         };
         // A blocked signal is queued even if it is ignored, which would defeat `nohup`.
-        if !matches!(hangup, SigHandler::SigIgn) {
+        if hangup != libc::SIG_IGN {
             handled.add(SIGHUP);
         }
         handled.thread_block()?;
@@ -64,12 +66,12 @@ impl Supervisor {
         on_orphaned: Signal,
     ) -> io::Result<u32> {
         let descriptors: Vec<_> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
-        // SAFETY: between fork and exec the closure makes only system calls, on descriptors that the
-        // caller keeps open until this returns.
+        // SAFETY: between fork and exec the closure makes only system calls. It uses the
+        // descriptors as plain numbers, since `command` keeps it after their borrow has ended.
         unsafe {
             command.pre_exec(move || {
                 for &descriptor in &descriptors {
-                    fcntl(BorrowedFd::borrow_raw(descriptor), FcntlArg::F_SETFD(FdFlag::empty()))?;
+                    Errno::result(libc::fcntl(descriptor, libc::F_SETFD, 0))?;
                 }
                 Ok(prctl::set_pdeathsig(on_orphaned)?)
             });
@@ -169,21 +171,56 @@ fn children() -> impl Iterator<Item = u32> {
         .filter(|&pid| is_child(pid))
 }
 
-/// Closes all descriptors but the standard three. Call it before the process opens anything.
-#[allow(unsafe_code)]
-pub fn close_inherited() {
-    // SAFETY: nothing in this process owns what it has inherited.
-    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
+/// The descriptors that this process was started with, and that nobody has taken yet.
+static INHERITED: Mutex<BTreeMap<RawFd, OwnedFd>> = Mutex::new(BTreeMap::new());
+
+fn inherited() -> MutexGuard<'static, BTreeMap<RawFd, OwnedFd>> {
+    INHERITED.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Takes over a descriptor that [`Supervisor::spawn_own`] left open. Call it once for each, before the
-/// process opens anything.
+/// Takes ownership of every open descriptor but the standard three, for [`inherit`] and
+/// [`close_inherited`]. The descriptors stay open, and children still inherit them.
+///
+/// # Safety
+/// Nothing in this process may own a descriptor yet, so call it once, at the start of `main`.
 #[allow(unsafe_code)]
-pub fn inherit(descriptor: RawFd) -> io::Result<OwnedFd> {
-    // SAFETY: `fcntl` on a number that is no descriptor merely fails.
-    if descriptor <= 2 || unsafe { libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) } < 0 {
-        return Err(Errno::EBADF.into());
+pub unsafe fn record_inherited() {
+    let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten();
+    let numbers: Vec<RawFd> =
+        entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect();
+    for number in numbers.into_iter().filter(|&number| number > libc::STDERR_FILENO) {
+        // The listing's own descriptor is closed by now. One with FD_CLOEXEC cannot have been
+        // inherited, and belongs to a preloaded library.
+        // SAFETY: the call touches no memory, and merely fails on a number that is no descriptor.
+        if unsafe { libc::fcntl(number, libc::F_GETFD) } == 0 {
+            // SAFETY: the descriptor is open, and by this function's contract has no owner.
+            inherited().insert(number, unsafe { OwnedFd::from_raw_fd(number) });
+        }
     }
-    // SAFETY: it is open, and was inherited, so nothing in this process owns it.
-    Ok(unsafe { OwnedFd::from_raw_fd(descriptor) })
+}
+
+/// Closes the descriptors that [`record_inherited`] has found and [`inherit`] has not given out.
+pub fn close_inherited() {
+    inherited().clear();
+}
+
+/// Takes over a descriptor that [`Supervisor::spawn_own`] left open. Fails if this process was not
+/// started with it, or if it has been taken before.
+pub fn inherit(descriptor: RawFd) -> io::Result<OwnedFd> {
+    let descriptor = inherited().remove(&descriptor).ok_or(Errno::EBADF)?;
+    fcntl(&descriptor, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC))?;
+    Ok(descriptor)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_descriptor_that_has_an_owner_is_neither_given_out_nor_closed() {
+        let (reader, writer) = nix::unistd::pipe().unwrap();
+        assert!(inherit(reader.as_raw_fd()).map(std::mem::forget).is_err());
+        close_inherited();
+        assert_eq!(nix::unistd::write(&writer, b"open"), Ok(4));
+    }
 }
