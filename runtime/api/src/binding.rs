@@ -105,6 +105,11 @@ pub fn share_with_child(job: Job) -> Result<()> {
     job.session.share_with_child()
 }
 
+/// Makes a process that a rank has started, and the children that it forks, die with the node.
+pub fn die_with_node() -> Result<()> {
+    crate::session::die_with_node()
+}
+
 /// Says that the process is about to end by its own will, without running `exit`.
 pub fn take_leave(job: Job) -> Result<()> {
     job.session.tell(Operation::Leaving)

@@ -38,6 +38,7 @@ pub mod binding;
 mod checkpoint;
 mod collective;
 mod error;
+mod fork;
 pub mod io;
 mod job;
 mod lock;

@@ -37,10 +37,10 @@ impl Job {
     }
 }
 
-/// If so, the node can tell when waiting is a deadlock. The folder has a link for each thread, one
-/// of which is the library's own, and two more.
+/// Whether this process has one thread, so that the node can tell when waiting is a deadlock. The
+/// folder has a link for each thread, and two more.
 fn is_only_thread() -> bool {
-    std::fs::metadata("/proc/self/task").is_ok_and(|folder| folder.nlink() == 4)
+    std::fs::metadata("/proc/self/task").is_ok_and(|folder| folder.nlink() == 3)
 }
 
 impl LockGuard {

@@ -5,18 +5,8 @@ use std::sync::OnceLock;
 use nix::libc;
 use nix::sys::signal::{self, SaFlags, SigAction, SigHandler, SigSet, SigmaskHow, Signal};
 use nix::unistd::{Pid, getpid};
-use pagemesh_link::{Answer, Socket};
 
 use crate::{Error, ErrorKind, Result};
-
-/// Without its node a rank would wait for ever at its next fault. The kernel kills the node's own
-/// children; this also covers a program behind a wrapper script.
-pub(crate) fn die_with_node(mut socket: Socket) -> Result<()> {
-    spawn_unsignalled(move || {
-        while socket.receive::<Answer>().is_ok() {}
-        let _ = signal::kill(getpid(), Signal::SIGKILL);
-    })
-}
 
 pub(crate) fn spawn_unsignalled(work: impl FnOnce() + Send + 'static) -> Result<()> {
     // The new thread inherits the mask, and so takes none of the program's signals.
@@ -26,7 +16,7 @@ pub(crate) fn spawn_unsignalled(work: impl FnOnce() + Send + 'static) -> Result<
     thread.map(drop).map_err(|error| {
         Error::new(
             ErrorKind::Unsupported,
-            format!("cannot start a thread ({error}). Raise `ulimit -u`"),
+            format!("cannot start a thread ({error}). Check the limits on threads and on address space, `ulimit -u` and `ulimit -v`"),
         )
     })
 }

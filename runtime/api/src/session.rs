@@ -8,14 +8,15 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use nix::errno::Errno;
 use nix::unistd::{Pid, getpid, gettid};
 use pagemesh_link::{
-    Answer, Board, Effect, JobInfo, Operation, Request, Socket, Space, VERSION, environment,
+    Answer, Board, Effect, JobInfo, Operation, Request, Socket, Space, VERSION,
+    VERSION_WITHOUT_MAPPING_CHANGES, environment,
 };
 use parking_lot::Mutex;
 
-use crate::process::die_with_node;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, fork};
 
 /// A signal may go to another thread, and so not end a wait by itself.
 const INTERRUPT_CHECK_MILLISECONDS: u16 = 50;
@@ -28,7 +29,7 @@ thread_local! {
 pub(crate) struct Session {
     pub rank: usize,
     pub info: JobInfo,
-    pub space: Space,
+    pub space: &'static Space,
     /// The arrays and files that this process has opened and not freed. A second handle on one
     /// would alias the first.
     pub open_arrays: Mutex<HashSet<String>>,
@@ -42,6 +43,8 @@ pub(crate) struct Session {
     /// The node may yet carry out the call that was given up.
     has_given_up: AtomicBool,
     memory: OwnedFd,
+    /// Whether the node knows the reports of unmapped and remapped pages.
+    reports_changes: bool,
     process: Pid,
     socket_name: String,
     /// A call has a socket to itself, so its answer wakes its thread and no other.
@@ -65,7 +68,7 @@ fn disconnected(error: io::Error) -> Error {
         return given_up();
     }
     if error.raw_os_error() == Some(nix::libc::EMFILE) {
-        let message = "too many files are open: each thread that waits in a call needs a socket. Raise `ulimit -n`, or use fewer threads";
+        let message = "too many files are open: a rank needs a few, and a socket for each thread that waits in a call. Raise `ulimit -n`, or use fewer threads";
         return Error::new(ErrorKind::Unsupported, message);
     }
     // The node has probably died, and this process is about to be killed. The job says why.
@@ -129,33 +132,59 @@ pub(crate) fn abort(message: &str) -> Result<()> {
     ask_as_outsider(Operation::Abort(last_words(message)), None, (&socket_name, rank))
 }
 
+fn cannot_tie(errno: Errno) -> Error {
+    Error::new(
+        ErrorKind::Unsupported,
+        format!("cannot make this process end with its node: {errno}"),
+    )
+}
+
+/// For a descendant of a rank that runs a new program, and does not join the job.
+pub(crate) fn die_with_node() -> Result<()> {
+    let (socket_name, _) = from_environment()?;
+    fork::tie_children_to(&socket_name).and_then(|node| node.connect_lifeline()).map_err(cannot_tie)
+}
+
 impl Session {
     pub fn join() -> Result<Self> {
         let (socket_name, rank) = from_environment()?;
         let request = |operation| Request { rank, thread: thread_id(), operation };
+        let ask = |socket: &mut Socket, operation, file: Option<BorrowedFd>| {
+            socket
+                .send(&request(operation), file)
+                .and_then(|()| socket.receive::<Answer>())
+                .map_err(disconnected)
+        };
 
-        let mut socket = Socket::connect(&socket_name).map_err(disconnected)?;
-        socket
-            .send(&request(Operation::Join { version: VERSION, pid: std::process::id() }), None)
-            .map_err(disconnected)?;
-        let (info, memory) = match socket.receive().map_err(disconnected)? {
+        let mut lifeline = Socket::connect(&socket_name).map_err(disconnected)?;
+        let join = |version| Operation::Join { version, pid: std::process::id() };
+        let mut welcome = ask(&mut lifeline, join(VERSION), None)?;
+        // A node refuses a version that is newer than its own.
+        let reports_changes = !matches!(welcome, (Answer::Refused(_), _));
+        if !reports_changes {
+            welcome = ask(&mut lifeline, join(VERSION_WITHOUT_MAPPING_CHANGES), None)?;
+        }
+        let (info, memory) = match welcome {
             (Answer::Welcome(info), Some(memory)) => (info, memory),
             (other, _) => return Err(unexpected(other)),
         };
-        let space = Space::map(memory.as_fd(), info.space_address, info.space_bytes)
+        let addresses = info.space_address..info.space_address + info.space_bytes;
+        let space = Space::new(memory.as_fd(), addresses, reports_changes)
             .map_err(|obstacle| Error::new(ErrorKind::Unsupported, obstacle))?;
-        socket
-            .send(&request(Operation::Attach), Some(space.uffd().as_fd()))
-            .map_err(disconnected)?;
-        match socket.receive().map_err(disconnected)? {
+        match ask(&mut lifeline, Operation::Attach, Some(space.uffd().as_fd()))? {
             (Answer::Done, _) => {}
             (other, _) => return Err(unexpected(other)),
         }
-        socket.send(&request(Operation::Board), None).map_err(disconnected)?;
+        // An answer on a second socket proves that the node's last send on the lifeline is over.
+        // The kernel signals a message after it has queued it, and that signal would kill the rank.
+        let mut socket = Socket::connect(&socket_name).map_err(disconnected)?;
         // A rank without the board only makes the others take the longer way.
-        let board = socket.receive::<Answer>().map_err(disconnected)?.1;
+        let board = ask(&mut socket, Operation::Board, None)?.1;
         let board = board.and_then(|file| Board::map(file.as_fd(), rank, info.ranks).ok());
-        die_with_node(socket)?;
+        // Without its node, a rank behind a wrapper would wait for ever at its next fault.
+        lifeline.into_lifeline().map_err(cannot_tie)?;
+        fork::tie_children_to(&socket_name).map_err(cannot_tie)?;
+        let space = fork::keep_space(space);
         Ok(Self {
             rank,
             info,
@@ -167,9 +196,10 @@ impl Session {
             is_interrupted: OnceLock::new(),
             has_given_up: AtomicBool::new(false),
             memory,
+            reports_changes,
             process: getpid(),
             socket_name,
-            idle_sockets: Mutex::default(),
+            idle_sockets: Mutex::new(vec![socket]),
             board: Mutex::new(board),
         })
     }
@@ -177,14 +207,15 @@ impl Session {
     /// Maps the shared space again in a forked child. It takes no lock, which a thread that the
     /// child lacks may hold.
     pub fn share_with_child(&self) -> Result<()> {
-        let space = Space::map(self.memory.as_fd(), self.info.space_address, self.info.space_bytes)
+        let map = || Space::new(self.memory.as_fd(), self.space.addresses(), self.reports_changes);
+        let space = fork::replace_placeholder(map)
             .map_err(|obstacle| Error::new(ErrorKind::Unsupported, obstacle))?;
         ask_as_outsider(
             Operation::AttachChild,
             Some(space.uffd().as_fd()),
             (&self.socket_name, self.rank),
         )?;
-        std::mem::forget(space);
+        fork::keep_space(space);
         Ok(())
     }
 

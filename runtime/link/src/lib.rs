@@ -8,6 +8,9 @@ compile_error!("pagemesh needs 64-bit Linux");
 
 mod board;
 pub mod codec;
+mod diagnosis;
+mod lifeline;
+mod memory_file;
 mod message;
 mod obstacle;
 mod socket;
@@ -15,11 +18,13 @@ mod space;
 mod uffd;
 
 pub use board::Board;
+pub use lifeline::NodeAddress;
+pub use memory_file::{create_memory, has_hole};
 pub use message::{
     Answer, Effect, JobInfo, Level, MAX_EXCHANGE_BYTES, MAX_RANKS, Operation, Request, VERSION,
-    environment,
+    VERSION_WITHOUT_MAPPING_CHANGES, environment,
 };
 pub use obstacle::Obstacle;
 pub use socket::{Listener, Socket};
-pub use space::{Space, create_memory, page_bytes, probe};
-pub use uffd::{Fault, Uffd};
+pub use space::{Space, page_bytes, probe};
+pub use uffd::{Fault, MappingChange, Uffd};

@@ -5,7 +5,11 @@ use serde_bytes::ByteBuf;
 
 /// Programs link the library statically, so they meet nodes of later releases. A node must go on
 /// serving every version that has been released: add variants at the end, and change none.
-pub const VERSION: u32 = 5;
+pub const VERSION: u32 = 6;
+
+/// Has the same messages as version 6, but its node would take a userfaultfd's report of a
+/// [`MappingChange`](crate::MappingChange) for a page fault.
+pub const VERSION_WITHOUT_MAPPING_CHANGES: u32 = 5;
 
 pub const MAX_RANKS: usize = 4096;
 
@@ -35,7 +39,8 @@ pub struct Request {
 pub enum Operation {
     /// Answered by `Welcome`, which brings the node's memory as a file descriptor.
     Join { version: u32, pid: u32 },
-    /// Brings the rank's userfaultfd. Answered by `Done`.
+    /// Brings the rank's userfaultfd. Answered by `Done`. The socket becomes the rank's lifeline:
+    /// closing it, or sending anything that the rank has not asked for, kills the rank.
     Attach,
     /// Answered by `Exchanged`, `Array`, `Checkpointed`, `Refused` or `NotFound`.
     Collective { label: String, effect: Effect, payload: ByteBuf },

@@ -31,16 +31,41 @@ pub enum Obstacle {
     AddressSpaceLimit { bytes: usize, errno: Errno },
 
     #[error(
-        "the job's address range at {0:#x} is already in use in this process. Call \
-         pagemesh::init() before making large mappings, and do not run under a sanitiser"
+        "the job's address range at {address:#x} is already in use in this process, by the mapping \
+         from {mapping}. Join the job before making large mappings, and do without tools that \
+         reserve most of the address space"
     )]
-    AddressInUse(usize),
+    AddressInUse { address: usize, mapping: String },
+
+    #[error(
+        "this program is built with ThreadSanitizer, which reserves the addresses where the job's \
+         arrays go. Build it without -fsanitize=thread; -fsanitize=address works"
+    )]
+    ThreadSanitizer,
+
+    #[error(
+        "this program runs under valgrind, which does not support the userfaultfd system call. \
+         Run it without valgrind, and build it with -fsanitize=address to check its use of memory"
+    )]
+    Valgrind,
+
+    #[error(
+        "after mlockall(MCL_FUTURE), the job's address space counts as locked memory, and exceeds \
+         `ulimit -l`. Use mlock on the private memory that needs it, or run `ulimit -l unlimited`"
+    )]
+    LockedMemoryLimit,
 
     #[error(
         "no more files can be opened ({0}). Raise the limit with `ulimit -n`, or close other \
          programs"
     )]
     FileLimit(Errno),
+
+    #[error(
+        "{0} failed (ENOMEM): the kernel is out of memory, or this process has as many mappings \
+         as vm.max_map_count allows. Free some of either"
+    )]
+    KernelMemory(&'static str),
 
     #[error(
         "{call} failed ({errno}). If a container or sandbox filters system calls, allow this one"
@@ -52,6 +77,7 @@ impl Obstacle {
     pub(crate) fn of(call: &'static str) -> impl Fn(Errno) -> Self {
         move |errno| match errno {
             Errno::EMFILE | Errno::ENFILE => Self::FileLimit(errno),
+            Errno::ENOMEM => Self::KernelMemory(call),
             _ => Self::Call { call, errno },
         }
     }

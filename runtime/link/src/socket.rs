@@ -33,10 +33,15 @@ fn uninterrupted<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<T> 
     }
 }
 
-#[allow(unsafe_code)]
-fn own(descriptor: RawFd) -> OwnedFd {
-    // SAFETY: both callers pass a descriptor that the kernel has just made for them.
-    unsafe { OwnedFd::from_raw_fd(descriptor) }
+pub(crate) fn connect(address: &UnixAddr) -> nix::Result<OwnedFd> {
+    let descriptor = open(SockFlag::empty())?;
+    uninterrupted(|| socket::connect(descriptor.as_raw_fd(), address))?;
+    Ok(descriptor)
+}
+
+pub(crate) fn is_same_user(connection: &OwnedFd) -> nix::Result<bool> {
+    let peer = socket::getsockopt(connection, sockopt::PeerCredentials)?;
+    Ok(peer.uid() == nix::unistd::geteuid().as_raw())
 }
 
 pub struct Listener(OwnedFd);
@@ -51,10 +56,14 @@ impl Listener {
     }
 
     /// `None` if nobody was waiting, or if it was another user.
+    #[allow(unsafe_code)]
     pub fn accept(&self) -> io::Result<Option<Socket>> {
         match socket::accept4(self.0.as_raw_fd(), SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK)
         {
-            Ok(descriptor) => Ok(Socket::of_same_user(own(descriptor)).ok()),
+            Ok(descriptor) => {
+                // SAFETY: the kernel has just made this descriptor, so nothing else owns it.
+                Ok(Socket::of_same_user(unsafe { OwnedFd::from_raw_fd(descriptor) }).ok())
+            }
             Err(Errno::EAGAIN | Errno::ECONNABORTED | Errno::EINTR) => Ok(None),
             Err(errno) => Err(errno.into()),
         }
@@ -76,16 +85,16 @@ pub struct Socket {
 
 impl Socket {
     pub fn connect(name: &str) -> io::Result<Self> {
-        let descriptor = open(SockFlag::empty())?;
-        let address = UnixAddr::new_abstract(name.as_bytes())?;
-        uninterrupted(|| socket::connect(descriptor.as_raw_fd(), &address))?;
-        Self::of_same_user(descriptor)
+        Self::of_same_user(connect(&UnixAddr::new_abstract(name.as_bytes())?)?)
+    }
+
+    /// From now on, the kernel kills this process when the other end closes, or sends a message.
+    pub fn into_lifeline(self) -> nix::Result<()> {
+        crate::lifeline::make_lifeline(self.descriptor)
     }
 
     fn of_same_user(descriptor: OwnedFd) -> io::Result<Self> {
-        if socket::getsockopt(&descriptor, sockopt::PeerCredentials)?.uid()
-            != nix::unistd::geteuid().as_raw()
-        {
+        if !is_same_user(&descriptor)? {
             return Err(io::Error::new(
                 io::ErrorKind::PermissionDenied,
                 "it belongs to another user",
@@ -113,6 +122,7 @@ impl Socket {
     }
 
     /// Fails with `UnexpectedEof` once the other end has closed.
+    #[allow(unsafe_code)]
     pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<(T, Option<OwnedFd>)> {
         let mut control = nix::cmsg_space!(RawFd);
         let socket = self.descriptor.as_raw_fd();
@@ -124,11 +134,15 @@ impl Socket {
                 Some(&mut control),
                 MsgFlags::MSG_CMSG_CLOEXEC,
             )?;
-            let files = message.cmsgs()?.flat_map(|control| match control {
-                ControlMessageOwned::ScmRights(descriptors) => descriptors,
-                _ => Vec::new(),
-            });
-            Ok((message.bytes, files.map(own).last()))
+            // There is room for the one descriptor, so it is cut off only if it cannot be opened.
+            let files =
+                message.cmsgs().map_err(|_| Errno::EMFILE)?.flat_map(|control| match control {
+                    ControlMessageOwned::ScmRights(descriptors) => descriptors,
+                    _ => Vec::new(),
+                });
+            // SAFETY: the kernel has just made these descriptors, so nothing else owns them.
+            let files = files.map(|file| unsafe { OwnedFd::from_raw_fd(file) });
+            Ok((message.bytes, files.last()))
         })?;
         if length == 0 {
             return Err(io::ErrorKind::UnexpectedEof.into());

@@ -3,32 +3,22 @@
 #![allow(unsafe_code)]
 
 use std::ffi::c_void;
-use std::fs::File;
 use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::ptr::NonNull;
 
 use nix::errno::Errno;
-use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::mman::{self, MapFlags, MmapAdvise, ProtFlags};
 use nix::unistd::{SysconfVar, sysconf};
 
-use crate::{Obstacle, Uffd};
+use crate::{Obstacle, Uffd, create_memory, diagnosis};
 
 pub fn page_bytes() -> usize {
     let bytes =
         sysconf(SysconfVar::PAGE_SIZE).ok().flatten().and_then(|bytes| bytes.try_into().ok());
     bytes.expect("Linux always reports its page size")
-}
-
-/// A node's memory: a sparse file as long as the address space.
-pub fn create_memory(bytes: usize) -> Result<File, Obstacle> {
-    let memory =
-        memfd_create("pagemesh", MFdFlags::MFD_CLOEXEC).map_err(Obstacle::of("memfd_create"))?;
-    let length = bytes.try_into().unwrap_or(i64::MAX);
-    nix::unistd::ftruncate(&memory, length).map_err(Obstacle::of("ftruncate"))?;
-    Ok(memory.into())
 }
 
 struct Mapping {
@@ -56,32 +46,54 @@ pub struct Space {
 }
 
 impl Space {
+    /// The userfaultfd reports page faults alone.
     pub fn map(memory: BorrowedFd, address: usize, bytes: usize) -> Result<Self, Obstacle> {
-        let (uffd, catches_kernel_faults) = Uffd::create()?;
+        Self::new(memory, address..address + bytes, false)
+    }
+
+    /// With `reports_changes`, the userfaultfd also reports each
+    /// [`MappingChange`](crate::MappingChange), and the thread that made it waits until that is read.
+    pub fn new(
+        memory: BorrowedFd,
+        addresses: Range<usize>,
+        reports_changes: bool,
+    ) -> Result<Self, Obstacle> {
+        let (uffd, catches_kernel_faults) = Uffd::create(reports_changes)?;
+        let (address, bytes) = (NonZeroUsize::new(addresses.start), addresses.len());
         let length = NonZeroUsize::new(bytes).ok_or(Obstacle::of("mmap")(Errno::EINVAL))?;
-        let protection = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         let flags = MapFlags::MAP_SHARED | MapFlags::MAP_NORESERVE | MapFlags::MAP_FIXED_NOREPLACE;
+        // After mlockall(MCL_FUTURE), the kernel would fill all of an accessible mapping at once.
+        // It does not fill a shared mapping that is made accessible afterwards.
         // SAFETY: with MAP_FIXED_NOREPLACE the call fails rather than replace a mapping.
-        let start =
-            unsafe { mman::mmap(NonZeroUsize::new(address), length, protection, flags, memory, 0) };
-        let start = start.map_err(|errno| match errno {
-            Errno::EEXIST => Obstacle::AddressInUse(address),
-            _ => Obstacle::AddressSpaceLimit { bytes, errno },
-        })?;
+        let start = unsafe { mman::mmap(address, length, ProtFlags::PROT_NONE, flags, memory, 0) }
+            .map_err(|errno| diagnosis::of_mmap(&addresses, errno))?;
         let mapping = Mapping { start, bytes };
-        // A forked child would read absent pages as zeros, and a core dump would fetch them all.
-        for advice in [MmapAdvise::MADV_DONTFORK, MmapAdvise::MADV_DONTDUMP] {
-            // SAFETY: neither advice changes the mapping's contents.
-            unsafe { mman::madvise(start, bytes, advice) }.map_err(Obstacle::of("madvise"))?;
+        // A tool that intercepts the call may put the mapping elsewhere.
+        if Some(start.addr()) != address {
+            drop(mapping);
+            return Err(diagnosis::of_mmap(&addresses, Errno::EEXIST));
         }
-        uffd.register(address..address + bytes).map_err(|_| {
-            Obstacle::MissingFeature("catch minor and write faults on shared memory")
-        })?;
+        // SAFETY: the mapping is new and unused, and none of these calls changes its contents.
+        unsafe {
+            mman::mprotect(start, bytes, ProtFlags::PROT_READ | ProtFlags::PROT_WRITE)
+                .map_err(Obstacle::of("mprotect"))?;
+            // A forked child would read absent pages as zeros, and a core dump would fetch them all.
+            for advice in [MmapAdvise::MADV_DONTFORK, MmapAdvise::MADV_DONTDUMP] {
+                mman::madvise(start, bytes, advice).map_err(Obstacle::of("madvise"))?;
+            }
+        }
+        let feature = "catch minor and write faults on shared memory";
+        uffd.register(addresses).map_err(diagnosis::of_request("UFFDIO_REGISTER", feature))?;
         Ok(Self { mapping, uffd, catches_kernel_faults })
     }
 
     pub fn start(&self) -> NonNull<u8> {
         self.mapping.start.cast()
+    }
+
+    pub fn addresses(&self) -> Range<usize> {
+        let start = self.mapping.start.addr().get();
+        start..start + self.mapping.bytes
     }
 
     /// Whether the node has all of a few pages. `false` if they are many, or if it cannot be told.
@@ -100,6 +112,13 @@ impl Space {
     }
 }
 
+impl Drop for Space {
+    fn drop(&mut self) {
+        // Unmapping a registered range would wait until a node has read the report of it.
+        let _ = self.uffd.unregister(self.addresses());
+    }
+}
+
 /// Tries all that a job needs of the kernel. Returns whether system calls may be given shared
 /// memory directly.
 pub fn probe(address: usize, bytes: usize) -> Result<bool, Obstacle> {
@@ -107,9 +126,9 @@ pub fn probe(address: usize, bytes: usize) -> Result<bool, Obstacle> {
     let space = Space::map(memory.as_fd(), address, bytes)?;
     let errno = |error: std::io::Error| Errno::from_raw(error.raw_os_error().unwrap_or(0));
     memory.write_all_at(&[1], 0).map_err(errno).map_err(Obstacle::of("pwrite"))?;
-    space
-        .uffd
-        .r#continue(address..address + page_bytes(), true)
-        .map_err(|_| Obstacle::MissingFeature("map a shared page write-protected in one step"))?;
+    space.uffd.r#continue(address..address + page_bytes(), true).map_err(diagnosis::of_request(
+        "UFFDIO_CONTINUE",
+        "map a shared page write-protected in one step",
+    ))?;
     Ok(space.catches_kernel_faults)
 }

@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use linux_raw_sys::{general as sys, ioctl as request};
 use nix::errno::Errno;
 
-use crate::Obstacle;
+use crate::{Obstacle, diagnosis};
 
 // The kernel defines these with casts that the generated bindings leave out.
 const WRITEPROTECT_MODE_WP: u64 = 1;
@@ -28,6 +28,15 @@ pub struct Fault {
     pub is_protected: bool,
 }
 
+/// A call by which a process has taken these addresses of its mapping out of the node's control.
+#[derive(Clone, Debug)]
+pub enum MappingChange {
+    /// By `munmap`, by `mmap` or `mremap` over them, or by an `mremap` that shrinks.
+    Unmapped(Range<usize>),
+    /// By `mremap`, which has moved or duplicated the pages from this address on.
+    Remapped(usize),
+}
+
 /// All addresses are those of the process that created the descriptor, whoever holds it now.
 pub struct Uffd(OwnedFd);
 
@@ -37,12 +46,18 @@ fn range(addresses: Range<usize>) -> sys::uffdio_range {
 
 impl Uffd {
     /// Also tells whether faults inside system calls are caught, which takes privileges.
-    pub(crate) fn create() -> Result<(Self, bool), Obstacle> {
+    pub(crate) fn create(reports_changes: bool) -> Result<(Self, bool), Obstacle> {
         let (uffd, catches_kernel_faults) = match Self::open(0) {
             Ok(uffd) => (uffd, true),
-            Err(_) => (Self::open(sys::UFFD_USER_MODE_ONLY).map_err(diagnose)?, false),
+            Err(_) => {
+                (Self::open(sys::UFFD_USER_MODE_ONLY).map_err(diagnosis::of_userfaultfd)?, false)
+            }
         };
-        let features = sys::UFFD_FEATURE_THREAD_ID
+        // EVENT_REMOVE is left out. It cannot tell MADV_REMOVE from the harmless MADV_DONTNEED, and
+        // every request fails while it is pending, so a loop of those calls would starve the node.
+        let changes = sys::UFFD_FEATURE_EVENT_UNMAP | sys::UFFD_FEATURE_EVENT_REMAP;
+        let features = if reports_changes { changes } else { 0 }
+            | sys::UFFD_FEATURE_THREAD_ID
             | sys::UFFD_FEATURE_EXACT_ADDRESS
             | sys::UFFD_FEATURE_MISSING_SHMEM
             | sys::UFFD_FEATURE_MINOR_SHMEM
@@ -52,7 +67,7 @@ impl Uffd {
             sys::uffdio_api { api: sys::UFFD_API.into(), features: features.into(), ioctls: 0 };
         // SAFETY: `uffdio_api` is this request's argument.
         unsafe { uffd.ioctl(request::UFFDIO_API, &mut api) }
-            .map_err(|_| Obstacle::MissingFeature("write-protect shared memory"))?;
+            .map_err(diagnosis::of_request("UFFDIO_API", "write-protect shared memory"))?;
         Ok((uffd, catches_kernel_faults))
     }
 
@@ -84,8 +99,14 @@ impl Uffd {
         unsafe { self.ioctl(request::UFFDIO_REGISTER, &mut register) }
     }
 
+    pub(crate) fn unregister(&self, addresses: Range<usize>) -> nix::Result<()> {
+        // SAFETY: `uffdio_range` is this request's argument.
+        unsafe { self.ioctl(request::UFFDIO_UNREGISTER, &mut range(addresses)) }
+    }
+
     /// Maps pages that the file already holds, and wakes whoever waits for them. Returns how many
     /// bytes it mapped, which is fewer than asked if it meets a page that is mapped already.
+    /// Fails with ENOENT if the addresses are not all in one of the kernel's memory areas.
     pub fn r#continue(&self, addresses: Range<usize>, write_protect: bool) -> nix::Result<usize> {
         let mode = if write_protect { CONTINUE_MODE_WP } else { 0 };
         let mut argument = sys::uffdio_continue { range: range(addresses), mode, mapped: 0 };
@@ -117,44 +138,42 @@ impl Uffd {
         unsafe { self.ioctl(request::UFFDIO_WAKE, &mut range(addresses)) }
     }
 
-    /// Appends the faults that are waiting, without blocking.
-    pub fn read_events(&self, faults: &mut Vec<Fault>) -> nix::Result<()> {
+    /// Appends the faults that are waiting, without blocking. Stops at a change to the mapping, and
+    /// returns it.
+    pub fn read_events(&self, faults: &mut Vec<Fault>) -> nix::Result<Option<MappingChange>> {
         let mut bytes = [0; MESSAGE_BYTES * MESSAGES_PER_READ];
         let length = match nix::unistd::read(&self.0, &mut bytes) {
             Err(Errno::EAGAIN) => 0,
             result => result?,
         };
+        let address = |address: u64| usize::try_from(address).map_err(|_| Errno::EOVERFLOW);
         for message in bytes[..length].chunks_exact(MESSAGE_BYTES) {
-            // SAFETY: the chunk is one message long, and a message is integers alone, for which any
-            // bytes are valid. No event but the page fault was asked for.
-            let (fault, thread) = unsafe {
-                let fault = message.as_ptr().cast::<sys::uffd_msg>().read_unaligned().arg.pagefault;
-                (fault, fault.feat.ptid)
+            // SAFETY: the chunk is one message long, and every member of a message's unions is
+            // integers alone, for which any bytes are valid.
+            let (event, fault, thread, unmapped, remapped) = unsafe {
+                let sys::uffd_msg { event, arg, .. } =
+                    message.as_ptr().cast::<sys::uffd_msg>().read_unaligned();
+                (event, arg.pagefault, arg.pagefault.feat.ptid, arg.remove, arg.remap)
             };
             let has = |flag: u32| fault.flags & u64::from(flag) != 0;
-            faults.push(Fault {
-                address: usize::try_from(fault.address).map_err(|_| Errno::EOVERFLOW)?,
-                thread,
-                is_write: has(sys::UFFD_PAGEFAULT_FLAG_WRITE),
-                is_protected: has(sys::UFFD_PAGEFAULT_FLAG_WP),
-            });
+            match event.into() {
+                sys::UFFD_EVENT_PAGEFAULT => faults.push(Fault {
+                    address: address(fault.address)?,
+                    thread,
+                    is_write: has(sys::UFFD_PAGEFAULT_FLAG_WRITE),
+                    is_protected: has(sys::UFFD_PAGEFAULT_FLAG_WP),
+                }),
+                sys::UFFD_EVENT_UNMAP => {
+                    let addresses = address(unmapped.start)?..address(unmapped.end)?;
+                    return Ok(Some(MappingChange::Unmapped(addresses)));
+                }
+                sys::UFFD_EVENT_REMAP => {
+                    return Ok(Some(MappingChange::Remapped(address(remapped.from)?)));
+                }
+                _ => return Err(Errno::EPROTO),
+            }
         }
-        Ok(())
-    }
-}
-
-fn diagnose(errno: Errno) -> Obstacle {
-    let is_filtered = || {
-        let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-        status.lines().any(|line| line == "Seccomp:\t2")
-    };
-    match errno {
-        Errno::EPERM | Errno::EACCES if is_filtered() => Obstacle::Blocked(errno),
-        // Podman's default profile answers as if the call did not exist.
-        Errno::ENOSYS if is_filtered() => Obstacle::Blocked(errno),
-        Errno::ENOSYS => Obstacle::NoUserfaultfd,
-        Errno::EPERM | Errno::EINVAL => Obstacle::MissingFeature("serve ordinary users"),
-        _ => Obstacle::of("userfaultfd")(errno),
+        Ok(None)
     }
 }
 

@@ -12,6 +12,15 @@ use nix::fcntl::{FallocateFlags, copy_file_range, fallocate};
 use pagemesh_pfs::{Cargo, PageMask, Pages, Striping};
 use pagemesh_protocol::Config;
 
+pub(crate) const REMOVED: &str = "the program has destroyed shared pages with madvise(MADV_REMOVE). Write zeros to clear them, or free the array to give its memory back";
+
+/// The node writes every page that it holds, even one of zeros. So a hole in such a page is the
+/// program's doing, and must not be passed on as zeros.
+pub(crate) fn check_not_removed(file: &File, offsets: Range<usize>) -> Result<()> {
+    ensure!(!pagemesh_link::has_hole(file, offsets).context("cannot read pages")?, REMOVED);
+    Ok(())
+}
+
 pub(crate) struct Frames {
     pub file: File,
     pub striping: Striping,
@@ -54,6 +63,7 @@ impl Frames {
                     "a page is past the end of memory"
                 );
             }
+            check_not_removed(&self.file, run)?;
         }
         Ok(())
     }
@@ -85,7 +95,10 @@ impl Frames {
     /// `buffer` must hold a stripe.
     pub fn capture<'a>(&self, pages: Pages, buffer: &'a mut [u8]) -> Result<Cargo<&'a [u8]>> {
         self.read_part(pages, pages.mask, buffer)?;
-        Ok(Cargo::pack(pages.mask, buffer, self.page_bytes))
+        let cargo = Cargo::pack(pages.mask, buffer, self.page_bytes);
+        self.offsets(pages.with(cargo.blank))
+            .try_for_each(|run| check_not_removed(&self.file, run))?;
+        Ok(cargo)
     }
 
     /// Each run of `part`, with its place among the bytes of all pages of `whole`.

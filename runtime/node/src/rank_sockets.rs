@@ -13,11 +13,12 @@ use crate::poller::{Poller, Source};
 pub(crate) struct RankSockets {
     pub name: String,
     listener: Listener,
-    /// One for each thread that has been in a call at the same time as others.
+    /// One for each thread that has been in a call at the same time as others, and each
+    /// process's lifeline.
     sockets: HashMap<usize, Socket>,
     next_key: usize,
     callers: HashMap<Thread, usize>,
-    /// A rank kills itself when the socket that it joined on closes.
+    /// The kernel kills a rank when the socket that it joined on closes.
     lifelines: HashMap<Rank, usize>,
 }
 
@@ -40,7 +41,7 @@ impl RankSockets {
     pub fn accept(&mut self, poller: &Poller) -> Result<bool> {
         let accepted = self.listener.accept();
         let accepted = accepted.context(
-            "cannot accept another thread's calls. Raise `ulimit -n`, or use fewer threads",
+            "cannot accept another thread's or forked child's connection. Raise `ulimit -Hn`, or use fewer of them",
         )?;
         let Some(socket) = accepted else { return Ok(false) };
         poller.add(&socket, Source::RankSocket(self.next_key))?;

@@ -10,12 +10,16 @@ use crate::standing::Standing;
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
 const LIBRARY: &str = "libpagemesh_c.so";
 
-fn read(path: &str) -> String {
+pub fn read(path: &str) -> String {
     std::fs::read_to_string(Path::new(ROOT).join(path)).unwrap()
 }
 
 /// An ordinary user's sandbox, with the program as `./program`.
-fn built(source: &str) -> Sandbox {
+pub fn built(source: &str) -> Sandbox {
+    built_with(source, &[])
+}
+
+pub fn built_with(source: &str, compiler_flags: &[&str]) -> Sandbox {
     let sandbox = Sandbox::unprivileged();
     std::fs::copy(std::env::current_exe().unwrap().with_file_name(LIBRARY), sandbox.path(LIBRARY))
         .unwrap();
@@ -30,7 +34,7 @@ fn built(source: &str) -> Sandbox {
     );
     // cargo's library path, which may have a stale build, would come before a newer kind of tag.
     compiler.args(["-L.", "-Wl,--disable-new-dtags,-rpath,$ORIGIN", "-lpagemesh_c"]);
-    sandbox.finish(&mut compiler).succeeded();
+    sandbox.finish(compiler.args(compiler_flags)).succeeded();
     sandbox
 }
 

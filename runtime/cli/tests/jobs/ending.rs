@@ -5,10 +5,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
-use nix::sys::signal::{Signal, killpg};
+use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 use pagemesh::{Job, Split};
 
+use crate::c::{built, read};
 use crate::harness::{Running, Sandbox, as_rank, signal, wait_for};
 
 fn sleep_for_ever() -> ! {
@@ -209,6 +210,56 @@ fn a_wrapped_rank_dies_with_its_node_even_with_no_launcher_left() {
     running.wait();
     sandbox.wait_until_empty();
     assert!(!sandbox.path("saw zeros").exists());
+}
+
+#[test]
+fn forked_descendants_end_whichever_processes_are_killed_together() {
+    let sandbox = built(&read("runtime/cli/tests/c/forks.c"));
+    std::fs::write(sandbox.path("wrapper"), "\"$@\"\nexit $?\n").unwrap();
+    let (launcher, agents, nodes, wrappers) = (1, 2, 4, 8);
+    for chosen in (1..=launcher | agents | nodes | wrappers).rev() {
+        let mut command = sandbox.command("run -n 2 --dir store --retries 0 sh wrapper ./program");
+        let mut running = sandbox.start(&mut command);
+        running.wait_for_output("forked", 2);
+        let status = sandbox.running_status();
+        let pids = |list: &str, field: &str| {
+            Vec::from_iter(
+                status[list].as_array().unwrap().iter().map(|each| each[field].as_u64().unwrap()),
+            )
+        };
+        let groups = [
+            (wrappers, pids("ranks", "pid")),
+            (nodes, pids("nodes", "pid")),
+            (agents, pids("nodes", "agent_pid")),
+            (launcher, vec![running.pid()]),
+        ];
+        let victims = groups.into_iter().filter(|(group, _)| chosen & group != 0);
+        let victims = Vec::from_iter(victims.flat_map(|(_, pids)| pids));
+        // Stopping them first, and killing children before their parents, leaves none the time to
+        // clean up after another. The kernel kills a wrapper along with its node.
+        victims.iter().for_each(|&pid| signal(pid, Signal::SIGSTOP));
+        for &pid in &victims {
+            let _ = kill(Pid::from_raw(pid.try_into().unwrap()), Signal::SIGKILL);
+        }
+        let ended = running.wait();
+        assert_ne!(ended.code, Some(0), "{chosen:#06b}: {ended:?}");
+        sandbox.wait_until_empty();
+        std::fs::remove_dir_all(sandbox.path("store")).unwrap();
+    }
+}
+
+#[test]
+fn a_job_whose_agents_are_all_killed_is_not_reported_as_a_success() {
+    as_rank(keep_busy);
+    let sandbox = Sandbox::new();
+    let running = start_busy_job(&sandbox, "");
+    let status = sandbox.running_status();
+    for kind in [Signal::SIGSTOP, Signal::SIGKILL] {
+        (0..3).for_each(|node| signal(status["nodes"][node]["agent_pid"].as_u64().unwrap(), kind));
+    }
+    // The orphaned nodes exit with 0, and the launcher reaps them.
+    running.wait().failed(1, "those that are left are no majority");
+    assert_eq!(sandbox.processes(), [0; 0]);
 }
 
 #[test]

@@ -1,22 +1,25 @@
 //! What each rank may do with the node's pages.
 
+mod page_table;
+
 use std::collections::{BTreeMap, HashMap};
+use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use nix::errno::Errno;
 use pagemesh_link::{Fault, MAX_RANKS, Uffd};
 use pagemesh_pfs::{PageMask, Pages};
 use pagemesh_protocol::{Access, Rank};
 
+use self::page_table::PageTable;
 use crate::frames::Frames;
 use crate::poller::{Poller, Source};
 
 /// What is known of one rank's page table for one stripe.
 #[derive(Clone, Copy, Default)]
 struct Mapped {
-    /// Only a hint: the kernel drops entries when it swaps a page out.
+    /// Only a hint: the kernel drops entries when it swaps a page out, and on MADV_DONTNEED.
     present: PageMask,
     /// Never misses a page that the rank can write.
     maybe_writable: PageMask,
@@ -39,8 +42,15 @@ impl Process {
     }
 }
 
+impl fmt::Display for Process {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let prefix = if self.child > 0 { "a forked child of " } else { "" };
+        write!(formatter, "{prefix}rank {}", self.rank)
+    }
+}
+
 struct View {
-    uffd: Uffd,
+    page_table: PageTable,
     stripes: HashMap<usize, Mapped>,
     /// A child gets only the stripes in which it waits for a page, so that idle ones cost nothing.
     awaited: Vec<(Pages, Access)>,
@@ -67,13 +77,6 @@ fn addresses(frames: &Frames, address: usize, pages: Pages) -> impl Iterator<Ite
     frames.offsets(pages).map(move |run| address + run.start..address + run.end)
 }
 
-/// A rank can die at any moment, and then has no page table to change.
-fn unless_gone(result: nix::Result<()>) -> nix::Result<()> {
-    result.or_else(|errno| if errno == Errno::ESRCH { Ok(()) } else { Err(errno) })
-}
-
-const UNMAPPED: &str = "the program must not unmap or remap shared memory";
-
 impl Memory {
     pub fn new(frames: Arc<Frames>, address: usize, bytes: usize) -> Self {
         Self { frames, address, end: address + bytes, views: BTreeMap::new() }
@@ -89,7 +92,11 @@ impl Memory {
         poller.add(&uffd, Source::Faults(child * MAX_RANKS + rank.0))?;
         self.views.insert(
             Process { rank, child },
-            View { uffd, stripes: HashMap::new(), awaited: Vec::new() },
+            View {
+                page_table: PageTable::new(uffd, self.frames.page_bytes),
+                stripes: HashMap::new(),
+                awaited: Vec::new(),
+            },
         );
         Ok(())
     }
@@ -99,13 +106,12 @@ impl Memory {
         // No array has the last page of the space, so nothing changes.
         let page = self.end - self.frames.page_bytes..self.end;
         let is_gone = |process: &Process, view: &mut View| {
-            process.child > 0
-                && view.uffd.remove_write_protection(page.clone()) == Err(Errno::ESRCH)
+            process.child > 0 && view.page_table.is_gone(page.clone())
         };
         // A grandchild may have a copy of the descriptor, so closing it is not enough.
         self.views
             .extract_if(Process::all_of(rank), is_gone)
-            .for_each(|(_, view)| _ = poller.remove(&view.uffd));
+            .for_each(|(_, view)| _ = poller.remove(&view.page_table));
         self.views.range(Process::all_of(rank)).count().saturating_sub(1)
     }
 
@@ -117,8 +123,7 @@ impl Memory {
     /// The process's waiting faults, each with its page.
     pub fn read_faults(&mut self, process: Process) -> Result<Vec<(usize, Fault)>> {
         let Some(view) = self.views.get_mut(&process) else { return Ok(Vec::new()) };
-        let mut faults = Vec::new();
-        view.uffd.read_events(&mut faults).context("cannot read page faults")?;
+        let faults = view.page_table.read_faults().context(process)?;
         let (Frames { striping, page_bytes, .. }, address) = (&*self.frames, self.address);
         let locate = |fault: Fault| {
             let page = (fault.address - address) / page_bytes;
@@ -141,32 +146,29 @@ impl Memory {
             if process.child > 0 && !view.take_awaited(pages, access) {
                 continue;
             }
-            let View { uffd, stripes, .. } = view;
+            let View { page_table, stripes, .. } = view;
             let mapped = stripes.entry(pages.stripe).or_default();
             let (absent, present) = (pages.mask - mapped.present, pages.mask & mapped.present);
             mapped.present |= pages.mask;
             let runs = |mask| addresses(&self.frames, self.address, pages.with(mask));
-            let mut result = Ok(());
             if access == Access::Write {
                 mapped.maybe_writable |= pages.mask;
-                result = runs(present).try_for_each(|run| uffd.remove_write_protection(run));
+                runs(present)
+                    .try_for_each(|run| page_table.remove_write_protection(run))
+                    .context(*process)?;
             }
-            let install = |run| install(uffd, run, access, self.frames.page_bytes);
-            unless_gone(result.and_then(|()| runs(absent).try_for_each(install)))
-                .with_context(|| format!("cannot map pages for rank {rank} ({UNMAPPED})"))?;
+            runs(absent).try_for_each(|run| page_table.install(run, access)).context(*process)?;
         }
         Ok(())
     }
 
     pub fn protect(&mut self, pages: Pages) -> Result<()> {
-        for (Process { rank, .. }, View { uffd, stripes, .. }) in &mut self.views {
+        for (process, View { page_table, stripes, .. }) in &mut self.views {
             let Some(mapped) = stripes.get_mut(&pages.stripe) else { continue };
             let writable = pages.with(pages.mask & mapped.maybe_writable);
-            unless_gone(
-                addresses(&self.frames, self.address, writable)
-                    .try_for_each(|run| uffd.write_protect(run)),
-            )
-            .with_context(|| format!("cannot protect pages of rank {rank} ({UNMAPPED})"))?;
+            addresses(&self.frames, self.address, writable)
+                .try_for_each(|run| page_table.write_protect(run))
+                .context(*process)?;
             mapped.maybe_writable -= pages.mask;
         }
         Ok(())
@@ -174,7 +176,7 @@ impl Memory {
 
     /// Takes one call for each run, however many stripes it spans.
     pub fn protect_all(&mut self) -> Result<()> {
-        for (Process { rank, .. }, View { uffd, stripes, .. }) in &mut self.views {
+        for (process, View { page_table, stripes, .. }) in &mut self.views {
             let writable = stripes.iter_mut().map(|(&stripe, mapped)| Pages {
                 stripe,
                 mask: std::mem::take(&mut mapped.maybe_writable),
@@ -182,13 +184,11 @@ impl Memory {
             let mut runs: Vec<_> =
                 writable.flat_map(|pages| addresses(&self.frames, self.address, pages)).collect();
             runs.sort_unstable_by_key(|run| run.start);
-            let mut joined = runs.chunk_by(|run, next| run.end == next.start);
-            unless_gone(
-                joined.try_for_each(|runs| {
-                    uffd.write_protect(runs[0].start..runs[runs.len() - 1].end)
-                }),
-            )
-            .with_context(|| format!("cannot protect pages of rank {rank} ({UNMAPPED})"))?;
+            runs.chunk_by(|run, next| run.end == next.start)
+                .try_for_each(|runs| {
+                    page_table.write_protect(runs[0].start..runs[runs.len() - 1].end)
+                })
+                .context(*process)?;
         }
         Ok(())
     }
@@ -219,27 +219,4 @@ impl Memory {
             self.frames.punch(pages.start * page_bytes..pages.end * page_bytes)
         }
     }
-}
-
-fn install(
-    uffd: &Uffd,
-    mut addresses: Range<usize>,
-    access: Access,
-    page_bytes: usize,
-) -> nix::Result<()> {
-    while !addresses.is_empty() {
-        addresses.start += match uffd.r#continue(addresses.clone(), access == Access::Read) {
-            // The fault that cleared the hint had been served by the time it was read.
-            Err(Errno::EEXIST) => {
-                let page = addresses.start..addresses.start + page_bytes;
-                match access {
-                    Access::Read => uffd.wake(page)?,
-                    Access::Write => uffd.remove_write_protection(page)?,
-                }
-                page_bytes
-            }
-            result => result?,
-        };
-    }
-    Ok(())
 }
