@@ -3,6 +3,7 @@
 Start a program with `pagemesh run -n NODES -- python PROGRAM.py`, and call `init` in it.
 """
 
+from . import _process
 from ._array import SharedArray, readinto
 from ._collectives import IN_PLACE, MAX, MIN, PROD, SUM, Op
 from ._job import MEMORY, PERMANENT, Job, Level, init
@@ -34,3 +35,5 @@ __all__ = [
     "init",
     "readinto",
 ]
+
+_process.tie_spawned_worker()

@@ -91,15 +91,16 @@ class Layout:
         return file.getvalue()
 
 
-class _Loan:
-    """The base of every array over a region, so it lives as long as any of them."""
+class Loan:
+    """The base of every array over some native memory, so it lives as long as any of them."""
 
-    def __init__(self, region: _native.Region, is_writable: bool) -> None:
+    def __init__(self, memory: _native.Region | _native.Buffer, is_writable: bool) -> None:
+        self._memory = memory
         self.__array_interface__ = {
             "version": 3,
-            "shape": (region.nbytes,),
+            "shape": (memory.nbytes,),
             "typestr": "|u1",
-            "data": (region.address, not is_writable),
+            "data": (memory.address, not is_writable),
         }
 
 
@@ -107,10 +108,10 @@ class Mapping:
     def __init__(self, region: _native.Region, is_writable: bool) -> None:
         self.region = region
         self._is_writable = is_writable
-        self._loans: weakref.WeakSet[_Loan] = weakref.WeakSet()
+        self._loans: weakref.WeakSet[Loan] = weakref.WeakSet()
 
     def content(self) -> SharedArray:
-        loan = _Loan(self.region, self._is_writable)
+        loan = Loan(self.region, self._is_writable)
         self._loans.add(loan)
         return np.asarray(loan).view(SharedArray)
 

@@ -76,10 +76,24 @@ def end_job_on_uncaught_exceptions(native: _native.Job) -> None:
     sys.excepthook, threading.excepthook = in_main, in_thread
 
 
+def tie_spawned_worker() -> None:
+    """Makes a worker that multiprocessing has spawned inside a job die with the rank's node."""
+    process = sys.modules.get("multiprocessing.process")
+    if process and (_is_starting_worker() or process.parent_process()):
+        # Outside a job, there is no node.
+        with contextlib.suppress(_native.Error):
+            _native.die_with_node()
+
+
+def _is_starting_worker() -> bool:
+    """Whether multiprocessing is importing the main module again, in a process that it spawned."""
+    process = sys.modules.get("multiprocessing.process")
+    return bool(process and getattr(process.current_process(), "_inheriting", False))
+
+
 def refuse_spawned_worker() -> None:
     """A pool would replace a worker that fails at its start for ever, so this ends the job."""
-    process = sys.modules.get("multiprocessing.process")
-    if process and getattr(process.current_process(), "_inheriting", False):
+    if _is_starting_worker():
         _native.abort(
             "a worker that multiprocessing has spawned called pagemesh.init(), and is no rank. "
             "Call it under `if __name__ == '__main__':`, or use the start method 'fork', "

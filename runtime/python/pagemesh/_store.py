@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from . import _native
-from ._mapping import Layout, Shape
+from ._mapping import Layout, Loan, Shape
 from ._space import Space
 
 Protocol = Literal["write-all", "majority"]
@@ -36,8 +36,8 @@ def keeping(
     return copies and count(copies, "the copies"), protocol == "majority", spread, hashed
 
 
-def _bytes_of(array: NDArray[Any]) -> NDArray[np.uint8]:
-    return array.reshape(-1).view(np.uint8)
+def _array_over(buffer: _native.Buffer, layout: Layout) -> NDArray[Any]:
+    return np.ndarray(layout.shape, layout.dtype, np.asarray(Loan(buffer, is_writable=True)))
 
 
 class Block:
@@ -77,25 +77,27 @@ class Block:
         return "majority" if self._native.is_majority else "write-all"
 
     def put(self, data: NDArray[Any] | bytes | bytearray, offset: int | None = None) -> None:
-        """Replaces the whole block, or a part from the byte `offset` on. Arrays go in C order."""
+        """Replaces the whole block, or a part from the byte `offset` on. Arrays go in C order.
+
+        Anything but `bytes` is copied first, so other threads may change it during the call.
+        """
         # A list or a number would get a type that the reader cannot know.
-        array = np.ascontiguousarray(data if isinstance(data, np.ndarray) else memoryview(data))
+        array = np.asarray(data if isinstance(data, np.ndarray) else memoryview(data))
         Layout.of(array.shape, array.dtype)
         if offset is None and array.nbytes != self.nbytes:
             raise ValueError(
                 f"the block has {self.nbytes} bytes, and {array.nbytes} are given. "
                 "Give an offset to put a part of it"
             )
-        self._native.put(count(offset or 0, "the offset"), _bytes_of(array))
+        snapshot = data if isinstance(data, bytes) else array.tobytes()
+        self._native.put(count(offset or 0, "the offset"), snapshot)
 
     def get(
         self, shape: Shape | None = None, dtype: DTypeLike = np.uint8, *, offset: int = 0
     ) -> NDArray[Any]:
         """A private copy, from the byte `offset` on. Without a `shape`, all the rest is one row."""
         layout = Layout.within(self.nbytes, shape, dtype, offset)
-        array = np.empty(layout.shape, layout.dtype)
-        self._native.get(offset, _bytes_of(array))
-        return array
+        return _array_over(self._native.get(offset, layout.end - offset), layout)
 
     @contextlib.contextmanager
     def lock(self) -> Iterator[None]:
@@ -144,10 +146,8 @@ class Store:
         """Each block's `get`, from several nodes at once and evenly among the nearest copies."""
         blocks = list(blocks)
         layouts = [Layout.within(block.nbytes, None, dtype, 0) for block in blocks]
-        arrays = [np.empty(layout.shape, layout.dtype) for layout in layouts]
-        pairs = zip(blocks, arrays, strict=True)
-        self._native.get_all([(block._native, _bytes_of(array)) for block, array in pairs])
-        return arrays
+        buffers = self._native.get_all([block._native for block in blocks])
+        return list(map(_array_over, buffers, layouts))
 
     def map(self, name_or_id: str) -> Block:
         """Finds a block."""

@@ -2,6 +2,7 @@
 //!
 //! It deals in bytes. The package's Python code gives those their types and shapes.
 
+mod buffer;
 mod job;
 mod region;
 mod space;
@@ -54,6 +55,11 @@ fn abort(python: Python, message: &str) -> PyResult<()> {
     wait(python, || pagemesh::binding::abort(message))
 }
 
+#[pyfunction]
+fn die_with_node(python: Python) -> PyResult<()> {
+    wait(python, pagemesh::binding::die_with_node)
+}
+
 #[pymodule]
 mod _native {
     use pyo3::prelude::*;
@@ -66,8 +72,8 @@ mod _native {
 
     #[pymodule_export]
     use super::{
-        Error, abort, job::Job, region::Region, space::Lease, space::Space, store::Block,
-        store::Store,
+        Error, abort, buffer::Buffer, die_with_node, job::Job, region::Region, space::Lease,
+        space::Space, store::Block, store::Store,
     };
 
     #[pymodule_export]

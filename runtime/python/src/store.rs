@@ -4,10 +4,9 @@ use std::path::PathBuf;
 
 use pagemesh::{BlockOptions, Protocol, binding};
 use parking_lot::RwLock;
-use pyo3::buffer::PyBuffer;
-use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
+use crate::buffer::{self, Buffer};
 use crate::space::Space;
 use crate::wait;
 
@@ -70,18 +69,17 @@ impl Store {
         wait(python, || self.0.alloc(nbytes, &options)).map(Block::from)
     }
 
-    #[allow(unsafe_code)]
-    fn get_all(&self, python: Python, gets: Vec<(Py<Block>, PyBuffer<u8>)>) -> PyResult<()> {
-        let room = |(_, room): &(_, PyBuffer<u8>)| {
-            // SAFETY: as for `Block::get`; each is an array of its own.
-            Ok(unsafe { std::slice::from_raw_parts_mut(start_of(room, true)?, room.len_bytes()) })
-        };
-        let rooms = gets.iter().map(room).collect::<PyResult<Vec<_>>>()?;
+    fn get_all(&self, python: Python, blocks: Vec<Py<Block>>) -> PyResult<Vec<Buffer>> {
+        let rooms = blocks.iter().map(|block| buffer::zeros(block.get().nbytes));
+        let mut rooms = rooms.collect::<PyResult<Vec<_>>>()?;
         wait(python, || {
             let blocks =
-                Vec::from_iter(gets.iter().map(|(block, _)| block.get().block.read_recursive()));
-            self.0.get_all(blocks.iter().zip(rooms).map(|(block, room)| (&**block, 0, room)))
-        })
+                Vec::from_iter(blocks.iter().map(|block| block.get().block.read_recursive()));
+            self.0.get_all(
+                blocks.iter().zip(&mut rooms).map(|(block, room)| (&**block, 0, &mut room[..])),
+            )
+        })?;
+        Ok(rooms.into_iter().map(Buffer::from).collect())
     }
 
     fn map(&self, python: Python, name: &str) -> PyResult<Block> {
@@ -105,30 +103,17 @@ impl Store {
     }
 }
 
-fn start_of(buffer: &PyBuffer<u8>, is_for_writing: bool) -> PyResult<*mut u8> {
-    if !buffer.is_c_contiguous() || is_for_writing && buffer.readonly() {
-        return Err(PyValueError::new_err("the array has gaps, or is read-only"));
-    }
-    Ok(if buffer.len_bytes() == 0 { std::ptr::dangling_mut() } else { buffer.buf_ptr().cast() })
-}
-
 #[pymethods]
-#[allow(unsafe_code)]
 impl Block {
-    fn put(&self, python: Python, offset: usize, data: PyBuffer<u8>) -> PyResult<()> {
-        // SAFETY: the buffer keeps these bytes in place until the call ends. As with `file.write`,
-        // the program must not change them meanwhile.
-        let bytes =
-            unsafe { std::slice::from_raw_parts(start_of(&data, false)?, data.len_bytes()) };
-        wait(python, || self.block.read().put_at(offset, bytes))
+    /// Takes only `bytes`, which no other thread can change during the call.
+    fn put(&self, python: Python, offset: usize, data: &[u8]) -> PyResult<()> {
+        wait(python, || self.block.read().put_at(offset, data))
     }
 
-    fn get(&self, python: Python, offset: usize, room: PyBuffer<u8>) -> PyResult<()> {
-        // SAFETY: the buffer keeps these bytes in place until the call ends, and the package gives
-        // only a new array that nothing else has seen.
-        let bytes =
-            unsafe { std::slice::from_raw_parts_mut(start_of(&room, true)?, room.len_bytes()) };
-        wait(python, || self.block.read().get_at(offset, bytes))
+    fn get(&self, python: Python, offset: usize, nbytes: usize) -> PyResult<Buffer> {
+        let mut room = buffer::zeros(nbytes)?;
+        wait(python, || self.block.read().get_at(offset, &mut room))?;
+        Ok(room.into())
     }
 
     fn lock(&self, python: Python) -> PyResult<()> {

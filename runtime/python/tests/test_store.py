@@ -57,6 +57,40 @@ def test_threads_count_under_a_lock(store):
     assert shared.get(dtype=np.int64) == 90
 
 
+def test_put_takes_a_snapshot_of_a_buffer_that_another_thread_changes(
+    store: pagemesh.Store,
+) -> None:
+    block = store.alloc(8 << 20)
+    data, is_over = bytearray(block.nbytes), threading.Event()
+    patterns = [bytes([value]) * block.nbytes for value in range(3)]
+
+    def change() -> None:
+        while not is_over.is_set():
+            for pattern in patterns:
+                # The assignment holds the GIL, so Python code sees only whole patterns.
+                memoryview(data)[:] = pattern
+
+    thread = threading.Thread(target=change)
+    thread.start()
+    try:
+        for _ in range(10):
+            block.put(data)
+            is_whole = block.get().tobytes() in patterns
+            assert is_whole
+    finally:
+        is_over.set()
+        thread.join()
+
+
+def test_what_get_returns_is_an_ordinary_array(store: pagemesh.Store) -> None:
+    block = store.alloc(64)
+    block.put(np.arange(2, dtype=np.clongdouble))
+    row = block.get((2, 1), np.clongdouble)[1]
+    row += 1
+    assert type(row) is np.ndarray and row.flags.aligned and row.tolist() == [2]
+    assert block.get(dtype=float, offset=64).shape == (0,)
+
+
 def test_a_job_attaches_and_publishes(jobs, store):
     matrix = np.arange(600_000.0).reshape(600, 1000)
     store.alloc(matrix.nbytes, name="m").put(matrix)
