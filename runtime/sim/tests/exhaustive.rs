@@ -1,4 +1,4 @@
-//! Three nodes and two pages, in every order.
+//! Three nodes and two pages, in every order. `.ci/long exhaustive` adds the large searches.
 
 use pagemesh_sim::exhaustive::{Findings, Search};
 use pagemesh_sim::{Bug, Kind, Shape, Violation};
@@ -12,6 +12,12 @@ fn search(stripe_pages: usize, accesses: [usize; 3], bug: Option<Bug>) -> Findin
     .run()
 }
 
+/// Each node's number of accesses in each search to make. The large search takes minutes.
+fn sizes(small: [usize; 3], large: [usize; 3]) -> Vec<[usize; 3]> {
+    let is_long = std::env::var_os("PAGEMESH_TEST_LARGE_SEARCHES").is_some();
+    if is_long { vec![small, large] } else { vec![small] }
+}
+
 fn assert_sound(findings: Findings) {
     assert_eq!(findings.violation, None);
     assert!(findings.cases_missed.is_empty(), "{findings:?}");
@@ -19,19 +25,25 @@ fn assert_sound(findings: Findings) {
 
 #[test]
 fn pages_with_different_managers() {
-    assert_sound(search(1, [2, 2, 2], None));
+    for accesses in sizes([2, 1, 1], [2, 2, 2]) {
+        assert_sound(search(1, accesses, None));
+    }
 }
 
 #[test]
 fn pages_in_one_stripe() {
-    assert_sound(search(2, [2, 2, 2], None));
+    for accesses in sizes([2, 1, 1], [2, 2, 2]) {
+        assert_sound(search(2, accesses, None));
+    }
 }
 
 #[test]
 fn nodes_with_room_for_one_page() {
     for kind in [Kind::Array, Kind::WritableFile] {
         let shape = Shape { budget_pages: 1, ..Shape::new(3, 2, 1) };
-        assert_sound(Search { shape, kind, accesses: vec![2, 1, 1] }.run());
+        for accesses in sizes([1, 1, 1], [2, 1, 1]) {
+            assert_sound(Search { shape, kind, accesses: accesses.into() }.run());
+        }
     }
 }
 
