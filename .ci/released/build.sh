@@ -31,6 +31,7 @@ install_examples() {
     local shared=(-L"$libraries/lib" -lpagemesh_c) heat=(-O2 -I"$libraries/include" "$SOURCE/examples/c/heat.c")
     cc "${heat[@]}" "${shared[@]}" -o "$prefix/bin/heat"
     cc "${heat[@]}" "$libraries/lib/libpagemesh_c.a" -o "$prefix/bin/heat-static"
+    cc -O1 -pthread -I"$libraries/include" "$SOURCE/runtime/cli/tests/c/calls.c" "${shared[@]}" -o "$prefix/bin/calls"
     gfortran -O2 -J"$prefix" "$libraries/include/pagemesh.f90" "$SOURCE/examples/fortran/squares.f90" \
         "${shared[@]}" -o "$prefix/bin/squares"
 }

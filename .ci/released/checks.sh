@@ -75,7 +75,13 @@ run_examples() {
     pagemesh run -n 3 --dir store -- "$PYTHON" "$SOURCE/examples/python/heat.py" 300 40
     print_stored_file store temperatures.npy
     rm -r store
-    pagemesh drill node -n 3 --seed 4 -- "$PROGRAMS/heat" 512 1000 | tail -1
+    # This program expects a file of 100,000 sevens, and crashes once.
+    head -c 100000 /dev/zero | tr '\0' '\7' >sevens
+    pagemesh fs import sevens input --dir store -n 2
+    pagemesh run --ranks 3 --dir store --report report.json -- "$PROGRAMS/calls" 2>log || fail "$(cat log)"
+    jq -e .rollbacks report.json
+    print_stored_file store output
+    rm -r store
 }
 
 examples_give_the_same_results() { expect_same_output_in_each_mix run_examples; }
