@@ -199,7 +199,7 @@ impl Session {
             reports_changes,
             process: getpid(),
             socket_name,
-            idle_sockets: Mutex::new(vec![socket]),
+            idle_sockets: Mutex::default(),
             board: Mutex::new(board),
         })
     }
