@@ -2,6 +2,7 @@
 //! public calls.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use pagemesh_link::{MAX_EXCHANGE_BYTES, Operation};
@@ -138,6 +139,7 @@ pub fn adopt_lock(block: &mut Block, token: Option<u64>) {
     block.fence = token;
 }
 
+/// Publishes bytes that the program's other threads may be changing, by copying them piece by piece.
 pub fn publish_part(
     array: &mut Array<u8>,
     part: Range<usize>,
@@ -146,10 +148,12 @@ pub fn publish_part(
 ) -> Result<Block> {
     let job = array.job();
     let bytes = array
-        .read()?
+        .read_while_written()?
         .get(part)
         .ok_or_else(|| Error::invalid_use("that is no part of the array"))?;
-    crate::store::publishing::publish(job, bytes, name, options)
+    let copy =
+        |range: Range<usize>| Vec::from_iter(bytes[range].iter().map(|byte| byte.load(Relaxed)));
+    crate::store::publishing::publish(job, bytes.len(), copy, name, options)
 }
 
 /// A lease that lasts for `term` whatever becomes of this process.

@@ -41,3 +41,15 @@ impl<T: HasAtomic> Array<T> {
         Ok(unsafe { std::slice::from_raw_parts(self.start.as_ptr().cast(), self.len) })
     }
 }
+
+impl Array<u8> {
+    /// Like [`read`](Self::read), for a binding whose threads may write through the array's address
+    /// meanwhile, which rules out a `&[u8]`. The caller must only load. *Collective.*
+    pub(crate) fn read_while_written(&mut self) -> Result<&[atomic::AtomicU8]> {
+        self.announce_share(None)?;
+        self.agree_on("read", "")?;
+        // SAFETY: an `AtomicU8` has the layout of a byte, and the memory is mapped for good. Loads
+        // do not conflict with the shared views that other ranks may have.
+        Ok(unsafe { std::slice::from_raw_parts(self.start.as_ptr().cast(), self.len) })
+    }
+}

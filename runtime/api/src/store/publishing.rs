@@ -52,22 +52,30 @@ impl<T: Pod> Array<T> {
     /// needs room for both blocks, and ignores any name in `options`.
     pub fn publish(&mut self, name: &str, options: &BlockOptions) -> Result<Block> {
         let job = self.job();
-        publish(job, bytemuck::cast_slice(self.read()?), name, options)
+        let bytes: &[u8] = bytemuck::cast_slice(self.read()?);
+        publish(job, bytes.len(), |range| &bytes[range], name, options)
     }
 }
 
-pub(crate) fn publish(job: Job, bytes: &[u8], name: &str, options: &BlockOptions) -> Result<Block> {
-    let label = format!("publish({name:?}, {} bytes)", bytes.len());
+/// Publishes `len` bytes, of which `part` gives the ranges that this rank is to write.
+pub(crate) fn publish<Part: AsRef<[u8]>>(
+    job: Job,
+    len: usize,
+    part: impl Fn(Range<usize>) -> Part,
+    name: &str,
+    options: &BlockOptions,
+) -> Result<Block> {
+    let label = format!("publish({name:?}, {len} bytes)");
     let draft = options.clone().name(name);
-    let (store, id) = agree_on_block(job, &label, |store| store.make(bytes.len(), &draft, true))??;
+    let (store, id) = agree_on_block(job, &label, |store| store.make(len, &draft, true))??;
     let (is_first, find) = (job.rank() == 0, || store.find(id.to_string()));
     let tended = is_first.then(|| store.tend(Claim::Draft(id))).transpose();
     let fill = |block: Block| {
-        let pieces = job.block(bytes.len().div_ceil(PIECE_BYTES));
-        let end = bytes.len().min(pieces.end * PIECE_BYTES);
-        (pieces.start * PIECE_BYTES..end)
-            .step_by(CALL_BYTES)
-            .try_for_each(|start| block.write(start, &bytes[start..end.min(start + CALL_BYTES)]))?;
+        let pieces = job.block(len.div_ceil(PIECE_BYTES));
+        let end = len.min(pieces.end * PIECE_BYTES);
+        (pieces.start * PIECE_BYTES..end).step_by(CALL_BYTES).try_for_each(|start| {
+            block.write(start, part(start..end.min(start + CALL_BYTES)).as_ref())
+        })?;
         Ok(block)
     };
     let block = tended.as_ref().map_err(Clone::clone).and_then(|_| find()).and_then(fill);
