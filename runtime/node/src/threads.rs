@@ -134,6 +134,20 @@ impl Tracked {
     }
 }
 
+/// Replaces the `error` of a fault that the kernel took inside `mlockall`. For a privileged user that
+/// call touches every page of the space, which would be blamed on an index out of bounds.
+pub(crate) fn explain_failed_fault(thread: Thread, error: anyhow::Error) -> anyhow::Error {
+    let call = std::fs::read_to_string(format!("/proc/{0}/task/{0}/syscall", thread.id));
+    let number = call.ok().and_then(|call| call.split(' ').next()?.parse().ok());
+    if number != Some(libc::SYS_mlockall) {
+        return error;
+    }
+    anyhow::anyhow!(
+        "rank {} called mlockall(MCL_CURRENT), which tries to fetch the job's whole address space. Add MCL_ONFAULT, or make the call before joining the job",
+        thread.rank
+    )
+}
+
 /// The kernel's view of one thread.
 struct Probe {
     schedstat: File,

@@ -90,6 +90,19 @@ fn locking_future_mappings_works_or_names_the_limit() {
 }
 
 #[test]
+fn locking_all_current_mappings_is_harmless_or_named() {
+    let sandbox = built(&source());
+    let job = "run -n 2 -- ./program harmless mlockall-current sequential";
+    for run in [Sandbox::run, run_as_tester] {
+        let ended = run(&sandbox, job);
+        // The job fails only for a user whose system calls fetch pages.
+        if ended.code != Some(0) {
+            ended.failed(1, "called mlockall(MCL_CURRENT)");
+        }
+    }
+}
+
+#[test]
 fn address_sanitizer_works_and_thread_sanitizer_is_named() {
     let job = "run -n 2 -- ./program harmless sequential";
     built_with(&source(), &["-fsanitize=address"]).run(job).succeeded();

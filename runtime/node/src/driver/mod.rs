@@ -216,7 +216,8 @@ impl<'a> Driver<'a> {
                     fault.address % self.setup.config.page_bytes,
                 );
             }
-            self.handle(Event::Fault { thread, page, access })?;
+            self.handle(Event::Fault { thread, page, access })
+                .map_err(|error| crate::threads::explain_failed_fault(thread, error))?;
         }
         Ok(())
     }
