@@ -72,7 +72,7 @@ pub enum Command {
     /// Work on the files of a store, with no job running
     Fs(FsCommand),
 
-    /// Start a standing store, with all that it had when it went down
+    /// Start a standing store, with all that it had when it went down. Flags that are left out are those of the last `up`
     Up(UpOptions),
     /// Save what a standing store holds, and end its nodes
     Down(DownOptions),

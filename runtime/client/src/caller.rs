@@ -88,6 +88,11 @@ impl Caller {
         })
     }
 
+    /// For errands that are meant for one agent: its list of the others is then ignored.
+    pub fn keep_to_known_agents(&mut self) {
+        self.client.keep_to_known_agents();
+    }
+
     pub fn errand(&mut self, errand: Errand) -> Result<Answer, Refusal> {
         self.call(Task::Errand(errand), &[], &mut [])
     }

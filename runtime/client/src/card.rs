@@ -14,7 +14,7 @@ use pagemesh_mesh::{Greeting, Mesh, Privacy, Secret};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Contact, DIALECT, Party, VERSION, Wire};
+use crate::{Contact, DIALECT, FORCE_SAVE_VERSION, LIBRARY_VERSION, Party, VERSION, Wire};
 
 const FILE_NAME: &str = "key";
 const FORMAT_VERSION: u32 = 1;
@@ -115,10 +115,14 @@ impl Card {
     /// A newer command must still be able to take an older store down, so this is not part of `read`.
     pub fn check_version(&self) -> Result<()> {
         ensure!(
-            self.version >= VERSION,
+            self.version >= LIBRARY_VERSION,
             "the store runs an older pagemesh than this program. Take it down, and bring it up with this version"
         );
         Ok(())
+    }
+
+    pub fn can_force_save(&self) -> bool {
+        self.version >= FORCE_SAVE_VERSION
     }
 
     pub fn mesh<M: Serialize + DeserializeOwned>(

@@ -141,6 +141,11 @@ impl Client {
         (self.roster, self.agents) = (0, agents.into());
     }
 
+    /// Claims the latest list of agents, so that no agent sends another.
+    pub fn keep_to_known_agents(&mut self) {
+        self.roster = u64::MAX;
+    }
+
     pub fn take_outbox(&mut self) -> Vec<(Contact, Request)> {
         std::mem::take(&mut self.outbox)
     }
@@ -193,7 +198,7 @@ impl Client {
             Cause::Unavailable.because(format_args!(
                 "the store has not answered for {} s, and an update may or may not have been made: {}",
                 PATIENCE.as_secs(),
-                trouble.map_or("most of its hosts may be out of reach. See `pagemesh status`".to_owned(), |trouble| trouble.message)
+                trouble.map_or("most of its hosts may be out of reach. See `pagemesh status`. If half of its agents or more have ended, `pagemesh down --force` saves what the others hold".to_owned(), |trouble| trouble.message)
             ))
         })
     }

@@ -15,7 +15,11 @@ use crate::{Template, Tuple};
 /// In every greeting. Members compare their releases when they join.
 pub(crate) const DIALECT: &str = "standing store 1";
 /// Rises with each variant that is appended.
-pub(crate) const VERSION: u32 = 2;
+pub(crate) const VERSION: u32 = 3;
+/// The first version with all that the library sends. Later variants are the command's.
+pub(crate) const LIBRARY_VERSION: u32 = 2;
+/// The first version with [`Errand::ForceSave`].
+pub(crate) const FORCE_SAVE_VERSION: u32 = 3;
 const MAX_NAME_BYTES: usize = 255;
 pub const MAX_COPIES: usize = 15;
 /// In one `Get`.
@@ -187,7 +191,7 @@ pub enum Errand {
     },
     /// Answered with JSON.
     Describe,
-    /// Save everything and end.
+    /// Save everything and end. Answered with any warnings as text.
     Close,
     /// Give up closing.
     Reopen,
@@ -205,6 +209,11 @@ pub enum Errand {
         wish: SpaceWish,
     },
     FindSpace(String),
+    /// A step of a forced save, for the agent that is asked. Only members of one release can read it.
+    ForceSave {
+        release: String,
+        step: Vec<u8>,
+    },
 }
 
 /// For the members of a group. Cargo goes with a `Put`, and with the answer to a `Get`.
@@ -343,6 +352,8 @@ pub enum Answer {
     Count(u64),
     /// The store has begun to go down. A client hears only how that ends.
     Closing,
+    /// For [`Errand::ForceSave`].
+    Bytes(Vec<u8>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -101,7 +101,10 @@ fn main() -> ExitCode {
         }
         Command::Members { count, first } => each_seed(first, count, membership::run),
         Command::Standing { count, first } => {
-            each_seed(first, count, |seed, tally| standing::run(seed, false, tally))
+            each_seed(first, count, |seed, tally| {
+standing::run(seed, None, tally)?;
+standing::saves::run(seed, None, tally)
+})
         }
         Command::Tuples { count, first } => each_seed(first, count, standing::space::run),
         Command::Histories { dir, stop_file } => {

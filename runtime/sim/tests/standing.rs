@@ -1,12 +1,12 @@
 //! A standing store through deaths, freezes and partitions.
 
-use pagemesh_sim::standing::{self, Blow, Tally};
+use pagemesh_sim::standing::{self, Blow, PlantedBug, Tally};
 
 #[test]
 fn blocks_are_linearizable_and_become_whole_again() {
     let mut tally = Tally::new();
     for seed in 0..300 {
-        standing::run(seed, false, &mut tally)
+        standing::run(seed, None, &mut tally)
             .unwrap_or_else(|error| panic!("seed {seed}: {error}"));
     }
     let blows = Blow::ALL.map(|blow| format!("{blow:?}"));
@@ -16,8 +16,45 @@ fn blocks_are_linearizable_and_become_whole_again() {
 
 #[test]
 fn a_read_past_the_end_of_a_lease_would_be_noticed() {
-    let mut errors = (0..300).filter_map(|seed| standing::run(seed, true, &mut Tally::new()).err());
+    let mut errors = (0..300).filter_map(|seed| standing::run(seed, Some(PlantedBug::EndlessLeases), &mut Tally::new()).err());
     assert!(errors.next().unwrap().contains("no order of the calls explains"));
+}
+
+#[test]
+fn no_save_destroys_the_last_good_copy_or_hides_a_stale_one() {
+    let mut tally = Tally::new();
+    for seed in 0..200 {
+        standing::saves::run(seed, None, &mut tally)
+            .unwrap_or_else(|error| panic!("seed {seed}: {error}"));
+    }
+    let cases = [
+        "Down saved",
+        "Signal saved",
+        "Force saved",
+        "Force refused",
+        "PowerCut",
+        "forced without a majority",
+        "saved past a bad disk",
+        "back from an earlier save",
+        "back in place of its successor",
+        "lagging copy",
+        "freed",
+        "foreign file",
+    ];
+    assert!(cases.iter().all(|&case| tally.get(case) > Some(&5)), "{tally:?}");
+}
+
+#[test]
+fn a_save_that_removes_too_much_or_hides_staleness_would_be_noticed() {
+    for (bug, complaint) in [
+        (PlantedBug::RemovesNeededSaves, "has lost its saved contents"),
+        (PlantedBug::RemovesForeignSaves, "which the store does not come from, is gone"),
+        (PlantedBug::HidesStaleness, "is out of date, and not reported"),
+    ] {
+        let run = |seed| standing::saves::run(seed, Some(bug), &mut Tally::new()).err();
+        let error = (0..200).find_map(run).unwrap();
+        assert!(error.contains(complaint), "{bug:?}: {error}");
+    }
 }
 
 #[test]

@@ -18,6 +18,8 @@ const TUPLE_BYTES: usize = 128;
 /// Results may fill a class this many times over, so that full classes do not wait for each other.
 const RESULTS_FACTOR: usize = 2;
 const TUPLES_PER_PARCEL: usize = 64;
+/// No class posts this many results to another between two saves.
+const RESULTS_PER_SAVE: u64 = 1 << 40;
 
 struct Lease {
     number: u64,
@@ -150,7 +152,8 @@ impl Class {
     }
 
     fn receive(&mut self, source: GroupId, first: u64, tuples: &[Tuple]) -> Answer {
-        let mut count = self.received.get(&source).copied().unwrap_or(0);
+        // Numbers are skipped only if one of the two classes has come back from an earlier save.
+        let mut count = self.received.get(&source).copied().unwrap_or(0).max(first);
         for (number, tuple) in (first..).zip(tuples) {
             if number == count && self.used <= RESULTS_FACTOR * self.capacity {
                 self.insert(tuple.clone());
@@ -320,5 +323,13 @@ impl Machine for Class {
 
     fn forget_clients(&mut self) {
         self.update(None, &Cargo::new(), Duration::MAX);
+    }
+
+    /// The other classes may have received results that this one no longer knows of. New results
+    /// get numbers beyond those, or they would be dropped as repeats.
+    fn on_rolled_back(&mut self, save_number: u64) {
+        for (_, &target) in self.classes.iter().enumerate().filter(|&(at, _)| at != self.index) {
+            self.outgoing.entry(target).or_default().confirmed = save_number * RESULTS_PER_SAVE;
+        }
     }
 }

@@ -8,6 +8,7 @@ mod answers;
 mod block;
 mod catalogue;
 mod class;
+mod forced;
 mod group;
 mod machine;
 mod manager;
@@ -16,10 +17,12 @@ pub mod save;
 mod spec;
 
 pub use catalogue::{
-    Applicant, BlockView, Catalogue, GroupView, NodeState, NodeView, Overview, Phase, Restored,
+    Applicant, BlockView, Catalogue, GroupView, NodeState, NodeView, Overview, Phase,
     Saved, Settings, SpaceView, party, time_to_save,
 };
+pub use forced::{Agents, ForcedSave, Reply, force_save};
 pub use group::{Envelope, ProviderMessage};
 pub use manager::{Duty, Ending, Manager, ManagerMessage};
 pub use provider::{Notice, Order, Provider};
+pub use save::Restored;
 pub use spec::{ClassSpec, Spec};

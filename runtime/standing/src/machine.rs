@@ -38,6 +38,9 @@ pub trait Machine: Send {
 
     /// The store has been down, and no client from before has any claim left.
     fn forget_clients(&mut self);
+
+    /// This state may be older than those of the other groups, which are from the save of that number.
+    fn on_rolled_back(&mut self, _save_number: u64) {}
 }
 
 pub(crate) fn blank(id: GroupId, spec: &Spec) -> Box<dyn Machine> {

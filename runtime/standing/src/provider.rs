@@ -6,17 +6,18 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pagemesh_client::{
-    Answer, Ask, Cargo, GroupId, MARKER_LIFE, Op, Party, ProviderId, Request, Wire,
+    Answer, Ask, Cargo, Cause, GroupId, MARKER_LIFE, Op, Party, ProviderId, Request, Wire,
 };
 use serde::{Deserialize, Serialize};
 
 use crate::answers::CallId;
+use crate::forced::{Copies, CopyState, HALTED};
 use crate::group::{
     Asker, Call, Config, Context, Envelope, Finding, History, Matter, Outbox, ProviderMessage,
     Replica, Version,
 };
 use crate::machine::{self, Machine, Mark};
-use crate::save::{Listing, SaveId};
+use crate::save::{Manifest, SaveId};
 use crate::{Restored, Spec};
 
 /// From a node's agent, in order and without loss.
@@ -24,14 +25,19 @@ use crate::{Restored, Spec};
 pub enum Order {
     /// Every node that runs.
     Peers(Vec<(ProviderId, SocketAddr)>),
+    /// Every node that groups may count on. A group with any other member needs repair.
+    InService(BTreeSet<ProviderId>),
     Assign(GroupId, Spec, Config),
     Drop(GroupId),
     /// Where parcels for a class of any space go.
     Route(GroupId, Option<ProviderId>),
     /// Until then, by the host's clock, no group goes on without this node.
     Lease(Duration),
-    /// Answered by `Saved`.
-    Save(SaveId, Listing),
+    /// Write these copies. Answered by `Saved`.
+    Save(Manifest, Vec<GroupId>),
+    /// For the forced save of this run: change and acknowledge nothing more. Answered by `Halted`.
+    Halt(u64),
+    Resume,
 }
 
 /// To a node's agent.
@@ -46,6 +52,7 @@ pub enum Notice {
     /// Each with the epoch that it is about.
     Findings(Vec<(GroupId, u64, Finding)>),
     Saved(SaveId, Result<(), String>),
+    Halted(u64, Copies),
 }
 
 /// Call [`advance`](Self::advance) after any other input. `now` is the host's clock, and must be
@@ -56,8 +63,12 @@ pub struct Provider {
     replicas: BTreeMap<GroupId, (Replica, Option<Duration>)>,
     deadlines: BTreeSet<(Duration, GroupId)>,
     stirred: BTreeSet<GroupId>,
-    /// From a save, until the catalogue has said which are wanted.
-    loaded: BTreeMap<GroupId, Box<dyn Machine>>,
+    /// From a save, with its number, until the catalogue has said which are wanted.
+    loaded: BTreeMap<GroupId, (Box<dyn Machine>, u64)>,
+    in_service: BTreeSet<ProviderId>,
+    is_halted: bool,
+    /// The forced save that has yet to be told of the halt.
+    unreported_halt: Option<u64>,
     routes: BTreeMap<GroupId, ProviderId>,
     lease: Duration,
     outbox: Outbox,
@@ -71,32 +82,26 @@ impl Provider {
             deadlines: BTreeSet::new(),
             stirred: BTreeSet::new(),
             loaded: BTreeMap::new(),
+            in_service: BTreeSet::new(),
+            is_halted: false,
+            unreported_halt: None,
             routes: BTreeMap::new(),
             lease: Duration::ZERO,
             outbox: Outbox::default(),
         }
     }
 
-    /// Returns whether the snapshot fits its description.
-    pub fn load(&mut self, id: GroupId, spec: &Spec, snapshot: Cargo) -> bool {
-        let mut machine = machine::blank(id, spec);
-        let is_whole = machine.restore(snapshot).is_some();
-        if is_whole {
-            machine.forget_clients();
-            self.loaded.insert(id, machine);
-        }
-        is_whole
+    pub(crate) fn load(&mut self, id: GroupId, machine: Box<dyn Machine>, save_number: u64) {
+        self.loaded.insert(id, (machine, save_number));
     }
 
-    /// A copy of a group that is listed as lost may be out of date, and is left out.
-    pub fn snapshots(&self, listing: &Listing) -> Vec<(GroupId, Cargo)> {
-        let lost = listing.iter().filter(|listed| listed.is_lost).map(|listed| listed.id);
-        let lost = BTreeSet::from_iter(lost);
-        self.replicas
-            .iter()
-            .filter(|(id, _)| !lost.contains(id))
-            .map(|(&id, (replica, _))| (id, replica.history.machine.snapshot()))
-            .collect()
+    /// For [`Order::Save`]. Fails if the node lacks one of the copies.
+    pub fn snapshots(&self, copies: &[GroupId]) -> Result<Vec<(GroupId, Cargo)>, String> {
+        let snapshot = |&id| match self.replicas.get(&id) {
+            Some((replica, _)) => Ok((id, replica.history.machine.snapshot())),
+            None => Err(format!("it has no copy of {id}")),
+        };
+        copies.iter().map(snapshot).collect()
     }
 
     fn with_replica(
@@ -120,14 +125,10 @@ impl Provider {
             Order::Assign(id, spec, config) => {
                 self.replicas.entry(id).or_insert_with(|| {
                     let loaded = self.loaded.remove(&id);
-                    // All the copies of a save are equal, and newer than a blank one.
-                    let version =
-                        Version { updates: loaded.is_some().into(), ..Version::default() };
-                    let history = History::new(
-                        loaded.unwrap_or_else(|| machine::blank(id, &spec)),
-                        spec.bytes,
-                        version,
-                    );
+                    // All the copies of a save are equal, and newer than an earlier save's or a blank one.
+                    let (machine, updates) = loaded.unwrap_or_else(|| (machine::blank(id, &spec), 0));
+                    let version = Version { updates, ..Version::default() };
+                    let history = History::new(machine, spec.bytes, version);
                     (Replica::new(id, self.own, spec.protocol, spec.bytes, history), None)
                 });
                 self.with_replica(id, now, |replica, context| replica.assign(config, context));
@@ -146,6 +147,13 @@ impl Provider {
             Order::Route(id, Some(leader)) => drop(self.routes.insert(id, leader)),
             Order::Route(id, None) => drop(self.routes.remove(&id)),
             Order::Lease(until) => self.lease = self.lease.max(until),
+            Order::InService(nodes) => {
+                self.in_service = nodes;
+                let busy = self.replicas.iter().filter(|(_, (replica, _))| replica.has_calls());
+                self.stirred.extend(busy.map(|(&id, _)| id));
+            }
+            Order::Halt(run) => (self.is_halted, self.unreported_halt) = (true, Some(run)),
+            Order::Resume => (self.is_halted, self.unreported_halt) = (false, None),
             Order::Peers(_) | Order::Save(..) => {}
         }
     }
@@ -158,6 +166,12 @@ impl Provider {
         now: Duration,
     ) {
         match (from, message) {
+            (Party::Client(client), Wire::Request(Request { serial, .. })) if self.is_halted => {
+                let refusal = Cause::Unavailable.because(HALTED);
+                let asker = Asker::Client(CallId { client, serial });
+                self.outbox.answer(asker, Answer::Refused(refusal), Cargo::new());
+            }
+            _ if self.is_halted => {}
             (Party::Node(from), Wire::Member(ProviderMessage(id, matter))) => {
                 self.with_replica(id, now, |replica, context| match matter {
                     Matter::Member(message) => replica.on_message(from, message, cargo, context),
@@ -199,11 +213,23 @@ impl Provider {
     }
 
     pub fn deadline(&self) -> Option<Duration> {
-        self.deadlines.first().map(|&(time, _)| time)
+        self.deadlines.first().map(|&(time, _)| time).filter(|_| !self.is_halted)
+    }
+
+    fn copies(&self) -> Copies {
+        let state = |replica: &Replica| {
+            let (version, epoch) = replica.position();
+            CopyState { version, epoch }
+        };
+        self.replicas.iter().map(|(&id, (replica, _))| (id, state(replica))).collect()
     }
 
     /// Returns what is to be sent.
     pub fn advance(&mut self, now: Duration) -> (Vec<Envelope>, Option<Notice>) {
+        if self.is_halted {
+            let notice = self.unreported_halt.take().map(|run| Notice::Halted(run, self.copies()));
+            return (std::mem::take(&mut self.outbox.envelopes), notice);
+        }
         let due = self.deadlines.iter().take_while(|(time, _)| *time <= now);
         self.stirred.extend(due.map(|&(_, id)| id));
         while let Some(id) = self.stirred.pop_first() {
@@ -213,6 +239,7 @@ impl Provider {
                 has_lease: now < self.lease,
                 outbox: &mut self.outbox,
             });
+            replica.ask_for_repair(&self.in_service, now, &mut self.outbox);
             self.deadlines.remove(&(deadline.unwrap_or_default(), id));
             *deadline = replica.deadline();
             self.deadlines.extend(deadline.map(|time| (time, id)));

@@ -25,6 +25,15 @@ impl Spec {
     pub(crate) fn charge(&self) -> usize {
         self.bytes.max(MIN_CHARGE_BYTES)
     }
+
+    /// What messages call the group.
+    pub(crate) fn title(&self, id: GroupId) -> String {
+        match (&self.name, self.class) {
+            (Some(name), Some(_)) => format!("a part of the space {name:?}"),
+            (Some(name), None) => format!("block {name:?}"),
+            (None, _) => format!("block {id}"),
+        }
+    }
 }
 
 /// A class's place in its space. The classes have consecutive ids.

@@ -16,8 +16,9 @@ use pagemesh_membership::TICK;
 use pagemesh_mesh::{Binding, Heard, Mesh};
 use pagemesh_node::control::Channel;
 use pagemesh_node::process::{Supervisor, close_inherited};
-use pagemesh_node::provider::saves::{self, SaveFile};
+use pagemesh_node::provider::saves;
 use pagemesh_node::provider::{Setup, host_time};
+use pagemesh_standing::save::LoadOrder;
 use pagemesh_standing::{Applicant, Duty, Ending, Manager, ManagerMessage, Phase, party};
 
 use super::folder;
@@ -51,14 +52,13 @@ struct Agent {
     footing: Footing,
     manager: Manager,
     supervisor: Supervisor,
-    saves: Vec<SaveFile>,
+    saves: LoadOrder,
     node: Option<(u32, Channel)>,
     may_start_at: Instant,
     seen_roster: Option<(u64, bool)>,
     terminated_at: Option<Instant>,
     ended_at: Option<Instant>,
     commit_failure: Option<Refusal>,
-    given_up: Vec<String>,
     /// Why the last save since the signal has failed.
     save_failure: Option<String>,
     ticks: u64,
@@ -141,7 +141,6 @@ pub fn run() -> Result<()> {
         terminated_at: None,
         ended_at: None,
         commit_failure: None,
-        given_up: Vec::new(),
         save_failure: None,
         ticks: 0,
     };
@@ -218,16 +217,18 @@ impl Agent {
     fn act(&mut self) {
         let duties = self.manager.advance();
         self.follow_roster();
-        self.log_given_up();
         // First, since the answer to `pagemesh down` is among the duties.
         if let Some(ending) = self.manager.ending().filter(|_| self.ended_at.is_none()) {
             let Footing { dir, card, place, .. } = &self.footing;
-            if let Ending::Closed(save) = *ending
+            if let Some(save) = ending.saved()
                 && let Err(error) = saves::commit(dir, *place, save)
             {
                 let reason = format!("the store is down, but on node {place} {error:#}");
                 say(&reason);
                 self.commit_failure = Some(Cause::Unavailable.because(reason));
+            }
+            for warning in ending.saved().iter().flat_map(|save| &save.warnings) {
+                say(format_args!("warning: {warning}"));
             }
             if *ending == Ending::Stalled {
                 say(format_args!("node {place} ends, since the store's hosts have not all met"));
@@ -245,7 +246,7 @@ impl Agent {
         for duty in duties {
             match duty {
                 Duty::Send(to, mut message) => {
-                    if let (Wire::Reply { answer: answer @ Answer::Done, .. }, Some(failure)) =
+                    if let (Wire::Reply { answer: answer @ (Answer::Done | Answer::Text(_)), .. }, Some(failure)) =
                         (&mut message, &self.commit_failure)
                     {
                         *answer = Answer::Refused(failure.clone());
@@ -257,14 +258,6 @@ impl Agent {
                 }
             }
         }
-    }
-
-    fn log_given_up(&mut self) {
-        let given_up = self.manager.catalogue().given_up();
-        if !given_up.is_empty() && given_up != self.given_up {
-            say(format_args!("out of reach, and saved as lost: {}", given_up.join(", ")));
-        }
-        self.given_up = given_up;
     }
 
     fn follow_roster(&mut self) {
@@ -293,7 +286,7 @@ impl Agent {
         self.may_start_at = Instant::now() + RESTART_PAUSE;
         let Footing { dir, card, lock, binding, mesh, .. } = &self.footing;
         let is_starting = matches!(self.manager.catalogue().phase, Phase::Starting { .. });
-        let saves = if is_starting { self.saves.clone() } else { Vec::new() };
+        let saves = if is_starting { self.saves.clone() } else { LoadOrder::default() };
         let start = || {
             let (ours, theirs) = UnixStream::pair()?;
             // The store outlives builds and upgrades, which replace the file at the path.

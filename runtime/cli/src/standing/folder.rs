@@ -57,11 +57,16 @@ pub fn post_card(dir: &Path, card: &Card) -> Result<()> {
     if Card::read(dir).is_ok_and(|posted| posted.to_text() == card.to_text()) {
         return Ok(());
     }
-    // Such a file is its owner's alone from the start.
-    let mut draft = tempfile::Builder::new().prefix(".key-").tempfile_in(dir)?;
-    draft.write_all(card.to_text().as_bytes())?;
+    replace_private(&Card::path_in(dir), card.to_text().as_bytes())
+}
+
+/// Replaces a file in one step, with one that is its owner's alone from the start.
+pub fn replace_private(path: &Path, bytes: &[u8]) -> Result<()> {
+    let dir = path.parent().context("it is in no folder")?;
+    let mut draft = tempfile::Builder::new().prefix(".draft-").tempfile_in(dir)?;
+    draft.write_all(bytes)?;
     draft.as_file().sync_all()?;
-    Ok(draft.persist(Card::path_in(dir)).map(drop)?)
+    Ok(draft.persist(path).map(drop)?)
 }
 
 /// Leaves that of a store which has come up since.

@@ -42,7 +42,7 @@ fn admit(remote: &mut Remote, invitations: &[Invitation]) -> Result<()> {
             bail!("the store answered out of turn");
         };
         let id = MemberId { place, life };
-        commission([(recruit, Commission { id, founding: None, saves: Vec::new() })])?;
+        commission([(recruit, Commission { id, founding: None, saves: Default::default() })])?;
         let overview =
             remote.wait_until(&format!("node {place} is not heard by the others"), |overview| {
                 overview

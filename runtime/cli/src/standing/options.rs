@@ -1,10 +1,12 @@
 //! The flags of `up` and `join`.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::Args;
+use serde::{Deserialize, Serialize};
 
 use crate::arrangement::{deal_groups, group_name};
 use crate::cluster::{Reach, hosts};
@@ -32,15 +34,15 @@ pub struct NodeOptions {
 
 #[derive(Args, Debug)]
 pub struct UpOptions {
-    /// How nodes and clients talk to each other
-    #[arg(long, value_enum, default_value_t = Transport::Quic)]
-    pub transport: Transport,
-    /// How long a node may stay silent before its copies are made anew elsewhere
-    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = silence)]
-    pub node_timeout: Duration,
-    /// How long a client may stay silent before it loses its locks and leases
-    #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = silence)]
-    pub client_timeout: Duration,
+    /// How nodes and clients talk to each other [default: quic]
+    #[arg(long, value_enum)]
+    pub transport: Option<Transport>,
+    /// How long a node may stay silent before its copies are made anew elsewhere [default: 5]
+    #[arg(long, value_name = "SECONDS", value_parser = silence)]
+    pub node_timeout: Option<Duration>,
+    /// How long a client may stay silent before it loses its locks and leases [default: 5]
+    #[arg(long, value_name = "SECONDS", value_parser = silence)]
+    pub client_timeout: Option<Duration>,
     /// Come up even if some of what was saved cannot be found or read
     #[arg(long)]
     pub accept_loss: bool,
@@ -49,8 +51,10 @@ pub struct UpOptions {
 }
 
 /// Where a node is to run.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Post {
     /// As ssh knows it. `None` for this machine.
+    #[serde(rename = "host")]
     pub login: Option<String>,
     pub group: String,
 }
@@ -70,5 +74,31 @@ impl NodeOptions {
             group: groups.get(node).map_or(DEFAULT_GROUP, |name| name).to_owned(),
         };
         Ok((0..count).map(post).collect())
+    }
+
+    /// The same for a store that has had the nodes `last`. They stand in for the flags that are not given.
+    pub fn posts_after(&self, last: &[Post]) -> Result<Vec<Post>> {
+        let mut posts = self.posts(|| last.len())?;
+        if !self.reach.names_hosts() {
+            let mut logins = Vec::from_iter(last.iter().map(|post| &post.login));
+            if posts.len() != last.len() {
+                let mut seen = BTreeSet::new();
+                logins.retain(|&login| seen.insert(login));
+            }
+            let dealt = hosts::deal(&logins, posts.len());
+            posts.iter_mut().zip(dealt).for_each(|(post, &login)| post.login.clone_from(login));
+        }
+        if self.groups.is_empty() {
+            // A group is a rack or a site, so it stays with its host.
+            for login in BTreeSet::from_iter(last.iter().map(|post| &post.login)) {
+                let known = Vec::from_iter(last.iter().filter(|post| post.login == *login));
+                let here = Vec::from_iter(posts.iter_mut().filter(|post| post.login == *login));
+                let count = here.len();
+                for (index, post) in here.into_iter().enumerate() {
+                    post.group.clone_from(&known[index * known.len() / count].group);
+                }
+            }
+        }
+        Ok(posts)
     }
 }

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail};
 use pagemesh_client::Card;
 use pagemesh_membership::{Ending, MemberId};
-use pagemesh_node::provider::saves::SaveFile;
+use pagemesh_standing::save::{Inventory, LoadOrder};
 use pagemesh_standing::{Applicant, Catalogue, Settings};
 use serde::{Deserialize, Serialize};
 
@@ -45,7 +45,7 @@ pub struct Invitation {
 #[derive(Serialize, Deserialize)]
 pub struct Arrival {
     pub applicant: Applicant,
-    pub saves: Vec<SaveFile>,
+    pub saves: Inventory,
     /// The key of a store that did not go down is still in the folder.
     pub finds_old_key: bool,
 }
@@ -54,7 +54,7 @@ pub struct Arrival {
 pub struct Commission {
     pub id: MemberId,
     pub founding: Option<Catalogue>,
-    pub saves: Vec<SaveFile>,
+    pub saves: LoadOrder,
 }
 
 pub struct Recruit {

@@ -8,12 +8,15 @@ use pagemesh_client::{Answer, Caller, Card, Contact, Errand, PATIENCE, Refusal, 
 use pagemesh_standing::{Overview, party};
 
 use super::folder;
+use super::remembered::Remembered;
 use crate::cluster::Reach;
 
 /// Any one agent can describe the store, so silence means that none is in reach.
 const DESCRIBING: Duration = Duration::from_secs(20);
 /// Two rounds of the slowest election.
 const ELECTING: Duration = Duration::from_secs(12);
+pub const NO_MAJORITY: &str = "half of the store's agents or more do not answer, so it can decide nothing. If they are frozen \
+    or cut off, bring them back. If they have ended, `pagemesh down --force` saves what the others hold";
 const POLL: Duration = Duration::from_millis(10);
 
 pub struct Remote {
@@ -84,11 +87,7 @@ impl Remote {
         let overview = self.wait_until("no agent leads", |overview| {
             overview.leader.is_some() || start.elapsed() > ELECTING
         })?;
-        ensure!(
-            overview.leader.is_some(),
-            "half of the store's agents or more do not answer, so it can decide nothing. If they are frozen or cut off, bring them \
-             back. If they have ended, only `pagemesh down --without-saving` is left, and `up` then brings back the last save"
-        );
+        ensure!(overview.leader.is_some(), NO_MAJORITY);
         Ok(overview)
     }
 
@@ -124,20 +123,31 @@ impl Remote {
         }
     }
 
-    /// A folder on a host that runs no node has nobody else to do this.
+    /// Records the store's nodes in the folder: in the key, for which a host that runs no node has
+    /// nobody else, and for the next `up`.
     pub fn refresh_card(&mut self, overview: &Overview) -> Result<()> {
         self.card.agents = contacts(overview);
-        if self.dir.is_dir() { folder::post_card(&self.dir, &self.card) } else { Ok(()) }
+        if !self.dir.is_dir() {
+            return Ok(());
+        }
+        Remembered::follow(&self.dir, overview);
+        folder::post_card(&self.dir, &self.card)
+    }
+
+    /// A connection that asks no other agent than this one.
+    pub fn only(&self, contact: Contact) -> Result<Self> {
+        let mut card = Card::new(self.card.secret.clone(), self.card.privacy, self.card.client_timeout);
+        card.agents = vec![contact];
+        let mut remote = Self::new(&self.dir, card)?;
+        remote.caller.keep_to_known_agents();
+        Ok(remote)
     }
 
     /// Tells each agent that can be reached to end. Returns the hosts of the others.
     pub fn quit(&self, overview: &Overview) -> Result<Vec<String>> {
         let mut silent = Vec::new();
         for (contact, node) in contacts(overview).into_iter().zip(&overview.nodes) {
-            let mut card =
-                Card::new(self.card.secret.clone(), self.card.privacy, self.card.client_timeout);
-            card.agents = vec![contact];
-            let answer = Self::new(&self.dir, card)?.errand_within(Errand::Quit, DESCRIBING / 4);
+            let answer = self.only(contact)?.errand_within(Errand::Quit, DESCRIBING / 4);
             silent.extend(answer.is_none().then(|| node.host.clone()));
         }
         Ok(silent)

@@ -1,93 +1,82 @@
 //! `pagemesh up`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
+use std::time::{Duration, UNIX_EPOCH};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use bytesize::ByteSize;
+use indicatif::HumanDuration;
 use pagemesh_client::{Card, random_number};
 use pagemesh_membership::MemberId;
 use pagemesh_mesh::{Privacy, Secret};
-use pagemesh_node::provider::saves::{self, SaveFile};
-use pagemesh_standing::save::SaveId;
-use pagemesh_standing::{Catalogue, Settings, party};
+use pagemesh_node::provider::saves;
+use pagemesh_standing::save::Startup;
+use pagemesh_standing::{Catalogue, Overview, Settings, party};
 
 use super::down::warn_of_leftovers;
-use super::recruits::{Commission, Invitation, Recruit, commission, recruit};
+use super::recruits::{Commission, Invitation, commission, recruit};
+use super::remembered::Remembered;
+use super::remote::NO_MAJORITY;
 use super::{Remote, UpOptions, folder};
 use crate::cluster::outer::Outer;
 use crate::cluster::{address, letter};
 use crate::console::say;
 use crate::values::Transport;
 
-/// The newest that is whole.
-fn last_save<'a>(files: impl Iterator<Item = &'a SaveFile>) -> Result<Option<SaveId>> {
-    let saves: BTreeSet<_> =
-        files.filter(|file| file.name.is_committed).map(|file| file.name.save).collect();
-    let is_rival = |last: &SaveId| {
-        saves.iter().any(|other| {
-            other != last && (other.store != last.store || other.number == last.number)
-        })
-    };
-    ensure!(
-        !saves.last().is_some_and(is_rival),
-        "the nodes' folders have the saves of two different stores. Move one store's save-* files away"
-    );
-    Ok(saves.last().copied())
-}
-
-/// Gives each of the save's files to one of the agents that can read it.
-fn deal_files(recruits: &[Recruit], save: Option<SaveId>) -> Vec<Vec<SaveFile>> {
-    let mut readers = BTreeMap::<_, Vec<_>>::new();
-    for (place, recruit) in recruits.iter().enumerate() {
-        let files = recruit.arrival.saves.iter().filter(|file| Some(file.name.save) == save);
-        files.for_each(|file| readers.entry(file.folder).or_default().push((place, *file)));
-    }
-    let mut dealt = vec![Vec::new(); recruits.len()];
-    for (folder, readers) in readers {
-        let best =
-            readers.into_iter().min_by_key(|&(place, _)| (place != folder, dealt[place].len()));
-        best.into_iter().for_each(|(place, file)| dealt[place].push(file));
-    }
-    dealt
-}
+const USUAL_TIMEOUT: Duration = Duration::from_secs(5);
+/// `up` names this many stale blocks and spaces, and counts the rest.
+const MAX_NAMED: usize = 16;
 
 impl UpOptions {
     /// As many as it went down with, or as its files are striped over.
     fn usual_count(&self) -> usize {
-        let files = saves::find(&self.nodes.dir).unwrap_or_default();
-        let last = last_save(files.iter()).ok().flatten();
-        match files.iter().filter(|file| Some(file.name.save) == last).count() {
+        match saves::find(&self.nodes.dir).unwrap_or_default().count_last() {
             0 => crate::store::open(&self.nodes.dir, None)
                 .map_or(1, |store| store.catalogue().layout.nodes),
             count => count,
         }
     }
 
+    /// The flags that are given, and for the rest those of the last `up`.
+    fn flags(&self) -> Result<Remembered> {
+        let mut flags = Remembered::read(&self.nodes.dir)?.unwrap_or_default().overridden_by(self);
+        flags.nodes = match &flags.nodes[..] {
+            [] => self.nodes.posts(|| self.usual_count())?,
+            last => self.nodes.posts_after(last)?,
+        };
+        Ok(flags)
+    }
+
     pub fn run(&self) -> Result<()> {
-        let (dir, reach) = (&self.nodes.dir, &self.nodes.reach);
+        let dir = &self.nodes.dir;
         if let Some(Outer { launcher, .. }) = Outer::detect()? {
             bail!(
                 "`pagemesh up` starts the nodes itself. Run it once, without {launcher}, and give it --hosts"
             );
         }
-        let posts = self.nodes.posts(|| self.usual_count())?;
+        let flags = self.flags()?;
+        let (posts, reach) = (&flags.nodes, &flags.reach(&self.nodes.reach));
         folder::create(dir)?;
         if let Some((_, overview)) = Remote::find(dir)? {
+            if overview.leader.is_none() {
+                bail!("the store in {dir:?} is already up, but {NO_MAJORITY}");
+            }
             bail!(
                 "the store in {dir:?} is already up, with {} nodes. Add nodes with `pagemesh join`, or restart dead ones with `pagemesh rejoin`",
                 overview.nodes.len()
             );
         }
-        let privacy = if matches!(self.transport, Transport::Tcp) {
+        let privacy = if matches!(flags.transport, Some(Transport::Tcp)) {
             Privacy::Clear
         } else {
             Privacy::Encrypted
         };
-        let mut card = Card::new(Secret::generate()?, privacy, self.client_timeout);
+        let client_timeout = flags.client_timeout().unwrap_or(USUAL_TIMEOUT);
+        let mut card = Card::new(Secret::generate()?, privacy, client_timeout);
         let settings = Settings {
             release: letter::VERSION.to_owned(),
-            node_timeout: self.node_timeout,
-            client_timeout: self.client_timeout,
+            node_timeout: flags.node_timeout().unwrap_or(USUAL_TIMEOUT),
+            client_timeout,
             accepts_loss: self.accept_loss,
             reach: serde_json::to_string(reach)?,
         };
@@ -95,50 +84,61 @@ impl UpOptions {
         let toward =
             Some(address::choose_for_launcher(reach, toward)?.ip).filter(|ip| !ip.is_loopback());
         let invitation = Invitation::new(dir, &card, &settings, reach, toward)?;
-        let recruits = recruit(&invitation.for_posts(0.., &posts, self.nodes.memory))?;
+        let recruits = recruit(&invitation.for_posts(0.., posts, flags.memory))?;
 
-        let files = || recruits.iter().flat_map(|recruit| &recruit.arrival.saves);
-        let last = last_save(files())?;
-        let next = SaveId {
-            number: files().map(|file| file.name.save.number).max().unwrap_or(0),
-            store: last.map_or_else(random_number, |save| Ok(save.store))?,
-            run: random_number()?,
-        };
+        let inventories = Vec::from_iter(recruits.iter().map(|recruit| recruit.arrival.saves.clone()));
+        let startup = Startup::plan(&inventories, self.accept_loss, random_number()?)
+            .map_err(anyhow::Error::msg)?;
         if recruits.iter().any(|recruit| recruit.arrival.finds_old_key) {
             let contents =
-                if last.is_some() { "as it was when it last went down" } else { "empty" };
+                if startup.last.is_some() { "as it was when it last went down" } else { "empty" };
             say(format_args!(
                 "warning: the store ended without `pagemesh down`, and comes up {contents}"
             ));
         }
-        let is_later =
-            |file: &&SaveFile| last.is_none_or(|last| file.name.save.number > last.number);
-        if let Some(SaveFile { folder, name }) =
-            files().filter(is_later).max_by_key(|file| file.name.save.number)
-        {
-            say(format_args!(
-                "warning: node-{folder}/{name} is of a later save that was never marked as whole, and is passed over. To have what it holds instead, run `down --without-saving`, rename it to end in .committed, and run `up` again"
-            ));
-        }
+        startup.warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
         let founders: Vec<_> =
             recruits.iter().map(|recruit| recruit.arrival.applicant.clone()).collect();
         card.agents = founders
             .iter()
             .map(|founder| (party(MemberId::first_at(founder.place)), founder.address))
             .collect();
-        let catalogue = Catalogue::founding(settings, founders, next, last.is_some());
+        let catalogue = Catalogue::founding(settings, founders, &startup);
         let commissions =
-            deal_files(&recruits, last).into_iter().enumerate().map(|(place, saves)| Commission {
+            startup.orders.into_iter().enumerate().map(|(place, saves)| Commission {
                 id: MemberId::first_at(place),
                 founding: Some(catalogue.clone()),
                 saves,
             });
         commission(recruits.into_iter().zip(commissions))?;
-        wait_until_serving(Remote::new(dir, card)?)
+        wait_until_serving(Remote::new(dir, card)?, &flags)
     }
 }
 
-fn wait_until_serving(mut remote: Remote) -> Result<()> {
+/// Names what has come up from a copy that may lack updates, with the age of that copy.
+fn warn_of_stale(overview: &Overview) {
+    let blocks = overview.blocks.iter().filter(|block| block.stale).map(|block| {
+        let name = block.name.as_ref().map_or(block.id.clone(), |name| format!("{name:?}"));
+        (format!("block {name}"), block.saved_at)
+    });
+    let spaces = overview.spaces.iter().filter(|space| space.stale);
+    let spaces = spaces.map(|space| (format!("a part of the space {:?}", space.name), space.saved_at));
+    let mut stale = spaces.chain(blocks);
+    for (title, saved_at) in stale.by_ref().take(MAX_NAMED) {
+        let saved_at = UNIX_EPOCH + Duration::from_secs(saved_at.unwrap_or_default());
+        say(format_args!(
+            "warning: {title} may be out of date: no copy that was sure to be current could be saved, and it is back from one that was saved {} ago",
+            HumanDuration(saved_at.elapsed().unwrap_or_default())
+        ));
+    }
+    if let more @ 1.. = stale.count() {
+        say(format_args!(
+            "warning: {more} more may be out of date. `block ls --json` and `tuple ls --json` show them as stale, with the time of their save"
+        ));
+    }
+}
+
+fn wait_until_serving(mut remote: Remote, flags: &Remembered) -> Result<()> {
     const STUCK: &str = "the store has not come up. Its hosts must reach each other: choose a network with --interface or \
                          --subnet, and give --ports if there is a firewall";
     let outcome = remote.wait_until(STUCK, |overview| {
@@ -151,6 +151,8 @@ fn wait_until_serving(mut remote: Remote) -> Result<()> {
         remote.wait_for_end(None)?;
         return Err(failure);
     }
+    warn_of_stale(&overview);
+    flags.write(&remote.dir);
     remote.refresh_card(&overview)?;
     let hosts = BTreeSet::from_iter(overview.nodes.iter().map(|node| &node.host));
     if hosts.len() == 2 {

@@ -16,11 +16,10 @@ use anyhow::{Context, Result, ensure};
 use nix::time::{ClockId, clock_gettime};
 use pagemesh_client::{Card, Party, ProviderId, Wire};
 use pagemesh_mesh::{Binding, Heard, Mesh};
-use pagemesh_standing::save::SaveId;
+use pagemesh_standing::save::{LoadOrder, SaveId};
 use pagemesh_standing::{Envelope, Notice, Order, Provider, ProviderMessage};
 use serde::{Deserialize, Serialize};
 
-use self::saves::SaveFile;
 use crate::control::Channel;
 use crate::process::inherit;
 
@@ -35,8 +34,7 @@ pub struct Setup {
     pub card: Card,
     pub binding: Binding,
     pub store: OsString,
-    /// The files to load.
-    pub saves: Vec<SaveFile>,
+    pub saves: LoadOrder,
 }
 
 /// The same for an agent and its node. It runs on while the machine sleeps, as leases must.
@@ -51,6 +49,8 @@ struct Driver {
     mesh: Mesh<Party, Wire<ProviderMessage>>,
     agent: Channel,
     saving: Vec<(SaveId, JoinHandle<Result<()>>)>,
+    /// The last save that this process was asked to write.
+    last_attempt: Option<SaveId>,
 }
 
 pub fn run(channel: RawFd, lock: RawFd) -> Result<()> {
@@ -68,7 +68,7 @@ pub fn run(channel: RawFd, lock: RawFd) -> Result<()> {
     let address = mesh.listen(&binding)?;
     mesh.watch(&agent)?;
     agent.send(&Notice::Serving { address, restored: saves::load(&store, &saves, &mut provider) });
-    Driver { id, store, provider, mesh, agent, saving: Vec::new() }.serve()
+    Driver { id, store, provider, mesh, agent, saving: Vec::new(), last_attempt: None }.serve()
 }
 
 impl Driver {
@@ -126,10 +126,11 @@ impl Driver {
                         self.mesh.introduce(Party::Node(peer), address)
                     });
                 }
-                Ok(Some(Order::Save(save, listing))) => {
-                    let (store, place, copies) =
-                        (self.store.clone(), self.id.place, self.provider.snapshots(&listing));
-                    let write = move || saves::prepare(&store, place, save, &listing, &copies);
+                Ok(Some(Order::Save(manifest, copies))) => {
+                    let (store, place, save) = (self.store.clone(), self.id.place, manifest.id);
+                    let copies = self.provider.snapshots(&copies).map_err(anyhow::Error::msg);
+                    let failed = self.last_attempt.replace(save);
+                    let write = move || saves::prepare(&store, place, &manifest, &copies?, failed);
                     self.saving.push((save, std::thread::Builder::new().spawn(write)?));
                 }
                 Ok(Some(order)) => self.provider.on_order(order, host_time()),

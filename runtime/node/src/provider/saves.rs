@@ -1,31 +1,31 @@
 //! A standing store's saves, in the folders that this host can reach.
 
 use std::fs::{self, File};
-use std::io::{BufReader, BufWriter, ErrorKind};
+use std::io::{self, BufReader, BufWriter};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::time::{SystemTime, UNIX_EPOCH};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use pagemesh_client::{Cargo, GroupId};
 use pagemesh_pfs::{Disk, Disks, LocalDisks, NodeId};
-use pagemesh_standing::save::{self, FileName, Listing, SaveId};
+use pagemesh_standing::save::{self, Head, Inventory, LoadOrder, Manifest, SaveFile, SaveId, Stage};
 use pagemesh_standing::{Provider, Restored, Saved};
-use serde::{Deserialize, Serialize};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SaveFile {
-    pub folder: usize,
-    pub name: FileName,
-}
-
-impl SaveFile {
-    fn path(&self, store: &Path) -> PathBuf {
-        disks(store).open(NodeId(self.folder)).path().join(self.name.to_string())
-    }
-}
 
 fn disks(store: &Path) -> LocalDisks {
     LocalDisks { root: store.to_owned() }
+}
+
+fn path_of(store: &Path, file: SaveFile) -> PathBuf {
+    disks(store).open(NodeId(file.folder)).path().join(file.name())
+}
+
+fn unix_seconds(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+}
+
+fn read_head(store: &Path, file: SaveFile) -> Option<Head> {
+    save::read_head(&mut File::open(path_of(store, file)).ok()?, file.save).ok()
 }
 
 fn list_folder(store: &Path, folder: usize) -> Result<Vec<SaveFile>> {
@@ -33,73 +33,53 @@ fn list_folder(store: &Path, folder: usize) -> Result<Vec<SaveFile>> {
     let names = disk.list().with_context(|| {
         format!("cannot look for a save in {:?}. Make it readable, or move it away", disk.path())
     })?;
-    let parse = |name: String| Some(SaveFile { folder, name: FileName::parse(&name)? });
-    Ok(names.into_iter().filter_map(parse).collect())
+    Ok(names.iter().filter_map(|name| SaveFile::parse(folder, name)).collect())
 }
 
-/// What cannot be removed only takes room.
-fn remove_where(store: &Path, is_meant: impl Fn(&SaveFile) -> bool) {
-    let folders = disks(store).present().unwrap_or_default().into_iter();
-    let files = folders.flat_map(|node| list_folder(store, node.0).unwrap_or_default());
-    files.filter(is_meant).for_each(|old| _ = fs::remove_file(old.path(store)));
-}
-
-/// Fails if a folder cannot be listed, or a newer release has written one.
-pub fn find(store: &Path) -> Result<Vec<SaveFile>> {
-    let mut files = Vec::new();
+pub fn find(store: &Path) -> Result<Inventory> {
+    let mut inventory = Inventory::default();
     for node in disks(store).present().with_context(|| format!("cannot list {store:?}"))? {
-        files.extend(list_folder(store, node.0)?);
-    }
-    for path in files.iter().map(|file| file.path(store)) {
-        if let Err(error) = File::open(&path).and_then(|mut file| save::read_start(&mut file))
-            && error.kind() == ErrorKind::Unsupported
-        {
-            bail!("cannot read {path:?}: {error}");
+        match list_folder(store, node.0) {
+            Ok(files) => files
+                .into_iter()
+                .for_each(|file| inventory.add(file, || File::open(path_of(store, file)))),
+            Err(error) => inventory.unlisted.push(format!("{error:#}")),
         }
     }
-    Ok(files)
+    Ok(inventory)
 }
 
-pub(super) fn load(store: &Path, files: &[SaveFile], provider: &mut Provider) -> Restored {
-    let mut restored = Restored::default();
-    for file in files {
-        let (path, mut damaged) = (file.path(store), 0);
-        let listing = File::open(&path).and_then(|opened| {
-            save::read(BufReader::new(opened), file.name.save, |listed, copy| {
-                let is_loaded =
-                    copy.is_some_and(|copy| provider.load(listed.id, &listed.spec, copy));
-                restored.held.extend(is_loaded.then_some(listed.id));
-                damaged += usize::from(!is_loaded);
-            })
-        });
-        restored
-            .troubles
-            .extend((damaged > 0).then(|| format!("damaged copies in {path:?}: {damaged}")));
-        match listing {
-            Ok(listing) => restored.listing = Some(listing),
-            Err(error) => restored.troubles.push(format!("cannot read {path:?}: {error}")),
-        }
-    }
-    restored
+pub(super) fn load(store: &Path, order: &LoadOrder, provider: &mut Provider) -> Restored {
+    order.load(provider, |file| {
+        let opened = File::open(path_of(store, file))?;
+        let changed_at = unix_seconds(opened.metadata()?.modified()?);
+        io::Result::Ok((BufReader::new(opened), changed_at))
+    })
 }
 
+/// Writes this node's file. `failed` is the save that this process has last tried to write.
 pub(super) fn prepare(
     store: &Path,
     folder: usize,
-    save: SaveId,
-    listing: &Listing,
+    manifest: &Manifest,
     copies: &[(GroupId, Cargo)],
+    failed: Option<SaveId>,
 ) -> Result<()> {
     // What an earlier attempt has left could be all that stands in the way.
-    remove_where(store, |old| {
-        old.folder == folder && old.name.save.run == save.run && old.name.save < save
-    });
-    let path = SaveFile { folder, name: FileName { save, is_committed: false } }.path(store);
+    let (save, mut summary) = (manifest.id, manifest.summary());
+    copies.iter().for_each(|(id, _)| _ = summary.lost.remove(id));
+    for old in list_folder(store, folder).unwrap_or_default() {
+        let is_attempt = Some(old.save) == failed || old.save.run == save.run && old.save < save;
+        if is_attempt && old.stage == Stage::Prepared && !summary.needs(|| read_head(store, old)) {
+            let _ = fs::remove_file(path_of(store, old));
+        }
+    }
+    let path = path_of(store, SaveFile { folder, save, stage: Stage::Prepared });
     let write = || {
         disks(store).create(NodeId(folder))?;
         let file =
             File::options().write(true).create(true).truncate(true).mode(0o600).open(&path)?;
-        save::write(BufWriter::new(&file), save, listing, copies)?;
+        save::write(BufWriter::new(&file), manifest, unix_seconds(SystemTime::now()), copies)?;
         file.sync_all()?;
         disks(store).open(NodeId(folder)).sync_names()?;
         disks(store).sync()
@@ -109,20 +89,27 @@ pub(super) fn prepare(
         .with_context(|| format!("cannot write {path:?}"))
 }
 
-/// Marks this node's file as part of a whole save, and then removes the saves that it replaces.
-pub fn commit(store: &Path, folder: usize, Saved { id: save, has_given_up }: Saved) -> Result<()> {
-    let [prepared, committed] = [false, true]
-        .map(|is_committed| SaveFile { folder, name: FileName { save, is_committed } }.path(store));
-    match fs::rename(&prepared, &committed) {
-        // The node was away or could not write, and has no part in it.
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(()),
-        renamed => renamed.and_then(|()| disks(store).open(NodeId(folder)).sync_names()),
+/// Marks this node's file as part of a whole save, and then removes the files that it replaces.
+pub fn commit(store: &Path, folder: usize, Saved { summary, writers, .. }: &Saved) -> Result<()> {
+    // The node was away or could not write, and has no part in the save.
+    if !writers.contains(&folder) {
+        return Ok(());
     }
-    .with_context(|| {
-        format!("the save is not marked as whole. Unless another node has marked it, rename {prepared:?} to end in .committed before the next `up`")
-    })?;
-    remove_where(store, |old| {
-        !has_given_up && old.name.save.store == save.store && old.name.save.number < save.number
-    });
+    let [prepared, committed] = [Stage::Prepared, Stage::Committed]
+        .map(|stage| path_of(store, SaveFile { folder, save: summary.id, stage }));
+    fs::rename(&prepared, &committed)
+        .and_then(|()| disks(store).open(NodeId(folder)).sync_names())
+        .with_context(|| {
+            format!("the save is not marked as whole. Unless another node has marked it, rename {prepared:?} to end in .committed before the next `up`")
+        })?;
+    let folders = disks(store).present().unwrap_or_default().into_iter();
+    for old in folders.flat_map(|node| list_folder(store, node.0).unwrap_or_default()) {
+        // A file that cannot be removed or renamed only takes room.
+        let _ = match summary.next_stage(old, || read_head(store, old)) {
+            None => fs::remove_file(path_of(store, old)),
+            Some(stage) if stage == old.stage => Ok(()),
+            Some(stage) => fs::rename(path_of(store, old), path_of(store, SaveFile { stage, ..old })),
+        };
+    }
     Ok(())
 }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use pagemesh_client::{Answer, Errand};
 use pagemesh_link::codec;
 use pagemesh_membership::MemberId;
-use pagemesh_standing::save::SaveId;
-use pagemesh_standing::{Ending, NodeState};
+use pagemesh_standing::save::LoadOrder;
+use pagemesh_standing::NodeState;
 
 use super::cluster::{Cluster, NODE_TIMEOUT};
 use super::host::applicant;
@@ -129,7 +129,7 @@ impl Scene {
         codec::encode(&applicant(place, succeeds), &mut bytes);
         match self.errand(Errand::Admit { release: String::new(), applicant: bytes })? {
             Ok(Answer::Admitted { place, life }) => {
-                self.cluster.start_agent(MemberId { place, life }, None, Vec::new())
+                self.cluster.start_agent(MemberId { place, life }, None, LoadOrder::default())
             }
             other => return Err(format!("node {place} was not admitted: {other:?}")),
         }
@@ -137,20 +137,15 @@ impl Scene {
     }
 
     pub fn close(&mut self) -> Result<(), String> {
-        self.errand(Errand::Close)?.map(drop).map_err(|refusal| refusal.message)
+        self.errand(Errand::Close)?.map_err(|refusal| refusal.message)?;
+        // The agent that has answered may be one whose node has no file to mark.
+        self.run_for(Duration::from_millis(10))
     }
 
-    /// For a store that is closed. Returns its save.
-    pub fn end_processes(&mut self) -> Option<SaveId> {
-        let save =
-            self.cluster.hosts.values().find_map(|host| match host.agent.as_ref()?.ending()? {
-                Ending::Closed(saved) => Some(saved.id),
-                _ => None,
-            });
+    pub fn end_processes(&mut self) {
         Vec::from_iter(self.cluster.hosts.keys().copied())
             .into_iter()
             .for_each(|place| self.cluster.kill_host(place));
-        save
     }
 
     /// Ends partitions, replaces dead hosts, and waits until all that is not lost has all its copies.

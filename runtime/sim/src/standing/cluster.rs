@@ -6,12 +6,14 @@ use std::time::Duration;
 use fastrand::Rng;
 use pagemesh_client::{Cargo, Lane, Party, ProviderId, Wire};
 use pagemesh_membership::{MemberId, TICK};
-use pagemesh_standing::save::{self, SaveId};
+use pagemesh_standing::save::{LoadOrder, Startup};
 use pagemesh_standing::{
     Catalogue, Duty, Ending, Manager, ManagerMessage, Notice, Order, Overview, Provider,
     ProviderMessage, Settings,
 };
 
+use super::PlantedBug;
+use super::disks::Disks;
 use super::host::{ADDRESS, Host, applicant};
 
 pub const NODE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -45,8 +47,8 @@ pub struct Cluster {
     pub loss: f64,
     /// The chance that a message is held up for long.
     pub delays: f64,
-    /// A planted fault: nodes take their leases to last for ever.
-    pub has_endless_leases: bool,
+    pub disks: Disks,
+    pub bug: Option<PlantedBug>,
     pub messages: u64,
     settings: Settings,
     events: BTreeMap<(Duration, u64), Event>,
@@ -79,7 +81,8 @@ impl Cluster {
             cut_off: BTreeSet::new(),
             loss: 0.0,
             delays: 0.0,
-            has_endless_leases: false,
+            disks: Disks::default(),
+bug: None,
             messages: 0,
             settings: Settings {
                 node_timeout: NODE_TIMEOUT,
@@ -92,27 +95,25 @@ impl Cluster {
         }
     }
 
-    /// In place of all hosts. The files of `save` are dealt out to the new ones.
-    pub fn bring_up(&mut self, nodes: usize, save: Option<SaveId>) {
-        let old = std::mem::take(&mut self.hosts).into_values();
-        let files: Vec<_> =
-            old.flat_map(|host| host.saves).filter(|(id, _)| Some(*id) == save).collect();
+    /// In place of all hosts. The folders are dealt out to the new ones.
+    pub fn bring_up(&mut self, nodes: usize) -> Result<(), String> {
+        self.hosts.clear();
         self.events.clear();
+        self.cut_off.clear();
         let founders = (0..nodes).map(|place| applicant(place, None)).collect();
-        let next = SaveId { run: self.rng.u64(..), ..save.unwrap_or_default() };
-        let catalogue = Catalogue::founding(self.settings.clone(), founders, next, save.is_some());
-        for place in 0..nodes {
-            let saves = files.iter().skip(place).step_by(nodes).cloned().collect();
+        let startup = Startup::plan(&self.disks.inventories(nodes), false, self.rng.u64(..))?;
+        let mut catalogue = Catalogue::founding(self.settings.clone(), founders, &startup);
+        // So few groups would never have to wait their turn otherwise.
+        if self.rng.bool() {
+            catalogue.repairs_per_node = 0;
+        }
+        for (place, saves) in startup.orders.into_iter().enumerate() {
             self.start_agent(MemberId::first_at(place), Some(catalogue.clone()), saves);
         }
+        Ok(())
     }
 
-    pub fn start_agent(
-        &mut self,
-        id: MemberId,
-        founding: Option<Catalogue>,
-        saves: Vec<(SaveId, Vec<u8>)>,
-    ) {
+    pub fn start_agent(&mut self, id: MemberId, founding: Option<Catalogue>, saves: LoadOrder) {
         let host = Host {
             id,
             agent: Some(Manager::new(id, &self.settings, founding)),
@@ -122,6 +123,7 @@ impl Cluster {
             node_wakes_at: None,
             clock: (Duration::from_secs(self.rng.u64(..1000)), 0.99 + self.rng.f64() / 50.0),
             saves,
+            has_committed: false,
         };
         let first_tick = self.now + TICK.mul_f64(self.rng.f64());
         self.plan(
@@ -241,7 +243,7 @@ impl Cluster {
             let mut provider = Provider::new(id);
             let is_starting =
                 matches!(agent.catalogue().phase, pagemesh_standing::Phase::Starting { .. });
-            let restored = if is_starting { host.load(&mut provider) } else { Default::default() };
+            let restored = if is_starting { self.disks.load(&host.saves, &mut provider) } else { Default::default() };
             agent.on_node_started(id, 1);
             host.node = Some((id, provider));
             events.push(Event {
@@ -251,6 +253,11 @@ impl Cluster {
             });
         }
         let (duties, node) = (agent.advance(), host.node.as_ref().map(|node| Party::Node(node.0)));
+        if let Some(saved) = agent.ending().and_then(Ending::saved)
+            && !std::mem::replace(&mut host.has_committed, true)
+        {
+            self.disks.commit(place, saved, self.bug);
+        }
         if agent.ending() == Some(&Ending::Dismissed) {
             host.node = None;
         } else {
@@ -286,13 +293,13 @@ impl Cluster {
         let (_, provider) = host.node.as_mut().expect("it was just found");
         match payload {
             Payload::ForNode(message, cargo) => provider.on_message(from, message, cargo, time),
-            Payload::Order(Order::Save(save, listing)) => {
-                let mut file = Vec::new();
-                let result = save::write(&mut file, save, &listing, &provider.snapshots(&listing));
-                host.saves.push((save, file));
-                notices.push(Notice::Saved(save, result.map_err(|error| error.to_string())));
+            Payload::Order(Order::Save(manifest, copies)) => {
+                let copies = provider.snapshots(&copies);
+                let result = copies
+                    .and_then(|copies| self.disks.prepare(id.place, &manifest, &copies, self.now));
+                notices.push(Notice::Saved(manifest.id, result));
             }
-            Payload::Order(Order::Lease(_)) if self.has_endless_leases => {
+            Payload::Order(Order::Lease(_)) if self.bug == Some(PlantedBug::EndlessLeases) => {
                 provider.on_order(Order::Lease(Duration::MAX), time)
             }
             Payload::Order(order) => provider.on_order(order, time),

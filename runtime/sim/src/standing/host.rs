@@ -1,12 +1,12 @@
-//! A simulated host of a standing store: its agent, its node, and its disk.
+//! A simulated host of a standing store: its agent and its node.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use pagemesh_client::{Party, ProviderId};
 use pagemesh_membership::MemberId;
-use pagemesh_standing::save::{self, SaveId};
-use pagemesh_standing::{Applicant, Manager, Provider, Restored};
+use pagemesh_standing::save::LoadOrder;
+use pagemesh_standing::{Applicant, Manager, Provider};
 
 /// Messages go by party, so no address is ever used.
 pub const ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
@@ -22,7 +22,8 @@ pub struct Host {
     pub node_wakes_at: Option<Duration>,
     /// What its clock shows at time zero, and how fast that runs.
     pub clock: (Duration, f64),
-    pub saves: Vec<(SaveId, Vec<u8>)>,
+    pub saves: LoadOrder,
+    pub has_committed: bool,
 }
 
 pub fn applicant(place: usize, succeeds: Option<MemberId>) -> Applicant {
@@ -46,19 +47,5 @@ impl Host {
 
     pub fn time(&self, now: Duration) -> Duration {
         self.clock.0 + now.mul_f64(self.clock.1)
-    }
-
-    pub fn load(&self, provider: &mut Provider) -> Restored {
-        let mut restored = Restored::default();
-        for (id, file) in &self.saves {
-            let listing = save::read(&file[..], *id, |listed, copy| {
-                restored.held.extend(
-                    copy.filter(|copy| provider.load(listed.id, &listed.spec, copy.clone()))
-                        .map(|_| listed.id),
-                );
-            });
-            restored.listing = listing.ok();
-        }
-        restored
     }
 }

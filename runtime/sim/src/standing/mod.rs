@@ -6,9 +6,11 @@
 mod blocks;
 mod blows;
 mod cluster;
+mod disks;
 mod host;
 mod model;
 pub mod real;
+pub mod saves;
 pub mod space;
 mod users;
 
@@ -43,19 +45,32 @@ pub enum Story {
     Storm,
 }
 
+/// A fault that a test plants, to show that the checks would notice it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PlantedBug {
+    /// Nodes take their leases to last for ever.
+    EndlessLeases,
+    /// A save removes the earlier ones even if something is lost.
+    RemovesNeededSaves,
+    /// A save removes files that it does not descend from.
+    RemovesForeignSaves,
+    /// Nothing is reported as stale.
+    HidesStaleness,
+}
+
 /// How often each thing has happened, to show that the seeds reach it.
 pub type Tally = BTreeMap<String, usize>;
 
 type Logs = Vec<(GroupId, Rc<RefCell<Log>>)>;
 
-pub fn run(seed: u64, has_endless_leases: bool, tally: &mut Tally) -> Result<(), String> {
+pub fn run(seed: u64, bug: Option<PlantedBug>, tally: &mut Tally) -> Result<(), String> {
     let mut rng = Rng::with_seed(seed);
     let story =
         [Story::Tolerated, Story::BadNetwork, Story::Minority, Story::Storm][rng.usize(..4)];
     let mut scene = Scene { cluster: Cluster::new(rng.fork()), users: Users::default() };
     let nodes = rng.usize(3..7);
-    scene.cluster.has_endless_leases = has_endless_leases;
-    scene.cluster.bring_up(nodes, None);
+    scene.cluster.bug = bug;
+    scene.cluster.bring_up(nodes)?;
     let mut logs = Logs::new();
     for id in [1, 2].map(GroupId) {
         let (protocol, copies) = match story {
@@ -94,8 +109,8 @@ pub fn run(seed: u64, has_endless_leases: bool, tally: &mut Tally) -> Result<(),
 
     read_all(&mut scene, &logs)?;
     scene.close()?;
-    let save = scene.end_processes();
-    scene.cluster.bring_up(rng.usize(1..7), save);
+    scene.end_processes();
+    scene.cluster.bring_up(rng.usize(1..7))?;
     read_all(&mut scene, &logs)?;
     logs.iter()
         .try_for_each(|(_, log)| judge(story, &log.borrow(), tally))

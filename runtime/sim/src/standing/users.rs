@@ -53,6 +53,7 @@ struct User {
     quest: Option<Round>,
     sleeps_until: Duration,
     wakes_at: Option<Duration>,
+    has_key_file: bool,
 }
 
 #[derive(Default)]
@@ -61,7 +62,7 @@ pub struct Users {
     started: u64,
 }
 
-struct OneCall(Option<Task>, std::sync::mpsc::Sender<(Outcome, Cargo)>);
+struct OneCall(Option<(Task, Cargo)>, std::sync::mpsc::Sender<(Outcome, Cargo)>);
 
 impl Program for OneCall {
     fn next(
@@ -71,7 +72,7 @@ impl Program for OneCall {
         _: &mut Rng,
     ) -> Result<Next, String> {
         last.into_iter().for_each(|last| _ = self.1.send(last));
-        Ok(self.0.take().map_or(Next::End, |task| Next::Call(task, Cargo::new())))
+        Ok(self.0.take().map_or(Next::End, |(task, cargo)| Next::Call(task, cargo)))
     }
 }
 
@@ -123,6 +124,7 @@ impl Users {
             quest: None,
             sleeps_until: cluster.now,
             wakes_at: None,
+            has_key_file: true,
         };
         self.running.insert(self.started, user);
         let party = Party::Client(self.started);
@@ -135,14 +137,36 @@ impl Users {
 
     /// Makes a call as a new client, while the others go on.
     pub fn call(&mut self, task: Task, cluster: &mut Cluster) -> Result<(Outcome, Cargo), String> {
+        let outcome = self.call_within(task, Cargo::new(), None, Duration::MAX, cluster)?;
+        Ok(outcome.expect("it has no time limit"))
+    }
+
+    /// The same with cargo, and perhaps asking only one agent. The client dies if it is not answered
+    /// within `limit`.
+    pub fn call_within(
+        &mut self,
+        task: Task,
+        cargo: Cargo,
+        agent: Option<Party>,
+        limit: Duration,
+        cluster: &mut Cluster,
+    ) -> Result<Option<(Outcome, Cargo)>, String> {
         let (sender, receiver) = std::sync::mpsc::channel();
-        self.start(OneCall(Some(task), sender), cluster);
-        loop {
+        self.start(OneCall(Some((task, cargo)), sender), cluster);
+        let (id, began) = (self.started, cluster.now);
+        if let (Some(agent), Some(user)) = (agent, self.running.get_mut(&id)) {
+            user.client.meet(vec![(agent, ADDRESS)]);
+            user.client.keep_to_known_agents();
+            user.has_key_file = false;
+        }
+        while cluster.now - began < limit {
             self.run_for(Duration::from_millis(1), cluster)?;
             if let Ok(outcome) = receiver.try_recv() {
-                return Ok(outcome);
+                return Ok(Some(outcome));
             }
         }
+        self.running.remove(&id);
+        Ok(None)
     }
 
     pub fn errand(&mut self, errand: Errand, cluster: &mut Cluster) -> Result<Outcome, String> {
@@ -181,7 +205,7 @@ impl Users {
                 // A real client then reads the key file again, which the live agents keep up to date.
                 let live = cluster.hosts.values().filter(|host| host.agent.is_some());
                 let agents = Vec::from_iter(live.map(|host| (host.party(), ADDRESS)));
-                if user.client.is_deserted() && !agents.is_empty() {
+                if user.has_key_file && user.client.is_deserted() && !agents.is_empty() {
                     user.client.meet(agents);
                 }
             }

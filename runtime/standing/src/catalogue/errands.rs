@@ -7,7 +7,7 @@ use pagemesh_client::{
 use pagemesh_link::codec;
 
 use super::spaces::nodes_to_tolerate;
-use super::{Applicant, Catalogue, Phase, Presence, Seat, Spec};
+use super::{Applicant, Backup, Catalogue, Entry, Phase, Presence, Seat, Spec};
 use crate::answers::CallId;
 
 /// Every agent has the whole catalogue, and a newcomer gets it in one message.
@@ -51,15 +51,17 @@ impl Catalogue {
             (Phase::Serving, _) | (_, Errand::Close | Errand::Reopen | Errand::Locate(_)) => {}
             _ => return Err(Cause::Unavailable.because("the store is going down")),
         }
-        let found =
-            |catalogue: &Self, id| Ok(catalogue.locate(id, origin, call.client).map(Answer::Found));
+        let found = |catalogue: &mut Self, id| {
+            catalogue.expedite(id);
+            Ok(catalogue.locate(id, origin, call.client).map(Answer::Found))
+        };
         match errand {
-            Errand::Locate(id) => return found(self, self.find_group(id)?),
+            Errand::Locate(id) => return self.find_group(id).and_then(|id| found(self, id)),
             Errand::OpenSpace { id, name, wish } => {
                 return Ok(self.open_space(id, name, &wish)?.map(Answer::Space));
             }
             Errand::FindSpace(name) => return Ok(Some(Answer::Space(self.find_space(&name)?))),
-            Errand::Open(key) => return found(self, self.find(&key)?),
+            Errand::Open(key) => return self.find(&key).and_then(|id| found(self, id)),
             Errand::Alloc { id, wish, is_draft } => {
                 return self.alloc(id, wish, is_draft, origin).and_then(|()| found(self, id));
             }
@@ -80,7 +82,7 @@ impl Catalogue {
             Errand::Admit { release, applicant } => {
                 return self.admit(&release, &applicant).map(Some);
             }
-            Errand::Describe | Errand::Quit => {}
+            Errand::Describe | Errand::Quit | Errand::ForceSave { .. } => {}
         }
         Ok(Some(Answer::Done))
     }
@@ -128,13 +130,7 @@ impl Catalogue {
     }
 
     pub(super) fn title(&self, id: GroupId) -> String {
-        match &self.entries[&id].spec {
-            Spec { name: Some(name), class: Some(_), .. } => {
-                format!("a part of the space {name:?}")
-            }
-            Spec { name: Some(name), .. } => format!("block {name:?}"),
-            _ => format!("block {id}"),
-        }
+        self.entries[&id].spec.title(id)
     }
 
     /// Does nothing if the only obstacle is a node that is being restarted.
@@ -196,7 +192,7 @@ impl Catalogue {
 
     fn publish(&mut self, id: GroupId, name: String) -> Result<Option<GroupId>, Refusal> {
         check_name(&name)?;
-        if self.entries.get(&id).is_none_or(super::Entry::is_lost)
+        if self.entries.get(&id).is_none_or(Entry::is_lost)
             || self.drafts.remove(&id).is_none()
         {
             return Err(Cause::DataLost.because(format_args!(
@@ -204,6 +200,16 @@ impl Catalogue {
             )));
         }
         let old = self.names.insert(name.clone(), id);
+        if let Some(old) = old {
+            let Entry { spec, backup, replaced, .. } = self.entries[&old].clone();
+            let is_listed = !matches!(backup, Backup::None);
+            let entry = self.entries.get_mut(&id).expect("it was just found");
+            entry.replaced = replaced.or_else(|| is_listed.then(|| Box::new((old, spec))));
+            entry.backup = match backup {
+                Backup::Saved { saved_at, .. } => Backup::Saved { saved_at, is_stale: false },
+                other => other,
+            };
+        }
         self.drafts.extend(old.map(|old| (old, (0, Some(name.clone())))));
         for (id, name) in old.map(|old| (old, None)).into_iter().chain([(id, Some(name))]) {
             self.entries.get_mut(&id).expect("both are known").spec.name = name;
@@ -260,11 +266,18 @@ impl Catalogue {
     pub(super) fn trouble(&self, id: GroupId) -> Option<Refusal> {
         let (entry, title) = (&self.entries[&id], || self.title(id));
         if entry.is_lost() {
-            let remedy =
+            const FAILED: &str = "too many of the nodes that had its copies failed at once";
+            let more =
                 if entry.spec.class.is_some() { "a higher tolerance" } else { "more copies" };
-            return Some(Cause::DataLost.because(format_args!(
-                "{} is lost: too many of the nodes that had its copies failed at once. Free it, and give the next {remedy}", title()
-            )));
+            let why = match entry.backup {
+                Backup::None => format!("{FAILED}. Free it, and give the next {more}"),
+                Backup::Saved { .. } => format!(
+                    "{FAILED}. Its saved copy is still on disk: `pagemesh down` and then `up` bring that back, and say how old it is"
+                ),
+                Backup::Missing => "the store came up without a saved copy of it. If a node folder or host that has one was \
+                    left out, put that back and run `pagemesh down` and `up`. Otherwise free it".to_owned(),
+            };
+            return Some(Cause::DataLost.because(format_args!("{} is lost: {why}", title())));
         }
         let away = entry
             .config
@@ -274,7 +287,7 @@ impl Catalogue {
         let away = Vec::from_iter(away.iter().map(usize::to_string)).join(", ");
         (!self.is_in_reach(entry)).then(|| {
             Cause::Unavailable.because(format_args!(
-                "{} needs one of the nodes that are away ({away}). Bring them back, or free it",
+                "{} needs one of the nodes that are away ({away}). Bring them back, free it, or save the store without them with `pagemesh down --force`",
                 title()
             ))
         })

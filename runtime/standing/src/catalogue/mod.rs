@@ -3,12 +3,15 @@
 //! Every agent applies the same commands in the same order, and all policy is in how they are
 //! applied. So any agent can answer a client, and a new leader needs no hand-over.
 
+mod backlog;
 mod errands;
+mod manifest;
 mod overview;
 mod phases;
 mod placement;
 mod repair;
 mod spaces;
+mod starting;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -19,11 +22,12 @@ use pagemesh_link::codec;
 use pagemesh_membership::{MemberId, Replicated};
 use serde::{Deserialize, Serialize};
 
+use self::backlog::{Backlog, REPAIRS_PER_NODE};
 pub use self::overview::{BlockView, GroupView, NodeState, NodeView, Overview, SpaceView};
-pub use self::phases::{Phase, Restored, Saved, time_to_save};
+pub use self::phases::{Phase, Saved, time_to_save};
 use crate::answers::{Answers, CallId};
 use crate::group::{Config, Finding};
-use crate::save::SaveId;
+use crate::save::{Lineage, Restored, SaveId, SavedCopy, Startup};
 use crate::spec::Spec;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -120,6 +124,17 @@ impl Seat {
     }
 }
 
+/// What the disks have of a group.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+enum Backup {
+    /// The group was made since the store came up.
+    None,
+    /// The last save lists the group, but no copy was found.
+    Missing,
+    /// `saved_at` is in seconds since 1970. A stale copy may lack updates from before the store went down.
+    Saved { saved_at: u64, is_stale: bool },
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Entry {
     pub spec: Spec,
@@ -127,6 +142,9 @@ pub(crate) struct Entry {
     pub config: Config,
     /// The places that are to give their copies up, once others have them.
     leaving: Vec<usize>,
+    backup: Backup,
+    /// The saved block whose name this one was published under. `backup` is then that block's.
+    replaced: Option<Box<(GroupId, Spec)>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -153,6 +171,8 @@ pub(crate) enum Command {
     /// Save all that can be saved, since the processes are about to be killed.
     Terminate,
     GiveUpClosing,
+    /// Starts further repairs, if still only so many have been started.
+    PassStuckRepairs(u64),
 }
 
 /// What applying commands has left for this agent to do.
@@ -182,6 +202,12 @@ pub struct Catalogue {
     pub(crate) drafts: BTreeMap<GroupId, (u64, Option<String>)>,
     /// The last that was begun.
     save: SaveId,
+    lineage: Lineage,
+    /// While the store comes up, what the node at each place has loaded.
+    loaded: BTreeMap<usize, BTreeMap<GroupId, SavedCopy>>,
+    pub(crate) backlog: Backlog,
+    /// How many repairs may be under way for each node. The simulator lowers it, to reach the backlog.
+    pub repairs_per_node: usize,
     /// What went wrong the last time that the store came up or tried to go down.
     pub(crate) troubles: Vec<String>,
     answers: Answers,
@@ -190,22 +216,18 @@ pub struct Catalogue {
 }
 
 impl Catalogue {
-    /// `save` names this run, with the highest number that any folder has.
-    pub fn founding(
-        settings: Settings,
-        founders: Vec<Applicant>,
-        save: SaveId,
-        has_save: bool,
-    ) -> Self {
+    pub fn founding(settings: Settings, founders: Vec<Applicant>, startup: &Startup) -> Self {
         Self {
             settings,
-            phase: Phase::Starting { lacks_listing: has_save, lost: BTreeSet::new() },
+            phase: Phase::Starting { lacks_listing: startup.last.is_some(), lost: BTreeSet::new() },
             roster: 1,
             seats: founders
                 .into_iter()
                 .map(|founder| (founder.place, Seat::new(0, founder)))
                 .collect(),
-            save,
+            save: startup.next,
+            lineage: startup.lineage.clone(),
+            repairs_per_node: REPAIRS_PER_NODE,
             ..Self::default()
         }
     }
@@ -248,7 +270,7 @@ impl Catalogue {
     fn insert(&mut self, id: GroupId, spec: Spec) {
         let name = spec.name.clone().filter(|_| spec.class.is_none_or(|class| class.index == 0));
         self.names_of(&spec).extend(name.map(|name| (name, id)));
-        self.entries.insert(id, Entry { spec, config: Config::default(), leaving: Vec::new() });
+        self.entries.insert(id, Entry { spec, config: Config::default(), leaving: Vec::new(), backup: Backup::None, replaced: None });
     }
 
     fn found(&mut self, id: GroupId, spec: Spec, members: Vec<ProviderId>) {
@@ -261,6 +283,7 @@ impl Catalogue {
         let spec = self.entries.remove(&id).expect("its members were just set").spec;
         spec.name.iter().for_each(|name| _ = self.names_of(&spec).remove(name));
         self.drafts.remove(&id);
+        self.backlog.forget(id);
     }
 
     fn on_node(
@@ -280,7 +303,7 @@ impl Catalogue {
             seat.used = 0;
         }
         (seat.provider, seat.process) = (provider, process);
-        self.take_in_save(provider, restored);
+        self.take_in_save(provider.place, restored);
         self.on_seats_changed();
     }
 
@@ -302,7 +325,7 @@ impl Catalogue {
 
     fn on_seats_changed(&mut self) {
         self.roster += 1;
-        self.repair_where(|_| true);
+        self.schedule_repairs();
     }
 
     fn carry_out(&mut self, command: Command) {
@@ -329,7 +352,12 @@ impl Catalogue {
             Command::Expire(..) => {}
             Command::Terminate => self.close(true),
             Command::GiveUpClosing => self.give_up_closing(),
+            Command::PassStuckRepairs(started) if started == self.backlog.started => {
+                self.pass_stuck_repairs()
+            }
+            Command::PassStuckRepairs(_) => {}
         }
+        self.start_repairs();
         self.release_retired();
         self.advance_phase();
     }

@@ -3,12 +3,12 @@
 
 use std::collections::BTreeMap;
 
-use pagemesh_client::{Protocol, ProviderId};
+use pagemesh_client::{GroupId, Protocol, ProviderId};
 use pagemesh_membership::MemberId;
 use serde::{Deserialize, Serialize};
 
 use super::spaces::nodes_to_tolerate;
-use super::{Applicant, Catalogue, Entry, Phase, Presence, Seat, Settings};
+use super::{Applicant, Backup, Catalogue, Entry, Phase, Presence, Seat, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -53,6 +53,12 @@ pub struct BlockView {
     /// Those that have a copy. None, if it is lost.
     pub nodes: Vec<usize>,
     pub redundant: bool,
+    /// When its copy on disk was saved, in seconds since 1970.
+    #[serde(default)]
+    pub saved_at: Option<u64>,
+    /// It has come up from a copy that may lack updates.
+    #[serde(default)]
+    pub stale: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -64,6 +70,12 @@ pub struct SpaceView {
     /// The nodes of each class's write group. None, if it is lost.
     pub classes: Vec<Vec<usize>>,
     pub redundant: bool,
+    /// When the oldest of its classes' copies on disk was saved, in seconds since 1970.
+    #[serde(default)]
+    pub saved_at: Option<u64>,
+    /// A class has come up from a copy that may lack updates.
+    #[serde(default)]
+    pub stale: bool,
 }
 
 impl SpaceView {
@@ -114,7 +126,25 @@ impl Seat {
     }
 }
 
+impl Entry {
+    fn saved_at(&self) -> Option<u64> {
+        if let Backup::Saved { saved_at, .. } = self.backup { Some(saved_at) } else { None }
+    }
+
+    fn is_stale(&self) -> bool {
+        matches!(self.backup, Backup::Saved { is_stale: true, .. })
+    }
+}
+
 impl Catalogue {
+    /// The nodes that have a copy. A group in the backlog still lists members that are gone.
+    fn places(&self, id: GroupId) -> Vec<usize> {
+        let entry = &self.entries[&id];
+        let is_outdated = self.backlog.waiting.contains(&id) && self.is_in_reach(entry);
+        let members = entry.config.members.iter();
+        members.filter(|&&at| !(is_outdated && self.is_gone(at))).map(|at| at.place).collect()
+    }
+
     fn groups(&self) -> Vec<GroupView> {
         let mut groups = BTreeMap::<_, Vec<_>>::new();
         for seat in self.seats.values() {
@@ -144,8 +174,6 @@ impl Catalogue {
                     .class
                     .is_none_or(|class| present >= nodes_to_tolerate(class.tolerance))
         };
-        let places =
-            |entry: &Entry| entry.config.members.iter().map(|member| member.place).collect();
         let spaces = self.spaces.keys().filter_map(|name| {
             let space = self.describe_space(name)?;
             let classes = space.classes.iter().map(|id| &self.entries[id]);
@@ -155,7 +183,9 @@ impl Catalogue {
                 copies: space.copies,
                 bytes: space.bytes,
                 redundant: classes.clone().all(is_redundant),
-                classes: classes.map(places).collect(),
+                classes: space.classes.iter().map(|&id| self.places(id)).collect(),
+                saved_at: classes.clone().filter_map(Entry::saved_at).min(),
+                stale: classes.clone().any(Entry::is_stale),
             })
         });
         let blocks = self.entries.iter().filter(|(_, entry)| entry.spec.class.is_none()).map(
@@ -167,7 +197,9 @@ impl Catalogue {
                 protocol: entry.spec.protocol,
                 spread: entry.spec.is_spread,
                 hashed: entry.spec.is_hashed,
-                nodes: places(entry),
+                nodes: self.places(*id),
+saved_at: entry.saved_at(),
+stale: entry.is_stale(),
                 redundant: is_redundant(entry),
             },
         );
@@ -176,8 +208,7 @@ impl Catalogue {
             is_starting: matches!(self.phase, Phase::Starting { .. }),
             is_closing: matches!(self.phase, Phase::Closing { .. }),
             is_saving: matches!(self.phase, Phase::Saving { .. } | Phase::Closed(_)),
-            is_steady: kept
-                .all(|entry| entry.config.is_settled && entry.config.learners.is_empty()),
+            is_steady: self.backlog.waiting.is_empty() && kept.all(Entry::is_steady),
             redundant: self.entries.values().all(is_redundant),
             leader: leader.map(|leader| leader.place),
             agents: self.seats.values().map(|seat| (seat.agent, seat.profile.clone())).collect(),

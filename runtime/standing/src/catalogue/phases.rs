@@ -1,4 +1,4 @@
-//! Coming up from a save, and going down to one.
+//! A store's phases, and going down to a save.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -7,10 +7,8 @@ use pagemesh_client::{GroupId, PATIENCE, ProviderId};
 use serde::{Deserialize, Serialize};
 
 use super::{Catalogue, Entry, Seat};
-use crate::group::Config;
-use crate::save::{Listed, Listing, SaveId};
+use crate::save::{SaveId, Summary};
 
-const MAX_TROUBLES: usize = 16;
 const NOT_SAVED: &str = "the store was not saved, and stays up: ";
 const SLOWEST_BYTES_PER_SECOND: usize = 5 << 20;
 
@@ -24,16 +22,17 @@ pub enum Phase {
     #[default]
     Serving,
     /// The groups are frozen, and their copies become equal. `lost` counts those that were lost
-    /// before. When it is forced, what cannot be saved is given up.
+    /// before. When a signal has forced it, what cannot be saved is given up.
     Closing {
         is_forced: bool,
         lost: usize,
     },
     Saving {
         save: SaveId,
-        is_forced: bool,
         awaited: BTreeSet<ProviderId>,
         done: BTreeSet<ProviderId>,
+        /// The groups that were lost when the writing began. Every file lists the same.
+        lost: BTreeSet<GroupId>,
         /// Saved as lost. They are whole again if the store stays up and their nodes come back.
         given_up: BTreeSet<GroupId>,
     },
@@ -43,11 +42,13 @@ pub enum Phase {
 }
 
 /// A save that counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Saved {
-    pub id: SaveId,
-    /// Earlier saves may then have the last copy of something.
-    pub has_given_up: bool,
+    pub summary: Summary,
+    /// The places whose nodes have written their file.
+    pub writers: BTreeSet<usize>,
+    /// What the operator should know: the disks that were left out, and what was not saved.
+    pub warnings: Vec<String>,
 }
 
 impl Phase {
@@ -61,67 +62,7 @@ pub fn time_to_save(bytes: usize) -> Duration {
     PATIENCE + Duration::from_secs((bytes / SLOWEST_BYTES_PER_SECOND) as u64)
 }
 
-/// What a node has found in the saves that it was given.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Restored {
-    pub listing: Option<Listing>,
-    pub held: Vec<GroupId>,
-    pub troubles: Vec<String>,
-}
-
 impl Catalogue {
-    pub(super) fn take_in_save(&mut self, provider: ProviderId, restored: Restored) {
-        let Phase::Starting { lacks_listing, lost } = &mut self.phase else { return };
-        self.troubles.extend(restored.troubles);
-        self.troubles.truncate(MAX_TROUBLES);
-        if let Some(listing) = restored.listing.filter(|_| std::mem::take(lacks_listing)) {
-            lost.extend(listing.iter().filter(|listed| listed.is_lost).map(|listed| listed.id));
-            listing.into_iter().for_each(|listed| self.insert(listed.id, listed.spec));
-        }
-        let held = BTreeSet::from_iter(restored.held);
-        for id in Vec::from_iter(self.entries.keys().copied()) {
-            let Entry { spec, config, .. } = &self.entries[&id];
-            let mut members = config.members.clone();
-            members.retain(|member| member.place != provider.place);
-            members.extend(
-                Some(provider).filter(|_| held.contains(&id) && members.len() < spec.copies),
-            );
-            if members != config.members {
-                self.set_config(id, Config { epoch: self.commands, members, ..Config::default() });
-            }
-        }
-    }
-
-    fn finish_starting(&mut self, lacks_listing: bool, lost: &BTreeSet<GroupId>) {
-        let missing =
-            self.entries.iter().filter(|(id, entry)| entry.is_lost() && !lost.contains(id));
-        let missing: Vec<_> = missing.map(|(&id, _)| self.title(id)).collect();
-        let loss = match &missing[..] {
-            _ if lacks_listing => Some("the store's save cannot be read".to_owned()),
-            [] => None,
-            [only] => Some(format!("the store's save has no good copy of {only}")),
-            [first, rest @ ..] => Some(format!(
-                "the store's save has no good copy of {first}, and of {} more",
-                rest.len()
-            )),
-        };
-        self.phase = match loss {
-            Some(loss) if !self.settings.accepts_loss => Phase::Failed(format!(
-                "{loss}. Put back the node folders or hosts that it had when it went down, or come up without that with --accept-loss"
-            )),
-            loss => {
-                self.troubles.extend(loss);
-                Phase::Serving
-            }
-        };
-        let lost = lost
-            .iter()
-            .map(|&id| format!("{} was lost before the store went down", self.title(id)));
-        self.troubles.extend(BTreeSet::from_iter(lost).into_iter().take(MAX_TROUBLES));
-        self.news.is_all_changed = true;
-        self.repair_where(|_| true);
-    }
-
     fn out_of_reach(&self) -> impl Iterator<Item = GroupId> {
         self.entries
             .iter()
@@ -129,14 +70,12 @@ impl Catalogue {
             .map(|(&id, _)| id)
     }
 
-    fn count_lost(&self) -> usize {
-        self.entries.values().filter(|entry| entry.is_lost()).count()
+    fn lost(&self) -> impl Iterator<Item = GroupId> {
+        self.entries.iter().filter(|(_, entry)| entry.is_lost()).map(|(&id, _)| id)
     }
 
     pub(super) fn close(&mut self, is_forced: bool) {
-        if let Phase::Closing { is_forced: was_forced, .. }
-        | Phase::Saving { is_forced: was_forced, .. } = &mut self.phase
-        {
+        if let Phase::Closing { is_forced: was_forced, .. } = &mut self.phase {
             *was_forced |= is_forced;
         }
         if self.phase != Phase::Serving {
@@ -144,7 +83,7 @@ impl Catalogue {
         }
         Vec::from_iter(self.drafts.keys().copied()).into_iter().for_each(|id| self.remove(id));
         (self.phase, self.troubles) =
-            (Phase::Closing { is_forced, lost: self.count_lost() }, Vec::new());
+            (Phase::Closing { is_forced, lost: self.lost().count() }, Vec::new());
         self.set_frozen(true);
     }
 
@@ -157,8 +96,8 @@ impl Catalogue {
         }
     }
 
-    pub(crate) fn time_to_save(&self) -> Duration {
-        time_to_save(self.seats.values().map(|seat| seat.used).sum())
+    pub(crate) fn used_bytes(&self) -> usize {
+        self.seats.values().map(|seat| seat.used).sum()
     }
 
     pub(super) fn give_up_closing(&mut self) {
@@ -188,40 +127,33 @@ impl Catalogue {
             && awaited.remove(&provider)
         {
             done.extend(result.is_ok().then_some(provider));
-            if let Err(reason) = result
-                && !self.may_spare_a_disk()
-            {
-                self.reopen(format!("node {}: {reason}", provider.place));
+            if let Err(reason) = result {
+                let reason = format!("node {}: {reason}", provider.place);
+                if self.may_spare_a_disk() {
+                    self.troubles.push(format!("{reason}. The other disks have everything"));
+                } else {
+                    self.reopen(reason);
+                }
             }
         }
     }
 
-    /// A forced save may get no second chance, so it goes on if the other disks take everything.
+    /// Whether the disks that have not failed take a copy of everything.
     fn may_spare_a_disk(&self) -> bool {
-        let Phase::Saving { is_forced: true, awaited, done, given_up, .. } = &self.phase else {
-            return false;
-        };
+        let Phase::Saving { awaited, done, lost, given_up, .. } = &self.phase else { return false };
         let writers = awaited | done;
-        let is_covered = |entry: &Entry| {
-            entry.is_lost() || entry.config.members.iter().any(|member| writers.contains(member))
+        let is_covered = |(id, entry): (&GroupId, &Entry)| {
+            lost.contains(id) || entry.config.members.iter().any(|member| writers.contains(member))
         };
-        given_up.is_empty() && !writers.is_empty() && self.entries.values().all(is_covered)
+        given_up.is_empty() && !writers.is_empty() && self.entries.iter().all(is_covered)
     }
 
-    /// The first of what the save that is being written leaves out.
-    pub fn given_up(&self) -> Vec<String> {
-        let Phase::Saving { given_up, .. } = &self.phase else { return Vec::new() };
-        given_up.iter().take(MAX_TROUBLES).map(|&id| self.title(id)).collect()
-    }
-
-    pub(crate) fn listing(&self) -> Listing {
-        let listed = |(&id, entry): (&GroupId, &Entry)| Listed {
-            id,
-            spec: entry.spec.clone(),
-            is_lost: entry.is_lost()
-                || matches!(&self.phase, Phase::Saving { given_up, .. } if given_up.contains(&id)),
-        };
-        self.entries.iter().map(listed).collect()
+    /// For a save whose files are all written.
+    fn saved(&self, done: &BTreeSet<ProviderId>) -> Option<Saved> {
+        let (manifest, _) = self.save_order(*done.first()?)?;
+        let warnings = [self.troubles.clone(), self.describe_unsaved(&manifest, |_| false)].concat();
+        let writers = done.iter().map(|node| node.place).collect();
+        Some(Saved { summary: manifest.summary(), writers, warnings })
     }
 
     pub(super) fn advance_phase(&mut self) {
@@ -231,7 +163,7 @@ impl Catalogue {
             match stuck.first().and_then(|&id| self.trouble(id)) {
                 _ if is_forced => given_up.extend(stuck),
                 Some(trouble) => self.reopen(trouble.message),
-                None if self.count_lost() > lost => {
+                None if self.lost().count() > lost => {
                     self.reopen("a node has just failed with the last copy of something".to_owned())
                 }
                 None => {}
@@ -245,7 +177,7 @@ impl Catalogue {
             {
                 self.finish_starting(*lacks_listing, &lost.clone())
             }
-            &Phase::Closing { is_forced, .. } if kept.all(|(_, entry)| entry.config.is_settled) => {
+            Phase::Closing { .. } if kept.all(|(_, entry)| entry.config.is_settled) => {
                 self.save.number += 1;
                 let awaited = self
                     .seats
@@ -254,21 +186,19 @@ impl Catalogue {
                     .filter(|&provider| !self.is_gone(provider));
                 self.phase = Phase::Saving {
                     save: self.save,
-                    is_forced,
+                    lost: self.lost().collect(),
                     awaited: awaited.collect(),
                     done: BTreeSet::new(),
                     given_up,
                 };
             }
-            Phase::Saving { save, awaited, done, given_up, .. }
+            Phase::Saving { awaited, done, .. }
                 if awaited.iter().all(|&provider| self.is_gone(provider)) =>
             {
                 // A node that failed may have had the only copy of something that the listing promises.
-                if awaited.is_empty() && !done.is_empty() {
-                    self.phase =
-                        Phase::Closed(Saved { id: *save, has_given_up: !given_up.is_empty() });
-                } else {
-                    self.reopen("a node failed meanwhile. Try again".to_owned());
+                match self.saved(done).filter(|_| awaited.is_empty()) {
+                    Some(saved) => self.phase = Phase::Closed(saved),
+                    None => self.reopen("a node failed meanwhile. Try again".to_owned()),
                 }
             }
             _ => {}

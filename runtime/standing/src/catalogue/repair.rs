@@ -15,8 +15,14 @@ impl Entry {
         config.followers().filter(|holder| !self.leaving.contains(&holder.place)).collect()
     }
 
-    fn is_short(&self) -> bool {
-        self.staying(&self.config).len() < self.spec.copies
+    pub(super) fn is_short(&self) -> bool {
+        let staying = self.config.followers().filter(|at| !self.leaving.contains(&at.place));
+        staying.count() < self.spec.copies
+    }
+
+    /// Whether the group is not between two sets of members.
+    pub(super) fn is_steady(&self) -> bool {
+        self.config.is_settled && self.config.learners.is_empty()
     }
 
     pub(super) fn is_whole(&self) -> bool {
@@ -63,7 +69,7 @@ impl Catalogue {
         self.seat_running(provider).is_none()
     }
 
-    pub(super) fn is_gone(&self, provider: ProviderId) -> bool {
+    pub(crate) fn is_gone(&self, provider: ProviderId) -> bool {
         self.seat_running(provider).is_none_or(|seat| seat.presence == Presence::Excused)
     }
 
@@ -71,9 +77,15 @@ impl Catalogue {
         entry.survives_on(|member| !self.is_gone(member))
     }
 
-    pub(super) fn repair_where(&mut self, is_meant: impl Fn(&Entry) -> bool) {
-        let meant = self.entries.iter().filter(|(_, entry)| is_meant(entry)).map(|(&id, _)| id);
-        Vec::from_iter(meant).into_iter().for_each(|id| self.repair(id, |_, _| {}));
+    pub(super) fn is_beyond_repair(&self, entry: &Entry) -> bool {
+        !entry.survives_on(|member| !self.is_dead(member))
+    }
+
+    /// Repairs every group at once, past the backlog.
+    pub(super) fn repair_all(&mut self) {
+        for id in Vec::from_iter(self.entries.keys().copied()) {
+            self.repair(id, |_, _| {});
+        }
     }
 
     pub(super) fn free(&mut self, id: GroupId) {
@@ -83,7 +95,7 @@ impl Catalogue {
             .map_or(vec![id], |class| class.siblings(id))
             .into_iter()
             .for_each(|id| self.remove(id));
-        self.repair_where(Entry::is_short);
+        self.backlog.on_room_freed();
     }
 
     pub(super) fn on_finding(&mut self, id: GroupId, epoch: u64, finding: Finding) {
@@ -98,6 +110,7 @@ impl Catalogue {
                 );
                 self.repair(id, |_, _| {});
             }
+            Finding::Blocked => self.expedite(id),
             Finding::Learned => self.repair(id, |config, protocol| {
                 let learners = std::mem::take(&mut config.learners);
                 config.change_members(protocol, |members| members.extend(learners));
@@ -107,11 +120,16 @@ impl Catalogue {
 
     /// Starts an epoch if `change`, or what has happened to the nodes, calls for one.
     pub(super) fn repair(&mut self, id: GroupId, change: impl FnOnce(&mut Config, Protocol)) {
+        self.update_config(id, change);
+        self.track_repair(id);
+    }
+
+    fn update_config(&mut self, id: GroupId, change: impl FnOnce(&mut Config, Protocol)) {
         let entry = &self.entries[&id];
         if entry.is_lost() || matches!(self.phase, Phase::Starting { .. }) {
             return;
         }
-        if !entry.survives_on(|member| !self.is_dead(member)) {
+        if self.is_beyond_repair(entry) {
             return self.set_config(id, Config::default());
         }
         let (mut config, spec) = (entry.config.clone(), &entry.spec);
@@ -163,7 +181,10 @@ impl Catalogue {
                 }
             }
         }
-        self.on_seats_changed();
+        // Room for every copy is set aside now, so that the hand-over cannot get stuck.
+        self.roster += 1;
+        moved.iter().for_each(|&id| self.repair(id, |_, _| {}));
+        self.schedule_repairs();
         let Some(id) = moved.into_iter().find(|id| self.entries[id].is_short()) else {
             return Ok(());
         };

@@ -86,12 +86,14 @@ pub struct Probe {
     sent: Version,
 }
 
-/// What a leader has to tell the catalogue, until that has acted on it.
+/// What a replica has to tell the catalogue, until that has acted on it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Finding {
     Settled,
     /// Every learner has a copy.
     Learned,
+    /// Calls wait, and a member is gone, so the group should be repaired out of turn.
+    Blocked,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -145,6 +147,8 @@ pub(crate) struct Replica {
     role: Role,
     calls: Calls,
     post: Post,
+    /// When the catalogue may next be told that calls are blocked.
+    may_ask_at: Duration,
 }
 
 impl Replica {
@@ -169,6 +173,7 @@ impl Replica {
             role: Role::Follower,
             calls: Calls::default(),
             post: Post::default(),
+            may_ask_at: Duration::ZERO,
         }
     }
 
@@ -176,11 +181,17 @@ impl Replica {
         let is_new = config.epoch > self.config.epoch;
         self.config = config;
         if is_new {
+            self.may_ask_at = Duration::ZERO;
             let is_open = self.promise(Ballot { epoch: self.config.epoch, ..Ballot::default() });
             if is_open && self.config.members.first() == Some(&self.own) {
                 self.stand(context);
             }
         }
+    }
+
+    /// The copy's version, and the latest epoch in which it has given a promise.
+    pub fn position(&self) -> (Version, u64) {
+        (self.history.version, self.promised.epoch)
     }
 
     /// Returns whether the ballot is the latest.

@@ -4,12 +4,12 @@
 //! one: under write-all by the node's lease, or else by a survey of the others' versions. If it is
 //! not, the leader orders the query like an update.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use pagemesh_client::{Answer, Cargo, Cause, GroupId, Op, Protocol, ProviderId};
 
-use super::{Ballot, Context, Message, Replica, Role, Version};
+use super::{Ballot, Context, Finding, LAST_RETRY, Message, Outbox, Replica, Role, Version};
 use crate::answers::CallId;
 use crate::machine::Mark;
 
@@ -109,6 +109,29 @@ impl Replica {
             context.outbox.answer(call.id, Answer::Elsewhere(None), Cargo::new());
         } else if !is_repeated {
             arrived.push_back(call);
+        }
+    }
+
+    /// Whether a call waits for other members.
+    pub fn has_calls(&self) -> bool {
+        let Calls { arrived, uncommitted, surveys, .. } = &self.calls;
+        !(arrived.is_empty() && uncommitted.is_empty() && surveys.is_empty())
+    }
+
+    /// Asks the catalogue to repair the group out of turn, if calls may be waiting for a node that is
+    /// gone. If the request is lost, the client's next look-up has the same effect.
+    pub fn ask_for_repair(
+        &mut self,
+        in_service: &BTreeSet<ProviderId>,
+        now: Duration,
+        outbox: &mut Outbox,
+    ) {
+        if self.has_calls()
+            && self.may_ask_at <= now
+            && self.config.members.iter().any(|member| !in_service.contains(member))
+        {
+            self.may_ask_at = now + LAST_RETRY;
+            outbox.findings.push((self.id, self.config.epoch, Finding::Blocked));
         }
     }
 

@@ -1,5 +1,5 @@
 //! The leader's work: noticing who is away, granting leases, freeing drafts that nobody tends, and
-//! giving up a save that is stuck.
+//! getting past a save or repairs that are stuck.
 //!
 //! A lease starts when its beat was sent, and is granted only after a majority has confirmed that
 //! the node had not been declared away by then. So one lease after that declaration, none is left.
@@ -11,7 +11,7 @@ use pagemesh_client::GroupId;
 use pagemesh_membership::{MemberId, TICK};
 
 use super::{Manager, ManagerMessage};
-use crate::catalogue::{Command, Presence};
+use crate::catalogue::{Command, Presence, time_to_save};
 
 const MAX_ROUNDS: usize = 8;
 /// Allows for clocks whose speeds differ.
@@ -39,6 +39,8 @@ pub(super) struct Oversight {
     drafts: BTreeMap<GroupId, (u64, Duration)>,
     /// For how long the store has been going down.
     closing: Duration,
+    /// How many repairs had been started, and for how long the backlog has not moved since.
+    backlog: (u64, Duration),
 }
 
 impl Oversight {
@@ -101,7 +103,15 @@ impl Manager {
         }
         let closing = &mut self.oversight.closing;
         *closing = if catalogue.phase.is_going_down() { *closing + TICK } else { Duration::ZERO };
-        commands.extend((*closing > catalogue.time_to_save()).then_some(Command::GiveUpClosing));
+        let is_stuck = *closing > time_to_save(catalogue.used_bytes());
+        commands.extend(is_stuck.then_some(Command::GiveUpClosing));
+        let (started, stall) = &mut self.oversight.backlog;
+        let has_moved = std::mem::replace(started, catalogue.backlog.started) != *started;
+        let is_idle = catalogue.backlog.waiting.is_empty();
+        *stall = if has_moved || is_idle { Duration::ZERO } else { *stall + TICK };
+        commands.extend(
+            (*stall > catalogue.settings.node_timeout).then_some(Command::PassStuckRepairs(*started)),
+        );
         commands.iter().for_each(|command| self.propose(command));
 
         let Oversight { beats, rounds, .. } = &mut self.oversight;

@@ -1,5 +1,6 @@
 //! An agent's logic: its part in Raft, its answers to clients, and its orders to its node.
 
+mod halting;
 mod leading;
 mod orders;
 
@@ -11,10 +12,12 @@ use pagemesh_link::codec;
 use pagemesh_membership::{Group, MemberId, TICK};
 use serde::{Deserialize, Serialize};
 
+use self::halting::Halt;
 use self::leading::Oversight;
 use self::orders::Node;
 use crate::answers::CallId;
 use crate::catalogue::Command;
+use crate::forced::HALTED;
 use crate::{Catalogue, NodeState, Order, Phase, Saved, Settings, party};
 
 const TICKS_PER_BEAT: u64 = 2;
@@ -42,12 +45,21 @@ pub enum ManagerMessage {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Ending {
     Closed(Saved),
+    /// After a forced save. It is not passed on, since an agent that was not reached is not in the save.
+    Forced(Saved),
     Failed(String),
     /// This agent alone is no member any more.
     Dismissed,
     Quit,
     /// The founders have not all met.
     Stalled,
+}
+
+impl Ending {
+    /// The save that the agent must commit before it ends.
+    pub fn saved(&self) -> Option<&Saved> {
+        if let Self::Closed(saved) | Self::Forced(saved) = self { Some(saved) } else { None }
+    }
 }
 
 /// What the driver has to do, in order.
@@ -69,6 +81,7 @@ pub struct Manager {
     stalled: Duration,
     /// The calls that wait for the store to go down.
     closers: BTreeSet<CallId>,
+    halt: Option<Halt>,
     ending: Option<Ending>,
     duties: Vec<Duty>,
 }
@@ -100,6 +113,7 @@ impl Manager {
             ticks: 0,
             stalled: Duration::ZERO,
             closers: BTreeSet::new(),
+            halt: None,
             ending: None,
             duties: Vec::new(),
         }
@@ -199,13 +213,15 @@ impl Manager {
                 self.ending = self
                     .ending
                     .take()
-                    .filter(|ending| matches!(ending, Ending::Closed(_)))
+                    .filter(|ending| ending.saved().is_some())
                     .or(Some(Ending::Quit));
                 self.reply(call, Answer::Done);
             }
-            Errand::Close if matches!(self.ending, Some(Ending::Closed(_))) => {
-                self.reply(call, Answer::Done)
+            Errand::ForceSave { release, step } => {
+                let answer = self.on_forced_step(&release, &step).unwrap_or_else(Answer::Refused);
+                self.reply(call, answer)
             }
+            Errand::Close if let Some(answer) = self.answer_to_close() => self.reply(call, answer),
             Errand::Describe if catalogue.roster > 0 => {
                 let mut overview = catalogue
                     .overview(self.group.leader().filter(|leader| !self.gone.contains(leader)));
@@ -227,8 +243,13 @@ impl Manager {
                     ),
                 );
             }
+            _ if self.halt.is_some() => {
+                self.reply(call, Answer::Refused(Cause::Unavailable.because(HALTED)))
+            }
+            // A group in the backlog is looked up through Raft, which repairs it out of turn.
             Errand::Locate(id)
                 if is_serving
+                    && !catalogue.backlog.waiting.contains(&id)
                     && let Some(location) = catalogue.locate(id, &origin, call.client) =>
             {
                 self.reply(call, Answer::Found(location))
@@ -337,7 +358,7 @@ impl Manager {
         for (via, call, answer) in std::mem::take(&mut self.group.state_mut().news.answers) {
             let catalogue = self.group.state();
             let answer = match answer {
-                _ if via != self.own.place => continue,
+                _ if via != self.own.place || self.halt.is_some() => continue,
                 Answer::Closing if catalogue.phase != Phase::Serving => continue,
                 Answer::Closing => {
                     Answer::Refused(Cause::Unavailable.because(catalogue.troubles.join("; ")))
@@ -348,7 +369,7 @@ impl Manager {
             self.reply(call, answer);
         }
         let ending = match &self.catalogue().phase {
-            Phase::Closed(save) => Some(Ending::Closed(*save)),
+            Phase::Closed(save) => Some(Ending::Closed(save.clone())),
             Phase::Failed(reason) => Some(Ending::Failed(reason.clone())),
             _ => None,
         };
@@ -366,11 +387,16 @@ impl Manager {
             }
             self.ending = Some(ending);
         }
-        if matches!(self.ending, Some(Ending::Closed(_))) {
+        if let Some(answer) = self.answer_to_close() {
             std::mem::take(&mut self.closers)
                 .into_iter()
-                .for_each(|call| self.reply(call, Answer::Done));
+                .for_each(|call| self.reply(call, answer.clone()));
         }
+    }
+
+    /// Once the store is saved: the warnings, one on each line.
+    fn answer_to_close(&self) -> Option<Answer> {
+        Some(Answer::Text(self.ending.as_ref()?.saved()?.warnings.join("\n")))
     }
 }
 

@@ -13,11 +13,11 @@ use crate::save::SaveId;
 use crate::{Notice, Order, Phase, Restored, Settings};
 
 pub(super) struct Node {
-    id: ProviderId,
+    pub id: ProviderId,
     /// Until it has ended.
     pid: Option<u32>,
     /// Once it serves.
-    process: Option<Process>,
+    pub process: Option<Process>,
     restored: Restored,
     pub silence: Duration,
     /// What it has been told of each group that it has a copy of.
@@ -26,7 +26,7 @@ pub(super) struct Node {
     routes: BTreeMap<GroupId, ProviderId>,
     told_roster: Option<u64>,
     /// With the result, once it has one.
-    save: Option<(SaveId, Option<Result<(), String>>)>,
+    pub save: Option<(SaveId, Option<Result<(), String>>)>,
     /// Its end, and the number of commands whose orders must go first.
     grant: Option<(Duration, u64)>,
 }
@@ -89,8 +89,13 @@ impl Manager {
         match notice {
             Notice::Alive => return,
             Notice::Findings(findings) => return self.propose(&Command::Findings(findings)),
+            Notice::Halted(run, copies) => {
+                if let Some(halt) = &mut self.halt {
+                    halt.on_node_halted(run, copies);
+                }
+            }
             Notice::Serving { address, restored } => {
-                self.node.told = restored.held.iter().map(|&id| (id, Config::default())).collect();
+                self.node.told = restored.held.keys().map(|&id| (id, Config::default())).collect();
                 (self.node.process, self.node.restored) =
                     (self.node.pid.map(|pid| Process { address, pid }), restored);
             }
@@ -120,7 +125,7 @@ impl Manager {
                     restored: restored.clone(),
                 }
             }
-            (Phase::Saving { awaited, .. }, Some((save, Some(result)))) if awaited.contains(id) => {
+            (Phase::Saving { save: asked, awaited, .. }, Some((save, Some(result)))) if asked == save && awaited.contains(id) => {
                 Command::Saved(*id, *save, result.clone())
             }
             _ => return,
@@ -129,6 +134,9 @@ impl Manager {
     }
 
     pub(super) fn give_orders(&mut self) {
+        if self.halt.is_some() {
+            return;
+        }
         let news = &mut self.group.state_mut().news;
         let (mut changed, is_all_changed) =
             (std::mem::take(&mut news.changed), std::mem::take(&mut news.is_all_changed));
@@ -151,6 +159,8 @@ impl Manager {
                     .filter_map(|seat| Some((seat.provider, seat.process?.address)))
                     .collect(),
             ));
+            let nodes = catalogue.seats.values().map(|seat| seat.provider);
+            order(Order::InService(nodes.filter(|&node| !catalogue.is_gone(node)).collect()));
         }
         for id in changed {
             let class = catalogue.entries.get(&id).filter(|entry| entry.spec.class.is_some());
@@ -181,9 +191,10 @@ impl Manager {
         if let Phase::Saving { save, awaited, .. } = &catalogue.phase
             && awaited.contains(&node.id)
             && node.save.as_ref().is_none_or(|(asked, _)| asked != save)
+            && let Some((manifest, copies)) = catalogue.save_order(node.id)
         {
             node.save = Some((*save, None));
-            order(Order::Save(*save, catalogue.listing()));
+            order(Order::Save(manifest, copies));
         }
     }
 }

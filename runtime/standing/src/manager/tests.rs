@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 
 use super::*;
-use crate::save::SaveId;
+use crate::save::Startup;
 use crate::{Applicant, Notice, Restored, time_to_save};
 
 const ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
@@ -22,7 +22,7 @@ fn loading(agents: usize) -> Manager {
         succeeds: None,
     };
     let founders = (0..agents).map(founder).collect();
-    let catalogue = Catalogue::founding(settings.clone(), founders, SaveId::default(), false);
+    let catalogue = Catalogue::founding(settings.clone(), founders, &Startup::default());
     let mut manager = Manager::new(MemberId::first_at(0), &settings, Some(catalogue));
     manager.on_node_started(manager.wanted_node().unwrap(), 2);
     manager

@@ -32,7 +32,7 @@ pub fn run(seed: u64, tally: &mut Tally) -> Result<(), String> {
     let mut scene = Scene { cluster: Cluster::new(rng.fork()), users: Users::default() };
     let tolerance = rng.usize(1..=2);
     let nodes = 2 * tolerance + rng.usize(1..4);
-    scene.cluster.bring_up(nodes, None);
+    scene.cluster.bring_up(nodes)?;
     let wish = SpaceWish {
         tolerance: Some(tolerance),
         copies: Some(tolerance + rng.usize(1..=2)),
@@ -126,10 +126,9 @@ impl Run {
         self.scene.close()?;
         self.log.borrow_mut().is_over = true;
         self.scene.run_for(PROMPTLY)?;
-        let save = self.scene.end_processes();
+        self.scene.end_processes();
         self.scene.run_until("all calls have ended", |scene| scene.users.are_done())?;
-        self.scene.cluster.bring_up(nodes, save);
-        Ok(())
+        self.scene.cluster.bring_up(nodes)
     }
 
     fn write_groups(&self) -> Result<Vec<Vec<usize>>, String> {
