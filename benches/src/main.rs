@@ -11,6 +11,7 @@ mod mpi;
 mod packages;
 mod product;
 mod redis;
+mod repair;
 mod reuse;
 mod sample;
 mod scale;
@@ -64,6 +65,8 @@ enum Benchmark {
     Reuse,
     /// Lock, put and unlock on a standing store, while a provider is killed every 3 s
     Volatility,
+    /// Calls just after a provider's death, in a store with 33,000 blocks against one with 50
+    Repair,
     /// Put and get of 64 MiB, against the bare transports
     Blocks,
     /// Insert and take, against Redis and with a million tuples held. Installs Redis if it is missing
@@ -92,6 +95,7 @@ fn main() -> Result<ExitCode> {
         Benchmark::Locality => locality::run(&Product::build()?)?,
         Benchmark::Reuse => reuse::run(&Product::build()?)?,
         Benchmark::Volatility => volatility::run(&Product::build()?, runs)?,
+        Benchmark::Repair => repair::run(&Product::build()?, runs)?,
         Benchmark::Blocks => blocks::run(&Product::build()?, runs)?,
         Benchmark::Tuples => tuples::run(&Product::build()?, runs)?,
         Benchmark::Scale { plot } => scale::run(&Product::build()?, runs, plot.as_deref())?,

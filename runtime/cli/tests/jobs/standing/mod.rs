@@ -2,10 +2,16 @@
 
 mod blocks;
 mod failures;
+mod flags;
+mod forced;
 mod jobs;
+mod last_copy;
 mod members;
+mod repair;
 mod saves;
 mod tuples;
+
+use std::path::PathBuf;
 
 use nix::sys::signal::Signal;
 use pagemesh::Store;
@@ -16,7 +22,23 @@ use crate::harness::{Ended, Sandbox, signal, wait_for};
 /// A store in the sandbox's folder `store`.
 pub struct Standing(pub Sandbox);
 
+impl Ended {
+    /// Checks that the command has succeeded, and has said this on the way.
+    #[track_caller]
+    fn warned(self, warning: &str) -> Self {
+        self.failed(0, warning)
+    }
+}
+
 impl Standing {
+    /// A store that is down, with the files of one in `tests/stores`.
+    fn from_fixture(name: &str) -> Self {
+        let sandbox = Sandbox::new();
+        let fixture = format!("{}/tests/stores/{name}", env!("CARGO_MANIFEST_DIR"));
+        sandbox.finish(sandbox.program("cp").args(["-r", &fixture, "store"])).succeeded();
+        Self(sandbox)
+    }
+
     pub fn up(flags: &str) -> Self {
         Self::up_in(Sandbox::new(), flags)
     }
@@ -41,6 +63,15 @@ impl Standing {
     pub fn down(&self) {
         self.run("down").succeeded();
         assert_eq!(self.0.processes(), [0; 0]);
+    }
+
+    /// The save files in the folders of the first eight nodes, oldest first.
+    fn saves(&self) -> Vec<PathBuf> {
+        let nodes = (0..8).filter(|node| self.0.path(format!("store/node-{node}")).is_dir());
+        let mut files = Vec::from_iter(nodes.flat_map(|node| self.0.node_files(node, "")));
+        files.retain(|path| path.file_name().unwrap().to_str().unwrap().starts_with("save-"));
+        files.sort_by_key(|path| path.file_name().map(ToOwned::to_owned));
+        files
     }
 
     fn connect(&self) -> Store {

@@ -37,8 +37,8 @@ fn blocks_come_back_on_other_nodes_and_past_one_bad_copy() {
     fs::rename(committed.with_extension("prepared"), committed).unwrap();
 
     let good = fs::read(save(0)).unwrap();
-    alter(&save(0), |file| file[8] = 2);
-    store.run("up").failed(1, "it has format 2");
+    alter(&save(0), |file| file[8] = 3);
+    store.run("up").failed(1, "it has format 3");
     fs::write(save(0), &good[..good.len() - 1]).unwrap();
     store.run("up").failed(1, "no good copy of block");
     store.0.wait_until_empty();
@@ -50,11 +50,13 @@ fn blocks_come_back_on_other_nodes_and_past_one_bad_copy() {
 #[test]
 fn a_store_that_cannot_be_saved_stays_up_and_sigterm_saves_it() {
     let store = Standing::up("-n 2");
-    store.put("--name b", &[1]);
-    fs::write(store.0.path("store/node-1"), "").unwrap();
-    store.run("down").failed(1, "was not saved, and stays up: node 1: cannot write");
+    store.put("--name b --copies 1", &[1]);
+    let holder = store.holders("b")[0];
+    let folder = store.0.path(format!("store/node-{holder}"));
+    fs::write(&folder, "").unwrap();
+    store.run("down").failed(1, &format!("was not saved, and stays up: node {holder}: cannot write"));
     store.connect().map("b").unwrap().put(&[2u8]).unwrap();
-    fs::remove_file(store.0.path("store/node-1")).unwrap();
+    fs::remove_file(folder).unwrap();
     store.signal(1, "agent_pid", Signal::SIGTERM);
     store.0.wait_until_empty();
 
@@ -72,10 +74,8 @@ fn a_store_that_cannot_be_saved_stays_up_and_sigterm_saves_it() {
 
 #[test]
 fn a_save_of_the_first_format_comes_up() {
-    let sandbox = Sandbox::new();
-    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stores/save-format-1");
-    sandbox.finish(sandbox.program("cp").args(["-r", fixture, "store"])).succeeded();
-    let store = Standing::up_in(sandbox, "");
+    let store = Standing::from_fixture("save-format-1");
+    store.output("up");
     assert_eq!(store.get("greeting"), b"hello\n");
     assert!(store.get("sparse") == [&[0; 524_288][..], b"hello\n"].concat());
     assert!(store.output("block ls").contains("majority   2/2"));
@@ -86,6 +86,21 @@ fn a_save_of_the_first_format_comes_up() {
         r#"["task",7,0.5,{"bytes":"00ff"}]"#
     );
     store.down();
+}
+
+/// It was forced with one of two agents, after an earlier save, and has its flags beside it.
+#[test]
+fn a_save_of_the_second_format_comes_up() {
+    let store = Standing::from_fixture("save-format-2");
+    fs::set_permissions(store.0.path("store/up.json"), Permissions::from_mode(0o600)).unwrap();
+    let ended = store.run("up").warned("forced without some of the agents");
+    let ended = ended.warned("\"both\" may be out of date").warned("\"gone\" may be out of date");
+    assert!(!ended.stderr.contains("here"));
+    assert_eq!(["here", "both", "gone"].map(|name| store.get(name)), [b"new\n", b"new\n", b"old\n"]);
+    assert_eq!(store.node(1)["group"], "b");
+    assert_eq!(store.node(1)["offered_bytes"], 4 << 20);
+    store.down();
+    assert_eq!(store.saves().len(), 2);
 }
 
 #[test]
@@ -102,16 +117,9 @@ fn a_block_that_is_out_of_reach_stops_the_command_but_not_a_signal() {
     store.signal((dead + 1) % 3, "agent_pid", Signal::SIGTERM);
     store.0.wait_until_empty();
     let log = fs::read_to_string(store.0.path("store/standing.log")).unwrap();
-    assert!(log.contains("saved as lost: block \"scratch\""), "{log}");
-    assert!(store.run("up").succeeded().stderr.contains("block \"scratch\" was lost"));
+    assert!(log.contains("what an earlier save has: block \"scratch\""), "{log}");
+    store.run("up").warned("block \"scratch\" may be out of date");
     assert_eq!(store.get("kept"), [1]);
-    store.output("down --without-saving");
-
-    // The earlier save has the block's last copy.
-    let later = (0..3).flat_map(|node| store.0.node_files(node, ".committed"));
-    let later = later.filter(|path| !path.to_string_lossy().contains("/save-1-"));
-    later.for_each(|path| fs::remove_file(path).unwrap());
-    store.output("up");
     assert_eq!(store.get("scratch"), [2]);
     store.down();
 }
