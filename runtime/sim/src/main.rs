@@ -100,12 +100,10 @@ fn main() -> ExitCode {
             failure
         }
         Command::Members { count, first } => each_seed(first, count, membership::run),
-        Command::Standing { count, first } => {
-            each_seed(first, count, |seed, tally| {
-standing::run(seed, None, tally)?;
-standing::saves::run(seed, None, tally)
-})
-        }
+        Command::Standing { count, first } => each_seed(first, count, |seed, tally| {
+            standing::run(seed, None, tally)?;
+            standing::saves::run(seed, None, tally)
+        }),
         Command::Tuples { count, first } => each_seed(first, count, standing::space::run),
         Command::Histories { dir, stop_file } => {
             let store = pagemesh::Store::connect(dir).map_err(|error| error.to_string());

@@ -16,7 +16,9 @@ fn blocks_are_linearizable_and_become_whole_again() {
 
 #[test]
 fn a_read_past_the_end_of_a_lease_would_be_noticed() {
-    let mut errors = (0..300).filter_map(|seed| standing::run(seed, Some(PlantedBug::EndlessLeases), &mut Tally::new()).err());
+    let mut errors = (0..300).filter_map(|seed| {
+        standing::run(seed, Some(PlantedBug::EndlessLeases), &mut Tally::new()).err()
+    });
     assert!(errors.next().unwrap().contains("no order of the calls explains"));
 }
 

@@ -156,7 +156,8 @@ impl<A: Agents> Attempt<'_, A> {
                 None => warnings.push(format!("node {} does not answer", agent.place)),
             }
         }
-        let is_written = |nodes: &Vec<ProviderId>| nodes.iter().any(|at| written.contains(&at.place));
+        let is_written =
+            |nodes: &Vec<ProviderId>| nodes.iter().any(|at| written.contains(&at.place));
         if written.is_empty() || !writers.values().all(is_written) {
             return Err(format!("{}. Mend that, and try again", warnings.join("; ")));
         }

@@ -17,8 +17,8 @@ pub mod save;
 mod spec;
 
 pub use catalogue::{
-    Applicant, BlockView, Catalogue, GroupView, NodeState, NodeView, Overview, Phase,
-    Saved, Settings, SpaceView, party, time_to_save,
+    Applicant, BlockView, Catalogue, GroupView, NodeState, NodeView, Overview, Phase, Saved,
+    Settings, SpaceView, party, time_to_save,
 };
 pub use forced::{Agents, ForcedSave, Reply, force_save};
 pub use group::{Envelope, ProviderMessage};

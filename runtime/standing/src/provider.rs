@@ -126,7 +126,8 @@ impl Provider {
                 self.replicas.entry(id).or_insert_with(|| {
                     let loaded = self.loaded.remove(&id);
                     // All the copies of a save are equal, and newer than an earlier save's or a blank one.
-                    let (machine, updates) = loaded.unwrap_or_else(|| (machine::blank(id, &spec), 0));
+                    let (machine, updates) =
+                        loaded.unwrap_or_else(|| (machine::blank(id, &spec), 0));
                     let version = Version { updates, ..Version::default() };
                     let history = History::new(machine, spec.bytes, version);
                     (Replica::new(id, self.own, spec.protocol, spec.bytes, history), None)

@@ -246,8 +246,10 @@ impl Agent {
         for duty in duties {
             match duty {
                 Duty::Send(to, mut message) => {
-                    if let (Wire::Reply { answer: answer @ (Answer::Done | Answer::Text(_)), .. }, Some(failure)) =
-                        (&mut message, &self.commit_failure)
+                    if let (
+                        Wire::Reply { answer: answer @ (Answer::Done | Answer::Text(_)), .. },
+                        Some(failure),
+                    ) = (&mut message, &self.commit_failure)
                     {
                         *answer = Answer::Refused(failure.clone());
                     }

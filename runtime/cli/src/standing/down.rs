@@ -60,7 +60,9 @@ impl DownOptions {
         let waited = remote.wait_for_end(None);
         warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
         if let Some((blocks, spaces)) = saved {
-            say(format_args!("the store is saved and down. Blocks: {blocks}; tuple spaces: {spaces}"));
+            say(format_args!(
+                "the store is saved and down. Blocks: {blocks}; tuple spaces: {spaces}"
+            ));
         }
         // It is down all the same.
         waited.or_else(|error| if is_all_reached { Err(error) } else { Ok(()) })

@@ -59,7 +59,9 @@ impl Remembered {
         }
         let remembered = bytes.and_then(|bytes| Ok(serde_json::from_slice(&bytes)?));
         let warn = |error: &anyhow::Error| {
-            say(format_args!("warning: the flags of the last `up` are not used, since {path:?} cannot be read: {error:#}"))
+            say(format_args!(
+                "warning: the flags of the last `up` are not used, since {path:?} cannot be read: {error:#}"
+            ))
         };
         Ok(remembered.inspect_err(warn).ok())
     }

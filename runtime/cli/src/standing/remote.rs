@@ -136,7 +136,8 @@ impl Remote {
 
     /// A connection that asks no other agent than this one.
     pub fn only(&self, contact: Contact) -> Result<Self> {
-        let mut card = Card::new(self.card.secret.clone(), self.card.privacy, self.card.client_timeout);
+        let mut card =
+            Card::new(self.card.secret.clone(), self.card.privacy, self.card.client_timeout);
         card.agents = vec![contact];
         let mut remote = Self::new(&self.dir, card)?;
         remote.caller.keep_to_known_agents();

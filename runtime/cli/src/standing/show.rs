@@ -44,7 +44,9 @@ pub fn show_table(overview: &Overview) -> Result<String> {
     let size = |bytes: usize| ByteSize(bytes as u64).to_string();
     let lost = overview.blocks.iter().filter(|block| block.nodes.is_empty()).count();
     let state = match overview.leader {
-        None => "has no majority of its agents. If they have ended, `pagemesh down --force` saves what the others hold",
+        None => {
+            "has no majority of its agents. If they have ended, `pagemesh down --force` saves what the others hold"
+        }
         Some(_) if overview.is_closing || overview.is_saving => "is going down",
         Some(_) => "is up",
     };

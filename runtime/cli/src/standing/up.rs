@@ -86,7 +86,8 @@ impl UpOptions {
         let invitation = Invitation::new(dir, &card, &settings, reach, toward)?;
         let recruits = recruit(&invitation.for_posts(0.., posts, flags.memory))?;
 
-        let inventories = Vec::from_iter(recruits.iter().map(|recruit| recruit.arrival.saves.clone()));
+        let inventories =
+            Vec::from_iter(recruits.iter().map(|recruit| recruit.arrival.saves.clone()));
         let startup = Startup::plan(&inventories, self.accept_loss, random_number()?)
             .map_err(anyhow::Error::msg)?;
         if recruits.iter().any(|recruit| recruit.arrival.finds_old_key) {
@@ -104,12 +105,11 @@ impl UpOptions {
             .map(|founder| (party(MemberId::first_at(founder.place)), founder.address))
             .collect();
         let catalogue = Catalogue::founding(settings, founders, &startup);
-        let commissions =
-            startup.orders.into_iter().enumerate().map(|(place, saves)| Commission {
-                id: MemberId::first_at(place),
-                founding: Some(catalogue.clone()),
-                saves,
-            });
+        let commissions = startup.orders.into_iter().enumerate().map(|(place, saves)| Commission {
+            id: MemberId::first_at(place),
+            founding: Some(catalogue.clone()),
+            saves,
+        });
         commission(recruits.into_iter().zip(commissions))?;
         wait_until_serving(Remote::new(dir, card)?, &flags)
     }
@@ -122,7 +122,8 @@ fn warn_of_stale(overview: &Overview) {
         (format!("block {name}"), block.saved_at)
     });
     let spaces = overview.spaces.iter().filter(|space| space.stale);
-    let spaces = spaces.map(|space| (format!("a part of the space {:?}", space.name), space.saved_at));
+    let spaces =
+        spaces.map(|space| (format!("a part of the space {:?}", space.name), space.saved_at));
     let mut stale = spaces.chain(blocks);
     for (title, saved_at) in stale.by_ref().take(MAX_NAMED) {
         let saved_at = UNIX_EPOCH + Duration::from_secs(saved_at.unwrap_or_default());

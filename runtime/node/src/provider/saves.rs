@@ -9,7 +9,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use anyhow::{Context, Result};
 use pagemesh_client::{Cargo, GroupId};
 use pagemesh_pfs::{Disk, Disks, LocalDisks, NodeId};
-use pagemesh_standing::save::{self, Head, Inventory, LoadOrder, Manifest, SaveFile, SaveId, Stage};
+use pagemesh_standing::save::{
+    self, Head, Inventory, LoadOrder, Manifest, SaveFile, SaveId, Stage,
+};
 use pagemesh_standing::{Provider, Restored, Saved};
 
 fn disks(store: &Path) -> LocalDisks {
@@ -108,7 +110,9 @@ pub fn commit(store: &Path, folder: usize, Saved { summary, writers, .. }: &Save
         let _ = match summary.next_stage(old, || read_head(store, old)) {
             None => fs::remove_file(path_of(store, old)),
             Some(stage) if stage == old.stage => Ok(()),
-            Some(stage) => fs::rename(path_of(store, old), path_of(store, SaveFile { stage, ..old })),
+            Some(stage) => {
+                fs::rename(path_of(store, old), path_of(store, SaveFile { stage, ..old }))
+            }
         };
     }
     Ok(())

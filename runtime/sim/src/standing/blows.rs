@@ -5,8 +5,8 @@ use std::time::Duration;
 use pagemesh_client::{Answer, Errand};
 use pagemesh_link::codec;
 use pagemesh_membership::MemberId;
-use pagemesh_standing::save::LoadOrder;
 use pagemesh_standing::NodeState;
+use pagemesh_standing::save::LoadOrder;
 
 use super::cluster::{Cluster, NODE_TIMEOUT};
 use super::host::applicant;

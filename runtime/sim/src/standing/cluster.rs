@@ -82,7 +82,7 @@ impl Cluster {
             loss: 0.0,
             delays: 0.0,
             disks: Disks::default(),
-bug: None,
+            bug: None,
             messages: 0,
             settings: Settings {
                 node_timeout: NODE_TIMEOUT,
@@ -243,7 +243,11 @@ bug: None,
             let mut provider = Provider::new(id);
             let is_starting =
                 matches!(agent.catalogue().phase, pagemesh_standing::Phase::Starting { .. });
-            let restored = if is_starting { self.disks.load(&host.saves, &mut provider) } else { Default::default() };
+            let restored = if is_starting {
+                self.disks.load(&host.saves, &mut provider)
+            } else {
+                Default::default()
+            };
             agent.on_node_started(id, 1);
             host.node = Some((id, provider));
             events.push(Event {

@@ -57,7 +57,9 @@ impl Disks {
         }
         for (file, bytes) in std::mem::take(&mut self.files) {
             let is_foreign = !summary.lineage.includes(file.save);
-            let stage = match summary.next_stage(file, || save::read_head(&mut &bytes[..], file.save).ok()) {
+            let stage = match summary
+                .next_stage(file, || save::read_head(&mut &bytes[..], file.save).ok())
+            {
                 _ if file.save == summary.id && file.folder == folder => Some(Stage::Committed),
                 _ if is_foreign && bug == Some(PlantedBug::RemovesForeignSaves) => None,
                 stage => stage,

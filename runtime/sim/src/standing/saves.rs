@@ -59,7 +59,11 @@ impl Agents for Scene {
         let ask = |(agent, errand): (MemberId, Errand)| {
             let deadline = self.cluster.now + CALL_LIMIT;
             loop {
-                match self.try_call(Task::Errand(errand.clone()), Cargo::new(), Some(party(agent)))? {
+                match self.try_call(
+                    Task::Errand(errand.clone()),
+                    Cargo::new(),
+                    Some(party(agent)),
+                )? {
                     (Ok(Answer::NotYet), _) if self.cluster.now > deadline => return None,
                     (Ok(Answer::NotYet), _) => {}
                     (outcome, _) => return Some(outcome),
@@ -72,7 +76,12 @@ impl Agents for Scene {
 
 impl Scene {
     /// `None` if there is no answer in time.
-    fn try_call(&mut self, task: Task, cargo: Cargo, agent: Option<Party>) -> Option<(Outcome, Cargo)> {
+    fn try_call(
+        &mut self,
+        task: Task,
+        cargo: Cargo,
+        agent: Option<Party>,
+    ) -> Option<(Outcome, Cargo)> {
         let outcome = self.users.call_within(task, cargo, agent, CALL_LIMIT, &mut self.cluster);
         outcome.expect("only programs with checks of their own fail")
     }
@@ -195,7 +204,9 @@ impl Run<'_> {
         };
         self.errand(Errand::Alloc { id, wish, is_draft: true })?;
         let value = self.put(id).ok_or("a new block takes no put")?;
-        if let Answer::Replaced(Some(old)) = self.errand(Errand::Publish { id, name: name.to_owned() })? {
+        if let Answer::Replaced(Some(old)) =
+            self.errand(Errand::Publish { id, name: name.to_owned() })?
+        {
             self.errand(Errand::Free(old))?;
         }
         Ok((id, value))
@@ -247,7 +258,9 @@ impl Run<'_> {
                 }
                 for _ in 0..8 {
                     let hosts = self.scene.cluster.hosts.values_mut();
-                    hosts.filter_map(|host| host.agent.as_mut()).for_each(|agent| agent.terminate());
+                    hosts
+                        .filter_map(|host| host.agent.as_mut())
+                        .for_each(|agent| agent.terminate());
                     self.scene.run_for(NODE_TIMEOUT / 2)?;
                 }
             }
@@ -284,7 +297,10 @@ impl Run<'_> {
     }
 
     /// Each earlier file that is left must have a copy of something that the last save lacks.
-    fn check_needed<'a>(&self, files: impl Iterator<Item = &'a SaveFile> + Clone) -> Result<(), String> {
+    fn check_needed<'a>(
+        &self,
+        files: impl Iterator<Item = &'a SaveFile> + Clone,
+    ) -> Result<(), String> {
         let head = |file: &SaveFile| {
             let bytes = &self.scene.cluster.disks.files[file];
             pagemesh_standing::save::read_head(&mut &bytes[..], file.save).expect("it is whole")

@@ -13,7 +13,7 @@ use super::{Catalogue, Entry, Phase};
 
 /// A call waits for about this many repairs on its node. Fewer would leave the nodes idle while the
 /// agents agree on the next.
-pub(super) const REPAIRS_PER_NODE: usize = 16;
+pub(super) const REPAIRS_PER_NODE: usize = 8;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Backlog {

@@ -192,9 +192,7 @@ impl Catalogue {
 
     fn publish(&mut self, id: GroupId, name: String) -> Result<Option<GroupId>, Refusal> {
         check_name(&name)?;
-        if self.entries.get(&id).is_none_or(Entry::is_lost)
-            || self.drafts.remove(&id).is_none()
-        {
+        if self.entries.get(&id).is_none_or(Entry::is_lost) || self.drafts.remove(&id).is_none() {
             return Err(Cause::DataLost.because(format_args!(
                 "{name:?} is not published: its publisher was silent for too long, another needed the room, or all its copies were lost. Publish it again"
             )));

@@ -77,7 +77,10 @@ impl Catalogue {
         run: u64,
     ) -> Result<(Manifest, Writers), String> {
         if self.roster == 0 || matches!(self.phase, Phase::Starting { .. } | Phase::Failed(_)) {
-            return Err("it has not come up, so its last save has everything. End it with --without-saving".to_owned());
+            return Err(
+                "it has not come up, so its last save has everything. End it with --without-saving"
+                    .to_owned(),
+            );
         }
         let (mut lost, mut writers) = (BTreeSet::new(), Writers::new());
         for (&id, entry) in &self.entries {

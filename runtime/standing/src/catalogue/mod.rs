@@ -270,7 +270,16 @@ impl Catalogue {
     fn insert(&mut self, id: GroupId, spec: Spec) {
         let name = spec.name.clone().filter(|_| spec.class.is_none_or(|class| class.index == 0));
         self.names_of(&spec).extend(name.map(|name| (name, id)));
-        self.entries.insert(id, Entry { spec, config: Config::default(), leaving: Vec::new(), backup: Backup::None, replaced: None });
+        self.entries.insert(
+            id,
+            Entry {
+                spec,
+                config: Config::default(),
+                leaving: Vec::new(),
+                backup: Backup::None,
+                replaced: None,
+            },
+        );
     }
 
     fn found(&mut self, id: GroupId, spec: Spec, members: Vec<ProviderId>) {

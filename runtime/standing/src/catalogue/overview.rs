@@ -198,8 +198,8 @@ impl Catalogue {
                 spread: entry.spec.is_spread,
                 hashed: entry.spec.is_hashed,
                 nodes: self.places(*id),
-saved_at: entry.saved_at(),
-stale: entry.is_stale(),
+                saved_at: entry.saved_at(),
+                stale: entry.is_stale(),
                 redundant: is_redundant(entry),
             },
         );

@@ -151,7 +151,8 @@ impl Catalogue {
     /// For a save whose files are all written.
     fn saved(&self, done: &BTreeSet<ProviderId>) -> Option<Saved> {
         let (manifest, _) = self.save_order(*done.first()?)?;
-        let warnings = [self.troubles.clone(), self.describe_unsaved(&manifest, |_| false)].concat();
+        let warnings =
+            [self.troubles.clone(), self.describe_unsaved(&manifest, |_| false)].concat();
         let writers = done.iter().map(|node| node.place).collect();
         Some(Saved { summary: manifest.summary(), writers, warnings })
     }

@@ -70,7 +70,9 @@ impl Catalogue {
         };
         let still_lost = lost.iter().filter(|id| self.entries[id].is_lost());
         let titles = BTreeSet::from_iter(still_lost.map(|&id| self.title(id)));
-        let warning = |title| format!("{title} was lost before the store went down, and no save has a copy of it");
+        let warning = |title| {
+            format!("{title} was lost before the store went down, and no save has a copy of it")
+        };
         self.troubles.extend(titles.into_iter().take(MAX_TROUBLES).map(warning));
         self.news.is_all_changed = true;
         self.repair_all();

@@ -47,7 +47,8 @@ impl Manager {
         match step {
             Step::Halt => {
                 let catalogue = self.catalogue();
-                if halt.copies.is_none() && is_running && !self.node.is_silent(&catalogue.settings) {
+                if halt.copies.is_none() && is_running && !self.node.is_silent(&catalogue.settings)
+                {
                     return Ok(Answer::NotYet);
                 }
                 let copies = halt.copies.clone().filter(|_| is_running);

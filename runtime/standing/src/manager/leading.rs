@@ -110,7 +110,8 @@ impl Manager {
         let is_idle = catalogue.backlog.waiting.is_empty();
         *stall = if has_moved || is_idle { Duration::ZERO } else { *stall + TICK };
         commands.extend(
-            (*stall > catalogue.settings.node_timeout).then_some(Command::PassStuckRepairs(*started)),
+            (*stall > catalogue.settings.node_timeout)
+                .then_some(Command::PassStuckRepairs(*started)),
         );
         commands.iter().for_each(|command| self.propose(command));
 

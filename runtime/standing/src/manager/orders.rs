@@ -125,7 +125,9 @@ impl Manager {
                     restored: restored.clone(),
                 }
             }
-            (Phase::Saving { save: asked, awaited, .. }, Some((save, Some(result)))) if asked == save && awaited.contains(id) => {
+            (Phase::Saving { save: asked, awaited, .. }, Some((save, Some(result))))
+                if asked == save && awaited.contains(id) =>
+            {
                 Command::Saved(*id, *save, result.clone())
             }
             _ => return,

@@ -18,7 +18,7 @@ impl Standing {
 
 #[test]
 fn the_survivors_are_saved_and_what_may_lag_is_named() {
-    let store = Standing::up("-n 4");
+    let store = Standing::up("-n 4 --memory 4MiB");
     store.put("--name gone --copies 1", b"old");
     store.down();
     store.output("up");

@@ -54,7 +54,9 @@ fn a_store_that_cannot_be_saved_stays_up_and_sigterm_saves_it() {
     let holder = store.holders("b")[0];
     let folder = store.0.path(format!("store/node-{holder}"));
     fs::write(&folder, "").unwrap();
-    store.run("down").failed(1, &format!("was not saved, and stays up: node {holder}: cannot write"));
+    store
+        .run("down")
+        .failed(1, &format!("was not saved, and stays up: node {holder}: cannot write"));
     store.connect().map("b").unwrap().put(&[2u8]).unwrap();
     fs::remove_file(folder).unwrap();
     store.signal(1, "agent_pid", Signal::SIGTERM);
@@ -96,7 +98,10 @@ fn a_save_of_the_second_format_comes_up() {
     let ended = store.run("up").warned("forced without some of the agents");
     let ended = ended.warned("\"both\" may be out of date").warned("\"gone\" may be out of date");
     assert!(!ended.stderr.contains("here"));
-    assert_eq!(["here", "both", "gone"].map(|name| store.get(name)), [b"new\n", b"new\n", b"old\n"]);
+    assert_eq!(
+        ["here", "both", "gone"].map(|name| store.get(name)),
+        [b"new\n", b"new\n", b"old\n"]
+    );
     assert_eq!(store.node(1)["group"], "b");
     assert_eq!(store.node(1)["offered_bytes"], 4 << 20);
     store.down();
