@@ -60,6 +60,8 @@ struct User {
 pub struct Users {
     running: BTreeMap<u64, User>,
     started: u64,
+    /// How often a client has found all the agents that it knew gone, and read the key file again.
+    pub key_reads: usize,
 }
 
 struct OneCall(Option<(Task, Cargo)>, std::sync::mpsc::Sender<(Outcome, Cargo)>);
@@ -207,6 +209,7 @@ impl Users {
                 let agents = Vec::from_iter(live.map(|host| (host.party(), ADDRESS)));
                 if user.has_key_file && user.client.is_deserted() && !agents.is_empty() {
                     user.client.meet(agents);
+                    self.key_reads += 1;
                 }
             }
             _ => {}

@@ -71,6 +71,7 @@ pub fn run(seed: u64, tally: &mut Tally) -> Result<(), String> {
         return Err("a read with a lasting match has not returned".to_owned());
     }
     run.scene.run_until("all calls have ended", |scene| scene.users.are_done())?;
+    *tally.entry("key read again".to_owned()).or_default() += run.scene.users.key_reads;
     run.check_intersection()?;
     if rng.bool() {
         run.restart_under_load(nodes)?;
