@@ -199,7 +199,7 @@ impl Cluster {
             self.now = self.now.max(limit);
             return None;
         };
-        let ((time, _), event) = entry.remove_entry();
+        let ((time, number), event) = entry.remove_entry();
         self.now = time;
         let Some(place) = place_of(event.to) else { return Some(event) };
         let thaws_at = self.hosts.get(&place).and_then(|host| match event.to {
@@ -213,8 +213,8 @@ impl Cluster {
                 self.send(event.to, event.from, Lane::Foreground, Payload::Refusal)
             }
             (None, _) => {}
-            // Behind all that is due by then, and in the order of arrival.
-            (Some(later), _) if later > time => self.plan(later, event),
+            // The event keeps its number, so a link stays in order even if the freeze is prolonged.
+            (Some(later), _) if later > time => drop(self.events.insert((later, number), event)),
             (_, Party::Node(id)) => self.run_node(id, event),
             _ => self.run_agent(place, event),
         }
