@@ -61,7 +61,9 @@ fn a_save_that_removes_too_much_or_hides_staleness_would_be_noticed() {
 
 #[test]
 fn a_worker_outlives_every_agent_that_it_first_knew() {
-    assert_eq!(standing::space::run(1159, &mut Tally::new()), Ok(()));
+    let mut tally = Tally::new();
+    assert_eq!(standing::space::run(81, &mut tally), Ok(()));
+    assert!(tally["key read again"] > 0, "this seed no longer reaches the case; find another");
 }
 
 #[test]
