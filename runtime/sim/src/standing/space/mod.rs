@@ -32,7 +32,7 @@ pub fn run(seed: u64, tally: &mut Tally) -> Result<(), String> {
     let mut scene = Scene { cluster: Cluster::new(rng.fork()), users: Users::default() };
     let tolerance = rng.usize(1..=2);
     let nodes = 2 * tolerance + rng.usize(1..4);
-    scene.cluster.bring_up(nodes, None);
+    scene.cluster.bring_up(nodes)?;
     let wish = SpaceWish {
         tolerance: Some(tolerance),
         copies: Some(tolerance + rng.usize(1..=2)),
@@ -71,6 +71,7 @@ pub fn run(seed: u64, tally: &mut Tally) -> Result<(), String> {
         return Err("a read with a lasting match has not returned".to_owned());
     }
     run.scene.run_until("all calls have ended", |scene| scene.users.are_done())?;
+    *tally.entry("key read again".to_owned()).or_default() += run.scene.users.key_reads;
     run.check_intersection()?;
     if rng.bool() {
         run.restart_under_load(nodes)?;
@@ -126,10 +127,9 @@ impl Run {
         self.scene.close()?;
         self.log.borrow_mut().is_over = true;
         self.scene.run_for(PROMPTLY)?;
-        let save = self.scene.end_processes();
+        self.scene.end_processes();
         self.scene.run_until("all calls have ended", |scene| scene.users.are_done())?;
-        self.scene.cluster.bring_up(nodes, save);
-        Ok(())
+        self.scene.cluster.bring_up(nodes)
     }
 
     fn write_groups(&self) -> Result<Vec<Vec<usize>>, String> {
