@@ -1,13 +1,13 @@
 //! Brings an input matrix into shared memory, each row to the rank that will work on it.
 
-use std::io;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use pagemesh::{Array, Job, Split};
 
 use super::{on_first_rank, said_once, stored_name};
-use crate::formats::{MatrixFile, Shape, check_finite, explain};
+use crate::formats::{MatrixFile, Scratch, Shape, check_finite, explain};
 use crate::{Matrix, kernels};
 
 /// What all ranks know of an input.
@@ -54,7 +54,7 @@ impl Input {
     /// Collective.
     pub fn open(job: Job, path: &Path) -> Result<Self> {
         let Some(name) = stored_name(path) else {
-            let file = on_first_rank(job, || MatrixFile::open(path))?;
+            let file = on_first_rank(job, || MatrixFile::open(path, scratch(job)))?;
             let (shape, _) = share_header(job, file.as_ref())?;
             return Ok(Self {
                 header: Header { shape, native_offset: None },
@@ -65,7 +65,7 @@ impl Input {
         let mut stored = said_once(job, job.map::<u8>(name))?;
         let bytes = stored.read()?;
         let file = on_first_rank(job, || {
-            let file = MatrixFile::from_reader(path, bytes)?;
+            let file = MatrixFile::from_bytes(path, bytes, scratch(job))?;
             let room = file
                 .native_offset()
                 .map_or(usize::MAX, |offset| (bytes.len() - offset) / size_of::<f64>());
@@ -141,7 +141,7 @@ impl Input {
                 let bytes = stored.read()?;
                 parse_into(
                     job,
-                    on_first_rank(job, || MatrixFile::from_reader(&self.path, bytes))?,
+                    on_first_rank(job, || MatrixFile::from_bytes(&self.path, bytes, scratch(job)))?,
                     matrix,
                     split,
                 )?;
@@ -151,8 +151,18 @@ impl Input {
     }
 }
 
-/// Tells all ranks what rank 0 has read: the shape, and where native numbers begin.
+/// The job's folder, because `/tmp` may be in memory. Half of the job's room is left for the matrix.
+fn scratch(job: Job) -> Scratch {
+    let folder = std::env::var_os("PAGEMESH_STORE").map_or_else(std::env::temp_dir, PathBuf::from);
+    Scratch { folder, max_bytes: job.capacity() as u64 / 2 }
+}
+
+/// Tells all ranks what rank 0 has read: the shape, and where native numbers begin. Rank 0 also
+/// prints the file's notes.
 fn share_header(job: Job, file: Option<&MatrixFile>) -> Result<(Shape, Option<usize>)> {
+    for note in file.into_iter().flat_map(MatrixFile::notes) {
+        let _ = io::stderr().write_all(format!("pagemesh: {note}\n").as_bytes());
+    }
     let mut numbers = file.map_or([0; 4], |file| {
         [
             file.shape.rows,

@@ -9,7 +9,7 @@ use super::checkpoints::{CheckpointOptions, Computation, State};
 use super::input::Input;
 use super::progress::Progress;
 use super::result::{Outcome, ResultOptions};
-use super::{check_fit, identity, on_first_rank, stored_name};
+use super::{LocalFiles, check_fit, identity, on_first_rank, stored_name};
 use crate::matrix::Rows;
 use crate::{Matrix, matmul};
 
@@ -20,7 +20,7 @@ pub struct MatmulOptions {
     #[arg(long, value_name = "N")]
     size: Option<usize>,
 
-    /// Read a matrix from a .npy or Matrix Market file, which may be gzipped or be store:NAME; give A, then B
+    /// Read a matrix from a .npy, .npz, Matrix Market or CSV file, which may be compressed or be store:NAME; give A, then B
     #[arg(long, value_name = "FILE")]
     input: Vec<PathBuf>,
 
@@ -42,7 +42,11 @@ impl MatmulOptions {
             output.is_none() || self.input.iter().all(|input| stored_name(input) != output),
             "the product cannot replace a stored file that it is computed from. Give --output another name"
         );
-        Ok(())
+        self.result.format().map(drop)
+    }
+
+    pub fn local_files(&self) -> LocalFiles<'_> {
+        LocalFiles::new(&self.input, &self.result)
     }
 
     pub fn identity(&self) -> Vec<OsString> {

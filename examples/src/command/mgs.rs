@@ -10,7 +10,7 @@ use super::checkpoints::{CheckpointOptions, Computation, State};
 use super::input::Input;
 use super::progress::Progress;
 use super::result::{Outcome, ResultOptions};
-use super::{check_fit, identity, on_first_rank};
+use super::{LocalFiles, check_fit, identity, on_first_rank};
 use crate::formats::Shape;
 use crate::{Matrix, mgs};
 
@@ -26,7 +26,7 @@ pub struct MgsOptions {
     #[arg(long, value_name = "N")]
     size: Option<usize>,
 
-    /// Read the matrix from a .npy or Matrix Market file, which may be gzipped or be store:NAME
+    /// Read the matrix from a .npy, .npz, Matrix Market or CSV file, which may be compressed or be store:NAME
     #[arg(long, value_name = "FILE")]
     input: Option<PathBuf>,
 
@@ -38,6 +38,15 @@ pub struct MgsOptions {
 }
 
 impl MgsOptions {
+    /// What the argument parser cannot check.
+    pub fn check(&self) -> Result<()> {
+        self.result.format().map(drop)
+    }
+
+    pub fn local_files(&self) -> LocalFiles<'_> {
+        LocalFiles::new(self.input.as_slice(), &self.result)
+    }
+
     pub fn identity(&self) -> Vec<OsString> {
         identity("mgs", self.size, self.input.as_slice())
     }

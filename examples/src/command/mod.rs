@@ -17,6 +17,20 @@ use pagemesh::Job;
 
 pub use self::matmul::MatmulOptions;
 pub use self::mgs::MgsOptions;
+use self::result::ResultOptions;
+
+/// The files outside the store that a program reads and writes.
+pub struct LocalFiles<'a> {
+    pub inputs: Vec<&'a Path>,
+    pub output: Option<&'a Path>,
+}
+
+impl<'a> LocalFiles<'a> {
+    fn new(inputs: &'a [PathBuf], result: &'a ResultOptions) -> Self {
+        let inputs = inputs.iter().map(PathBuf::as_path).filter(|path| stored_name(path).is_none());
+        Self { inputs: inputs.collect(), output: result.local_path() }
+    }
+}
 
 /// The name, if `path` is of the form `store:NAME`.
 fn stored_name(path: &Path) -> Option<&str> {

@@ -1,24 +1,23 @@
 //! Where a result goes, and what is said about it.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use pagemesh::{Job, Split};
 
 use super::progress::Progress;
 use super::{on_first_rank, said_once, stored_name};
 use crate::Matrix;
-use crate::formats::{Output, npy_header};
+use crate::formats::{Output, OutputFormat, npy_header};
 
-/// What NumPy pads a header to.
-const HEADER_ALIGNMENT: usize = 64;
 /// In the store, the numbers start on a page of their own.
 const STORED_HEADER_ALIGNMENT: usize = 4096;
 
 #[derive(clap::Args, Debug)]
 pub struct ResultOptions {
-    /// Write the result to this .npy file, or to store:NAME
+    /// Write the result to this .npy, .npz, .mtx, .csv, .tsv or .txt file, which may end in .gz, .bz2
+    /// or .xz, or to store:NAME
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
 
@@ -46,10 +45,26 @@ impl ResultOptions {
         self.output.as_deref().and_then(stored_name)
     }
 
+    pub fn local_path(&self) -> Option<&Path> {
+        self.output.as_deref().filter(|_| self.stored_name().is_none())
+    }
+
+    /// Fails if the output's name promises a format that it would not get.
+    pub fn format(&self) -> Result<OutputFormat> {
+        let format = self.output.as_deref().map_or(Ok(OutputFormat::NPY), OutputFormat::of_name)?;
+        if let Some(name) = self.stored_name() {
+            ensure!(
+                format == OutputFormat::NPY,
+                "a result in the store is always a .npy file, so the name {name:?} would mislead. \
+                 Give it another name, or write it to a local file"
+            );
+        }
+        Ok(format)
+    }
+
     /// The local output file, if there is one and this is rank 0. Collective.
     pub fn prepare(&self, job: Job) -> Result<Option<Output>> {
-        let path = self.output.as_deref().filter(|_| self.stored_name().is_none());
-        Ok(on_first_rank(job, || path.map(Output::prepare).transpose())?.flatten())
+        Ok(on_first_rank(job, || self.local_path().map(Output::prepare).transpose())?.flatten())
     }
 
     /// A matrix of zeros that is a mapped `.npy` file of the shape `dimensions`, if the result goes
@@ -91,8 +106,8 @@ impl ResultOptions {
         progress: Progress,
     ) -> Result<()> {
         let Outcome { program, seconds, error, error_name, objection } = outcome;
-        let Matrix { rows, columns, stride, .. } = *result;
-        let values = result.values.read()?;
+        let Matrix { rows, columns, .. } = *result;
+        let result = result.read()?;
         if job.rank() != 0 {
             return Ok(());
         }
@@ -101,13 +116,8 @@ impl ResultOptions {
         }
         if let Some(output) = output {
             progress.begin("writing", None);
-            job.prefetch(values);
-            output.write(|writer| {
-                writer.write_all(&npy_header(dimensions, HEADER_ALIGNMENT))?;
-                Ok(values
-                    .chunks(stride)
-                    .try_for_each(|row| pagemesh::io::write_all(&mut *writer, &row[..columns]))?)
-            })?;
+            job.prefetch(result.values);
+            output.write(|writer| self.format()?.write(writer, result, dimensions))?;
         }
         drop(progress);
         let ranks = job.size();

@@ -1,13 +1,9 @@
 //! The Matrix Market format, read as SciPy reads it: repeated entries add up.
 
-use std::io::{BufRead, BufReader, Read};
-
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::{Shape, Source, Target};
-
-const MAX_LINE_BYTES: u64 = 1 << 20;
+use super::text::{Lines, parse_number, quoted};
+use super::{Contents, Shape, Target};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Field {
@@ -23,7 +19,14 @@ enum Symmetry {
     Skew,
 }
 
-pub struct Body<'a> {
+struct Banner {
+    is_vector: bool,
+    is_coordinate: bool,
+    field: Field,
+    symmetry: Symmetry,
+}
+
+struct Body<'a> {
     lines: Lines<'a>,
     field: Field,
     symmetry: Symmetry,
@@ -31,109 +34,97 @@ pub struct Body<'a> {
     entries: Option<usize>,
 }
 
-struct Lines<'a> {
-    source: Source<'a>,
-    bytes: Vec<u8>,
-    text: String,
-    number: usize,
-}
-
-impl Lines<'_> {
-    /// Moves to the next line that is not blank, if there is one.
-    fn advance(&mut self) -> Result<bool> {
-        loop {
-            self.bytes.clear();
-            let length =
-                self.source.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut self.bytes)?;
-            self.number += 1;
-            ensure!(
-                (length as u64) < MAX_LINE_BYTES,
-                "line {} is too long for a Matrix Market file",
-                self.number
-            );
-            self.text.clear();
-            // Comments come in any encoding.
-            self.text.push_str(String::from_utf8_lossy(&self.bytes).trim());
-            if length == 0 || !self.text.is_empty() {
-                return Ok(length > 0);
-            }
+fn advance_past_comments(lines: &mut Lines) -> Result<bool> {
+    while lines.advance()? {
+        if !lines.text.trim_start().starts_with('%') {
+            lines.mark_data();
+            return Ok(true);
         }
     }
-
-    fn advance_past_comments(&mut self) -> Result<bool> {
-        while self.advance()? {
-            if !self.text.starts_with('%') {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    fn fields<const N: usize>(&self, expected: &str) -> Result<[&str; N]> {
-        let mut words = self.text.split_whitespace();
-        let fields = [(); N].map(|()| words.next().unwrap_or(""));
-        let shown = || self.text.chars().take(60).collect::<String>();
-        ensure!(
-            !fields[N - 1].is_empty() && words.next().is_none(),
-            "expected {expected}, but found {:?}",
-            shown()
-        );
-        Ok(fields)
-    }
-
-    fn place(&self) -> String {
-        let is_cut = self.bytes.last() != Some(&b'\n');
-        format!(
-            "line {}{}",
-            self.number,
-            if is_cut { ", where the file ends as if truncated" } else { "" }
-        )
-    }
+    Ok(false)
 }
 
-pub fn open(source: Source<'_>) -> Result<(Shape, Body<'_>)> {
-    let decoded = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(source);
-    let mut lines = Lines {
-        source: Box::new(BufReader::new(decoded)),
-        bytes: Vec::new(),
-        text: String::new(),
-        number: 0,
+/// The `N` fields of a line. A remark may follow them. A further number may not, although SciPy
+/// ignores it: it shows that the first line describes the file wrongly.
+fn fields<'a, const N: usize>(line: &'a str, expected: &str) -> Result<[&'a str; N]> {
+    let mut words = line.trim_end().trim_end_matches([',', ';']).split_whitespace();
+    let mut fields = [(); N].map(|()| words.next().unwrap_or(""));
+    // In Fortran's fixed columns, a minus sign may take the only space after an index.
+    if let [.., index, value @ ""] = &mut fields[..]
+        && let Some(sign) = index.find('-').filter(|&sign| count(&index[..sign]).is_ok())
+    {
+        (*index, *value) = index.split_at(sign);
+    }
+    let is_remark = |word: &str| {
+        word.starts_with(|first: char| first.is_alphabetic() || "%#!/".contains(first))
+            && parse_number(word).is_none()
     };
-    let (is_coordinate, field, symmetry) = read_banner(&mut lines)?;
-
     ensure!(
-        lines.advance_past_comments()?,
+        !fields[N - 1].is_empty() && words.next().is_none_or(is_remark),
+        "expected {expected}, but found {}. Correct this line, or the first one",
+        quoted(line)
+    );
+    Ok(fields)
+}
+
+fn place(lines: &Lines) -> String {
+    let cut = if lines.is_unterminated() { ", where the file ends as if truncated" } else { "" };
+    format!("line {}{cut}", lines.number)
+}
+
+pub fn recognises(line: &str) -> bool {
+    let name = line.trim_start().strip_prefix('%').map(|rest| rest.trim_start_matches(['%', ' ']));
+    name.and_then(|name| name.get(..12))
+        .is_some_and(|name| name.eq_ignore_ascii_case("matrixmarket"))
+}
+
+/// `lines` is at the banner.
+pub fn open(mut lines: Lines<'_>) -> Result<Contents<'_>> {
+    let banner = read_banner(&lines.text.to_ascii_lowercase())?;
+    ensure!(
+        advance_past_comments(&mut lines)?,
         "the file is truncated: it ends before the line that gives its size"
     );
-    let size = if is_coordinate {
-        lines.fields("rows, columns and entries").and_then(|[rows, columns, entries]| {
-            Ok((count(rows)?, count(columns)?, Some(count(entries)?)))
-        })
-    } else {
-        lines
-            .fields("rows and columns")
-            .and_then(|[rows, columns]| Ok((count(rows)?, count(columns)?, None)))
-    };
-    let (rows, columns, entries) = size.with_context(|| lines.place())?;
+    let (rows, columns, entries) =
+        read_size(&lines.text, &banner).with_context(|| place(&lines))?;
+    let Banner { is_vector, field, symmetry, .. } = banner;
     ensure!(
         symmetry == Symmetry::General || rows == columns,
         "it is {rows} × {columns}, and only a square matrix can be symmetric. Correct the first line to say general"
     );
-    Ok((Shape { rows, columns, is_vector: false }, Body { lines, field, symmetry, entries }))
+    let (shape, body) =
+        (Shape { rows, columns, is_vector }, Body { lines, field, symmetry, entries });
+    Ok(Contents::new(shape, move |target| body.read(shape, target)))
 }
 
-fn read_banner(lines: &mut Lines) -> Result<(bool, Field, Symmetry)> {
-    lines.advance()?;
-    lines.text.make_ascii_lowercase();
-    ensure!(
-        lines.text.starts_with('%')
-            && lines.text.trim_start_matches('%').starts_with("matrixmarket"),
-        "it is neither a .npy file nor a Matrix Market file, which begins with %%MatrixMarket. \
-         Convert it with numpy.save or scipy.io.mmwrite"
-    );
-    let [_, object, form, field, symmetry] =
-        lines.fields("a first line like \"%%MatrixMarket matrix coordinate real general\"")?;
-    ensure!(object == "matrix", "it holds a Matrix Market {object:?}, not a matrix");
+fn read_size(line: &str, banner: &Banner) -> Result<(usize, usize, Option<usize>)> {
+    Ok(match (banner.is_vector, banner.is_coordinate) {
+        (false, true) => {
+            let [rows, columns, entries] = fields(line, "rows, columns and entries")?.map(count);
+            (rows?, columns?, Some(entries?))
+        }
+        (false, false) => {
+            let [rows, columns] = fields(line, "rows and columns")?.map(count);
+            (rows?, columns?, None)
+        }
+        (true, true) => {
+            let [length, entries] = fields(line, "a length and entries")?.map(count);
+            (1, length?, Some(entries?))
+        }
+        (true, false) => (1, count(fields::<1>(line, "a length")?[0])?, None),
+    })
+}
+
+fn read_banner(line: &str) -> Result<Banner> {
+    let words = line.trim_start().trim_start_matches('%').split_whitespace();
+    let [_, object, form, field, symmetry] = Vec::from_iter(words.take(5))[..] else {
+        bail!(
+            "expected a first line like \"%%MatrixMarket matrix coordinate real general\", but found {}",
+            quoted(line)
+        );
+    };
+    let is_vector = object == "vector";
+    ensure!(is_vector || object == "matrix", "it holds a Matrix Market {object:?}, not a matrix");
     let is_coordinate = match form {
         "coordinate" => true,
         "array" => false,
@@ -155,11 +146,11 @@ fn read_banner(lines: &mut Lines) -> Result<(bool, Field, Symmetry)> {
         "skew-symmetric" => Symmetry::Skew,
         _ => bail!("its symmetry is {symmetry:?}, not general, symmetric or skew-symmetric"),
     };
-    Ok((is_coordinate, field, symmetry))
+    Ok(Banner { is_vector, is_coordinate, field, symmetry })
 }
 
 fn count(text: &str) -> Result<usize> {
-    text.parse().map_err(|_| anyhow!("{text:?} is not a whole number that fits in 64 bits"))
+    text.parse().map_err(|_| anyhow!("{} is not a whole number that fits in 64 bits", quoted(text)))
 }
 
 fn index(text: &str, what: &str, limit: usize) -> Result<usize> {
@@ -171,40 +162,35 @@ fn index(text: &str, what: &str, limit: usize) -> Result<usize> {
     Ok(index - 1)
 }
 
-/// Fortran writes 1.5D+10, and leaves the letter out of 1.5+100.
-fn fortran_number(text: &str) -> Option<f64> {
-    let (mantissa, exponent) = text.split_once(['d', 'D']).or_else(|| {
-        let (mantissa, exponent) = text.split_at(text.rfind(['+', '-'])?);
-        (mantissa.contains('.') && exponent.len() == 4).then_some((mantissa, exponent))
-    })?;
-    format!("{mantissa}e{exponent}").parse().ok()
-}
-
 impl Body<'_> {
-    pub(super) fn read(mut self, shape: Shape, mut target: Target) -> Result<()> {
+    fn read(mut self, shape: Shape, mut target: Target) -> Result<()> {
         match self.entries {
             Some(entries) => self.read_coordinates(entries, shape, &mut target)?,
             None => self.read_array(shape, &mut target)?,
         }
         ensure!(
-            !self.lines.advance_past_comments()?,
+            !advance_past_comments(&mut self.lines)?,
             "{}: there are more entries than the size line says. Correct the size line",
-            self.lines.place()
+            place(&self.lines)
         );
         Ok(())
     }
 
     fn next_entry(&mut self, done: usize) -> Result<()> {
         ensure!(
-            self.lines.advance_past_comments()?,
+            advance_past_comments(&mut self.lines)?,
             "the file is truncated: it ends after {done} entries, and its size line promises more"
         );
         Ok(())
     }
 
     fn number(&self, text: &str) -> Result<f64> {
-        let value = text.parse().ok().or_else(|| fortran_number(text));
-        let value = value.with_context(|| format!("{text:?} is not a number. Write numbers like -1.5e3, with a point and no separators"))?;
+        let value = parse_number(text).with_context(|| {
+            format!(
+                "{} is not a number. Write numbers like -1.5e3, with a point and no separators",
+                quoted(text)
+            )
+        })?;
         ensure!(
             self.field != Field::Integer || !value.is_finite() || value.fract() == 0.0,
             "{text:?} is not an integer. Correct the first line to say real"
@@ -224,12 +210,28 @@ impl Body<'_> {
             .flat_map(|column| (first_row(column)..shape.rows).map(move |row| (row, column)));
         for (done, (row, column)) in places.enumerate() {
             self.next_entry(done)?;
-            let value = self.lines.fields("one number").and_then(|[text]| self.number(text));
+            let value = fields(&self.lines.text, "one number").and_then(|[text]| self.number(text));
             value
                 .and_then(|value| self.add(target, row, column, value))
-                .with_context(|| self.lines.place())?;
+                .with_context(|| place(&self.lines))?;
         }
         Ok(())
+    }
+
+    /// The current line's row and column, as text, and its value.
+    fn split_entry(&self, shape: Shape) -> Result<(&str, &str, f64)> {
+        let line = &self.lines.text;
+        let [row, column, value] = match (shape.is_vector, self.field == Field::Pattern) {
+            (false, false) => fields(line, "a row, a column and a value")?,
+            (false, true) => {
+                fields(line, "a row and a column").map(|[row, column]| [row, column, "1"])?
+            }
+            (true, false) => {
+                fields(line, "an index and a value").map(|[index, value]| ["1", index, value])?
+            }
+            (true, true) => fields(line, "an index").map(|[index]| ["1", index, "1"])?,
+        };
+        Ok((row, column, self.number(value)?))
     }
 
     fn read_coordinates(
@@ -242,14 +244,7 @@ impl Body<'_> {
         for done in 0..entries {
             self.next_entry(done)?;
             let mut read_entry = || {
-                let (row, column, value) = if self.field == Field::Pattern {
-                    self.lines
-                        .fields("a row and a column")
-                        .map(|[row, column]| (row, column, 1.0))?
-                } else {
-                    let [row, column, value] = self.lines.fields("a row, a column and a value")?;
-                    (row, column, self.number(value)?)
-                };
+                let (row, column, value) = self.split_entry(shape)?;
                 let (row, column) =
                     (index(row, "row", shape.rows)?, index(column, "column", shape.columns)?);
                 if self.symmetry != Symmetry::General && row != column {
@@ -263,7 +258,7 @@ impl Body<'_> {
                 }
                 self.add(target, row, column, value)
             };
-            read_entry().with_context(|| self.lines.place())?;
+            read_entry().with_context(|| place(&self.lines))?;
         }
         Ok(())
     }

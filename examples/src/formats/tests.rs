@@ -2,10 +2,14 @@ use std::io::Write;
 
 use super::*;
 
+fn scratch() -> Scratch {
+    Scratch { folder: std::env::temp_dir(), max_bytes: 1 << 20 }
+}
+
 fn read(bytes: &[u8]) -> Result<Vec<Vec<f64>>> {
     let mut file = tempfile::NamedTempFile::new()?;
     file.write_all(bytes)?;
-    let file = MatrixFile::open(file.path())?;
+    let file = MatrixFile::open(file.path(), scratch())?;
     let Shape { rows, columns, .. } = file.shape;
     let stride = columns + 3;
     let mut values = vec![0.0; rows * stride];
@@ -99,8 +103,8 @@ fn bad_market_files_are_refused_by_cause() {
         assert_refused(&market(kind, body), cause);
     }
     assert_refused(b"", "empty");
-    assert_refused(b"1,2\n3,4\n", "neither a .npy file nor a Matrix Market file");
-    assert_refused(b"PK\x03\x04....", ".npz");
+    assert_refused(b"\x01\x02\x03\x04", "neither text nor a .npy or .npz file");
+    assert_refused(b"PK\x03\x04....", "zip archive is truncated");
 }
 
 #[test]
@@ -140,7 +144,7 @@ fn bad_npy_files_are_refused_by_cause() {
     assert_refused(&npy(1, "'|O'", false, "(1, 1)", &[0; 16]), "objects");
     assert_refused(&npy(1, "[('x', '<f8')]", false, "(1,)", &[0; 8]), "records");
     assert_refused(&npy(1, "'<U1'", false, "(1,)", &[0; 4]), "not numbers");
-    assert_refused(&npy(1, "'|u1'", false, "(1, 1, 1)", &[0]), "3 dimensions");
+    assert_refused(&npy(1, "'|u1'", false, "(2, 2, 2)", &[0; 8]), "3 dimensions");
     assert_refused(&npy(1, "'<f8'", false, "(1, 1)", &f64::INFINITY.to_le_bytes()), "infinite");
     assert_refused(&npy(4, "'<f8'", false, "(1, 1)", &[0; 8]), "version 4");
 }
@@ -150,6 +154,110 @@ fn an_npy_file_cut_anywhere_is_called_truncated() {
     let whole = npy(1, "'<f8'", false, "(2, 2)", &[0; 32]);
     for (file, shortest) in [(gzip(&whole), 2), (whole, 1)] {
         (shortest..file.len()).for_each(|length| assert_refused(&file[..length], "truncated"));
+    }
+}
+
+#[test]
+fn npy_long_doubles_are_those_of_x86() {
+    let file = |elements: [u128; 2]| {
+        npy(1, "'<f16'", false, "(2,)", &elements.map(u128::to_le_bytes).concat())
+    };
+    // 1.5 and -2^-1074, the second with rubbish in its padding.
+    let x86 = [0x3fff_c000_0000_0000_0000, 0x1234_5678_9abc_bbcd_8000_0000_0000_0000];
+    assert_eq!(read(&file(x86)).unwrap(), [[1.5, -5e-324]]);
+    // 1 and 2, then 1 and a third, in the 128 bits of ARM.
+    assert_refused(&file([0x3fff << 112, 0x4000 << 112]), "other than x86");
+    assert_refused(
+        &file([0x3fff << 112, 0x3ffd_5555_5555_5555_5555_5555_5555_5555]),
+        "other than x86",
+    );
+}
+
+#[test]
+fn market_lines_that_scipy_takes() {
+    for body in
+        ["2 2 1\n2 1 -7 % remark\n", "2 2 1\n2 1-7\n", "2 2 1\n2 1 -7;\n", "2 2 1\r2 1 -7\r"]
+    {
+        let file = market("coordinate real general by some program", body);
+        assert_eq!(read(&file).unwrap(), [[0.0, 0.0], [-7.0, 0.0]], "{body}");
+    }
+    for rest in ["array real general\n2\n0\n5\n", "coordinate real general\n2 1\n2 5\n"] {
+        assert_eq!(read(format!("%%MatrixMarket vector {rest}").as_bytes()).unwrap(), [[0.0, 5.0]]);
+    }
+}
+
+#[test]
+fn tables_as_programs_and_spreadsheets_save_them() {
+    for text in [
+        "# a b\n1.5e+00   -2\n\n 3\t 4.25 # remark\n",
+        "\u{feff}a,b\r\n1.5, -2\r\n3, 4.25\r\n\x1a",
+        "1.5|\u{2212}2\r3|425D-2",
+        "sep=;\n1,5;-2\n3;4,25\n;\n",
+        "\"1,5\",-2\n3,\"4,25\"",
+        "1,5\t-2\t\n3\t4,25\t\n",
+        "Results for 2024\n,,,\n,a,b,\n,1.5,-2,\n,3,4.25,\n,,,\n",
+        // pandas, with its index.
+        ",0,1\n0,1.5,-2\n1,3,4.25\n",
+        "\t0\t1\n0\t1.5\t-2\n1\t3\t4.25\n",
+        "name,a,b\nx,1.5,-2\ny,3,4.25",
+        // R's write.csv and write.table.
+        "\"\",\"V1\",\"V2\"\n\"1\",1.5,-2\n\"2\",3,4.25\n",
+        "\"V1\" \"V2\"\n\"1\" 1.5 -2\n\"2\" 3 4.25\n",
+    ] {
+        assert_eq!(read(text.as_bytes()).expect(text), [[1.5, -2.0], [3.0, 4.25]], "{text}");
+    }
+    assert_eq!(read(b"0,1,2\n3,4,5\n").unwrap(), [[0.0, 1.0, 2.0], [3.0, 4.0, 5.0]]);
+    assert_eq!(read(b"1.250;0.500\n").unwrap(), [[1.25, 0.5]]);
+    assert_eq!(read(b"1,250;0,500\n").unwrap(), [[1.25, 0.5]]);
+    assert_eq!(read(b"1.125\t2\n").unwrap(), [[1.125, 2.0]]);
+}
+
+#[test]
+fn tables_that_could_be_misread_are_refused_by_line() {
+    for (text, cause) in [
+        ("3;4\n1,234;2\n", "line 2: the comma in \"1,234\""),
+        ("3;4\n1.234;2\n", "line 2: the point in \"1.234\""),
+        ("1.200\t2\n", "line 1: the point in \"1.200\""),
+        ("1,5;2\n1.234;2\n", "line 1 has \"1,5\" and line 2 has \"1.234\""),
+        ("\"1,234.5\",2\n", "\"1,234.5\" is not a number"),
+        ("0,1\n1.5,2.0\n", "pandas' heading or the first row"),
+        (",0,1\n,2,3\n", "may number the columns"),
+        ("1,2\n3\n", "line 2, \"3\", has 1 of the 2 numbers"),
+        ("1,\n3,4\n", "line 2, column 2: \"4\" is in a column where line 1 has no number"),
+        ("1,,2\n3,,4\n", "line 1, column 2: the cell is empty"),
+        ("a,b,c\n1,2,\n3,4,\n", "line 2, column 3: the cell is empty"),
+        ("1,2\n,\n3,4\n", "line 2 has only empty cells"),
+        ("1,2\n#N/A,4\n", "line 2, column 1: \"#N/A\""),
+        ("NA,NA\n1,2\n", "line 1, column 1: \"NA\""),
+        ("1.O\n2\n", "\"1.O\" is not a number"),
+        ("a,b\nO.5,2\n3,4\n", "line 2: \"O.5\" is not a number"),
+        (",a,b\nx,1,2\nTotal,1,2\n", "line 3: the row \"Total\""),
+        ("1 nan\n", "line 1, column 2: \"nan\" is NaN"),
+        ("(1+2j) (3+4j)\n", "complex"),
+        ("hello\n", "no line of it is a row of numbers"),
+        ("2 2 3\n1 1 1\n2 2 1\n1 2 4\n", "size of a sparse matrix"),
+        (
+            "% licence\n%%MatrixMarket matrix array real general\n1 1\n1\n",
+            "line 2 begins a Matrix Market",
+        ),
+        ("# name: a\n# type: sparse matrix\n1 1 5\n", "Octave's text for a sparse matrix"),
+        ("# type: matrix\n1 2\n# type: matrix\n3 4\n", "second Octave variable"),
+        ("title\n1 1 1 1\nRUA 1 1 1\n(16I5) (16I5)\n1 2\n", "Harwell-Boeing"),
+    ] {
+        assert_refused(text.as_bytes(), cause);
+    }
+    assert_refused("1\n".repeat(200_000).as_bytes(), "too large for this job");
+}
+
+#[test]
+fn market_output_is_by_columns_across_panels() {
+    let (rows, columns) = (3, 5);
+    let values = Vec::from_iter((0..24).map(f64::from));
+    let matrix = crate::Rows { values: &values, rows, columns, stride: 8 };
+    for panel_elements in [1, 6, 100] {
+        let mut file = Vec::new();
+        writing::write_market(&mut file, matrix, panel_elements).unwrap();
+        assert_eq!(read(&file).unwrap(), Vec::from_iter((0..rows).map(|row| matrix.row(row))));
     }
 }
 

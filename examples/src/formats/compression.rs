@@ -1,0 +1,159 @@
+//! Decompresses gzip, bzip2, xz and zstd, including the files of many parts that their parallel
+//! compressors write.
+
+use std::io::{self, BufRead, ErrorKind, Read};
+
+use flate2::bufread::{DeflateDecoder, GzDecoder};
+use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
+use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
+
+use super::source::{Explained, Limits, Source, buffered, drain};
+
+/// `xz -9` needs 65 MiB, and a header may ask for gigabytes. The zstd decoder has a like limit.
+const MAX_XZ_MEMORY_KIB: u32 = 256 << 10;
+
+#[derive(Clone, Copy)]
+pub enum Compression {
+    /// Bare, as in a zip archive.
+    Deflate,
+    Gzip,
+    Bzip2,
+    Xz,
+    Zstd,
+}
+
+impl Compression {
+    pub fn of_contents(start: &[u8]) -> Option<Self> {
+        match start {
+            [0x1f, 0x8b, ..] => Some(Self::Gzip),
+            [b'B', b'Z', b'h', b'1'..=b'9', ..] => Some(Self::Bzip2),
+            [0xfd, b'7', b'z', ..] => Some(Self::Xz),
+            // pzstd begins with a skippable frame.
+            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
+            _ => None,
+        }
+    }
+
+    pub fn decode<'a>(self, source: Source<'a>, limits: &Limits) -> Source<'a> {
+        let (name, decoder): (_, Box<dyn Read>) = match self {
+            Self::Deflate => ("zip", Box::new(DeflateDecoder::new(source))),
+            Self::Gzip => ("gzip", Box::new(GzipMembers(Some(GzDecoder::new(source))))),
+            Self::Bzip2 => ("bzip2", Box::new(bzip2::bufread::MultiBzDecoder::new(source))),
+            Self::Xz => {
+                let decoder = lzma_rust2::XzReader::new_mem_limit(source, true, MAX_XZ_MEMORY_KIB);
+                ("xz", Box::new(decoder))
+            }
+            Self::Zstd => ("zstd", Box::new(ZstdFrames { source, frame: None })),
+        };
+        buffered(Decoder { name, decoder, limits: limits.clone() })
+    }
+}
+
+/// Bounds a decoder's output, and gives its errors a remedy.
+struct Decoder<'a> {
+    name: &'static str,
+    decoder: Box<dyn Read + 'a>,
+    limits: Limits,
+}
+
+impl Read for Decoder<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let name = self.name;
+        let length = self.decoder.read(buffer).map_err(|error| {
+            let is_explained = error.get_ref().is_some_and(|inner| inner.is::<Explained>());
+            let message = match error.kind() {
+                _ if is_explained || error.raw_os_error().is_some() => return error,
+                ErrorKind::UnexpectedEof => return error,
+                ErrorKind::OutOfMemory => {
+                    "needs too much memory to decompress. Decompress it first".to_owned()
+                }
+                _ => format!("is damaged ({error}). Copy or save it again"),
+            };
+            Explained(format!("its {name} data {message}")).into()
+        })?;
+        self.limits.spend(length).map(|()| length)
+    }
+}
+
+/// Unlike `MultiGzDecoder`, this passes over the zeros with which some `tar` programs pad their
+/// compressed output. `None` is the end.
+struct GzipMembers<'a>(Option<GzDecoder<Source<'a>>>);
+
+impl Read for GzipMembers<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while let Some(member) = &mut self.0 {
+            let length = member.read(buffer)?;
+            if length > 0 || buffer.is_empty() {
+                return Ok(length);
+            }
+            let mut source = self.0.take().expect("it was just read").into_inner();
+            while let bytes @ [0, ..] = source.fill_buf()? {
+                let zeros = bytes.iter().take_while(|&&byte| byte == 0).count();
+                source.consume(zeros);
+            }
+            self.0 = (!source.fill_buf()?.is_empty()).then(|| GzDecoder::new(source));
+        }
+        Ok(0)
+    }
+}
+
+/// The library's own reader stops after one frame, and does not compare its checksum.
+struct ZstdFrames<'a> {
+    source: Source<'a>,
+    frame: Option<FrameDecoder>,
+}
+
+impl ZstdFrames<'_> {
+    fn begin_frame(&mut self) -> io::Result<()> {
+        let mut frame = FrameDecoder::new();
+        match frame.init(&mut self.source) {
+            Ok(()) => self.frame = Some(frame),
+            Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame {
+                length,
+                ..
+            })) => drain(self.source.by_ref().take(length.into()))?,
+            Err(FrameDecoderError::WindowSizeTooBig { .. }) => {
+                return Err(ErrorKind::OutOfMemory.into());
+            }
+            Err(error) => return Err(self.explain(error)),
+        }
+        Ok(())
+    }
+
+    fn explain(&mut self, error: FrameDecoderError) -> io::Error {
+        match self.source.fill_buf() {
+            Ok([]) => ErrorKind::UnexpectedEof.into(),
+            Ok(_) => io::Error::new(ErrorKind::InvalidData, error.to_string()),
+            Err(error) => error,
+        }
+    }
+}
+
+impl Read for ZstdFrames<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let Some(frame) = &mut self.frame else {
+                if self.source.fill_buf()?.is_empty() {
+                    return Ok(0);
+                }
+                self.begin_frame()?;
+                continue;
+            };
+            if frame.can_collect() > 0 {
+                return frame.read(buffer);
+            }
+            if !frame.is_finished() {
+                let one_block = BlockDecodingStrategy::UptoBlocks(1);
+                frame
+                    .decode_blocks(&mut self.source, one_block)
+                    .map_err(|error| self.explain(error))?;
+                continue;
+            }
+            let stated = frame.get_checksum_from_data();
+            if stated.is_some() && stated != frame.get_calculated_checksum() {
+                return Err(io::Error::new(ErrorKind::InvalidData, "wrong checksum"));
+            }
+            self.frame = None;
+        }
+    }
+}
