@@ -9,6 +9,7 @@ use pagemesh_membership::Settings;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use crate::arguments::{Command, JobOptions};
+use crate::overwrite;
 
 /// How much of the command a checkpoint keeps, for messages.
 const DESCRIPTION_CHARACTERS: usize = 200;
@@ -29,12 +30,37 @@ pub struct Job {
     identity: Vec<OsString>,
 }
 
+/// Checks, before any work starts, that the job's output and report would destroy nothing it uses.
+pub fn check_files(command: &Command) -> Result<()> {
+    let (job, files, program) = match command {
+        Command::Run { job, program } => (job, None, &program[..]),
+        Command::Mgs { job, options } => (job, Some(options.local_files()), &[][..]),
+        Command::Matmul { job, options } => (job, Some(options.local_files()), &[][..]),
+        _ => bail!("that command is no job"),
+    };
+    let (inputs, output) = files.map_or((Vec::new(), None), |files| (files.inputs, files.output));
+    let written = [("--output", output), ("--report", job.report.as_deref())];
+    let read = [
+        ("--hostfile", job.cluster.reach.hostfile.as_deref()),
+        ("--key-file", job.cluster.key_file.as_deref()),
+    ];
+    let given = |(flag, path): (_, Option<_>)| Some((flag, path?));
+    let read = (read.into_iter().filter_map(given))
+        .chain(inputs.into_iter().map(|path| ("--input", path)))
+        .chain(program.iter().map(|word| ("the program's argument", Path::new(word))));
+    let written = Vec::from_iter(written.into_iter().filter_map(given));
+    overwrite::check(&written, &Vec::from_iter(read), job.dir.as_deref())
+}
+
 impl Job {
     /// `command` is `arguments`, parsed.
     pub fn new(command: Command, arguments: Vec<OsString>) -> Result<Self> {
         let (options, identity, uses_store) = match command {
             Command::Run { job, program } => (job, program, None),
-            Command::Mgs { job, options } => (job, options.identity(), Some(options.uses_store())),
+            Command::Mgs { job, options } => {
+                options.check()?;
+                (job, options.identity(), Some(options.uses_store()))
+            }
             Command::Matmul { job, options } => {
                 options.check()?;
                 (job, options.identity(), Some(options.uses_store()))

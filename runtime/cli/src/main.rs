@@ -13,6 +13,7 @@ mod job_folder;
 mod joint_store;
 mod launch;
 mod machine;
+mod overwrite;
 mod rejoin;
 mod report;
 mod show_status;
@@ -48,6 +49,7 @@ fn main() -> ExitCode {
 fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Run { .. } | Command::Mgs { .. } | Command::Matmul { .. } => {
+            job::check_files(&command)?;
             return launch::run(Job::new(command, std::env::args_os().skip(1).collect())?);
         }
         Command::Agent { invitation } => return launch::run_invited(invitation),
