@@ -269,3 +269,22 @@ impl<S: Replicated> Group<S> {
         self.raft.mut_store().compact_through(entry);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// RUSTSEC-2024-0437 is a stack overflow on such bytes. It is accepted in `.cargo/audit.toml`
+    /// for as long as this test passes.
+    #[test]
+    fn nested_unknown_groups_are_refused_without_recursion() {
+        // Field 15 is unknown to a `ConfChange` and field 31 to a `Message`; wire type 3 opens a group.
+        let (change, message) = ([15 << 3 | 3].repeat(1 << 20), [0xfb, 0x01].repeat(1 << 20));
+        for error in [
+            ConfChange::parse_from_bytes(&change).unwrap_err(),
+            raft::prelude::Message::parse_from_bytes(&message).unwrap_err(),
+        ] {
+            assert_eq!(format!("{error:?}"), "WireError(UnexpectedWireType(WireTypeStartGroup))");
+        }
+    }
+}
