@@ -29,7 +29,8 @@ pub trait Disks {
     type Disk: Disk;
     fn present(&mut self) -> io::Result<Vec<FolderId>>;
     fn open(&mut self, folder: FolderId) -> Self::Disk;
-    /// Does `work` on each of these folders, at the same time if that can be done.
+    /// Does `work`, which must start by listing the folder, on each of these folders. That step is
+    /// slow in a store of many files, so the folders take it at the same time where they can.
     fn map_folders<T: Send>(&mut self, ids: &[FolderId], work: fn(&mut Self::Disk) -> T) -> Vec<T> {
         ids.iter().map(|&id| work(&mut self.open(id))).collect()
     }

@@ -62,6 +62,11 @@ impl Task {
         matches!(self, Self::Repair(..) | Self::SaveRepairs)
     }
 
+    /// Whether the task may leave something on the disk that is to be tidied after the job.
+    pub fn may_leave_files(&self) -> bool {
+        !matches!(self, Self::Read(..) | Self::Forget(..) | Self::SaveRepairs)
+    }
+
     /// A read finds the pages that are intact.
     pub fn run<D: Disk>(&self, folder: &mut Folder<D>, cargo: Cargo<&[u8]>) -> Result<Found> {
         let mut found = Found::default();

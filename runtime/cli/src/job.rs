@@ -32,24 +32,25 @@ pub struct Job {
 
 /// Checks, before any work starts, that the job's output and report would destroy nothing it uses.
 pub fn check_files(command: &Command) -> Result<()> {
-    let (job, files, program) = match command {
-        Command::Run { job, program } => (job, None, &program[..]),
-        Command::Mgs { job, options } => (job, Some(options.local_files()), &[][..]),
-        Command::Matmul { job, options } => (job, Some(options.local_files()), &[][..]),
+    let (job, files) = match command {
+        Command::Run { job, .. } => (job, None),
+        Command::Mgs { job, options } => (job, Some(options.local_files())),
+        Command::Matmul { job, options } => (job, Some(options.local_files())),
         _ => bail!("that command is no job"),
     };
     let (inputs, output) = files.map_or((Vec::new(), None), |files| (files.inputs, files.output));
-    let written = [("--output", output), ("--report", job.report.as_deref())];
-    let read = [
+    let given = |(flag, path): (_, Option<_>)| Some((flag, path?));
+    let report = ("--report", job.report.as_deref());
+    let written = Vec::from_iter([("--output", output), report].into_iter().filter_map(given));
+    let settings = [
         ("--hostfile", job.cluster.reach.hostfile.as_deref()),
         ("--key-file", job.cluster.key_file.as_deref()),
     ];
-    let given = |(flag, path): (_, Option<_>)| Some((flag, path?));
-    let read = (read.into_iter().filter_map(given))
-        .chain(inputs.into_iter().map(|path| ("--input", path)))
-        .chain(program.iter().map(|word| ("the program's argument", Path::new(word))));
-    let written = Vec::from_iter(written.into_iter().filter_map(given));
-    overwrite::check(&written, &Vec::from_iter(read), job.dir.as_deref())
+    let settings = Vec::from_iter(settings.into_iter().filter_map(given));
+    overwrite::check(&written, &settings, job.dir.as_deref())?;
+    // The output may replace an input: that is how a matrix is changed in place.
+    let inputs = Vec::from_iter(inputs.into_iter().map(|path| ("--input", path)));
+    overwrite::check(given(report).as_slice(), &inputs, job.dir.as_deref())
 }
 
 impl Job {

@@ -9,8 +9,8 @@ use anyhow::{Result, bail, ensure};
 /// As many links as the kernel follows in one path.
 const MAX_LINKS: usize = 40;
 /// What a store keeps beside its nodes' folders. The user's own files may be there too.
-const STORE_FILES: [&str; 6] =
-    ["lock", "key", "status.json", "rejoin", "standing.lock", "standing.log"];
+const STORE_FILES: [&str; 7] =
+    ["lock", "key", "status.json", "rejoin", "standing.lock", "standing.log", "up.json"];
 
 /// A file, with the flag or the words that name it in a message.
 pub type Named<'a> = (&'static str, &'a Path);
@@ -50,7 +50,7 @@ fn is_same(path: &Path, other: &Path) -> bool {
 
 /// The absolute path with all links followed. Unlike `canonicalize`, this works for a file or a
 /// folder that is still to be made, and for a link to one.
-fn resolve(path: &Path) -> PathBuf {
+pub fn resolve(path: &Path) -> PathBuf {
     let mut rest = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let (mut resolved, mut links) = (PathBuf::new(), 0);
     loop {

@@ -276,6 +276,7 @@ impl Keeper {
                 (progress.address, progress.history) = (Some(address), history);
             }
             Notice::Listening { .. } => {}
+            Notice::UsesDisk => self.report.has_used_disk = true,
             Notice::HasSafePoints => self.report.has_safe_points = true,
             Notice::Terminated => self
                 .report

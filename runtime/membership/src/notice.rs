@@ -23,6 +23,8 @@ pub enum Notice {
         is_at_start: bool,
     },
     Ready,
+    /// The node is about to write to its disk for the first time.
+    UsesDisk,
     /// The program has reached a safe point or a checkpoint, and so may reach another.
     HasSafePoints,
     /// `is_new` if some rank here has saved another state than it was restored with.

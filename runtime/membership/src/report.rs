@@ -57,6 +57,7 @@ pub struct Report {
     /// The record's count when the member last tried a write on its node's disk.
     pub(crate) disk_probes: u64,
     pub(crate) has_failed_probe: bool,
+    pub(crate) has_used_disk: bool,
     pub(crate) has_safe_points: bool,
     pub(crate) is_finished: bool,
     pub(crate) has_seen_stop: bool,

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 /// Members must agree on it exactly. Raise the last number with any change to what they send.
-pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), " (protocol 3)");
+pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), " (protocol 4)");
 const MAX_FIRST_LINE_BYTES: usize = 100;
 
 /// It begins with the version and a newline, which no release may change.

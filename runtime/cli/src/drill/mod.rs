@@ -74,7 +74,10 @@ impl DrillOptions {
         let scenarios = self.scenario.map_or(Scenario::TOUR.to_vec(), |scenario| vec![scenario]);
         let mut references: Vec<(Subject, Outcome, Duration)> = Vec::new();
         let (mut passed, mut failed, mut drills) = (0, 0, Vec::new());
-        self.report.as_deref().map_or(Ok(()), report::check_path)?;
+        if let Some(path) = &self.report {
+            crate::overwrite::check(&[("--report", path)], &[], None)?;
+            report::check_path(path)?;
+        }
         for seed in (0..self.count).map(|index| self.seed.wrapping_add(index)) {
             for &scenario in &scenarios {
                 let rng = &mut Rng::with_seed(seed);

@@ -16,6 +16,7 @@ use pagemesh_pfs::{Error, FolderId, Layout, Scrutiny, resize_folders};
 use self::sources::Source;
 use crate::console::{print, say};
 use crate::job_folder::{Holder, JobFolder};
+use crate::overwrite;
 use crate::standing::Remote;
 use crate::standing_files;
 use crate::store::{self, LocalStore, progress, tidy_if_failed, warn_if_single};
@@ -132,6 +133,7 @@ impl FsCommand {
 
     fn export(&self, root: &Path, name: &str, local: &Path) -> Result<()> {
         ensure!(root.is_dir(), "{}", no_store(root));
+        overwrite::check(&[("the copy", local)], &[], Some(root))?;
         // An archived store cannot be locked, and nobody can be changing it through this path.
         let claim = access(root, AccessFlags::W_OK)
             .is_ok()

@@ -26,6 +26,9 @@ pub enum Call {
     /// Removes a folder with all that is ours in it, unless a job is using it.
     Discard(FolderId),
     SyncRoot,
+    /// Answered at once. The agent then lists the folder for the `List` that follows, while the
+    /// leader turns to other agents.
+    StartListing(FolderId),
     List(FolderId),
     SyncNames(FolderId),
     File(FolderId, String, FileCall),

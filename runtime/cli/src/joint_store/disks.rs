@@ -123,6 +123,14 @@ impl<'a> Disks for RemoteDisks<'a> {
         RemoteDisk { caller: self.caller, folder, place: self.places.get(&folder).copied() }
     }
 
+    fn map_folders<T: Send>(&mut self, ids: &[FolderId], work: fn(&mut Self::Disk) -> T) -> Vec<T> {
+        for &id in ids {
+            // An error here comes again in the work.
+            let _ = self.open(id).call(Call::StartListing(id));
+        }
+        ids.iter().map(|&id| work(&mut self.open(id))).collect()
+    }
+
     fn create(&mut self, folder: FolderId) -> io::Result<()> {
         self.open(folder).call(Call::Create(folder)).map(drop)
     }

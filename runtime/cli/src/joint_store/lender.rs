@@ -34,6 +34,8 @@ struct Shelf {
     fingerprint: u64,
     disks: LocalDisks,
     open: BTreeMap<FolderId, LocalDisk>,
+    /// Those that were started early, and have yet to be asked for.
+    listings: BTreeMap<FolderId, io::Result<Vec<String>>>,
 }
 
 impl Lender {
@@ -47,15 +49,21 @@ impl Lender {
     ) -> Result<Self> {
         let ((calls, inbox), (outbox, replies)) = (sync_channel(MAX_WAITING), channel());
         let disks = LocalDisks { root: folder.path.clone() };
-        let mut shelf = Shelf { job, folder, machine, fingerprint, disks, open: BTreeMap::new() };
+        let (open, listings) = (BTreeMap::new(), BTreeMap::new());
+        let mut shelf = Shelf { job, folder, machine, fingerprint, disks, open, listings };
         let work = move || {
             for call in inbox {
                 let Some((serial, call)) = call else {
                     shelf.open.clear();
                     continue;
                 };
+                let to_list = if let Call::StartListing(id) = call { Some(id) } else { None };
                 let _ = outbox.send((serial, shelf.carry_out(call).map_err(Into::into)));
                 let _ = bell.write(1);
+                if let Some(id) = to_list {
+                    let names = shelf.disk(id).list();
+                    shelf.listings.insert(id, names);
+                }
             }
         };
         std::thread::Builder::new()
@@ -97,6 +105,7 @@ impl Shelf {
         match call {
             Call::Examine { wants_glances } => {
                 self.open.clear();
+                self.listings.clear();
                 let facts = self.examine(wants_glances);
                 return facts.map(|facts| Answer::Facts(Box::new(facts))).map_err(as_text);
             }
@@ -111,7 +120,11 @@ impl Shelf {
                 self.folder.unlock_node(id);
             }
             Call::SyncRoot => self.disks.sync()?,
-            Call::List(id) => return self.disk(id).list().map(Answer::Names),
+            Call::StartListing(_) => {}
+            Call::List(id) => {
+                let names = self.listings.remove(&id).unwrap_or_else(|| self.disk(id).list());
+                return names.map(Answer::Names);
+            }
             Call::SyncNames(id) => self.disk(id).sync_names()?,
             Call::File(id, name, call) => return on_file(self.disk(id), &name, call),
         }

@@ -75,7 +75,8 @@ pub fn check_path(path: &Path) -> Result<()> {
         .open(path)
         .with_context(|| format!("cannot write the report {path:?}"))?;
     if !existed {
-        std::fs::remove_file(path)?;
+        // If the path is a link, the new file is where it leads.
+        std::fs::remove_file(crate::overwrite::resolve(path))?;
     }
     Ok(())
 }

@@ -167,6 +167,7 @@ impl BlockCommand {
                 Ok(block.put_at(target.offset, &read(file, room)?)?)
             }
             Action::Get { target, file, length } => {
+                crate::overwrite::check(&[("the copy", file)], &[], Some(dir))?;
                 let output = (file != "-").then(|| Output::prepare(file)).transpose()?;
                 let bytes = target.get(&store, *length)?;
                 pagemesh_node::process::survive_size_limit()?;

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use pagemesh_client::{Answer, Errand};
 use pagemesh_link::codec;
 use pagemesh_membership::MemberId;
+use pagemesh_node::provider::saves;
 use pagemesh_standing::{NodeState, Overview};
 
 use super::recruits::{Commission, Invitation, commission, recruit};
@@ -150,6 +151,11 @@ pub fn retire(dir: &Path, place: usize) -> Result<()> {
     if dir.is_dir() {
         standing_files::restripe(dir, &overview).context(unfinished)?;
         say(format_args!("node {place} has retired"));
+        if saves::has_any(dir, place) {
+            say(
+                "its folder has a part of the last save, which a power cut would need. Keep it until the next `down`",
+            );
+        }
     } else {
         // Only the key is here, which does not say where the folders are.
         say(unfinished);

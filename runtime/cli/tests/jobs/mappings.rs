@@ -104,6 +104,14 @@ fn locking_all_current_mappings_is_harmless_or_named() {
 
 #[test]
 fn address_sanitizer_works_and_thread_sanitizer_is_named() {
+    // Some distributions pack the sanitizers apart from the compiler. `.ci/run` has them.
+    let probe = Sandbox::new();
+    let script =
+        "echo 'int main(void) {}' > a.c && cc -fsanitize=address a.c && cc -fsanitize=thread a.c";
+    let has_both = probe.finish(probe.program("sh").args(["-c", script])).code == Some(0);
+    if !has_both && std::env::var_os("CI").is_none() {
+        return eprintln!("skipped: this C compiler has no sanitizers");
+    }
     let job = "run -n 2 -- ./program harmless sequential";
     built_with(&source(), &["-fsanitize=address"]).run(job).succeeded();
     let sandbox = built_with(&source(), &["-fsanitize=thread"]);

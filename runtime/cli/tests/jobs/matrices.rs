@@ -372,19 +372,25 @@ fn one_file_for_the_output_and_the_report_is_refused_before_the_job_starts() {
 }
 
 #[test]
-fn neither_the_output_nor_the_report_replaces_an_input() {
+fn the_output_may_replace_an_input_but_the_report_may_not() {
     let sandbox = Sandbox::new();
     fs::write(sandbox.path("a.npy"), IDENTITY).unwrap();
     symlink("a.npy", sandbox.path("a.json")).unwrap();
-    for words in [
-        "mgs --input a.npy --report a.json",
-        "mgs --input a.npy --output ./a.npy",
-        "matmul --input a.json --input a.json --output a.npy",
-        "run --report a.json -- cat a.json",
-    ] {
-        sandbox.run(words).failed(1, "would replace");
-        assert_eq!(fs::read_to_string(sandbox.path("a.npy")).unwrap(), IDENTITY);
-    }
+    sandbox.run("mgs --input a.npy --report a.json").failed(1, "would replace");
+    assert_eq!(fs::read_to_string(sandbox.path("a.npy")).unwrap(), IDENTITY);
+    sandbox.run("mgs --input a.npy --output ./a.npy").succeeded();
+    assert!(fs::read(sandbox.path("a.npy")).unwrap().starts_with(b"\x93NUMPY"));
+}
+
+#[test]
+fn a_report_is_written_through_a_link_to_a_file_that_is_yet_to_be_made() {
+    let sandbox = Sandbox::new();
+    symlink("target.json", sandbox.path("link.json")).unwrap();
+    sandbox.run("run --report link.json -- true").succeeded();
+    assert!(
+        sandbox.path("link.json").is_symlink()
+            && sandbox.json("target.json")["state"] == "finished"
+    );
 }
 
 #[test]
@@ -401,6 +407,9 @@ fn neither_the_output_nor_the_report_replaces_a_file_of_a_store() {
         "--dir new --report new/status.json",
     ] {
         sandbox.run(&format!("mgs --size 2 {flags}")).failed(1, "a store's own files");
+    }
+    for words in ["fs export only link.json --dir store", "drill --report link.json"] {
+        sandbox.run(words).failed(1, "a store's own files");
     }
     sandbox
         .run("mgs --size 2 --dir store --output store/q.npy --report store/job.json")

@@ -40,9 +40,23 @@ impl Director<'_> {
 
     pub(super) fn stop(&mut self) -> bool {
         self.seek_root_cause();
-        (0..self.record.agents().len()).filter(|&place| self.is_present(place)).all(|place| {
+        let mut places = (0..self.record.agents().len()).filter(|&place| self.is_present(place));
+        let have_stopped = places.all(|place| {
             self.report_at(place).is_some_and(|report| report.has_seen_stop && !report.has_process)
-        })
+        });
+        if have_stopped && self.has_left_store_alone() {
+            self.on_closed(&StoreOutcome::Closed);
+            return false;
+        }
+        have_stopped
+    }
+
+    /// Then there is nothing to tidy, and the job is spared another listing of every folder.
+    fn has_left_store_alone(&self) -> bool {
+        let is_untouched = |place| {
+            self.report_at(place).is_some_and(|report| report.is_finished && !report.has_used_disk)
+        };
+        self.record.epoch == 0 && (0..self.record.agents().len()).all(is_untouched)
     }
 
     pub(super) fn on_closed(&mut self, outcome: &StoreOutcome) {

@@ -78,6 +78,9 @@ impl Driver<'_> {
                 self.send(to, envelope, cargo)?;
             }
             Action::Disk(task) => {
+                if task.may_leave_files() && !std::mem::replace(&mut self.has_used_disk, true) {
+                    self.agent.send(&Notice::UsesDisk);
+                }
                 let cargo = cargo_for(task.cargo())?.owned();
                 self.counters.disk_bytes_written += cargo.bytes.len();
                 self.disk.submit(task, cargo, None)?;

@@ -8,7 +8,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use pagemesh_client::{Cargo, GroupId};
-use pagemesh_pfs::{Disk, Disks, LocalDisks, FolderId};
+use pagemesh_pfs::{Disk, Disks, FolderId, LocalDisks};
 use pagemesh_standing::save::{
     self, Head, Inventory, LoadOrder, Manifest, SaveFile, SaveId, Stage,
 };
@@ -36,6 +36,11 @@ fn list_folder(store: &Path, folder: usize) -> Result<Vec<SaveFile>> {
         format!("cannot look for a save in {:?}. Make it readable, or move it away", disk.path())
     })?;
     Ok(names.iter().filter_map(|name| SaveFile::parse(folder, name)).collect())
+}
+
+/// Whether the folder of this number has a file of any save.
+pub fn has_any(store: &Path, folder: usize) -> bool {
+    list_folder(store, folder).is_ok_and(|files| !files.is_empty())
 }
 
 pub fn find(store: &Path) -> Result<Inventory> {

@@ -274,7 +274,7 @@ impl Cluster {
             };
             if is_new {
                 (process.is_ready, process.committed) = (true, Arc::new(self.store.clone()));
-                notices.extend([Notice::Ready, Notice::HasSafePoints]);
+                notices.extend([Notice::Ready, Notice::HasSafePoints, Notice::UsesDisk]);
             }
             notices.extend(level.map(|level| Notice::Checkpointed {
                 level,
