@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use pagemesh::{Job, Split};
 
 use super::progress::Progress;
@@ -49,17 +49,9 @@ impl ResultOptions {
         self.output.as_deref().filter(|_| self.stored_name().is_none())
     }
 
-    /// Fails if the output's name promises a format that it would not get.
+    /// The format of the local output file. Fails if its name promises one that is not written.
     pub fn format(&self) -> Result<OutputFormat> {
-        let format = self.output.as_deref().map_or(Ok(OutputFormat::NPY), OutputFormat::of_name)?;
-        if let Some(name) = self.stored_name() {
-            ensure!(
-                format == OutputFormat::NPY,
-                "a result in the store is always a .npy file, so the name {name:?} would mislead. \
-                 Give it another name, or write it to a local file"
-            );
-        }
-        Ok(format)
+        self.local_path().map_or(Ok(OutputFormat::NPY), OutputFormat::of_name)
     }
 
     /// The local output file, if there is one and this is rank 0. Collective.
@@ -77,6 +69,11 @@ impl ResultOptions {
         dimensions: &[usize],
     ) -> Result<Option<Matrix>> {
         let Some(name) = self.stored_name() else { return Ok(None) };
+        if job.rank() == 0 && OutputFormat::of_name(name.as_ref()).ok() != Some(OutputFormat::NPY) {
+            eprintln!(
+                "pagemesh: a result in the store is always a .npy file, also with the name {name:?}"
+            );
+        }
         let header = npy_header(dimensions, STORED_HEADER_ALIGNMENT);
         // Rows take at least one element, and NumPy ignores what follows an empty array.
         let stride = Matrix::stride_for(columns, 1);

@@ -16,7 +16,11 @@ const NAMES_SHOWN: usize = 8;
 /// Hidden files, such as those that macOS adds, and the texts that describe a download.
 fn is_accessory(path: &str) -> bool {
     let name = path.rsplit('/').next().unwrap_or(path).to_ascii_lowercase();
-    [".", "readme", "license", "licence"].iter().any(|start| name.starts_with(start))
+    let is_text = ["readme", "license", "licence"].iter().any(|start| name.starts_with(start));
+    // An array may have any name, such as `license_matrix`.
+    let is_matrix =
+        name.split('.').skip(1).any(|part| ["npy", "npz", "mtx", "csv", "tsv"].contains(&part));
+    name.starts_with('.') || is_text && !is_matrix
 }
 
 /// SuiteSparse keeps a matrix in `NAME/NAME.mtx`, beside right-hand sides such as `NAME/NAME_b.mtx`.
@@ -112,5 +116,16 @@ impl Read for Bounded<'_, '_> {
         let left = self.room.get().checked_sub(length as u64);
         self.room.set(left.ok_or_else(|| io::Error::other("a member's header is too long"))?);
         Ok(length)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::choose;
+
+    #[test]
+    fn an_array_named_like_a_licence_counts() {
+        assert!(choose(["license_matrix.npy", "b.npy"].into_iter()).is_err());
+        assert_eq!(choose(["README.txt", "readme.npy"].into_iter()).unwrap(), "readme.npy");
     }
 }

@@ -216,6 +216,7 @@ fn tables_as_programs_and_spreadsheets_save_them() {
 fn tables_that_could_be_misread_are_refused_by_line() {
     for (text, cause) in [
         ("3;4\n1,234;2\n", "line 2: the comma in \"1,234\""),
+        ("1.5,2\n#ERROR!,5\n3,4\n", "line 2, column 1"),
         ("3;4\n1.234;2\n", "line 2: the point in \"1.234\""),
         ("1.200\t2\n", "line 1: the point in \"1.200\""),
         ("1,5;2\n1.234;2\n", "line 1 has \"1,5\" and line 2 has \"1.234\""),

@@ -2,11 +2,6 @@
 
 use super::numbers;
 
-/// What a spreadsheet shows in place of a value. Such a cell must not be taken for a comment.
-const SPREADSHEET_ERRORS: [&str; 12] = [
-    "#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#NV", "#WERT!",
-    "#BEZUG!", "#ZAHL!",
-];
 /// What programs write for a missing value. Such a cell must not be taken for a name.
 const MISSING_VALUES: [&str; 6] = ["na", "n/a", "null", "none", "missing", "nil"];
 
@@ -46,8 +41,15 @@ impl Delimiter {
     }
 }
 
+/// Whether `text` starts with what a spreadsheet shows in place of a value, such as `#DIV/0!` or
+/// `#NAME?` in any language. Such a cell must not be taken for a comment.
 fn is_spreadsheet_error(text: &str) -> bool {
-    SPREADSHEET_ERRORS.iter().any(|error| text.starts_with(error))
+    let Some(word) = text.strip_prefix('#') else { return false };
+    let rest =
+        word.trim_start_matches(|letter: char| letter.is_uppercase() || "/0".contains(letter));
+    word.starts_with("N/A")
+        || word.starts_with("NV")
+        || rest != word && rest.starts_with(['!', '?'])
 }
 
 /// NumPy's comments begin with `#` anywhere outside quotes, and MATLAB's with `%` at the start.

@@ -43,7 +43,7 @@ impl Layout {
         let (mut headings, mut last_heading) = (None, String::new());
         let mut is_new = stated.is_none();
         loop {
-            let Some(line) = next_line(lines, std::mem::take(&mut is_new))? else {
+            let Some(line) = next_line(lines, std::mem::take(&mut is_new), &mut None)? else {
                 let Some((_, last)) = headings else { bail!("it has comments, but no numbers") };
                 bail!(
                     "no line of it is a row of numbers; line {last} is {}. Give a .npy, .npz or Matrix \

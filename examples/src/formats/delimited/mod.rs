@@ -19,11 +19,18 @@ use super::{Contents, Shape, market};
 const NUMBERS_PER_WRITE: usize = 8192;
 
 /// The next line that is more than a comment, without its comment. With `is_new`, the current line
-/// has not been looked at yet.
-fn next_line<'a>(lines: &'a mut Lines, mut is_new: bool) -> Result<Option<&'a str>> {
+/// has not been looked at yet. `comment` gets the number of the first comment line that is passed.
+fn next_line<'a>(
+    lines: &'a mut Lines,
+    mut is_new: bool,
+    comment: &mut Option<usize>,
+) -> Result<Option<&'a str>> {
     while std::mem::take(&mut is_new) || lines.advance()? {
         if !without_comment(&lines.text).trim().is_empty() {
             return Ok(Some(without_comment(&lines.text)));
+        }
+        if !lines.text.trim().is_empty() {
+            comment.get_or_insert(lines.number);
         }
         ensure!(
             !market::recognises(&lines.text),
@@ -54,7 +61,7 @@ pub fn open(mut lines: Lines, limits: &Limits) -> Result<Contents<'static>> {
     let mut table = Table::new(layout, &lines);
     let (mut copy, mut values) = (limits.scratch.create()?, Vec::new());
     let mut is_new = true;
-    while next_line(&mut lines, std::mem::take(&mut is_new))?.is_some() {
+    while next_line(&mut lines, std::mem::take(&mut is_new), &mut table.first_comment)?.is_some() {
         if table.read_row(without_comment(&lines.text), lines.number, &mut values)? {
             lines.mark_data();
             limits.allow_numbers(table.layout.columns.len());
@@ -87,6 +94,8 @@ struct Table {
     has_margins: bool,
     /// A line of empty cells, which is harmless only if no row follows it.
     empty_line: Option<usize>,
+    /// The first comment line below the first row. It may be a row that only looks like a comment.
+    first_comment: Option<usize>,
     /// The first row, while the rows after it could be the entries of a Matrix Market file of that
     /// size which has lost its banner.
     market_size: Option<[f64; 3]>,
@@ -105,6 +114,7 @@ impl Table {
             rows: 0,
             first_line: lines.number,
             empty_line: None,
+            first_comment: None,
             market_size: None,
         }
     }
@@ -140,7 +150,7 @@ impl Table {
                 ensure!(
                     cell.is_empty(),
                     "{}: {} is in a column where line {first_line} has no number. Fill in the cells \
-                     that are missing, or put # before any line that is no part of the matrix",
+                     that are missing. If line {first_line} is a heading, delete it and any names of rows",
                     place(),
                     quoted(cell)
                 );
@@ -191,11 +201,16 @@ impl Table {
         let names = layout
             .name_column
             .map(|index| format!("column {} is skipped as the names of the rows", index + 1));
-        let counting = (self.may_begin_with_heading && layout.columns.len() > 2).then(|| {
+        let counting = self.may_begin_with_heading.then(|| {
             format!("line {first_line} is read as the first row. If it only numbers the columns, delete it")
         });
         let margins =
             self.has_margins.then(|| "the empty columns beside the numbers are skipped".to_owned());
-        Ok([headings, names, margins, counting].into_iter().flatten().collect())
+        let comments = self.first_comment.map(|line| {
+            format!(
+                "line {line}, and any later one that starts with # or %, is skipped as a comment"
+            )
+        });
+        Ok([headings, names, margins, counting, comments].into_iter().flatten().collect())
     }
 }

@@ -93,7 +93,7 @@ pub fn warn_of_leftovers(mut hosts: Vec<String>) {
     hosts.dedup();
     if !hosts.is_empty() {
         say(format_args!(
-            "warning: nodes were away on {}. End any `pagemesh standing-agent` that is left there",
+            "warning: nodes were away on {}. End any `pagemesh standing-agent` that is left there with `kill -KILL`: a plain `kill` would make it save again",
             hosts.join(", ")
         ));
     }

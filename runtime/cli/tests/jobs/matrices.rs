@@ -347,7 +347,14 @@ fn an_output_name_that_would_mislead_is_refused() {
         sandbox.run(&format!("mgs --size 2 --output {name}")).failed(1, "files are not written");
         assert!(!sandbox.path(name).exists());
     }
-    sandbox.run("matmul --size 2 --dir store --output store:c.mtx").failed(1, "always a .npy file");
+    sandbox.run("matmul --size 2 --dir store --output store:c.mtx").failed(0, "always a .npy file");
+}
+
+#[test]
+fn a_row_that_looks_like_a_comment_is_not_dropped_silently() {
+    let sandbox = Sandbox::new();
+    fs::write(sandbox.path("a.csv"), "1.5,2\n#####,7\n3,4\n").unwrap();
+    sandbox.run("mgs --input a.csv").failed(0, "line 2, and any later one");
 }
 
 #[test]

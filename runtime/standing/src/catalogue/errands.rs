@@ -204,7 +204,9 @@ impl Catalogue {
             let entry = self.entries.get_mut(&id).expect("it was just found");
             entry.replaced = replaced.or_else(|| is_listed.then(|| Box::new((old, spec))));
             entry.backup = match backup {
-                Backup::Saved { saved_at, .. } => Backup::Saved { saved_at, is_stale: false },
+                Backup::Saved { save_number, saved_at, .. } => {
+                    Backup::Saved { save_number, saved_at, is_stale: false }
+                }
                 other => other,
             };
         }

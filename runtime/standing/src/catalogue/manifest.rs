@@ -44,14 +44,27 @@ impl Catalogue {
         has_copy: impl Fn(GroupId) -> bool,
     ) -> Manifest {
         let mut listing = BTreeMap::new();
+        let own_number = id.number;
         for (&id, entry) in &self.entries {
             let is_lost = lost.contains(&id);
+            let newest_copy = match entry.backup {
+                _ if !is_lost => None,
+                _ if has_copy(id) => Some(own_number),
+                Backup::Saved { save_number, .. } => Some(save_number),
+                Backup::None | Backup::Missing => None,
+            };
             match entry.replaced.as_deref().filter(|_| is_lost && !has_copy(id)) {
                 Some((id, spec)) => {
-                    listing.insert(*id, Listed { id: *id, spec: spec.clone(), is_lost });
+                    listing
+                        .insert(*id, Listed { id: *id, spec: spec.clone(), is_lost, newest_copy });
                 }
                 None => {
-                    listing.entry(id).or_insert(Listed { id, spec: entry.spec.clone(), is_lost });
+                    listing.entry(id).or_insert(Listed {
+                        id,
+                        spec: entry.spec.clone(),
+                        is_lost,
+                        newest_copy,
+                    });
                 }
             }
         }

@@ -132,7 +132,7 @@ enum Backup {
     /// The last save lists the group, but no copy was found.
     Missing,
     /// `saved_at` is in seconds since 1970. A stale copy may lack updates from before the store went down.
-    Saved { saved_at: u64, is_stale: bool },
+    Saved { save_number: u64, saved_at: u64, is_stale: bool },
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -219,7 +219,7 @@ impl Catalogue {
     pub fn founding(settings: Settings, founders: Vec<Applicant>, startup: &Startup) -> Self {
         Self {
             settings,
-            phase: Phase::Starting { lacks_listing: startup.last.is_some(), lost: BTreeSet::new() },
+            phase: Phase::Starting { lacks_listing: startup.last.is_some(), lost: BTreeMap::new() },
             roster: 1,
             seats: founders
                 .into_iter()

@@ -1,6 +1,6 @@
 //! A store's phases, and going down to a save.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use pagemesh_client::{GroupId, PATIENCE, ProviderId};
@@ -17,7 +17,8 @@ pub enum Phase {
     /// The nodes load their saves. `lost` has the groups that were lost before those were made.
     Starting {
         lacks_listing: bool,
-        lost: BTreeSet<GroupId>,
+        /// Each has its [`newest_copy`](crate::save::Listed::newest_copy).
+        lost: BTreeMap<GroupId, Option<u64>>,
     },
     #[default]
     Serving,

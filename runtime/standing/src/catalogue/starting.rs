@@ -17,13 +17,18 @@ impl Catalogue {
         self.troubles.truncate(MAX_TROUBLES);
         self.loaded.insert(place, restored.held);
         if let Some(listing) = restored.listing.filter(|_| std::mem::take(lacks_listing)) {
-            lost.extend(listing.iter().filter(|listed| listed.is_lost).map(|listed| listed.id));
+            lost.extend(
+                listing
+                    .iter()
+                    .filter(|listed| listed.is_lost)
+                    .map(|listed| (listed.id, listed.newest_copy)),
+            );
             listing.into_iter().for_each(|listed| self.insert(listed.id, listed.spec));
         }
     }
 
     /// Each group's members are the nodes whose copy is from the newest save.
-    fn found_loaded_groups(&mut self, lost: &BTreeSet<GroupId>) {
+    fn found_loaded_groups(&mut self, lost: &BTreeMap<GroupId, Option<u64>>) {
         let mut copies = BTreeMap::<GroupId, Vec<(ProviderId, SavedCopy)>>::new();
         for (place, held) in std::mem::take(&mut self.loaded) {
             for (id, copy) in held {
@@ -38,17 +43,27 @@ impl Catalogue {
                 entry.backup = Backup::Missing;
                 continue;
             };
-            entry.backup = Backup::Saved { saved_at, is_stale: lost.contains(&id) };
+            entry.backup =
+                Backup::Saved { save_number, saved_at, is_stale: lost.contains_key(&id) };
             let holders = copies.iter().filter(|(_, copy)| copy.save_number == save_number);
             let members = holders.map(|&(node, _)| node).take(entry.spec.copies).collect();
             self.set_config(id, Config { epoch: self.commands, members, ..Config::default() });
         }
     }
 
-    pub(super) fn finish_starting(&mut self, lacks_listing: bool, lost: &BTreeSet<GroupId>) {
+    pub(super) fn finish_starting(
+        &mut self,
+        lacks_listing: bool,
+        lost: &BTreeMap<GroupId, Option<u64>>,
+    ) {
         self.found_loaded_groups(lost);
         let missing =
-            self.entries.iter().filter(|(id, entry)| entry.is_lost() && !lost.contains(id));
+            self.entries.iter().filter(|(id, entry)| match (lost.get(id), entry.backup) {
+                (None, _) => entry.is_lost(),
+                // The next save would count the older copy as current, and remove the newer one's file.
+                (Some(&newest), Backup::Saved { save_number, .. }) => Some(save_number) < newest,
+                (Some(_), Backup::None | Backup::Missing) => false,
+            });
         let missing: Vec<_> = missing.map(|(&id, _)| self.title(id)).collect();
         let loss = match &missing[..] {
             _ if lacks_listing => Some("the store's save cannot be read".to_owned()),
@@ -68,7 +83,7 @@ impl Catalogue {
                 Phase::Serving
             }
         };
-        let still_lost = lost.iter().filter(|id| self.entries[id].is_lost());
+        let still_lost = lost.keys().filter(|id| self.entries[id].is_lost());
         let titles = BTreeSet::from_iter(still_lost.map(|&id| self.title(id)));
         let warning = |title| {
             format!("{title} was lost before the store went down, and no save has a copy of it")

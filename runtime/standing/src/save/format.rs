@@ -22,14 +22,15 @@ pub struct Head {
     index: Vec<(GroupId, Vec<usize>)>,
 }
 
-fn write_listed(head: &mut Writer, Listed { id, spec, is_lost }: &Listed) {
+fn write_listed(head: &mut Writer, Listed { id, spec, is_lost, newest_copy }: &Listed) {
     head.number(id.0).size(spec.bytes).size(spec.copies);
     head.size(
         usize::from(spec.protocol == Protocol::Majority)
             | usize::from(spec.is_spread) << 1
             | usize::from(*is_lost) << 2
             | usize::from(spec.class.is_some()) << 3
-            | usize::from(spec.is_hashed) << 4,
+            | usize::from(spec.is_hashed) << 4
+            | usize::from(newest_copy.is_some()) << 5,
     );
     for text in [&spec.name, &spec.home] {
         head.blob(text.as_deref().unwrap_or_default().as_bytes());
@@ -37,6 +38,7 @@ fn write_listed(head: &mut Writer, Listed { id, spec, is_lost }: &Listed) {
     if let Some(ClassSpec { index, count, tolerance }) = spec.class {
         head.size(index).size(count).size(tolerance);
     }
+    newest_copy.iter().for_each(|&number| _ = head.number(number));
 }
 
 fn read_listed(head: &mut Reader) -> Option<Listed> {
@@ -63,6 +65,7 @@ fn read_listed(head: &mut Reader) -> Option<Listed> {
             class,
         },
         is_lost: flags & 4 != 0,
+        newest_copy: if flags & 32 == 0 { None } else { Some(head.number()?) },
     })
 }
 

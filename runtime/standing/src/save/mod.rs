@@ -112,6 +112,9 @@ pub struct Listed {
     pub spec: Spec,
     /// The save has no copy that is sure to be current. A forced save may have one that lags.
     pub is_lost: bool,
+    /// For a lost group, the number of the newest save that is known to have a copy. It keeps an
+    /// older copy from taking that one's place unnoticed while a folder is missing.
+    pub newest_copy: Option<u64>,
 }
 
 /// What all the files of one save have in common, so that any one shows what is missing.

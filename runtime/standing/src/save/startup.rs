@@ -63,6 +63,9 @@ fn last_save(files: &[SaveFile]) -> Result<Option<SaveId>, String> {
             && (other.save.store != last.save.store || other.save.number == last.save.number)
     };
     match committed.clone().find(is_rival) {
+        Some(rival) if rival.save.store == last.save.store => Err(format!(
+            "some of the store's agents went on after `down --force` and saved too, so there are two last saves, such as {last} and {rival}. Either may have changes that the other lacks. Move all files with one of those names away; the forced save is the earlier one"
+        )),
         Some(rival) => Err(format!(
             "the nodes' folders have the saves of two different stores, such as {last} and {rival}. Move one store's save-* files away"
         )),

@@ -79,3 +79,24 @@ fn a_forced_save_that_cannot_be_written_ends_nothing() {
     assert_eq!(store.get("x"), b"new");
     store.down();
 }
+
+#[test]
+fn an_older_copy_does_not_take_the_place_of_one_whose_folder_is_missing() {
+    let store = Standing::up("-n 4");
+    store.put("--name x", b"old");
+    store.down();
+    store.output("up");
+    store.connect().map("x").unwrap().put(b"new").unwrap();
+    let holders = store.holders("x");
+    store.kill_agents(&[holders[0], (0..4).find(|node| !holders.contains(node)).unwrap()]);
+    store.run("down --force").warned("may lack the last updates: block \"x\"");
+
+    let (folder, aside) =
+        (store.0.path(format!("store/node-{}", holders[1])), store.0.path("aside"));
+    fs::rename(&folder, &aside).unwrap();
+    store.run("up").failed(1, "no good copy of block \"x\". Put back");
+    fs::rename(&aside, &folder).unwrap();
+    store.run("up").warned("\"x\" may be out of date");
+    assert_eq!(store.get("x"), b"new");
+    store.down();
+}
