@@ -55,7 +55,7 @@ pub enum Error {
     FoldersMissing(Vec<FolderId>),
 
     #[error(
-        "{folder}/catalogue-{commit}.committed is damaged, and the other folders are older. Restore it \
+        "{folder}/catalogue-{commit}.committed is damaged or cannot be read, and the other folders are older. Check its permissions, or restore it \
          from a backup; or remove it, which gives up all that was stored since"
     )]
     NewestUnreadable { folder: FolderId, commit: u64 },
@@ -71,6 +71,11 @@ pub enum Error {
 
     #[error("{0} has lost its index of a file")]
     IndexLost(FolderId),
+
+    #[error(
+        "{0}. The file's pages have been removed, but it is still listed: remove it again then"
+    )]
+    RemovalUnfinished(DiskError),
 
     #[error("a store can hold at most {0} files. Remove some")]
     TooManyFiles(usize),

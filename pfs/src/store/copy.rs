@@ -106,7 +106,13 @@ impl<S: Disks> Store<S> {
             self.catalogue.place_on(layout.clone(), folders);
         }
         let wanted: Vec<_> = layout.live().map(|node| folders[node.0]).collect();
-        self.settle_for(&wanted)?;
+        match self.settle_for(&wanted) {
+            Err(Error::Disk(error)) if !wanted.contains(&error.folder) => {
+                self.mark_failed(error.folder);
+                self.settle_for(&wanted)?
+            }
+            result => result?,
+        }
         if layout == self.catalogue.layout && folders == self.catalogue.folders() {
             return Ok(());
         }

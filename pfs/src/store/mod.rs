@@ -53,7 +53,11 @@ impl<S: Disks> Store<S> {
         let present = disks.present().map_err(Error::Listing)?;
         for (&id, survey) in present.iter().zip(disks.map_folders(&present, Survey::take)) {
             match survey {
-                Ok(survey) => drop(surveys.insert(id, survey)),
+                Ok(mut survey) => {
+                    let error = survey.error.take().map(|error| Error::on_disk(id, error));
+                    unreadable = error.or(unreadable);
+                    surveys.insert(id, survey);
+                }
                 Err(error) => unreadable = Some(Error::on_disk(id, error)),
             }
         }
@@ -186,11 +190,14 @@ impl<S: Disks> Store<S> {
         (self.highest, self.is_settled, self.is_tidy) = (next.commit, false, false);
         self.disks.sync().map_err(Error::Listing)?;
         // A folder that the commit leaves out takes part too, so that it never shows an old state.
-        let takes_part = |id| next.uses(id) || self.catalogue.uses(id);
-        let mut folders: Vec<_> =
-            self.folders.iter_mut().filter(|(id, _)| takes_part(**id)).collect();
+        // It may be leaving because its disk is bad, so the commit does not depend on it.
+        let (mut folders, mut leaving): (Vec<_>, Vec<_>) =
+            self.folders.iter_mut().partition(|(id, _)| next.uses(**id));
         folders.iter_mut().try_for_each(|(_, folder)| folder.prepare(&next))?;
+        leaving
+            .retain_mut(|(id, folder)| self.catalogue.uses(**id) && folder.prepare(&next).is_ok());
         folders.iter_mut().try_for_each(|(_, folder)| folder.commit(next.commit))?;
+        leaving.iter_mut().for_each(|(_, folder)| drop(folder.commit(next.commit)));
         let versions = Versions::of(&next);
         let superseded = superseded(&self.catalogue, &versions);
         for (_, folder) in folders {
@@ -215,20 +222,23 @@ impl<S: Disks> Store<S> {
     /// Works on a full disk, since each folder keeps room for a catalogue.
     pub fn remove(&mut self, name: &str) -> Result<()> {
         let file = self.catalogue.get(name)?.id;
-        self.settle()?;
-        let without_file = |store: &Self| {
-            let mut next = store.draft();
-            next.files.remove(name);
-            next
-        };
-        match self.commit(without_file(self)) {
-            // A folder that an older release wrote has no reserve. Its copy of the file makes the
-            // room, and the other copy keeps the file whole until the commit.
-            Err(Error::Disk(error)) if error.is_full() && self.folders.len() > 1 => {
-                self.folder(error.folder).remove_copy(file)?;
-                self.commit(without_file(self))
-            }
-            result => result,
+        match self.commit_without(name) {
+            Err(Error::Disk(error)) if error.is_full() => {}
+            result => return result,
         }
+        // A folder that is new, or that an older release wrote, has no reserve. Only the file's
+        // own pages are left to make room with.
+        self.folders.values_mut().try_for_each(|folder| folder.remove_copy(file))?;
+        self.commit_without(name).map_err(|error| match error {
+            Error::Disk(error) => Error::RemovalUnfinished(error),
+            error => error,
+        })
+    }
+
+    fn commit_without(&mut self, name: &str) -> Result<()> {
+        self.settle()?;
+        let mut next = self.draft();
+        next.files.remove(name);
+        self.commit(next)
     }
 }

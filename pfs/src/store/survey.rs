@@ -24,6 +24,8 @@ pub(super) struct Survey {
     has_contents: bool,
     newer_format: Option<(u32, bool)>,
     pub names: Vec<Name>,
+    /// Why a catalogue could not be read. Its name still shows that its commit was decided.
+    pub error: Option<io::Error>,
 }
 
 impl Survey {
@@ -43,7 +45,10 @@ impl Survey {
                 survey.decided = survey.decided.max(commit);
             }
             if let Name::Committed(commit) = name
-                && let Some(bytes) = read_whole(disk, &name.to_string())?
+                && let Some(bytes) = read_whole(disk, &name.to_string()).unwrap_or_else(|error| {
+                    survey.error = Some(error);
+                    None
+                })
             {
                 match Catalogue::decode(&bytes) {
                     Ok(found) if found.1.commit == commit && survey.commit() < Some(commit) => {

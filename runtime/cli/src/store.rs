@@ -76,7 +76,7 @@ pub fn restripe(store: &mut Store<impl Disks>, layout: Layout, folders: &[Folder
 }
 
 pub fn warn_if_single(store: &Store<impl Disks>) {
-    if store.catalogue().layout.nodes == 1 {
+    if store.catalogue().layout.live_count() == 1 {
         say(
             "this store has one node, and so no redundancy. `pagemesh fs resize -n 2` gives each page a mirror",
         );

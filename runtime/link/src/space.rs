@@ -96,6 +96,18 @@ impl Space {
         start..start + self.mapping.bytes
     }
 
+    /// Undoes any `mprotect` that the program has made on these bytes of the space.
+    pub fn allow_access(&self, offsets: Range<usize>) -> nix::Result<()> {
+        if offsets.end > self.mapping.bytes || offsets.is_empty() {
+            return Ok(());
+        }
+        // SAFETY: the range is inside the mapping, and gets the protection that it began with.
+        unsafe {
+            let start = self.mapping.start.byte_add(offsets.start);
+            mman::mprotect(start, offsets.len(), ProtFlags::PROT_READ | ProtFlags::PROT_WRITE)
+        }
+    }
+
     /// Whether the node has all of a few pages. `false` if they are many, or if it cannot be told.
     pub fn is_resident(&self, offset: usize, bytes: usize) -> bool {
         let (mut flags, page) = ([0u8; 64], page_bytes());

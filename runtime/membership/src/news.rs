@@ -58,11 +58,11 @@ fn describe(cause: &Verdict) -> Option<String> {
 
 fn explain(fallback: Fallback) -> &'static str {
     match fallback {
-        Fallback::SeveralNodesFailed => {
+        Fallback::SeveralAtOnce => {
             "several nodes failed at once, and may have had both copies of a page"
         }
-        Fallback::OnlyNodeFailed => "the job's only node had its only copy",
-        Fallback::RecoveryFailed => {
+        Fallback::NoOtherNode => "the job's only node had its only copy",
+        Fallback::DuringRecovery => {
             "a failure came during recovery, when some of its pages had only one copy"
         }
     }

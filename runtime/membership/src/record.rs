@@ -123,9 +123,9 @@ pub(crate) struct Recovery {
 /// Why a recovery starts again from the store, where no memory checkpoint is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Fallback {
-    SeveralNodesFailed,
-    OnlyNodeFailed,
-    RecoveryFailed,
+    SeveralAtOnce,
+    NoOtherNode,
+    DuringRecovery,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,5 +1,7 @@
 //! Making arrays and mapping files.
 
+use std::ops::Range;
+
 use bytemuck::Pod;
 use pagemesh_link::{Answer, Effect};
 
@@ -25,6 +27,8 @@ pub(super) struct Claim {
     /// The cyclic share that the node has been told of.
     pub cycle: Option<[usize; 3]>,
     kind: Kind,
+    /// The whole array's bytes in the job's space.
+    offsets: Range<usize>,
 }
 
 impl Claim {
@@ -42,7 +46,7 @@ impl Claim {
                 "{label} is already open, and dropping its handle does not free it. Call free() on it first, or choose another name"
             )));
         }
-        Ok(Self { job, name: name.to_owned(), label, cycle: None, kind })
+        Ok(Self { job, name: name.to_owned(), label, cycle: None, kind, offsets: 0..0 })
     }
 
     fn give_up(&self) {
@@ -70,6 +74,8 @@ impl Claim {
             Answer::Exchanged(_) => self.give_up(),
             other => return Err(unexpected(other)),
         }
+        // A later array may get these addresses. If this fails, they are as the program left them.
+        let _ = self.job.session.space.allow_access(self.offsets.clone());
         Ok(())
     }
 }
@@ -155,6 +161,7 @@ impl Job {
             {
                 // SAFETY: the guard above keeps the offset inside the mapping.
                 let start = unsafe { self.session.space.start().add(offset) }.cast();
+                let claim = Claim { offsets: offset..offset + bytes, ..claim };
                 Array { claim, start, len: bytes / size_of::<T>() }.described()
             }
             failure => {

@@ -127,6 +127,9 @@ impl Task {
              import them into a new store"
         );
         let mut goal = Goal::new(Layout::full(nodes), folders);
+        // Of two folders, the one that cannot be read may have gone on alone in an earlier job.
+        let unread = store.missing_folders().first().copied();
+        goal.needed_folder = unread.filter(|_| store.catalogue().layout.live_count() <= 2);
         if self.job.options.only_restripe {
             return claimed.make_writable(store, goal).map(|_| StoreOutcome::Closed);
         }

@@ -25,6 +25,8 @@ pub struct Claimed<'a> {
 pub struct Goal {
     pub layout: Layout,
     pub drops_checkpoint: bool,
+    /// A folder that the job must not go on without, even if its disk has failed.
+    pub needed_folder: Option<FolderId>,
     /// One for each node of the layout.
     folders: Vec<FolderId>,
     failed_folders: Vec<FolderId>,
@@ -40,7 +42,13 @@ pub struct Writable {
 
 impl Goal {
     pub fn new(layout: Layout, folders: Vec<FolderId>) -> Self {
-        Self { layout, drops_checkpoint: false, folders, failed_folders: Vec::new() }
+        Self {
+            layout,
+            drops_checkpoint: false,
+            needed_folder: None,
+            folders,
+            failed_folders: Vec::new(),
+        }
     }
 
     pub fn leave_out_failed(&mut self, node: NodeId) {
@@ -94,8 +102,9 @@ impl<'a> Claimed<'a> {
         let folder_of = |node: NodeId| goal.folders[node.0];
         let node = goal.layout.live().find(|&node| folder_of(node) == error.folder)?;
         let mut others = goal.layout.live().filter(|&other| other != node).map(folder_of);
-        let can_cover =
-            goal.layout.live_count() > 1 && others.all(|other| self.disks.passes_probe(other));
+        let can_cover = goal.layout.live_count() > 1
+            && goal.needed_folder != Some(error.folder)
+            && others.all(|other| self.disks.passes_probe(other));
         can_cover.then(|| (node, error.into()))
     }
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
 use pagemesh_client::read_private;
+use pagemesh_pfs::{FolderId, resize_folders};
 use pagemesh_standing::{NodeState, Overview};
 use serde::{Deserialize, Serialize};
 
@@ -31,6 +32,9 @@ pub struct Remembered {
     format: u32,
     /// As `join` and `retire` have left them, in the order of their numbers.
     pub nodes: Vec<Post>,
+    /// The numbers of those nodes, which name their folders.
+    #[serde(default)]
+    numbers: Vec<usize>,
     pub memory: Option<usize>,
     pub transport: Option<Transport>,
     node_timeout_ms: Option<u64>,
@@ -75,6 +79,7 @@ impl Remembered {
         Self {
             format: FORMAT_VERSION,
             nodes: self.nodes,
+            numbers: self.numbers,
             memory: options.nodes.memory.or(self.memory),
             transport: options.transport.or(self.transport),
             node_timeout_ms: options.node_timeout.map(milliseconds).or(self.node_timeout_ms),
@@ -85,6 +90,17 @@ impl Remembered {
             subnet,
             ports,
         }
+    }
+
+    /// Gives each node a number, and returns them. Nodes keep their numbers from one `up` to the
+    /// next, so that no data goes back into the folder of a node that has retired.
+    pub fn number_nodes(&mut self) -> Vec<usize> {
+        let is_sound = self.numbers.is_sorted_by(|one, next| one < next)
+            && self.numbers.iter().all(|&number| number < usize::from(u16::MAX));
+        let known = self.numbers.iter().filter(|_| is_sound).copied().map(FolderId);
+        let folders = resize_folders(&Vec::from_iter(known), self.nodes.len());
+        self.numbers = folders.into_iter().map(|folder| folder.0).collect();
+        self.numbers.clone()
     }
 
     /// `given` has the flags that are not remembered here: the hosts and the start time-out.
@@ -124,11 +140,13 @@ impl Remembered {
         let is_named = remembered.nodes.iter().any(|post| post.login.as_ref() == Some(&own_host));
         let seats = overview.agents.iter().zip(&overview.nodes);
         let staying = seats.filter(|(_, node)| node.state != NodeState::Retiring);
+        let numbers = Vec::from_iter(staying.clone().map(|(_, node)| node.id));
         let nodes = Vec::from_iter(staying.map(|((_, profile), _)| Post {
             login: Some(profile.login.clone()).filter(|login| is_named || *login != own_host),
             group: profile.group.clone(),
         }));
-        if std::mem::replace(&mut remembered.nodes, nodes) != remembered.nodes {
+        if (&remembered.nodes, &remembered.numbers) != (&nodes, &numbers) {
+            (remembered.nodes, remembered.numbers) = (nodes, numbers);
             remembered.write(dir);
         }
     }

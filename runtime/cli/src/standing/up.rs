@@ -54,7 +54,8 @@ impl UpOptions {
                 "`pagemesh up` starts the nodes itself. Run it once, without {launcher}, and give it --hosts"
             );
         }
-        let flags = self.flags()?;
+        let mut flags = self.flags()?;
+        let places = flags.number_nodes();
         let (posts, reach) = (&flags.nodes, &flags.reach(&self.nodes.reach));
         folder::create(dir)?;
         if let Some((_, overview)) = Remote::find(dir)? {
@@ -84,7 +85,7 @@ impl UpOptions {
         let toward =
             Some(address::choose_for_launcher(reach, toward)?.ip).filter(|ip| !ip.is_loopback());
         let invitation = Invitation::new(dir, &card, &settings, reach, toward)?;
-        let recruits = recruit(&invitation.for_posts(0.., posts, flags.memory))?;
+        let recruits = recruit(&invitation.for_posts(places.iter().copied(), posts, flags.memory))?;
 
         let inventories =
             Vec::from_iter(recruits.iter().map(|recruit| recruit.arrival.saves.clone()));
@@ -105,7 +106,7 @@ impl UpOptions {
             .map(|founder| (party(MemberId::first_at(founder.place)), founder.address))
             .collect();
         let catalogue = Catalogue::founding(settings, founders, &startup);
-        let commissions = startup.orders.into_iter().enumerate().map(|(place, saves)| Commission {
+        let commissions = places.into_iter().zip(startup.orders).map(|(place, saves)| Commission {
             id: MemberId::first_at(place),
             founding: Some(catalogue.clone()),
             saves,

@@ -3,6 +3,7 @@
  *   mappings harmless CALL...   each call must change no value
  *   mappings fatal CALL USE     rank 0 makes the call, and the job must end before a wrong value is read
  *   mappings fork               a child must crash on a touch, even after MADV_DOFORK
+ *   mappings reuse              a new array must not inherit the mprotect of a freed one
  *   mappings future             joins the job after mlockall(MCL_FUTURE)
  */
 #define _GNU_SOURCE
@@ -166,7 +167,10 @@ int main(int argc, char **argv) {
     if (!strcmp(argv[1], "future")) CHECK(mlockall(MCL_FUTURE) == 0);
     CHECK(pm_init() == 0 && pm_page_size() == PAGE && (array = pm_array("array", PAGES * PAGE)));
     if (!strcmp(argv[1], "fork")) touch_from_child();
-    else if (strcmp(argv[1], "fatal")) harmless(argv + 2);
+    else if (!strcmp(argv[1], "reuse")) {
+        CHECK(mprotect(array, PAGES * PAGE, PROT_NONE) == 0 && pm_free(array) == 0);
+        CHECK((array = pm_array("next", PAGES * PAGE)) && (array[pm_rank()] = 1));
+    } else if (strcmp(argv[1], "fatal")) harmless(argv + 2);
     else {
         call = argv[2];
         fatal(argv[3]);

@@ -182,7 +182,7 @@ fn files_can_be_removed_from_a_full_disk() {
     let sandbox = Sandbox::new();
     fs::write(sandbox.path("data"), noise(1, 1 << 20)).unwrap();
     // One node of three is full, then all of three, then the only one. The last file is removed
-    // from folders without a reserve, as an older release leaves them.
+    // from folders without a reserve, as an older release leaves them, and with one missing.
     let script = r#"set -e; small_disk a/node-1 8m; small_disk b 8m; small_disk c 8m
         for case in "a 3 a/node-1" "b 3 b" "c 1 c"; do
             set -- $case
@@ -191,7 +191,7 @@ fn files_can_be_removed_from_a_full_disk() {
                 "$PAGEMESH" fs import $source $name --dir $1 -n $2
             done
             fill $3; "$PAGEMESH" fs rm empty --dir $1
-            [ $2 = 1 ] || rm -f $1/node-*/catalogue.reserve
+            rm -rf $1/node-*/catalogue.reserve $1/node-2
             mv $3/filler $3/filler-2; fill $3; "$PAGEMESH" fs rm large --dir $1
             "$PAGEMESH" fs check --dir $1
             "$PAGEMESH" fs export kept - --dir $1 | cmp - data
@@ -244,4 +244,22 @@ fn a_node_that_is_given_up_keeps_the_last_good_copy_of_a_page() {
     assert_says(&run_through(&sandbox, ""), &["the folder node-1", "node 0 has a damaged copy"]);
     set_mode(&sandbox, "700");
     assert!(sandbox.export("data") == data);
+}
+
+#[test]
+fn a_folder_that_was_left_behind_is_not_served_while_the_newer_one_cannot_be_read() {
+    as_rank(count_up);
+    let sandbox = Sandbox::unprivileged();
+    let shell =
+        |script: String| sandbox.finish(sandbox.program("sh").args(["-ec", &script])).succeeded();
+    sandbox.import("file", b"old", 2);
+    at_step(&sandbox, 0, "chmod 500 store/node-1");
+    sandbox.run_job(TIGHT).succeeded();
+    set_mode(&sandbox, "700");
+    for newer in ["store/node-0", "store/node-0/*.committed"] {
+        shell(format!("chmod 0 {newer}"));
+        sandbox.run("run --dir store -- true").failed(1, "node-0");
+        shell(format!("chmod 700 {newer}"));
+    }
+    assert!(sandbox.export("file") == counted());
 }

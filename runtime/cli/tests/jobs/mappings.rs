@@ -121,3 +121,8 @@ fn address_sanitizer_works_and_thread_sanitizer_is_named() {
         run(&sandbox, &job).failed(1, "built with ThreadSanitizer");
     }
 }
+
+#[test]
+fn a_freed_array_leaves_no_protection_behind() {
+    built(&source()).run("run -n 2 --retries 0 -- ./program reuse").succeeded();
+}

@@ -39,7 +39,10 @@ impl Director<'_> {
         });
         let probes: Option<Vec<_>> = others.map(|node| self.has_passed_probe(node)).collect();
         let Some(probes) = probes else { return false };
-        let can_cover = !probes.is_empty() && !probes.contains(&false);
+        // A folder that is given up may keep an old state of the store. Were those the majority,
+        // they could later pass for the whole store.
+        let failed = self.record.layout.live().filter_map(failure_of).count();
+        let can_cover = probes.len() >= failed && !probes.contains(&false);
         if !can_cover {
             self.conclude(Verdict::Disk(failure), Duration::ZERO);
         }

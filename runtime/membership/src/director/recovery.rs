@@ -86,7 +86,7 @@ impl<'a> Director<'a> {
             // This is a further failure, so even a symptom of it is news.
             recovery.causes.extend(Some(cause).filter(|cause| !recovery.causes.contains(cause)));
             self.record.recovery = Some(recovery);
-            self.begin_clearing(Fallback::RecoveryFailed);
+            self.begin_clearing(Fallback::DuringRecovery);
         }
     }
 
@@ -236,8 +236,8 @@ impl<'a> Director<'a> {
             Plan::after_failure(self.record.epoch, &histories, change).filter(is_possible)
         else {
             self.begin_clearing(match changes.len() {
-                0 | 1 => Fallback::OnlyNodeFailed,
-                _ => Fallback::SeveralNodesFailed,
+                0 | 1 => Fallback::NoOtherNode,
+                _ => Fallback::SeveralAtOnce,
             });
             return false;
         };

@@ -75,6 +75,9 @@ fn a_node_that_retires_hands_over_its_part_of_the_files() {
     // The file has both its copies without those folders, also once the store is down.
     store.down();
     store.output("run -- true");
+    store.output("up");
+    store.output("run -- true");
+    store.down();
     assert!(!sandbox.path("store/node-0").exists());
     move_away("node-4");
     assert!(export() == bytes);
@@ -88,4 +91,20 @@ fn a_node_does_not_retire_under_a_job() {
     store.0.start(job.arg(script)).wait().failed(1, "node 0 cannot hand its part of them over");
     assert_eq!(store.node(0)["state"], "running");
     store.down();
+}
+
+#[test]
+fn a_node_whose_folder_takes_no_write_can_retire() {
+    let (sandbox, bytes) = (crate::harness::Sandbox::unprivileged(), noise(6, 2 << 20));
+    sandbox.import("data", &bytes, 3);
+    let store = Standing::up_in(sandbox, "-n 3");
+    let chmod = |mode| store.0.start(store.0.program("chmod").args([mode, "store/node-0"])).wait();
+    chmod("555").succeeded();
+    store.output("retire 0");
+    store.output("run -- true");
+    store.down();
+    chmod("700").succeeded();
+    std::fs::remove_dir_all(store.0.path("store/node-0")).unwrap();
+    std::fs::remove_dir_all(store.0.path("store/node-1")).unwrap();
+    assert!(store.0.export("data") == bytes);
 }
