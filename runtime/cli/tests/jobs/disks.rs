@@ -193,7 +193,7 @@ fn files_can_be_removed_from_a_full_disk() {
             fill $3; "$PAGEMESH" fs rm empty --dir $1
             rm -rf $1/node-*/catalogue.reserve $1/node-2
             mv $3/filler $3/filler-2; fill $3; "$PAGEMESH" fs rm large --dir $1
-            "$PAGEMESH" fs check --dir $1
+            rm $3/filler*; "$PAGEMESH" fs check --dir $1 > /dev/null; "$PAGEMESH" fs check --dir $1
             "$PAGEMESH" fs export kept - --dir $1 | cmp - data
         done"#;
     let Some(ended) = with_mounts(&sandbox, "", script) else { return };

@@ -38,7 +38,7 @@ fn a_folder_is_imported_in_one_commit_or_not_at_all() {
     nix::unistd::mkfifo(&sandbox.path("in/z"), nix::sys::stat::Mode::S_IRWXU).unwrap();
     refused("is a pipe");
     write(&sandbox, "in/z", b"private");
-    fs::set_permissions(sandbox.path("in/z"), std::os::unix::fs::PermissionsExt::from_mode(0))
+    fs::set_permissions(sandbox.path("in/z"), std::os::unix::fs::PermissionsExt::from_mode(0o0))
         .unwrap();
     refused("cannot read \"in/z\"");
     sandbox.run(&format!("fs import in {} --dir store", "p".repeat(250))).failed(1, "255 bytes");
