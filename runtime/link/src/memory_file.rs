@@ -21,6 +21,7 @@ pub fn create_memory(bytes: usize) -> Result<File, Obstacle> {
 }
 
 /// Whether any of the whole pages at `offsets` is a hole in `memory`, which would read as zeros.
+/// It may move the file position, which no user of the memory depends on.
 pub fn has_hole(memory: &File, offsets: Range<usize>) -> nix::Result<bool> {
     let mut pages = offsets.clone().step_by(page_bytes());
     if count_cached_pages(memory, offsets) == Some(pages.len() as u64) {

@@ -353,7 +353,7 @@ fn an_output_name_that_would_mislead_is_refused() {
 #[test]
 fn a_row_that_looks_like_a_comment_is_not_dropped_silently() {
     let sandbox = Sandbox::new();
-    fs::write(sandbox.path("a.csv"), "1.5,2\n#####,7\n3,4\n").unwrap();
+    fs::write(sandbox.path("a.csv"), "1.5,2\n#####,7\n3,5\n").unwrap();
     sandbox.run("mgs --input a.csv").failed(0, "line 2, and any later one");
 }
 

@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr, TcpStream, UdpSocket};
+use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use pagemesh_mesh::random_bytes;
@@ -84,10 +85,10 @@ fn more_data_than_any_window_arrives_whole_and_in_order() {
         let secret = Secret::generate().unwrap();
         let mut callee = End::new(kind, 0, &secret);
         let mut caller = End::calling(kind, &secret, &callee);
-        let mut file = pagemesh_link::create_memory(0).unwrap();
+        let file = pagemesh_link::create_memory(0).unwrap();
         for number in 0..100u8 {
             let (cargo, start) = (vec![number; 250_000], usize::from(number) * 250_000);
-            file.write_all(&cargo).unwrap();
+            file.write_all_at(&cargo, start as u64).unwrap();
             let runs = [start..start + 1000, start + 1000..start + cargo.len()];
             match number % 2 {
                 0 => caller.network.send(NodeId(0), &number, &cargo),
