@@ -1,5 +1,5 @@
 //! Decompresses gzip, bzip2, xz and zstd, including the files of many parts that their parallel
-//! compressors write.
+//! compressors write, and the members of zip archives.
 
 use std::io::{self, BufRead, ErrorKind, Read};
 
@@ -16,6 +16,8 @@ const MAX_XZ_MEMORY_KIB: u32 = 256 << 10;
 pub enum Compression {
     /// Bare, as in a zip archive.
     Deflate,
+    /// As in a zip archive, with the length of the contents unless a marker ends them.
+    ZipLzma(Option<u64>),
     Gzip,
     Bzip2,
     Xz,
@@ -37,6 +39,7 @@ impl Compression {
     pub fn decode<'a>(self, source: Source<'a>, limits: &Limits) -> Source<'a> {
         let (name, decoder): (_, Box<dyn Read>) = match self {
             Self::Deflate => ("zip", Box::new(DeflateDecoder::new(source))),
+            Self::ZipLzma(length) => ("zip", zip_lzma_decoder(source, length)),
             Self::Gzip => ("gzip", Box::new(GzipMembers(Some(GzDecoder::new(source))))),
             Self::Bzip2 => ("bzip2", Box::new(bzip2::bufread::MultiBzDecoder::new(source))),
             Self::Xz => {
@@ -46,6 +49,29 @@ impl Compression {
             Self::Zstd => ("zstd", Box::new(ZstdFrames { source, frame: None })),
         };
         buffered(Decoder { name, decoder, limits: limits.clone() })
+    }
+}
+
+/// A zip member begins with four bytes of its own, and then has an `.lzma` header without the length.
+fn zip_lzma_decoder<'a>(mut source: Source<'a>, length: Option<u64>) -> Box<dyn Read + 'a> {
+    let mut start = [0; 9];
+    let decoder = source.read_exact(&mut start).and_then(|()| {
+        let header = [&start[4..], &length.unwrap_or(u64::MAX).to_le_bytes()].concat();
+        let stream = io::Cursor::new(header).chain(source);
+        lzma_rust2::LzmaReader::new_mem_limit(stream, MAX_XZ_MEMORY_KIB, None)
+    });
+    match decoder {
+        Ok(decoder) => Box::new(decoder),
+        Err(error) => Box::new(BadHeader(error)),
+    }
+}
+
+/// Gives its error at each read, where [`Decoder`] explains it like any other.
+struct BadHeader(io::Error);
+
+impl Read for BadHeader {
+    fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+        Err(io::Error::new(self.0.kind(), self.0.to_string()))
     }
 }
 

@@ -12,6 +12,8 @@ use super::compression::Compression;
 use super::source::{Explained, Limits, Seekable, Source, buffered};
 
 const DAMAGED: &str = "its zip archive is truncated or damaged; copy or save it again";
+/// The bit of a member's flags that says that its LZMA data ends with a marker.
+const LZMA_END_MARKER: u16 = 1 << 1;
 
 pub struct Zip<'a> {
     file: Seekable<'a>,
@@ -24,6 +26,8 @@ struct Member {
     range: Range<u64>,
     method: CompressionMethod,
     is_encrypted: bool,
+    /// Of the contents. `None` if LZMA data would end with a marker instead.
+    length: Option<u64>,
     checksum: u32,
 }
 
@@ -45,12 +49,16 @@ impl<'a> Zip<'a> {
             );
             let (start, end) =
                 archive.get_entry(entry.wayfinder()).context(DAMAGED)?.compressed_data_range();
-            members.extend((!entry.is_dir()).then(|| Member {
-                name: String::from_utf8_lossy(entry.file_path().as_ref()).into_owned(),
-                range: start..end,
-                method: entry.compression_method(),
-                is_encrypted: entry.flags().is_encrypted(),
-                checksum: entry.crc32(),
+            members.extend((!entry.is_dir()).then(|| {
+                Member {
+                    name: String::from_utf8_lossy(entry.file_path().as_ref()).into_owned(),
+                    range: start..end,
+                    method: entry.compression_method(),
+                    is_encrypted: entry.flags().is_encrypted(),
+                    length: (entry.flags().bits() & LZMA_END_MARKER == 0)
+                        .then(|| entry.uncompressed_size_hint()),
+                    checksum: entry.crc32(),
+                }
             }));
         }
         Ok(Self { file: file.clone(), members, limits: limits.clone() })
@@ -74,6 +82,9 @@ impl<'a> Zip<'a> {
             CompressionMethod::STORE => packed,
             CompressionMethod::DEFLATE => Compression::Deflate.decode(packed, &self.limits),
             CompressionMethod::BZIP2 => Compression::Bzip2.decode(packed, &self.limits),
+            CompressionMethod::LZMA => {
+                Compression::ZipLzma(member.length).decode(packed, &self.limits)
+            }
             CompressionMethod::XZ => Compression::Xz.decode(packed, &self.limits),
             CompressionMethod::ZSTD => Compression::Zstd.decode(packed, &self.limits),
             method => bail!(
