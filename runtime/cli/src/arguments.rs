@@ -182,6 +182,10 @@ pub struct JobOptions {
     #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = silence)]
     pub node_timeout: Duration,
 
+    /// How long a node's disk may take over one request before the job gives the node up
+    #[arg(long, value_name = "SECONDS", default_value = "1800", value_parser = silence)]
+    pub disk_timeout: Duration,
+
     /// Leave scheduling to the kernel: tie no process to a core, and change no priority
     #[arg(long)]
     pub no_pin: bool,

@@ -9,6 +9,7 @@ use pagemesh_membership::Settings;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use crate::arguments::{Command, JobOptions};
+use crate::inputs::Inputs;
 use crate::overwrite;
 
 /// How much of the command a checkpoint keeps, for messages.
@@ -26,6 +27,8 @@ pub struct Job {
     pub environment: Vec<(OsString, OsString)>,
     /// For a job on a standing store's nodes, the group of each.
     pub standing_groups: Vec<String>,
+    /// The local files that a built-in program reads at its start.
+    pub inputs: Inputs,
     /// What a checkpoint must have been taken by, to be resumed.
     identity: Vec<OsString>,
 }
@@ -56,15 +59,17 @@ pub fn check_files(command: &Command) -> Result<()> {
 impl Job {
     /// `command` is `arguments`, parsed.
     pub fn new(command: Command, arguments: Vec<OsString>) -> Result<Self> {
-        let (options, identity, uses_store) = match command {
-            Command::Run { job, program } => (job, program, None),
+        let (options, identity, uses_store, inputs) = match command {
+            Command::Run { job, program } => (job, program, None, Inputs::default()),
             Command::Mgs { job, options } => {
                 options.check()?;
-                (job, options.identity(), Some(options.uses_store()))
+                let inputs = Inputs::note(&options.local_files());
+                (job, options.identity(), Some(options.uses_store()), inputs)
             }
             Command::Matmul { job, options } => {
                 options.check()?;
-                (job, options.identity(), Some(options.uses_store()))
+                let inputs = Inputs::note(&options.local_files());
+                (job, options.identity(), Some(options.uses_store()), inputs)
             }
             _ => bail!("that command is no job"),
         };
@@ -86,6 +91,7 @@ impl Job {
             is_built_in,
             environment: Vec::new(),
             standing_groups: Vec::new(),
+            inputs,
             identity,
         })
     }
@@ -98,6 +104,7 @@ impl Job {
             folders: Vec::new(),
             retries: options.retries,
             node_timeout: options.node_timeout,
+            disk_timeout: options.disk_timeout,
             start_timeout: options.cluster.reach.start_timeout,
             partition_timeout: options.cluster.partition_timeout,
             intervals: [options.checkpoint_interval, options.permanent_interval],

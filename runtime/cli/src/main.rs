@@ -8,6 +8,7 @@ mod console;
 mod doctor;
 mod drill;
 mod fs;
+mod inputs;
 mod job;
 mod job_folder;
 mod joint_store;

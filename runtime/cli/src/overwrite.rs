@@ -42,7 +42,7 @@ pub fn check(written: &[Named], read: &[Named], store: Option<&Path>) -> Result<
     Ok(())
 }
 
-fn is_same(path: &Path, other: &Path) -> bool {
+pub fn is_same(path: &Path, other: &Path) -> bool {
     let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
     identity(path).is_some_and(|own| identity(other) == Some(own))
         || resolve(path) == resolve(other)

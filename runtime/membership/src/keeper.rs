@@ -6,6 +6,7 @@ use std::time::Duration;
 use pagemesh_checkpoint::{Counts, Level, Plan, node_of_rank};
 use pagemesh_pfs::{FolderId, NodeId};
 
+use crate::disk_watch::{Delay, DiskWatch, PendingCall};
 use crate::record::Pause;
 use crate::report::Progress;
 use crate::schedule::Schedule;
@@ -40,8 +41,8 @@ pub trait Site {
     fn has_folder(&mut self, folder: FolderId) -> bool;
     /// Tries a write on the folder's disk, and leaves nothing there.
     fn probe_disk(&mut self, folder: FolderId) -> Result<(), DiskTrouble>;
-    /// Whether a rank or a node that is started now would run the same program.
-    fn check_program(&mut self) -> Result<(), String>;
+    /// Whether a rank or a node that is started now for `plan` would do the same work as the first.
+    fn check_program(&mut self, plan: &Plan) -> Result<(), String>;
     /// Returns the process id.
     fn start_node(&mut self, node: NodeId, record: &Record, plan: &Plan) -> Result<u32, Problem>;
     fn order(&mut self, order: Order);
@@ -70,6 +71,7 @@ pub(crate) struct Keeper {
     silence: Duration,
     /// The peer that the node is calling, and for how long.
     calling: Option<(NodeId, Duration)>,
+    disk_watch: DiskWatch,
     schedule: Schedule,
     /// The checkpoint that this epoch began at.
     origin: (Level, Counts),
@@ -77,6 +79,7 @@ pub(crate) struct Keeper {
     earlier_activity: Activity,
     checked_epoch: u64,
     signals_seen: usize,
+    rejoins_seen: u64,
 }
 
 impl Keeper {
@@ -88,11 +91,13 @@ impl Keeper {
             process: Process::Unstarted,
             silence: Duration::ZERO,
             calling: None,
+            disk_watch: DiskWatch::default(),
             schedule: Schedule::new(record.settings.intervals, now),
             origin: (Level::Permanent, Counts::default()),
             earlier_activity: Activity::default(),
             checked_epoch: 0,
             signals_seen: record.signals.count,
+            rejoins_seen: record.rejoin_requests,
         }
     }
 
@@ -129,6 +134,19 @@ impl Keeper {
             (self.report.generation, self.report.down) = (seat.generation, None);
             (self.report.folder, self.report.progress.failure) = (FolderState::Locked, None);
             self.kill(site);
+        }
+        if std::mem::replace(&mut self.rejoins_seen, record.rejoin_requests)
+            != record.rejoin_requests
+            && !record.layout.has(node)
+        {
+            self.report.hung_disk = None;
+        }
+        if self.report.hung_disk.is_some() {
+            // A look at the folder would hang this member too, and the job may need its vote.
+            if self.process != Process::Over {
+                self.kill(site);
+            }
+            return;
         }
         if !self.report.has_process && self.report.down.is_none() && self.process == Process::Over {
             self.process = Process::Unstarted;
@@ -189,13 +207,13 @@ impl Keeper {
         site: &mut impl Site,
     ) -> Result<(), Problem> {
         if std::mem::replace(&mut self.checked_epoch, record.epoch) != record.epoch {
-            site.check_program().map_err(Problem::Other)?;
+            site.check_program(plan).map_err(Problem::Other)?;
         }
         let has_failed = self.report.progress.failure.is_some() || self.report.down.is_some();
         if self.process == Process::Unstarted && !has_failed {
             self.report.pid = site.start_node(node, record, plan)?;
             (self.process, self.silence) = (Process::Waiting(record.epoch), Duration::ZERO);
-            self.report.has_process = true;
+            (self.report.has_process, self.disk_watch) = (true, DiskWatch::default());
             self.earlier_activity = self.report.activity.clone();
         }
         Ok(())
@@ -221,6 +239,7 @@ impl Keeper {
     }
 
     pub fn on_tick(&mut self, record: &Record, is_beat: bool, site: &mut impl Site) {
+        self.disk_watch.on_tick();
         let (Some(node), settings) = (self.node, &record.settings) else { return };
         let folder = record.seats[node.0].folder;
         self.silence += TICK;
@@ -276,6 +295,9 @@ impl Keeper {
                 (progress.address, progress.history) = (Some(address), history);
             }
             Notice::Listening { .. } => {}
+            Notice::WaitsForDisk { answered } => {
+                self.on_pending_disk_call(PendingCall::OfNode(answered), record, site)
+            }
             Notice::UsesDisk => self.report.has_used_disk = true,
             Notice::HasSafePoints => self.report.has_safe_points = true,
             Notice::Terminated => self
@@ -292,6 +314,9 @@ impl Keeper {
                     false => Verdict::FolderGone { node: node.0 },
                 };
                 self.report.down.get_or_insert(cause);
+            }
+            Notice::Failed(problem @ Problem::Exhausted { .. }) => {
+                self.report.down.get_or_insert(Verdict::Problem(problem));
             }
             Notice::Failed(problem @ (Problem::CannotStart { .. } | Problem::Other(_))) => {
                 if site.claim_folder(record.seats[node.0].folder) == FolderState::Intact {
@@ -318,6 +343,33 @@ impl Keeper {
                 let entries = progress.ranks.iter_mut().filter(|entry| entry.rank == rank);
                 entries.for_each(|entry| entry.ending = Some(ending));
                 Verdict::of_rank(rank, ending).into_iter().for_each(|cause| self.fail(cause));
+            }
+        }
+    }
+
+    pub fn on_pending_disk_call(
+        &mut self,
+        call: PendingCall,
+        record: &Record,
+        site: &mut impl Site,
+    ) {
+        let timeout = record.settings.disk_timeout;
+        let describe = |waited: Duration| {
+            let owner = self.node.map_or("a node".to_owned(), |node| format!("node {node}"));
+            let (host, seconds) = (&record.members[self.own.place].host, waited.as_secs());
+            format!("the disk of {owner} on {host} has not answered for {seconds} s")
+        };
+        match self.disk_watch.on_pending(call, timeout) {
+            Delay::Usual => {}
+            Delay::Long(waited) => site.say(format!(
+                "{}. The job waits up to {} s for it (see --disk-timeout)",
+                describe(waited),
+                timeout.as_secs()
+            )),
+            Delay::Overdue => {
+                let remedy = "Check that disk, or raise --disk-timeout if it is only slow".into();
+                let trouble = DiskTrouble { cause: describe(timeout), remedy, is_unusable: true };
+                self.report.hung_disk.get_or_insert(trouble);
             }
         }
     }

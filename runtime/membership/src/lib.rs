@@ -9,6 +9,7 @@
 
 mod activity;
 mod director;
+mod disk_watch;
 mod feed;
 mod group;
 mod keeper;

@@ -22,6 +22,10 @@ pub enum Notice {
         peer: NodeId,
         is_at_start: bool,
     },
+    /// With each heartbeat, while the node's disk has a task. `answered` counts the earlier tasks.
+    WaitsForDisk {
+        answered: u64,
+    },
     Ready,
     /// The node is about to write to its disk for the first time.
     UsesDisk,
@@ -73,6 +77,9 @@ pub enum Problem {
     /// The other nodes may be able to go on without this one's disk.
     #[error(transparent)]
     Disk(DiskTrouble),
+    /// The node's process or machine has run out of memory or descriptors. A new process may not.
+    #[error("node {node} has run out of resources: {message}")]
+    Exhausted { node: usize, message: String },
 }
 
 /// What has gone wrong with one node's disk, in the words that the user reads.

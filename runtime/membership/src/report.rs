@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::feed::Feed;
 use crate::record::Pause;
-use crate::{Activity, Ending, Marks, Verdict};
+use crate::{Activity, DiskTrouble, Ending, Marks, Verdict};
 
 /// What a user wants of the job.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,6 +52,9 @@ pub struct Report {
     pub(crate) down: Option<Verdict>,
     /// It was killed, and has not ended.
     pub(crate) is_stuck: bool,
+    /// The member's disk has left a call unanswered for too long. Nothing more is asked of that
+    /// disk until the user wants lost nodes to rejoin.
+    pub(crate) hung_disk: Option<DiskTrouble>,
     /// Looked at only while the node has no process.
     pub(crate) folder: FolderState,
     /// The record's count when the member last tried a write on its node's disk.

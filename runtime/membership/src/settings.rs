@@ -25,6 +25,7 @@ pub struct Settings {
     pub folders: Vec<FolderId>,
     pub retries: u32,
     pub node_timeout: Duration,
+    pub disk_timeout: Duration,
     pub start_timeout: Duration,
     pub partition_timeout: Duration,
     /// Between checkpoints, by level.

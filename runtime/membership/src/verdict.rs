@@ -75,7 +75,9 @@ impl Verdict {
         match self {
             // Whoever was reading the job's output has seen enough.
             Self::RankKilled { signal, .. } => *signal != libc::SIGPIPE,
-            Self::Problem(problem) => matches!(problem, Problem::LinkLost { .. }),
+            Self::Problem(problem) => {
+                matches!(problem, Problem::LinkLost { .. } | Problem::Exhausted { .. })
+            }
             Self::Success | Self::RankExited { .. } | Self::Suspended | Self::Interrupted(_) => {
                 false
             }
@@ -102,7 +104,7 @@ impl Verdict {
         match *self {
             Self::RankKilled { signal, .. } => ![libc::SIGKILL, libc::SIGTERM].contains(&signal),
             Self::RankVanished { code, .. } => code != 128 + libc::SIGKILL,
-            Self::Disk(_) => true,
+            Self::Disk(_) | Self::Problem(Problem::Exhausted { .. }) => true,
             _ => false,
         }
     }

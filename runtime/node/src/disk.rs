@@ -39,6 +39,7 @@ pub(crate) struct DiskThread {
     bell: Arc<EventFd>,
     /// For each unanswered task, whether the job can go on if it fails.
     pending: VecDeque<bool>,
+    pub answered: u64,
 }
 
 impl DiskThread {
@@ -62,7 +63,7 @@ impl DiskThread {
             .name("disk".to_owned())
             .spawn(work)
             .context("cannot start a thread. Raise `ulimit -u`")?;
-        Ok(Self { tasks, results, bell, pending: VecDeque::new() })
+        Ok(Self { tasks, results, bell, pending: VecDeque::new(), answered: 0 })
     }
 
     pub fn submit(
@@ -89,6 +90,7 @@ impl DiskThread {
 
     /// What the oldest task read.
     pub fn take(&mut self) -> Result<Found> {
+        self.answered += 1;
         match (self.results.try_recv(), self.pending.pop_front()) {
             (Ok(Err(error)), Some(true)) => {
                 tracing::warn!("{error}");

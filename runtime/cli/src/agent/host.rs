@@ -146,7 +146,7 @@ impl Site for Host<'_> {
     }
 
     /// Ranks and nodes are restarted by path, where a build may have put something else.
-    fn check_program(&mut self) -> Result<(), String> {
+    fn check_program(&mut self, plan: &Plan) -> Result<(), String> {
         let check = || {
             ensure!(
                 self.job.fingerprint() == self.fingerprint
@@ -154,6 +154,10 @@ impl Site for Host<'_> {
                 "the job cannot recover: its program, or pagemesh itself, has been replaced since it started. \
                  Put the old one back and run it with --resume, or add --allow-changed-program as well"
             );
+            // A checkpoint has the inputs' contents, so only the start reads the files.
+            if plan.epoch > 0 && plan.checkpoint().is_none() {
+                self.job.inputs.check_unchanged()?;
+            }
             Ok(())
         };
         check().map_err(|error| format!("{error:#}"))

@@ -215,6 +215,9 @@ impl<'a> Agent<'a> {
         if Instant::now() >= self.next_tick {
             (self.next_tick, self.ticks) = (Instant::now() + TICK, self.ticks.wrapping_add(1));
             self.member.on_tick(&mut self.host);
+            if let Some(answered) = self.lender.pending_call() {
+                self.member.on_pending_disk_call(answered, &mut self.host);
+            }
             is_beat = self.ticks.is_multiple_of(TICKS_PER_BEAT);
             if is_beat {
                 self.published = None;

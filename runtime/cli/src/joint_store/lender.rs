@@ -25,6 +25,8 @@ pub struct Lender {
     latest: Option<(Serial, MemberId)>,
     /// To the latest call, in case it is asked again.
     reply: Option<Reply>,
+    submitted: u64,
+    answered: u64,
 }
 
 struct Shelf {
@@ -69,7 +71,7 @@ impl Lender {
         std::thread::Builder::new()
             .spawn(work)
             .context("cannot start a thread. Raise `ulimit -u`")?;
-        Ok(Self { calls, replies, latest: None, reply: None })
+        Ok(Self { calls, replies, latest: None, reply: None, submitted: 0, answered: 0 })
     }
 
     /// Returns the reply if the call has been carried out before.
@@ -78,15 +80,24 @@ impl Lender {
             Some((latest, _)) if latest == serial => return self.reply.clone(),
             Some((latest, _)) if latest > serial => {}
             _ if self.calls.try_send(Some((serial, call))).is_err() => {}
-            _ => (self.latest, self.reply) = (Some((serial, from)), None),
+            _ => {
+                (self.latest, self.reply) = (Some((serial, from)), None);
+                self.submitted += 1;
+            }
         }
         None
     }
 
     pub fn take(&mut self) -> Option<(MemberId, Serial, Reply)> {
         let (latest, caller) = self.latest?;
-        let (serial, reply) = self.replies.try_iter().find(|&(serial, _)| serial == latest)?;
+        let mut replies = self.replies.try_iter().inspect(|_| self.answered += 1);
+        let (serial, reply) = replies.find(|&(serial, _)| serial == latest)?;
         Some((caller, serial, self.reply.insert(reply).clone()))
+    }
+
+    /// If the disk has a call to answer, how many it has answered before.
+    pub fn pending_call(&self) -> Option<u64> {
+        (self.answered < self.submitted).then_some(self.answered)
     }
 
     /// An open file would keep its space after the node has removed it.

@@ -56,6 +56,15 @@ fn misuse_gives_errors() {
 }
 
 #[test]
+fn a_node_that_runs_out_of_descriptors_is_restarted_until_the_retries_are_used_up() {
+    let sandbox = built(&read("runtime/cli/tests/c/exhausted.c"));
+    let messages = sandbox.run("run -n 3 -- ./program").succeeded().stderr;
+    let parts = ["node 1 has run out", "restarted it and went back to memory checkpoint 1"];
+    assert!(parts.iter().all(|part| messages.contains(part)), "{messages}");
+    sandbox.run("run -n 3 --retries 1 -- ./program always").failed(1, "`ulimit -Hn`");
+}
+
+#[test]
 fn the_store_is_used_from_outside_and_from_a_job() {
     let store = Standing::up_in(built(&read("runtime/cli/tests/c/store.c")), "-n 3");
     store.0.start(&mut store.0.program(store.0.path("program"))).wait().succeeded();

@@ -1,4 +1,4 @@
-//! One node's disk damages, loses or refuses data in the middle of a job, or is full.
+//! One node's disk damages, loses or refuses data in the middle of a job, is full, or hangs.
 
 use std::fs;
 use std::process::Command;
@@ -199,6 +199,41 @@ fn files_can_be_removed_from_a_full_disk() {
     let Some(ended) = with_mounts(&sandbox, "", script) else { return };
     let checks = "files: 1, pages: 256, copies repaired: 0, pages lost: 0\n";
     assert_eq!(ended.succeeded().stdout, checks.repeat(3));
+}
+
+/// Runs a job in which the disk of node 1 hangs while there is a file named `hang`.
+fn run_with_hanging_disk(sandbox: &Sandbox, flags: &str) -> Ended {
+    let mut job = sandbox.job(&format!("{TIGHT} --disk-timeout 5 {flags}"));
+    sandbox.finish(job.env("LD_PRELOAD", sandbox.path("program")))
+}
+
+fn with_hanging_disk() -> Sandbox {
+    crate::c::built_with(&crate::c::read("runtime/cli/tests/c/hung_disk.c"), &["-shared", "-fPIC"])
+}
+
+#[test]
+fn a_node_whose_disk_hangs_is_given_up_and_can_rejoin() {
+    as_rank(count_up);
+    let sandbox = with_hanging_disk();
+    at_step(&sandbox, 0, "touch hang");
+    let is_taken = "while [ -e store/rejoin ]; do sleep 0.05; done";
+    at_step(&sandbox, 1, &format!(r#"rm hang; "$PAGEMESH" rejoin --dir store; {is_taken}"#));
+    let messages = run_with_hanging_disk(&sandbox, "-n 3").succeeded().stderr;
+    assert_says(&messages, &["has not answered for 5 s; gave up node 1", "node 1 rejoined"]);
+    fs::remove_dir_all(sandbox.path("store/node-0")).unwrap();
+    assert!(sandbox.export("file") == counted());
+}
+
+#[test]
+fn a_disk_that_hangs_at_the_start_is_named_and_nothing_is_lost() {
+    as_rank(count_up);
+    let (sandbox, data) = (with_hanging_disk(), noise(1, 1 << 20));
+    sandbox.import("data", &data, 3);
+    // Rebuilding the folder makes its agent sync.
+    fs::remove_dir_all(sandbox.path("store/node-1")).unwrap();
+    fs::write(sandbox.path("hang"), "").unwrap();
+    run_with_hanging_disk(&sandbox, "").failed(1, "raise --disk-timeout");
+    assert!(sandbox.export("data") == data);
 }
 
 /// Kills the nodes of these numbers. It stops them first, so that they fail at once.

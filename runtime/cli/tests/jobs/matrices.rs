@@ -4,10 +4,11 @@ use std::fs;
 use std::io::{Read, Write};
 use std::os::unix::fs::symlink;
 
+use rawzip::CompressionMethod;
 use ruzstd::encoding::{CompressionLevel, compress_to_vec};
 
 use crate::examples::load;
-use crate::harness::{Ended, Sandbox};
+use crate::harness::{Ended, Sandbox, signal, wait_for};
 
 /// The matrix in every input below, by rows.
 const MATRIX: [f64; 8] = [1.5, 0.0, -2.0, 0.0, 0.0, 3.0, 0.0, 4.25];
@@ -71,14 +72,31 @@ fn tar(members: &[(&str, &[u8])]) -> Vec<u8> {
     archive.into_inner().unwrap()
 }
 
+/// As a member of a zip archive has it.
+fn lzma(bytes: &[u8]) -> Vec<u8> {
+    let options = lzma_rust2::LzmaOptions::with_preset(0);
+    let start = [&[9, 4, 5, 0, options.get_props()][..], &options.dict_size.to_le_bytes()].concat();
+    let mut encoder = lzma_rust2::LzmaWriter::new_no_header(start, &options, false).unwrap();
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
 fn npz(arrays: &[(&str, Vec<u8>)], is_compressed: bool) -> Vec<u8> {
+    npz_by(
+        arrays,
+        if is_compressed { CompressionMethod::DEFLATE } else { CompressionMethod::STORE },
+    )
+}
+
+fn npz_by(arrays: &[(&str, Vec<u8>)], method: CompressionMethod) -> Vec<u8> {
     let mut archive = rawzip::ZipArchiveWriter::new(Vec::new());
     for (name, bytes) in arrays {
-        let (method, packed) = if is_compressed {
-            let encoder = flate2::read::DeflateEncoder::new(&bytes[..], Default::default());
-            (rawzip::CompressionMethod::DEFLATE, encoded(encoder))
-        } else {
-            (rawzip::CompressionMethod::STORE, bytes.clone())
+        let packed = match method {
+            CompressionMethod::DEFLATE => {
+                encoded(flate2::read::DeflateEncoder::new(&bytes[..], Default::default()))
+            }
+            CompressionMethod::LZMA => lzma(bytes),
+            _ => bytes.clone(),
         };
         let name = format!("{name}.npy");
         let (mut entry, _) = archive.new_file(&*name).compression_method(method).start().unwrap();
@@ -173,6 +191,7 @@ fn a_suitesparse_download_gives_its_main_matrix() {
 fn an_npz_file_is_read_if_it_has_one_array() {
     let sandbox = Sandbox::new();
     assert_read(&sandbox, &npz(&[("arr_0", dense())], true));
+    assert_read(&sandbox, &npz_by(&[("arr_0", dense())], CompressionMethod::LZMA));
     let mut stored = npz(&[("arr_0", dense())], false);
     assert_read(&sandbox, &stored);
     let number = stored.windows(8).position(|bytes| bytes == 1.5f64.to_le_bytes()).unwrap();
@@ -387,6 +406,26 @@ fn the_output_may_replace_an_input_but_the_report_may_not() {
     assert_eq!(fs::read_to_string(sandbox.path("a.npy")).unwrap(), IDENTITY);
     sandbox.run("mgs --input a.npy --output ./a.npy").succeeded();
     assert!(fs::read(sandbox.path("a.npy")).unwrap().starts_with(b"\x93NUMPY"));
+}
+
+#[test]
+fn a_job_does_not_start_again_on_an_input_that_its_output_has_replaced() {
+    let sandbox = Sandbox::new();
+    fs::write(sandbox.path("a.npy"), dense()).unwrap();
+    fs::write(sandbox.path("doubling"), "2 0 0 0\n0 2 0 0\n0 0 2 0\n0 0 0 2\n").unwrap();
+    // A full pipe holds rank 0 up between writing the result and printing its last line.
+    let script = r#"set -o pipefail
+        { dd if=/dev/zero of=/dev/stdout oflag=nonblock 2>/dev/null
+          "$PAGEMESH" matmul --input a.npy --input doubling --output a.npy --dir store
+        } | { until [ -e go ]; do sleep 0.05; done; cat >/dev/null; }"#;
+    let job = sandbox.start(sandbox.program("bash").args(["-c", script]));
+    let rank = sandbox.running_status()["ranks"][0]["pid"].as_u64().unwrap();
+    wait_for("the result", || (fs::read(sandbox.path("a.npy")).unwrap() != dense()).then_some(()));
+    signal(rank, nix::sys::signal::Signal::SIGKILL);
+    fs::write(sandbox.path("go"), "").unwrap();
+    let ended = job.wait();
+    assert_eq!(load(&sandbox, "a.npy").1, MATRIX.map(|value| 2.0 * value));
+    ended.failed(1, "holds the finished result");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! What becomes of a node whose disk damages data, is full, or cannot be used.
+//! What becomes of a node whose disk damages data, is full, cannot be used, or hangs.
 //!
 //! A node whose disk has damaged something is restarted. If that happens again, or if the disk
 //! cannot be used, the job goes on without the node until the user asks for it to rejoin.
@@ -11,15 +11,26 @@ use super::Director;
 use crate::{DiskTrouble, Verdict};
 
 impl Director<'_> {
-    /// Call it once for each process that has stopped with such trouble.
+    /// Call it once for each process that has stopped with such trouble, and any number of times
+    /// for a hung disk.
     pub(super) fn on_disk_trouble(&mut self, node: NodeId, trouble: &DiskTrouble) {
         let is_alone = self.record.layout.live_count() == 1;
         let seat = &mut self.record.seats[node.0];
         let is_repeated = std::mem::replace(&mut seat.has_had_disk_trouble, true);
-        if trouble.is_unusable || is_repeated && !is_alone {
+        if seat.disk_failure.is_none() && (trouble.is_unusable || is_repeated && !is_alone) {
             seat.disk_failure = Some(trouble.clone());
             self.record.disk_probes += 1;
         }
+    }
+
+    /// Ends the job if the disks at all of these places hang, since they have been waited for
+    /// already. Returns whether it has.
+    pub(super) fn end_if_disks_hang(&mut self, places: &[usize]) -> bool {
+        let trouble_at = |&place: &usize| self.report_at(place)?.hung_disk.clone();
+        let troubles: Option<Vec<_>> = places.iter().map(trouble_at).collect();
+        let Some(trouble) = troubles.and_then(|mut troubles| troubles.pop()) else { return false };
+        self.conclude(Verdict::Disk(trouble), Duration::ZERO);
+        true
     }
 
     /// Whether the node's disk took a write at the latest probe. `None` until its agent has said.

@@ -119,8 +119,9 @@ impl<'a> Director<'a> {
     }
 
     fn presence(&self, place: usize) -> Presence {
+        let is_of_no_use = |report: &Report| report.is_stuck || report.hung_disk.is_some();
         match self.view.attendance.of(self.record.members[place].id) {
-            Presence::Present if self.report_at(place).is_some_and(|report| report.is_stuck) => {
+            Presence::Present if self.report_at(place).is_some_and(is_of_no_use) => {
                 Presence::Silent
             }
             presence => presence,
@@ -137,6 +138,9 @@ impl<'a> Director<'a> {
         let report = self.report_at(agent.id.place);
         match (self.presence(agent.id.place), report) {
             (Presence::Gone, _) => Standing::Absent(gone()),
+            (Presence::Silent, Some(Report { hung_disk: Some(trouble), .. })) => {
+                Standing::Absent(Verdict::Disk(trouble.clone()))
+            }
             (Presence::Silent, _) => Standing::Absent(Verdict::HostSilent {
                 node: node.0,
                 host: agent.host.clone(),

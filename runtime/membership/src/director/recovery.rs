@@ -260,6 +260,9 @@ impl<'a> Director<'a> {
         }
         let places: Vec<_> =
             absent.iter().map(|&node| self.record.agent_of(node).id.place).collect();
+        if self.end_if_disks_hang(&places) {
+            return false;
+        }
         let settings = &self.record.settings;
         let patience = match places.iter().all(|&place| self.presence(place) == Presence::Gone) {
             true if self.record.has_witness => settings.start_timeout,
@@ -282,7 +285,7 @@ impl<'a> Director<'a> {
         if self.record.charter.is_none() {
             let missing: Vec<_> =
                 (0..self.record.agents().len()).filter(|&place| !self.is_present(place)).collect();
-            if !missing.is_empty() {
+            if !missing.is_empty() && !self.end_if_disks_hang(&missing) {
                 self.give_up(format!(
                     "{} dropped out while the job started",
                     self.record.hosts(&missing)

@@ -47,6 +47,7 @@ pub fn run(channel: RawFd, store_lock: RawFd) -> Result<()> {
     crate::keep_freed_memory();
     let supervisor = Supervisor::new()?;
     let Some(Command::Setup(setup)) = agent.wait_for_message() else { return Ok(()) };
+    let node = setup.config.id;
 
     // The driver lives until the ranks are dead: they would kill themselves if its sockets closed,
     // and the agent must hear of the cause before it hears of that.
@@ -62,7 +63,7 @@ pub fn run(channel: RawFd, store_lock: RawFd) -> Result<()> {
     };
     let kept_open = driver.map(|driver| (driver.sockets, driver.network));
     if let Err(error) = result {
-        agent.send(&Notice::Failed(problem::from_error(error)));
+        agent.send(&Notice::Failed(problem::from_error(node, error)));
         while !matches!(agent.wait_for_message(), None | Some(Command::Stop)) {}
     }
     supervisor.kill_descendants();
@@ -249,6 +250,9 @@ impl<'a> Driver<'a> {
             self.next_heartbeat = now + HEARTBEAT;
             self.report_activity();
             self.agent.send(&Notice::Counters(Box::new(self.counters.clone())));
+            if !self.disk.is_idle() {
+                self.agent.send(&Notice::WaitsForDisk { answered: self.disk.answered });
+            }
             if let Some(peer) = self.network.calling().filter(|_| self.phase.is_serving()) {
                 self.agent.send(&Notice::Calling { peer, is_at_start: self.network.is_near(peer) });
             }

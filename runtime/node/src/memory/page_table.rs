@@ -94,8 +94,9 @@ impl PageTable {
                     "the program has unmapped or replaced the shared memory at {start:#x}. {KEEP_MAPPING}"
                 ),
                 Err(Errno::EFAULT) => bail!(REMOVED),
-                Err(Errno::ENOMEM) => {
-                    bail!("the machine has no memory left for page tables. Lower --memory")
+                Err(errno @ Errno::ENOMEM) => {
+                    return Err(errno)
+                        .context("the machine has no memory left for page tables. Lower --memory");
                 }
                 Err(errno) => bail!("the kernel refuses to change the page at {start:#x}: {errno}"),
             }

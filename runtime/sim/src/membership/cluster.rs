@@ -8,7 +8,7 @@ use fastrand::Rng;
 use pagemesh_checkpoint::{Counts, Level, Plan, Program};
 use pagemesh_membership::{
     Charter, Ending, LINGER, Member, MemberId, Message, Notice, Opened, Profile, Record, Settings,
-    StoreOutcome, StoreWork, TICK, Verdict,
+    Step, StoreOutcome, StoreWork, TICK, Verdict,
 };
 use pagemesh_pfs::{Catalogue, Layout, NodeId, Striping};
 
@@ -110,7 +110,11 @@ impl Cluster {
     pub fn tick(&mut self) -> Result<(), String> {
         self.now += TICK;
         for Seat { member, host, .. } in self.seats.iter_mut().filter(|seat| !seat.is_frozen) {
-            member.iter_mut().for_each(|member| member.on_tick(host));
+            let Some(member) = member else { continue };
+            member.on_tick(host);
+            if host.is_disk_hung && host.process.is_none() && self.record.step == Step::Clearing {
+                member.on_pending_disk_call(0, host);
+            }
         }
         self.run_job()?;
         (0..ROUNDS_PER_TICK).try_for_each(|round| {
@@ -184,7 +188,11 @@ impl Cluster {
     fn work_on_store(&mut self, leader: usize, work: &StoreWork) -> Result<(), String> {
         for seat in work.places.iter().map(|&place| &self.seats[place]) {
             let lends = seat.member.as_ref().is_some_and(|member| member.lends_disk_in(work.term));
-            if !lends || seat.is_frozen || seat.side != self.seats[leader].side {
+            if !lends
+                || seat.is_frozen
+                || seat.host.is_disk_hung
+                || seat.side != self.seats[leader].side
+            {
                 return Ok(());
             }
             if seat.host.process.is_some() {
@@ -236,6 +244,7 @@ impl Cluster {
                     .is_some_and(|process| !process.is_frozen && process.halt.is_none());
                 is_awake
                     && !seat.is_frozen
+                    && !seat.host.is_disk_hung
                     && seat.side == side
                     && serving(seat).is_some_and(|(theirs, _)| theirs == plan)
             };

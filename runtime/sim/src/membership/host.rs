@@ -30,6 +30,9 @@ pub(super) struct Host {
     pub process: Option<Process>,
     pub has_folder: bool,
     pub is_disk_full: bool,
+    pub is_disk_hung: bool,
+    /// The agent has made a call on a hung disk, from which a real one would not return.
+    pub has_touched_hung_disk: bool,
     pub notices: Vec<Notice>,
     pub ending: Option<Ending>,
     pub said: Vec<String>,
@@ -42,6 +45,8 @@ impl Host {
             process: None,
             has_folder: true,
             is_disk_full: false,
+            is_disk_hung: false,
+            has_touched_hung_disk: false,
             notices: Vec::new(),
             ending: None,
             said: Vec::new(),
@@ -69,6 +74,9 @@ impl Host {
             return;
         };
         self.notices.push(Notice::Counters(Box::default()));
+        if self.is_disk_hung {
+            return self.notices.push(Notice::WaitsForDisk { answered: 0 });
+        }
         if let Some(epoch) = process.halt.take() {
             (process.serving, process.is_ready, process.wish) = (None, false, None);
             let history = History::at(process.committed.clone(), process.committed.commit + 1);
@@ -94,10 +102,11 @@ impl Site for Host {
     }
 
     fn probe_disk(&mut self, _: FolderId) -> Result<(), DiskTrouble> {
+        self.has_touched_hung_disk |= self.is_disk_hung;
         if self.is_disk_full { Err(full_disk()) } else { Ok(()) }
     }
 
-    fn check_program(&mut self) -> Result<(), String> {
+    fn check_program(&mut self, _: &Plan) -> Result<(), String> {
         Ok(())
     }
 

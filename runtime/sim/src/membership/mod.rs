@@ -18,6 +18,7 @@ use self::host::full_disk;
 
 const NODE_TIMEOUT: Duration = Duration::from_secs(3);
 const PARTITION_TIMEOUT: Duration = Duration::from_secs(60);
+const DISK_TIMEOUT: Duration = Duration::from_secs(70);
 const RETRIES: u32 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,6 +43,9 @@ pub enum Story {
     DiskDamages,
     /// A node's disk is full. The others go on, and it rejoins only once it has room.
     DiskFills,
+    /// A node's disk hangs, under the node or while the store is opened. The job says so, goes on
+    /// without the node, and takes it back when the user asks.
+    DiskHangs,
     /// All nodes share a disk that is full, and the job ends with none given up.
     SharedDiskFills,
     /// Two nodes die at once, and the job's line names both and the checkpoint that they cost.
@@ -53,7 +57,7 @@ pub enum Story {
 }
 
 impl Story {
-    pub const ALL: [Self; 15] = [
+    pub const ALL: [Self; 16] = [
         Self::Busy,
         Self::NodeFrozen,
         Self::HostAway,
@@ -64,6 +68,7 @@ impl Story {
         Self::HostsDie,
         Self::DiskDamages,
         Self::DiskFills,
+        Self::DiskHangs,
         Self::SharedDiskFills,
         Self::TwoNodesDie,
         Self::AlwaysCrashes,
@@ -144,6 +149,7 @@ fn settings() -> Settings {
         folders: Vec::new(),
         retries: RETRIES,
         node_timeout: NODE_TIMEOUT,
+        disk_timeout: DISK_TIMEOUT,
         start_timeout: NODE_TIMEOUT,
         partition_timeout: PARTITION_TIMEOUT,
         intervals: [None; 2],
@@ -269,6 +275,23 @@ fn tell(story: Story, cluster: &mut Cluster, rng: &mut Rng) -> Result<(), String
             cluster.pass(NODE_TIMEOUT)?;
             require(cluster.record.epoch == epoch, "a node with a full disk to stay out")?;
             cluster.seats[victim].host.is_disk_full = false;
+            cluster.ask_to_rejoin();
+            cluster.until_running(1, 0)?;
+        }
+        Story::DiskHangs => {
+            cluster.seats[victim].host.is_disk_hung = true;
+            if rng.bool() {
+                cluster.seats.iter_mut().for_each(|seat| seat.host.end_process(Ending::Killed(9)));
+            }
+            cluster.pass(DISK_TIMEOUT - NODE_TIMEOUT)?;
+            let host = &cluster.seats[victim].host;
+            let warnings = host.said.iter().filter(|line| line.contains("--disk-timeout")).count();
+            require(warnings == 1 && cluster.record.rollbacks == 0, "a warning, and patience")?;
+            cluster.until_running(1, 1)?;
+            cluster.pass(2 * NODE_TIMEOUT)?;
+            let host = &mut cluster.seats[victim].host;
+            require(!host.has_touched_hung_disk, "the hung disk to be left alone")?;
+            host.is_disk_hung = false;
             cluster.ask_to_rejoin();
             cluster.until_running(1, 0)?;
         }
