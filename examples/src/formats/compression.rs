@@ -10,7 +10,8 @@ use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 use super::source::{Explained, Limits, Source, buffered, drain};
 
 /// `xz -9` needs 65 MiB, and a header may ask for gigabytes. The zstd decoder has a like limit.
-const MAX_XZ_MEMORY_KIB: u32 = 256 << 10;
+/// This allows a window of 256 MiB, and the decoder's tables beside it.
+const MAX_XZ_MEMORY_KIB: u32 = 257 << 10;
 
 #[derive(Clone, Copy)]
 pub enum Compression {

@@ -182,7 +182,8 @@ pub struct JobOptions {
     #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = silence)]
     pub node_timeout: Duration,
 
-    /// How long a node's disk may take over one request before the job gives the node up
+    /// How long a node's disk may take over one request, such as a commit, before the job gives the
+    /// node up
     #[arg(long, value_name = "SECONDS", default_value = "1800", value_parser = silence)]
     pub disk_timeout: Duration,
 

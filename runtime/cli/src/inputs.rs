@@ -1,5 +1,6 @@
 //! Keeps a built-in program that goes back to its start from reading other inputs than at first.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
@@ -8,27 +9,30 @@ use pagemesh_examples::command::LocalFiles;
 
 use crate::overwrite;
 
-/// A regular file's length, and when it was last written.
-type Version = (u64, SystemTime);
+/// A regular file's inode, its length, and when it was last written.
+type Version = (u64, u64, SystemTime);
 
 #[derive(Default)]
 pub struct Inputs {
     versions: Vec<(PathBuf, Version)>,
-    output: Option<PathBuf>,
+    /// The input that is also the output.
+    replaced: Option<PathBuf>,
 }
 
 fn version_of(path: &Path) -> Option<Version> {
     let file = path.metadata().ok().filter(|file| file.is_file())?;
-    Some((file.len(), file.modified().ok()?))
+    Some((file.ino(), file.len(), file.modified().ok()?))
 }
 
 impl Inputs {
     /// Notes the present version of each input that is a regular file on this host.
     pub fn note(files: &LocalFiles) -> Self {
         let with_version = |path: &&Path| Some((path.to_path_buf(), version_of(path)?));
+        let is_output =
+            |path: &&&Path| files.output.is_some_and(|out| overwrite::is_same(path, out));
         Self {
             versions: files.inputs.iter().filter_map(with_version).collect(),
-            output: files.output.map(Path::to_owned),
+            replaced: files.inputs.iter().find(is_output).map(|path| path.to_path_buf()),
         }
     }
 
@@ -36,7 +40,7 @@ impl Inputs {
         let mut versions = self.versions.iter();
         let changed = versions.find(|(path, version)| version_of(path) != Some(*version));
         let Some((path, _)) = changed else { return Ok(()) };
-        if self.output.as_ref().is_some_and(|output| overwrite::is_same(path, output)) {
+        if self.replaced.as_ref() == Some(path) {
             bail!(
                 "the job cannot go back to its start: its input {path:?} has been replaced. That file \
                  is also --output, so it now holds the finished result, unless another program has \
@@ -44,8 +48,18 @@ impl Inputs {
             );
         }
         bail!(
-            "the job cannot go back to its start: its input {path:?} has changed since it started. \
-             Run it again"
+            "the job cannot go back to its start: its input {path:?} has been changed or removed \
+             since it started. Check that file, and run the job again"
+        )
+    }
+
+    /// For `--resume` in a store that has been used, but has no checkpoint.
+    pub fn check_can_start_over(&self) -> Result<()> {
+        let Some(path) = &self.replaced else { return Ok(()) };
+        bail!(
+            "there is no checkpoint to resume, and an earlier run may have replaced the input \
+             {path:?} with its result, since that file is also --output. If it still holds the input, \
+             run the job without --resume"
         )
     }
 }

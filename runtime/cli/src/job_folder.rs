@@ -156,8 +156,8 @@ impl JobFolder {
     /// A temporary folder is kept after a failure, if a node has used it. `host` is for a job that
     /// has more than one.
     pub fn close(&self, has_succeeded: bool, host: Option<&str>) {
-        let is_wanted = !has_succeeded && self.has_node_folders();
-        if self.is_temporary && (is_wanted || fs::remove_dir_all(&self.path).is_err()) {
+        let is_wanted = || !has_succeeded && self.has_node_folders();
+        if self.is_temporary && (is_wanted() || fs::remove_dir_all(&self.path).is_err()) {
             let place = host.map_or(String::new(), |host| format!(" on {host}"));
             crate::console::say(format_args!(
                 "the job's folder is kept{place}: {}",

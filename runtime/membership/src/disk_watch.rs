@@ -7,12 +7,12 @@ use crate::TICK;
 /// After this long, the user is told what the job is waiting for.
 const WARN_AFTER: Duration = Duration::from_secs(60);
 
-/// An unanswered call, named by how many calls were answered before it.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum PendingCall {
-    OfNode(u64),
-    /// A call that the agent makes for the leader, which is opening or closing the store.
-    OfAgent(u64),
+/// Who waits for the disk. Each has a [`DiskWatch`] of its own, since both may wait at once.
+#[derive(Clone, Copy)]
+pub(crate) enum Caller {
+    Node,
+    /// The agent probes the disk, and makes the calls of a leader that opens or closes the store.
+    Agent,
 }
 
 pub(crate) enum Delay {
@@ -24,7 +24,8 @@ pub(crate) enum Delay {
 
 #[derive(Default)]
 pub(crate) struct DiskWatch {
-    call: Option<PendingCall>,
+    /// The call that is being timed, named by how many calls were answered before it.
+    call: Option<u64>,
     waited: Duration,
     has_warned: bool,
 }
@@ -35,7 +36,7 @@ impl DiskWatch {
     }
 
     /// Call it regularly for as long as `call` is unanswered.
-    pub fn on_pending(&mut self, call: PendingCall, timeout: Duration) -> Delay {
+    pub fn on_pending(&mut self, call: u64, timeout: Duration) -> Delay {
         if self.call != Some(call) {
             *self = Self { call: Some(call), ..Self::default() };
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use pagemesh_checkpoint::{Counts, Level, Plan, node_of_rank};
 use pagemesh_pfs::{FolderId, NodeId};
 
-use crate::disk_watch::{Delay, DiskWatch, PendingCall};
+use crate::disk_watch::{Caller, Delay, DiskWatch};
 use crate::record::Pause;
 use crate::report::Progress;
 use crate::schedule::Schedule;
@@ -17,6 +17,8 @@ use crate::{
 
 /// A node that has been told to stop is killed after this.
 const GRACE_TO_STOP: Duration = Duration::from_secs(5);
+/// Replaces `--disk-timeout` in a job that is ending because of a signal or a disk.
+const DISK_TIMEOUT_TO_STOP: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub enum Order<'a> {
@@ -39,8 +41,11 @@ pub trait Site {
     /// Takes the folder's lock, if this member does not have it yet.
     fn claim_folder(&mut self, folder: FolderId) -> FolderState;
     fn has_folder(&mut self, folder: FolderId) -> bool;
-    /// Tries a write on the folder's disk, and leaves nothing there.
-    fn probe_disk(&mut self, folder: FolderId) -> Result<(), DiskTrouble>;
+    /// Starts a trial write on the folder's disk, without waiting for it, since that disk may hang.
+    /// Returns false if too many calls are waiting for the disk already.
+    fn start_probe(&mut self, folder: FolderId) -> bool;
+    /// The result of that write, once it has returned.
+    fn take_probe(&mut self) -> Option<Result<(), DiskTrouble>>;
     /// Whether a rank or a node that is started now for `plan` would do the same work as the first.
     fn check_program(&mut self, plan: &Plan) -> Result<(), String>;
     /// Returns the process id.
@@ -71,7 +76,10 @@ pub(crate) struct Keeper {
     silence: Duration,
     /// The peer that the node is calling, and for how long.
     calling: Option<(NodeId, Duration)>,
-    disk_watch: DiskWatch,
+    node_disk_watch: DiskWatch,
+    agent_disk_watch: DiskWatch,
+    /// The record's count of probes when the probe that is under way was started.
+    probing: Option<u64>,
     schedule: Schedule,
     /// The checkpoint that this epoch began at.
     origin: (Level, Counts),
@@ -91,7 +99,9 @@ impl Keeper {
             process: Process::Unstarted,
             silence: Duration::ZERO,
             calling: None,
-            disk_watch: DiskWatch::default(),
+            node_disk_watch: DiskWatch::default(),
+            agent_disk_watch: DiskWatch::default(),
+            probing: None,
             schedule: Schedule::new(record.settings.intervals, now),
             origin: (Level::Permanent, Counts::default()),
             earlier_activity: Activity::default(),
@@ -152,14 +162,7 @@ impl Keeper {
             self.process = Process::Unstarted;
             self.report.folder = site.claim_folder(seat.folder);
         }
-        if std::mem::replace(&mut self.report.disk_probes, record.disk_probes) != record.disk_probes
-        {
-            let trouble = site.probe_disk(seat.folder).err();
-            self.report.has_failed_probe = trouble.is_some();
-            if let Some(trouble) = trouble.filter(|_| seat.is_awaited && !record.layout.has(node)) {
-                site.say(format!("node {node} cannot rejoin: {trouble}"));
-            }
-        }
+        self.probe_disk(node, record, site);
         for signal in record.signals.catch_up(&mut self.signals_seen) {
             site.order(Order::Signal(signal));
         }
@@ -178,6 +181,10 @@ impl Keeper {
             (Step::Restoring { plan, addresses }, Process::Waiting(_))
                 if self.report.progress.failure.is_none() =>
             {
+                // A member that lags may never have seen the record of the step before.
+                if let Err(problem) = self.check_program_once(record, plan, site) {
+                    return self.fail(Verdict::Problem(problem));
+                }
                 let checkpoint =
                     plan.checkpoint().map(|(level, manifest)| (level, manifest.counts));
                 self.origin = checkpoint.unwrap_or((Level::Permanent, Counts::default()));
@@ -199,6 +206,34 @@ impl Keeper {
         }
     }
 
+    fn probe_disk(&mut self, node: NodeId, record: &Record, site: &mut impl Site) {
+        if let Some(count) = self.probing
+            && let Some(result) = site.take_probe()
+        {
+            (self.report.disk_probes, self.report.has_failed_probe) = (count, result.is_err());
+            self.probing = None;
+            if let Err(trouble) = result {
+                say_if_awaited(node, &trouble, record, site);
+            }
+        }
+        let is_due = self.probing.is_none() && self.report.disk_probes != record.disk_probes;
+        if is_due && site.start_probe(record.seats[node.0].folder) {
+            self.probing = Some(record.disk_probes);
+        }
+    }
+
+    fn check_program_once(
+        &mut self,
+        record: &Record,
+        plan: &Plan,
+        site: &mut impl Site,
+    ) -> Result<(), Problem> {
+        if std::mem::replace(&mut self.checked_epoch, record.epoch) == record.epoch {
+            return Ok(());
+        }
+        site.check_program(plan).map_err(Problem::Other)
+    }
+
     fn prepare(
         &mut self,
         node: NodeId,
@@ -206,14 +241,12 @@ impl Keeper {
         plan: &Plan,
         site: &mut impl Site,
     ) -> Result<(), Problem> {
-        if std::mem::replace(&mut self.checked_epoch, record.epoch) != record.epoch {
-            site.check_program(plan).map_err(Problem::Other)?;
-        }
+        self.check_program_once(record, plan, site)?;
         let has_failed = self.report.progress.failure.is_some() || self.report.down.is_some();
         if self.process == Process::Unstarted && !has_failed {
             self.report.pid = site.start_node(node, record, plan)?;
             (self.process, self.silence) = (Process::Waiting(record.epoch), Duration::ZERO);
-            (self.report.has_process, self.disk_watch) = (true, DiskWatch::default());
+            (self.report.has_process, self.node_disk_watch) = (true, DiskWatch::default());
             self.earlier_activity = self.report.activity.clone();
         }
         Ok(())
@@ -239,7 +272,8 @@ impl Keeper {
     }
 
     pub fn on_tick(&mut self, record: &Record, is_beat: bool, site: &mut impl Site) {
-        self.disk_watch.on_tick();
+        self.node_disk_watch.on_tick();
+        self.agent_disk_watch.on_tick();
         let (Some(node), settings) = (self.node, &record.settings) else { return };
         let folder = record.seats[node.0].folder;
         self.silence += TICK;
@@ -296,7 +330,7 @@ impl Keeper {
             }
             Notice::Listening { .. } => {}
             Notice::WaitsForDisk { answered } => {
-                self.on_pending_disk_call(PendingCall::OfNode(answered), record, site)
+                self.on_pending_disk_call(Caller::Node, answered, record, site)
             }
             Notice::UsesDisk => self.report.has_used_disk = true,
             Notice::HasSafePoints => self.report.has_safe_points = true,
@@ -314,9 +348,6 @@ impl Keeper {
                     false => Verdict::FolderGone { node: node.0 },
                 };
                 self.report.down.get_or_insert(cause);
-            }
-            Notice::Failed(problem @ Problem::Exhausted { .. }) => {
-                self.report.down.get_or_insert(Verdict::Problem(problem));
             }
             Notice::Failed(problem @ (Problem::CannotStart { .. } | Problem::Other(_))) => {
                 if site.claim_folder(record.seats[node.0].folder) == FolderState::Intact {
@@ -349,28 +380,44 @@ impl Keeper {
 
     pub fn on_pending_disk_call(
         &mut self,
-        call: PendingCall,
+        caller: Caller,
+        answered: u64,
         record: &Record,
         site: &mut impl Site,
     ) {
-        let timeout = record.settings.disk_timeout;
-        let describe = |waited: Duration| {
-            let owner = self.node.map_or("a node".to_owned(), |node| format!("node {node}"));
-            let (host, seconds) = (&record.members[self.own.place].host, waited.as_secs());
-            format!("the disk of {owner} on {host} has not answered for {seconds} s")
+        let is_stopping = record.step == Step::Stopping;
+        let timeout = match record.verdict {
+            Some(Verdict::Interrupted(_) | Verdict::Disk(_)) if is_stopping => {
+                record.settings.disk_timeout.min(DISK_TIMEOUT_TO_STOP)
+            }
+            _ => record.settings.disk_timeout,
         };
-        match self.disk_watch.on_pending(call, timeout) {
-            Delay::Usual => {}
+        let describe = |waited: Duration| {
+            let owner = self.node.map_or("the job's folder".into(), |node| format!("node {node}"));
+            let (host, seconds) = (&record.members[self.own.place].host, waited.as_secs());
+            format!("the disk of {owner} on {host} has left a request unfinished for {seconds} s")
+        };
+        let watch = match caller {
+            Caller::Node => &mut self.node_disk_watch,
+            Caller::Agent => &mut self.agent_disk_watch,
+        };
+        match watch.on_pending(answered, timeout) {
             Delay::Long(waited) => site.say(format!(
                 "{}. The job waits up to {} s for it (see --disk-timeout)",
                 describe(waited),
                 timeout.as_secs()
             )),
-            Delay::Overdue => {
+            Delay::Overdue if self.report.hung_disk.is_none() => {
                 let remedy = "Check that disk, or raise --disk-timeout if it is only slow".into();
                 let trouble = DiskTrouble { cause: describe(timeout), remedy, is_unusable: true };
-                self.report.hung_disk.get_or_insert(trouble);
+                if is_stopping && !matches!(record.verdict, Some(Verdict::Disk(_))) {
+                    site.say(format!("{}. The job ends without waiting for it", trouble.cause));
+                } else if let Some(node) = self.node.filter(|_| !is_stopping) {
+                    say_if_awaited(node, &trouble, record, site);
+                }
+                self.report.hung_disk = Some(trouble);
             }
+            Delay::Usual | Delay::Overdue => {}
         }
     }
 
@@ -415,5 +462,12 @@ impl Keeper {
                 progress.paused_for = record.pause;
             }
         }
+    }
+}
+
+/// Tells the user why a lost node that is meant to rejoin stays out.
+fn say_if_awaited(node: NodeId, trouble: &DiskTrouble, record: &Record, site: &mut impl Site) {
+    if record.seats[node.0].is_awaited && !record.layout.has(node) {
+        site.say(format!("node {node} cannot rejoin: {trouble}"));
     }
 }

@@ -77,9 +77,6 @@ pub enum Problem {
     /// The other nodes may be able to go on without this one's disk.
     #[error(transparent)]
     Disk(DiskTrouble),
-    /// The node's process or machine has run out of memory or descriptors. A new process may not.
-    #[error("node {node} has run out of resources: {message}")]
-    Exhausted { node: usize, message: String },
 }
 
 /// What has gone wrong with one node's disk, in the words that the user reads.
@@ -93,6 +90,14 @@ pub struct DiskTrouble {
 }
 
 impl DiskTrouble {
+    /// The kernel has refused a node memory or descriptors. That is handled like damage: a new
+    /// process may fare better, and otherwise the other nodes may.
+    pub fn exhaustion(node: NodeId, message: &str) -> Self {
+        let cause = format!("node {node} has run out of memory or descriptors ({message})");
+        let remedy = "Check its host's free memory and limits, and run the job again".to_owned();
+        Self { cause, remedy, is_unusable: false }
+    }
+
     pub fn damage(cause: String) -> Self {
         let remedy = "Check its disk, and run the job again".to_owned();
         Self { cause, remedy, is_unusable: false }

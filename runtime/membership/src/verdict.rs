@@ -75,9 +75,7 @@ impl Verdict {
         match self {
             // Whoever was reading the job's output has seen enough.
             Self::RankKilled { signal, .. } => *signal != libc::SIGPIPE,
-            Self::Problem(problem) => {
-                matches!(problem, Problem::LinkLost { .. } | Problem::Exhausted { .. })
-            }
+            Self::Problem(problem) => matches!(problem, Problem::LinkLost { .. }),
             Self::Success | Self::RankExited { .. } | Self::Suspended | Self::Interrupted(_) => {
                 false
             }
@@ -104,7 +102,7 @@ impl Verdict {
         match *self {
             Self::RankKilled { signal, .. } => ![libc::SIGKILL, libc::SIGTERM].contains(&signal),
             Self::RankVanished { code, .. } => code != 128 + libc::SIGKILL,
-            Self::Disk(_) | Self::Problem(Problem::Exhausted { .. }) => true,
+            Self::Disk(_) => true,
             _ => false,
         }
     }

@@ -10,7 +10,7 @@ use crate::joint_store::{Call, Need, Reply, Serial, Worker};
 impl Agent<'_> {
     /// Returns whether the work has just been done.
     pub(super) fn work_on_store(&mut self) -> Result<bool> {
-        while let Some((caller, serial, reply)) = self.lender.take() {
+        while let Some((caller, serial, reply)) = self.host.lender.take() {
             self.reply(caller, serial, reply);
         }
         let wanted = self.member.store_work();
@@ -43,7 +43,7 @@ impl Agent<'_> {
 
     pub(super) fn on_disk_call(&mut self, from: MemberId, serial: Serial, call: Call) {
         if self.member.lends_disk_in(serial.0)
-            && let Some(reply) = self.lender.submit(from, serial, call)
+            && let Some(reply) = self.host.lender.submit(from, serial, call)
         {
             self.reply(from, serial, reply);
         }

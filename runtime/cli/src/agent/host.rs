@@ -17,11 +17,13 @@ use pagemesh_protocol::{Config, FAN_OUT};
 
 use crate::job::Job;
 use crate::job_folder::JobFolder;
+use crate::joint_store::Lender;
 use crate::machine::Cores;
 
 pub(super) struct Host<'a> {
     pub job: Arc<Job>,
     pub folder: Arc<JobFolder>,
+    pub lender: Lender,
     pub supervisor: &'a Supervisor,
     pub network: NetworkSetup,
     pub cores: Cores,
@@ -141,8 +143,12 @@ impl Site for Host<'_> {
         self.disks().has_folder(folder)
     }
 
-    fn probe_disk(&mut self, folder: FolderId) -> Result<(), DiskTrouble> {
-        self.folder.probe_disk(folder).map_err(|error| DiskTrouble::from(&error))
+    fn start_probe(&mut self, folder: FolderId) -> bool {
+        self.lender.start_probe(folder)
+    }
+
+    fn take_probe(&mut self) -> Option<Result<(), DiskTrouble>> {
+        Some(self.lender.take_probe()?.map_err(|error| DiskTrouble::from(&error)))
     }
 
     /// Ranks and nodes are restarted by path, where a build may have put something else.

@@ -72,7 +72,6 @@ pub struct Agent<'a> {
     host: Host<'a>,
     /// Rung by the lender's and the worker's threads.
     bell: Arc<EventFd>,
-    lender: Lender,
     worker: Option<Worker>,
     disk_calls_made: u64,
     status: Status,
@@ -114,20 +113,16 @@ impl<'a> Agent<'a> {
             let _ = std::fs::remove_file(folder.path.join(REJOIN_FILE));
         }
         let input = if let Role::Invited { input, .. } = &mut role { input.take() } else { None };
+        let lender =
+            Lender::start(job.clone(), folder.clone(), footing.machine, fingerprint, bell.clone())?;
         Ok(Self {
-            lender: Lender::start(
-                job.clone(),
-                folder.clone(),
-                footing.machine,
-                fingerprint,
-                bell.clone(),
-            )?,
             status: Status::starting(job.options.transport),
             rejoins_seen: record.rejoin_requests,
             member: Member::new(own.clone(), record, started.elapsed()),
             host: Host {
                 job,
                 folder,
+                lender,
                 supervisor,
                 network,
                 cores: Cores::find()?,
@@ -190,7 +185,7 @@ impl<'a> Agent<'a> {
         let record = self.member.record();
         record.members.iter().for_each(|member| self.mesh.introduce(member.id, member.address));
         if self.host.pid.is_some() {
-            self.lender.close_files();
+            self.host.lender.close_files();
         }
         if let Role::Launcher(crew) = &mut self.role {
             crew.on_record(record);
@@ -215,7 +210,7 @@ impl<'a> Agent<'a> {
         if Instant::now() >= self.next_tick {
             (self.next_tick, self.ticks) = (Instant::now() + TICK, self.ticks.wrapping_add(1));
             self.member.on_tick(&mut self.host);
-            if let Some(answered) = self.lender.pending_call() {
+            if let Some(answered) = self.host.lender.pending_call() {
                 self.member.on_pending_disk_call(answered, &mut self.host);
             }
             is_beat = self.ticks.is_multiple_of(TICKS_PER_BEAT);

@@ -1,14 +1,16 @@
-//! Carries out the leader's calls on this host's disk, in order, on a thread of its own.
+//! Carries out the leader's calls and the agent's probes on this host's disk, in order, on a thread
+//! of its own.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, channel, sync_channel};
 
 use anyhow::{Context, Result};
 use nix::sys::eventfd::EventFd;
 use pagemesh_membership::MemberId;
-use pagemesh_pfs::{Disk, Disks, FolderId, Glance, LocalDisk, LocalDisks};
+use pagemesh_pfs::{Disk, DiskError, Disks, FolderId, Glance, LocalDisk, LocalDisks};
 
 use super::calls::{Answer, Call, Facts, FileCall, FolderFacts, Reply, Serial};
 use crate::job::Job;
@@ -18,15 +20,21 @@ use crate::machine::{Machine, available_memory, machine_id};
 /// A leader has one call at a time, so more wait only behind a disk that hangs.
 const MAX_WAITING: usize = 8;
 
+enum Work {
+    Call(Serial, Call),
+    Probe(FolderId),
+    CloseFiles,
+}
+
 pub struct Lender {
-    /// `None` closes the files that are open.
-    calls: SyncSender<Option<(Serial, Call)>>,
+    calls: SyncSender<Work>,
     replies: Receiver<(Serial, Reply)>,
+    probes: Receiver<Result<(), DiskError>>,
     latest: Option<(Serial, MemberId)>,
     /// To the latest call, in case it is asked again.
     reply: Option<Reply>,
     submitted: u64,
-    answered: u64,
+    answered: Arc<AtomicU64>,
 }
 
 struct Shelf {
@@ -53,25 +61,50 @@ impl Lender {
         let disks = LocalDisks { root: folder.path.clone() };
         let (open, listings) = (BTreeMap::new(), BTreeMap::new());
         let mut shelf = Shelf { job, folder, machine, fingerprint, disks, open, listings };
+        let ((probe_outbox, probes), answered) = (channel(), Arc::new(AtomicU64::new(0)));
+        let counter = answered.clone();
         let work = move || {
-            for call in inbox {
-                let Some((serial, call)) = call else {
-                    shelf.open.clear();
-                    continue;
-                };
-                let to_list = if let Call::StartListing(id) = call { Some(id) } else { None };
-                let _ = outbox.send((serial, shelf.carry_out(call).map_err(Into::into)));
-                let _ = bell.write(1);
-                if let Some(id) = to_list {
-                    let names = shelf.disk(id).list();
-                    shelf.listings.insert(id, names);
+            for work in inbox {
+                match work {
+                    Work::Call(serial, call) => {
+                        let to_list =
+                            if let Call::StartListing(id) = call { Some(id) } else { None };
+                        let _ = outbox.send((serial, shelf.carry_out(call).map_err(Into::into)));
+                        let _ = bell.write(1);
+                        if let Some(id) = to_list {
+                            let names = shelf.disk(id).list();
+                            shelf.listings.insert(id, names);
+                        }
+                    }
+                    Work::Probe(id) => {
+                        let _ = probe_outbox.send(shelf.folder.probe_disk(id));
+                        let _ = bell.write(1);
+                    }
+                    Work::CloseFiles => shelf.open.clear(),
                 }
+                counter.fetch_add(1, Ordering::Relaxed);
             }
         };
         std::thread::Builder::new()
             .spawn(work)
             .context("cannot start a thread. Raise `ulimit -u`")?;
-        Ok(Self { calls, replies, latest: None, reply: None, submitted: 0, answered: 0 })
+        Ok(Self { calls, replies, probes, latest: None, reply: None, submitted: 0, answered })
+    }
+
+    /// Returns whether the queue had room.
+    fn enqueue(&mut self, work: Work) -> bool {
+        let is_queued = self.calls.try_send(work).is_ok();
+        self.submitted += u64::from(is_queued);
+        is_queued
+    }
+
+    /// Returns whether the queue had room.
+    pub fn start_probe(&mut self, folder: FolderId) -> bool {
+        self.enqueue(Work::Probe(folder))
+    }
+
+    pub fn take_probe(&self) -> Option<Result<(), DiskError>> {
+        self.probes.try_recv().ok()
     }
 
     /// Returns the reply if the call has been carried out before.
@@ -79,10 +112,10 @@ impl Lender {
         match self.latest {
             Some((latest, _)) if latest == serial => return self.reply.clone(),
             Some((latest, _)) if latest > serial => {}
-            _ if self.calls.try_send(Some((serial, call))).is_err() => {}
             _ => {
-                (self.latest, self.reply) = (Some((serial, from)), None);
-                self.submitted += 1;
+                if self.enqueue(Work::Call(serial, call)) {
+                    (self.latest, self.reply) = (Some((serial, from)), None);
+                }
             }
         }
         None
@@ -90,19 +123,18 @@ impl Lender {
 
     pub fn take(&mut self) -> Option<(MemberId, Serial, Reply)> {
         let (latest, caller) = self.latest?;
-        let mut replies = self.replies.try_iter().inspect(|_| self.answered += 1);
-        let (serial, reply) = replies.find(|&(serial, _)| serial == latest)?;
+        let (serial, reply) = self.replies.try_iter().find(|&(serial, _)| serial == latest)?;
         Some((caller, serial, self.reply.insert(reply).clone()))
     }
 
     /// If the disk has a call to answer, how many it has answered before.
     pub fn pending_call(&self) -> Option<u64> {
-        (self.answered < self.submitted).then_some(self.answered)
+        Some(self.answered.load(Ordering::Relaxed)).filter(|&answered| answered < self.submitted)
     }
 
     /// An open file would keep its space after the node has removed it.
-    pub fn close_files(&self) {
-        let _ = self.calls.try_send(None);
+    pub fn close_files(&mut self) {
+        self.enqueue(Work::CloseFiles);
     }
 }
 

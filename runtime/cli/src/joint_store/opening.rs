@@ -138,7 +138,8 @@ impl Task {
         let ranks = self.job.options.ranks;
         let wanted =
             charter::program(&facts, ranks.or(self.record.settings.default_ranks).unwrap_or(nodes));
-        let saved = resume::choose(&store, root, &self.job.options, &wanted)?;
+        let is_new = facts.iter().all(|facts| facts.folders.is_empty());
+        let saved = resume::choose(&store, root, is_new, &self.job, &wanted)?;
         let is_resumed = saved.is_some();
         // `fs resize` cannot reach the disks of other hosts, and a standing store's nodes come and go.
         if !is_resumed && !self.record.settings.is_cluster && self.job.standing_groups.is_empty() {

@@ -8,15 +8,19 @@ use pagemesh_pfs::{Disks, Store};
 
 use crate::arguments::JobOptions;
 use crate::console::say;
+use crate::job::Job;
 use crate::store;
 
 /// Returns the program of the checkpoint, if the job resumes it. Changes nothing.
+/// `is_new` says that the store had no folder before this job.
 pub fn choose(
     store: &Store<impl Disks>,
     root: &Path,
-    options: &JobOptions,
+    is_new: bool,
+    job: &Job,
     ours: &Program,
 ) -> Result<Option<Program>> {
+    let options = &job.options;
     match store::checkpoint(store)? {
         Some(saved) if options.resume => {
             check_resumable(&saved.program, ours, options)?;
@@ -34,6 +38,9 @@ pub fn choose(
             }
         }
         None if options.resume => {
+            if !is_new {
+                job.inputs.check_can_start_over()?;
+            }
             let hint = match store.catalogue().finished_run {
                 0 => "",
                 _ => ", and an earlier job in this store has finished",

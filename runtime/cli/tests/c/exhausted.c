@@ -1,13 +1,13 @@
 /* After a checkpoint, rank 1 leaves its node no descriptor to spare, and then makes it need one.
- * With an argument, it does so after each rollback too. */
+ * It does so once for each argument, which names a folder that it makes to remember that. */
 #define _GNU_SOURCE
 #include "check.h"
 
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 int main(int argc, char **argv) {
-    (void)argv;
     CHECK(pm_init() == 0);
     int *values = pm_array("values", 3 * sizeof *values), state = 1;
     int is_restored = pm_restored(&state, sizeof state) > 0;
@@ -16,7 +16,8 @@ int main(int argc, char **argv) {
         CHECK(pm_checkpoint(PM_MEMORY, &state, sizeof state) == 0);
     }
     CHECK(pm_barrier() == 0);
-    if (pm_rank() == 1 && (!is_restored || argc > 1)) {
+    for (int i = 1; pm_rank() == 1 && i < argc; i++) {
+        if (mkdir(argv[i], 0700) != 0) continue;
         CHECK(prlimit(getppid(), RLIMIT_NOFILE, &(struct rlimit){3, 3}, NULL) == 0);
         fork();
         for (;;) pause();

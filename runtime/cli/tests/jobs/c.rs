@@ -56,12 +56,12 @@ fn misuse_gives_errors() {
 }
 
 #[test]
-fn a_node_that_runs_out_of_descriptors_is_restarted_until_the_retries_are_used_up() {
+fn a_node_that_runs_out_of_descriptors_is_restarted_and_then_given_up() {
     let sandbox = built(&read("runtime/cli/tests/c/exhausted.c"));
-    let messages = sandbox.run("run -n 3 -- ./program").succeeded().stderr;
-    let parts = ["node 1 has run out", "restarted it and went back to memory checkpoint 1"];
+    let messages = sandbox.run("run -n 3 -- ./program first second").succeeded().stderr;
+    let parts = ["node 1 has run out", "restarted it and went back to memory", "gave up node 1"];
     assert!(parts.iter().all(|part| messages.contains(part)), "{messages}");
-    sandbox.run("run -n 3 --retries 1 -- ./program always").failed(1, "`ulimit -Hn`");
+    sandbox.run("run -n 3 --retries 1 -- ./program third fourth").failed(1, "`ulimit -Hn`");
 }
 
 #[test]

@@ -4,9 +4,10 @@ use std::fs;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
+use nix::sys::signal::Signal;
 use pagemesh::{Job, Level, Split};
 
-use crate::harness::{Ended, Sandbox, as_rank, noise};
+use crate::harness::{Ended, Sandbox, as_rank, noise, signal, wait_for};
 
 const LEN: usize = 450_000;
 const STEPS: u64 = 5;
@@ -201,10 +202,15 @@ fn files_can_be_removed_from_a_full_disk() {
     assert_eq!(ended.succeeded().stdout, checks.repeat(3));
 }
 
-/// Runs a job in which the disk of node 1 hangs while there is a file named `hang`.
-fn run_with_hanging_disk(sandbox: &Sandbox, flags: &str) -> Ended {
-    let mut job = sandbox.job(&format!("{TIGHT} --disk-timeout 5 {flags}"));
-    sandbox.finish(job.env("LD_PRELOAD", sandbox.path("program")))
+/// A job in which syncs hang while there is a file named `hang`, for paths with `part` in them.
+fn job_on_hanging_disk(sandbox: &Sandbox, part: &str, flags: &str) -> Command {
+    let mut job = sandbox.job(&format!("{TIGHT} {flags}"));
+    job.env("LD_PRELOAD", sandbox.path("program")).env("HUNG_PATH", part);
+    job
+}
+
+fn run_with_hanging_disk(sandbox: &Sandbox, part: &str, flags: &str) -> Ended {
+    sandbox.finish(&mut job_on_hanging_disk(sandbox, part, &format!("--disk-timeout 5 {flags}")))
 }
 
 fn with_hanging_disk() -> Sandbox {
@@ -218,8 +224,8 @@ fn a_node_whose_disk_hangs_is_given_up_and_can_rejoin() {
     at_step(&sandbox, 0, "touch hang");
     let is_taken = "while [ -e store/rejoin ]; do sleep 0.05; done";
     at_step(&sandbox, 1, &format!(r#"rm hang; "$PAGEMESH" rejoin --dir store; {is_taken}"#));
-    let messages = run_with_hanging_disk(&sandbox, "-n 3").succeeded().stderr;
-    assert_says(&messages, &["has not answered for 5 s; gave up node 1", "node 1 rejoined"]);
+    let messages = run_with_hanging_disk(&sandbox, "/node-1/", "-n 3").succeeded().stderr;
+    assert_says(&messages, &["unfinished for 5 s; gave up node 1", "node 1 rejoined"]);
     fs::remove_dir_all(sandbox.path("store/node-0")).unwrap();
     assert!(sandbox.export("file") == counted());
 }
@@ -232,8 +238,30 @@ fn a_disk_that_hangs_at_the_start_is_named_and_nothing_is_lost() {
     // Rebuilding the folder makes its agent sync.
     fs::remove_dir_all(sandbox.path("store/node-1")).unwrap();
     fs::write(sandbox.path("hang"), "").unwrap();
-    run_with_hanging_disk(&sandbox, "").failed(1, "raise --disk-timeout");
+    run_with_hanging_disk(&sandbox, "/node-1/", "").failed(1, "raise --disk-timeout");
     assert!(sandbox.export("data") == data);
+}
+
+#[test]
+fn a_hung_disk_that_all_nodes_share_is_named_and_the_job_can_be_resumed() {
+    as_rank(count_up);
+    let sandbox = with_hanging_disk();
+    at_step(&sandbox, 2, "touch hang");
+    run_with_hanging_disk(&sandbox, "/node-", "-n 3").failed(1, "raise --disk-timeout");
+    run_through(&sandbox, "--resume");
+}
+
+#[test]
+fn ctrl_c_ends_a_job_whose_disk_hangs() {
+    as_rank(count_up);
+    let sandbox = with_hanging_disk();
+    at_step(&sandbox, 2, "touch hang");
+    let job = sandbox.start(&mut job_on_hanging_disk(&sandbox, "/node-1/", "-n 3"));
+    wait_for("a sync to hang", || sandbox.path("hanging").exists().then_some(()));
+    signal(job.pid(), Signal::SIGINT);
+    let ended = job.wait();
+    assert_says(&ended.stderr, &["stopped by SIGINT"]);
+    assert_eq!(sandbox.processes(), [0; 0]);
 }
 
 /// Kills the nodes of these numbers. It stops them first, so that they fail at once.

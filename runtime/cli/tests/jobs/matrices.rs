@@ -412,11 +412,12 @@ fn the_output_may_replace_an_input_but_the_report_may_not() {
 fn a_job_does_not_start_again_on_an_input_that_its_output_has_replaced() {
     let sandbox = Sandbox::new();
     fs::write(sandbox.path("a.npy"), dense()).unwrap();
-    fs::write(sandbox.path("doubling"), "2 0 0 0\n0 2 0 0\n0 0 2 0\n0 0 0 2\n").unwrap();
+    let doubling: Vec<_> = (0..16).map(|index| if index % 5 == 0 { 2.0 } else { 0.0 }).collect();
+    fs::write(sandbox.path("doubling"), floats("C", "4, 4", &doubling)).unwrap();
     // A full pipe holds rank 0 up between writing the result and printing its last line.
     let script = r#"set -o pipefail
         { dd if=/dev/zero of=/dev/stdout oflag=nonblock 2>/dev/null
-          "$PAGEMESH" matmul --input a.npy --input doubling --output a.npy --dir store
+          "$PAGEMESH" matmul --input a.npy --input doubling --output a.npy --dir store --resume
         } | { until [ -e go ]; do sleep 0.05; done; cat >/dev/null; }"#;
     let job = sandbox.start(sandbox.program("bash").args(["-c", script]));
     let rank = sandbox.running_status()["ranks"][0]["pid"].as_u64().unwrap();
@@ -424,8 +425,11 @@ fn a_job_does_not_start_again_on_an_input_that_its_output_has_replaced() {
     signal(rank, nix::sys::signal::Signal::SIGKILL);
     fs::write(sandbox.path("go"), "").unwrap();
     let ended = job.wait();
+    let resumed =
+        sandbox.run("matmul --input a.npy --input doubling --output a.npy --dir store --resume");
     assert_eq!(load(&sandbox, "a.npy").1, MATRIX.map(|value| 2.0 * value));
     ended.failed(1, "holds the finished result");
+    resumed.failed(1, "run the job without --resume");
 }
 
 #[test]

@@ -1,7 +1,8 @@
 //! What becomes of a node whose disk damages data, is full, cannot be used, or hangs.
 //!
-//! A node whose disk has damaged something is restarted. If that happens again, or if the disk
-//! cannot be used, the job goes on without the node until the user asks for it to rejoin.
+//! A node whose disk has damaged something, or that has run out of memory or descriptors, is
+//! restarted. If that happens again, or if the disk cannot be used, the job goes on without the node
+//! until the user asks for it to rejoin.
 
 use std::time::Duration;
 

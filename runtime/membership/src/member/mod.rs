@@ -9,7 +9,7 @@ use pagemesh_link::codec;
 use serde::{Deserialize, Serialize};
 
 use crate::director::{Director, View};
-use crate::disk_watch::PendingCall;
+use crate::disk_watch::Caller;
 use crate::group::{Group, Latest};
 use crate::keeper::Keeper;
 use crate::presence::{Attendance, Presence};
@@ -225,10 +225,10 @@ impl Member {
         self.keeper.on_ended(ending);
     }
 
-    /// Call it at each tick at which this member's disk has yet to answer a call of the leader's.
-    /// `answered` counts the earlier calls.
+    /// Call it at each tick at which this member's disk has yet to answer a probe, or a call of the
+    /// leader's. `answered` counts the earlier calls.
     pub fn on_pending_disk_call(&mut self, answered: u64, site: &mut impl Site) {
-        self.keeper.on_pending_disk_call(PendingCall::OfAgent(answered), &self.record, site);
+        self.keeper.on_pending_disk_call(Caller::Agent, answered, &self.record, site);
     }
 
     pub fn on_store_done(&mut self, work: &StoreWork, outcome: StoreOutcome) {

@@ -9,7 +9,7 @@ use pagemesh_pfs::NodeId;
 use pagemesh_protocol::Failure;
 
 pub(super) fn from_error(node: NodeId, error: anyhow::Error) -> Problem {
-    let exhausted = |message| Problem::Exhausted { node: node.0, message };
+    let exhausted = |message: String| Problem::Disk(DiskTrouble::exhaustion(node, &message));
     let is_damage = match (error.downcast_ref(), error.downcast_ref()) {
         (Some(pagemesh_pfs::Error::Disk(error)), _) if is_exhaustion(&error.error) => {
             return exhausted(error.cause());

@@ -112,7 +112,9 @@ impl Cluster {
         for Seat { member, host, .. } in self.seats.iter_mut().filter(|seat| !seat.is_frozen) {
             let Some(member) = member else { continue };
             member.on_tick(host);
-            if host.is_disk_hung && host.process.is_none() && self.record.step == Step::Clearing {
+            let is_lending = host.process.is_none()
+                && matches!(self.record.step, Step::Clearing | Step::Stopping);
+            if host.is_disk_hung && (is_lending || host.is_probing) {
                 member.on_pending_disk_call(0, host);
             }
         }

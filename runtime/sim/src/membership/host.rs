@@ -31,8 +31,8 @@ pub(super) struct Host {
     pub has_folder: bool,
     pub is_disk_full: bool,
     pub is_disk_hung: bool,
-    /// The agent has made a call on a hung disk, from which a real one would not return.
-    pub has_touched_hung_disk: bool,
+    /// The agent has started a probe of the disk, and has not taken its result.
+    pub is_probing: bool,
     pub notices: Vec<Notice>,
     pub ending: Option<Ending>,
     pub said: Vec<String>,
@@ -46,7 +46,7 @@ impl Host {
             has_folder: true,
             is_disk_full: false,
             is_disk_hung: false,
-            has_touched_hung_disk: false,
+            is_probing: false,
             notices: Vec::new(),
             ending: None,
             said: Vec::new(),
@@ -101,9 +101,14 @@ impl Site for Host {
         self.has_folder
     }
 
-    fn probe_disk(&mut self, _: FolderId) -> Result<(), DiskTrouble> {
-        self.has_touched_hung_disk |= self.is_disk_hung;
-        if self.is_disk_full { Err(full_disk()) } else { Ok(()) }
+    fn start_probe(&mut self, _: FolderId) -> bool {
+        self.is_probing = true;
+        true
+    }
+
+    fn take_probe(&mut self) -> Option<Result<(), DiskTrouble>> {
+        let is_done = !self.is_disk_hung && std::mem::take(&mut self.is_probing);
+        is_done.then(|| if self.is_disk_full { Err(full_disk()) } else { Ok(()) })
     }
 
     fn check_program(&mut self, _: &Plan) -> Result<(), String> {

@@ -48,6 +48,8 @@ pub enum Story {
     DiskHangs,
     /// All nodes share a disk that is full, and the job ends with none given up.
     SharedDiskFills,
+    /// All nodes share a disk that hangs. The job ends naming it, or soon after a Ctrl-C.
+    SharedDiskHangs,
     /// Two nodes die at once, and the job's line names both and the checkpoint that they cost.
     TwoNodesDie,
     AlwaysCrashes,
@@ -57,7 +59,7 @@ pub enum Story {
 }
 
 impl Story {
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 17] = [
         Self::Busy,
         Self::NodeFrozen,
         Self::HostAway,
@@ -70,6 +72,7 @@ impl Story {
         Self::DiskFills,
         Self::DiskHangs,
         Self::SharedDiskFills,
+        Self::SharedDiskHangs,
         Self::TwoNodesDie,
         Self::AlwaysCrashes,
         Self::Suspended,
@@ -289,9 +292,7 @@ fn tell(story: Story, cluster: &mut Cluster, rng: &mut Rng) -> Result<(), String
             require(warnings == 1 && cluster.record.rollbacks == 0, "a warning, and patience")?;
             cluster.until_running(1, 1)?;
             cluster.pass(2 * NODE_TIMEOUT)?;
-            let host = &mut cluster.seats[victim].host;
-            require(!host.has_touched_hung_disk, "the hung disk to be left alone")?;
-            host.is_disk_hung = false;
+            cluster.seats[victim].host.is_disk_hung = false;
             cluster.ask_to_rejoin();
             cluster.until_running(1, 0)?;
         }
@@ -300,6 +301,26 @@ fn tell(story: Story, cluster: &mut Cluster, rng: &mut Rng) -> Result<(), String
             cluster.seats[victim].host.fail_on_disk(full_disk());
             cluster.end_with(&Verdict::Disk(full_disk()))?;
             return require(cluster.record.layout.lost.is_empty(), "every node to be kept");
+        }
+        Story::SharedDiskHangs => {
+            // One node meets the hang first, and the others when they next use the disk.
+            cluster.seats[victim].host.is_disk_hung = true;
+            cluster.pass(TICK * rng.u32(..200))?;
+            cluster.seats[..nodes].iter_mut().for_each(|seat| seat.host.is_disk_hung = true);
+            cluster.loss = 0.0;
+            if rng.bool() {
+                let (began, number) = (cluster.now, 2);
+                let request = Request::Signal { number, should_forward: true };
+                cluster.seats[victim]
+                    .member
+                    .iter_mut()
+                    .for_each(|member| member.on_request(request));
+                cluster.end_with(&Verdict::Interrupted(number))?;
+                return require(cluster.now - began < DISK_TIMEOUT / 3, "a prompt end");
+            }
+            let verdicts = cluster.until_ended()?;
+            let names_disk = verdicts.iter().all(|verdict| matches!(verdict, Verdict::Disk(_)));
+            return require(names_disk, &format!("the disk to be named, not {verdicts:?}"));
         }
         Story::TwoNodesDie => {
             cluster.until("a checkpoint", |cluster| cluster.counts.memory > 0)?;
