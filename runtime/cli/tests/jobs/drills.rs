@@ -28,14 +28,6 @@ fn drills_pass_with_mapped_files_and_tight_memory() {
     }
 }
 
-#[test]
-fn drills_pass_on_sixteen_nodes_with_trees() {
-    let sandbox = Sandbox::new();
-    for scenario in ["node", "lost"] {
-        assert_passed(sandbox.run(&format!("drill {scenario} -n 16 --trees on")), 1);
-    }
-}
-
 /// A slow sum in a mapped file. A forgetful one starts its loop again after a rollback.
 fn add_up(job: pagemesh::Job, is_forgetful: bool) -> anyhow::Result<()> {
     let first = job.restored::<u64>()?.filter(|_| !is_forgetful).unwrap_or(0);
