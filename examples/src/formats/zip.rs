@@ -26,7 +26,7 @@ struct Member {
     range: Range<u64>,
     method: CompressionMethod,
     is_encrypted: bool,
-    /// Of the contents. `None` if LZMA data would end with a marker instead.
+    /// The unpacked length, which only LZMA needs. `None` if its data ends with a marker instead.
     length: Option<u64>,
     checksum: u32,
 }

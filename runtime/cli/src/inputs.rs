@@ -15,8 +15,8 @@ type Version = (u64, u64, SystemTime);
 #[derive(Default)]
 pub struct Inputs {
     versions: Vec<(PathBuf, Version)>,
-    /// The input that is also the output.
-    replaced: Option<PathBuf>,
+    /// The input that is also the output, and that the result will replace.
+    shared_with_output: Option<PathBuf>,
 }
 
 fn version_of(path: &Path) -> Option<Version> {
@@ -32,7 +32,7 @@ impl Inputs {
             |path: &&&Path| files.output.is_some_and(|out| overwrite::is_same(path, out));
         Self {
             versions: files.inputs.iter().filter_map(with_version).collect(),
-            replaced: files.inputs.iter().find(is_output).map(|path| path.to_path_buf()),
+            shared_with_output: files.inputs.iter().find(is_output).map(|path| path.to_path_buf()),
         }
     }
 
@@ -40,7 +40,7 @@ impl Inputs {
         let mut versions = self.versions.iter();
         let changed = versions.find(|(path, version)| version_of(path) != Some(*version));
         let Some((path, _)) = changed else { return Ok(()) };
-        if self.replaced.as_ref() == Some(path) {
+        if self.shared_with_output.as_ref() == Some(path) {
             bail!(
                 "the job cannot go back to its start: its input {path:?} has been replaced. That file \
                  is also --output, so it now holds the finished result, unless another program has \
@@ -53,9 +53,10 @@ impl Inputs {
         )
     }
 
-    /// For `--resume` in a store that has been used, but has no checkpoint.
+    /// Fails if an earlier run may have replaced an input with its result. Call it when `--resume`
+    /// finds a used store without a checkpoint.
     pub fn check_can_start_over(&self) -> Result<()> {
-        let Some(path) = &self.replaced else { return Ok(()) };
+        let Some(path) = &self.shared_with_output else { return Ok(()) };
         bail!(
             "there is no checkpoint to resume, and an earlier run may have replaced the input \
              {path:?} with its result, since that file is also --output. If it still holds the input, \

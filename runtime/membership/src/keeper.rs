@@ -44,7 +44,7 @@ pub trait Site {
     /// Starts a trial write on the folder's disk, without waiting for it, since that disk may hang.
     /// Returns false if too many calls are waiting for the disk already.
     fn start_probe(&mut self, folder: FolderId) -> bool;
-    /// The result of that write, once it has returned.
+    /// The result of the write that `start_probe` started, once it has returned.
     fn take_probe(&mut self) -> Option<Result<(), DiskTrouble>>;
     /// Whether a rank or a node that is started now for `plan` would do the same work as the first.
     fn check_program(&mut self, plan: &Plan) -> Result<(), String>;
@@ -78,7 +78,7 @@ pub(crate) struct Keeper {
     calling: Option<(NodeId, Duration)>,
     node_disk_watch: DiskWatch,
     agent_disk_watch: DiskWatch,
-    /// The record's count of probes when the probe that is under way was started.
+    /// While a probe of the disk is under way, the value of `Record::disk_probes` that it answers.
     probing: Option<u64>,
     schedule: Schedule,
     /// The checkpoint that this epoch began at.
@@ -181,7 +181,7 @@ impl Keeper {
             (Step::Restoring { plan, addresses }, Process::Waiting(_))
                 if self.report.progress.failure.is_none() =>
             {
-                // A member that lags may never have seen the record of the step before.
+                // A member that lags may have missed `Step::Listening`, where this is checked.
                 if let Err(problem) = self.check_program_once(record, plan, site) {
                     return self.fail(Verdict::Problem(problem));
                 }
@@ -213,7 +213,7 @@ impl Keeper {
             (self.report.disk_probes, self.report.has_failed_probe) = (count, result.is_err());
             self.probing = None;
             if let Err(trouble) = result {
-                say_if_awaited(node, &trouble, record, site);
+                explain_failed_rejoin(node, &trouble, record, site);
             }
         }
         let is_due = self.probing.is_none() && self.report.disk_probes != record.disk_probes;
@@ -410,10 +410,14 @@ impl Keeper {
             Delay::Overdue if self.report.hung_disk.is_none() => {
                 let remedy = "Check that disk, or raise --disk-timeout if it is only slow".into();
                 let trouble = DiskTrouble { cause: describe(timeout), remedy, is_unusable: true };
-                if is_stopping && !matches!(record.verdict, Some(Verdict::Disk(_))) {
-                    site.say(format!("{}. The job ends without waiting for it", trouble.cause));
-                } else if let Some(node) = self.node.filter(|_| !is_stopping) {
-                    say_if_awaited(node, &trouble, record, site);
+                match (is_stopping, self.node) {
+                    // The job's last line already names a disk.
+                    (true, _) if matches!(record.verdict, Some(Verdict::Disk(_))) => {}
+                    (true, _) => {
+                        site.say(format!("{}. The job ends without waiting for it", trouble.cause))
+                    }
+                    (false, Some(node)) => explain_failed_rejoin(node, &trouble, record, site),
+                    (false, None) => {}
                 }
                 self.report.hung_disk = Some(trouble);
             }
@@ -465,8 +469,13 @@ impl Keeper {
     }
 }
 
-/// Tells the user why a lost node that is meant to rejoin stays out.
-fn say_if_awaited(node: NodeId, trouble: &DiskTrouble, record: &Record, site: &mut impl Site) {
+/// Tells the user why the node stays out, if it is lost and meant to rejoin.
+fn explain_failed_rejoin(
+    node: NodeId,
+    trouble: &DiskTrouble,
+    record: &Record,
+    site: &mut impl Site,
+) {
     if record.seats[node.0].is_awaited && !record.layout.has(node) {
         site.say(format!("node {node} cannot rejoin: {trouble}"));
     }

@@ -79,7 +79,8 @@ pub enum Problem {
     Disk(DiskTrouble),
 }
 
-/// What has gone wrong with one node's disk, in the words that the user reads.
+/// What has gone wrong with one node's disk, or with its supply of memory or descriptors, in the
+/// words that the user reads.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{cause}. {remedy}")]
 pub struct DiskTrouble {

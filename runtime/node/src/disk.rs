@@ -39,6 +39,7 @@ pub(crate) struct DiskThread {
     bell: Arc<EventFd>,
     /// For each unanswered task, whether the job can go on if it fails.
     pending: VecDeque<bool>,
+    /// How many tasks' results have been taken. The agent tells a slow disk from a hung one by it.
     pub answered: u64,
 }
 

@@ -27,12 +27,13 @@ enum Work {
 }
 
 pub struct Lender {
-    calls: SyncSender<Work>,
+    queue: SyncSender<Work>,
     replies: Receiver<(Serial, Reply)>,
     probes: Receiver<Result<(), DiskError>>,
     latest: Option<(Serial, MemberId)>,
     /// To the latest call, in case it is asked again.
     reply: Option<Reply>,
+    /// How many items have entered the queue, and how many the thread has finished.
     submitted: u64,
     answered: Arc<AtomicU64>,
 }
@@ -57,7 +58,7 @@ impl Lender {
         fingerprint: u64,
         bell: Arc<EventFd>,
     ) -> Result<Self> {
-        let ((calls, inbox), (outbox, replies)) = (sync_channel(MAX_WAITING), channel());
+        let ((queue, inbox), (outbox, replies)) = (sync_channel(MAX_WAITING), channel());
         let disks = LocalDisks { root: folder.path.clone() };
         let (open, listings) = (BTreeMap::new(), BTreeMap::new());
         let mut shelf = Shelf { job, folder, machine, fingerprint, disks, open, listings };
@@ -88,12 +89,12 @@ impl Lender {
         std::thread::Builder::new()
             .spawn(work)
             .context("cannot start a thread. Raise `ulimit -u`")?;
-        Ok(Self { calls, replies, probes, latest: None, reply: None, submitted: 0, answered })
+        Ok(Self { queue, replies, probes, latest: None, reply: None, submitted: 0, answered })
     }
 
     /// Returns whether the queue had room.
     fn enqueue(&mut self, work: Work) -> bool {
-        let is_queued = self.calls.try_send(work).is_ok();
+        let is_queued = self.queue.try_send(work).is_ok();
         self.submitted += u64::from(is_queued);
         is_queued
     }

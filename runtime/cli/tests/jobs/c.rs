@@ -60,7 +60,7 @@ fn a_node_that_runs_out_of_descriptors_is_restarted_and_then_given_up() {
     let sandbox = built(&read("runtime/cli/tests/c/exhausted.c"));
     let messages = sandbox.run("run -n 3 -- ./program first second").succeeded().stderr;
     let parts = ["node 1 has run out", "restarted it and went back to memory", "gave up node 1"];
-    assert!(parts.iter().all(|part| messages.contains(part)), "{messages}");
+    crate::disks::assert_says(&messages, &parts);
     sandbox.run("run -n 3 --retries 1 -- ./program third fourth").failed(1, "`ulimit -Hn`");
 }
 

@@ -60,7 +60,7 @@ fn run_through(sandbox: &Sandbox, flags: &str) -> String {
 }
 
 #[track_caller]
-fn assert_says(messages: &str, parts: &[&str]) {
+pub fn assert_says(messages: &str, parts: &[&str]) {
     assert!(parts.iter().all(|part| messages.contains(part)), "{messages}");
 }
 
@@ -222,8 +222,12 @@ fn a_node_whose_disk_hangs_is_given_up_and_can_rejoin() {
     as_rank(count_up);
     let sandbox = with_hanging_disk();
     at_step(&sandbox, 0, "touch hang");
-    let is_taken = "while [ -e store/rejoin ]; do sleep 0.05; done";
-    at_step(&sandbox, 1, &format!(r#"rm hang; "$PAGEMESH" rejoin --dir store; {is_taken}"#));
+    let wait_until_taken = "while [ -e store/rejoin ]; do sleep 0.05; done";
+    at_step(
+        &sandbox,
+        1,
+        &format!(r#"rm hang; "$PAGEMESH" rejoin --dir store; {wait_until_taken}"#),
+    );
     let messages = run_with_hanging_disk(&sandbox, "/node-1/", "-n 3").succeeded().stderr;
     assert_says(&messages, &["unfinished for 5 s; gave up node 1", "node 1 rejoined"]);
     fs::remove_dir_all(sandbox.path("store/node-0")).unwrap();

@@ -72,7 +72,7 @@ fn tar(members: &[(&str, &[u8])]) -> Vec<u8> {
     archive.into_inner().unwrap()
 }
 
-/// As a member of a zip archive has it.
+/// Compresses `bytes` with the LZMA header of a zip archive's member.
 fn lzma(bytes: &[u8]) -> Vec<u8> {
     let options = lzma_rust2::LzmaOptions::with_preset(0);
     let start = [&[9, 4, 5, 0, options.get_props()][..], &options.dict_size.to_le_bytes()].concat();
@@ -81,14 +81,7 @@ fn lzma(bytes: &[u8]) -> Vec<u8> {
     encoder.finish().unwrap()
 }
 
-fn npz(arrays: &[(&str, Vec<u8>)], is_compressed: bool) -> Vec<u8> {
-    npz_by(
-        arrays,
-        if is_compressed { CompressionMethod::DEFLATE } else { CompressionMethod::STORE },
-    )
-}
-
-fn npz_by(arrays: &[(&str, Vec<u8>)], method: CompressionMethod) -> Vec<u8> {
+fn npz(arrays: &[(&str, Vec<u8>)], method: CompressionMethod) -> Vec<u8> {
     let mut archive = rawzip::ZipArchiveWriter::new(Vec::new());
     for (name, bytes) in arrays {
         let packed = match method {
@@ -109,7 +102,7 @@ fn npz_by(arrays: &[(&str, Vec<u8>)], method: CompressionMethod) -> Vec<u8> {
 
 fn sparse(layout: &str, arrays: &[(&str, Vec<u8>)]) -> Vec<u8> {
     let common = [("format", npy("|S3", "C", "", layout.as_bytes())), ("shape", integers(&[2, 4]))];
-    npz(&[arrays, &common].concat(), true)
+    npz(&[arrays, &common].concat(), CompressionMethod::DEFLATE)
 }
 
 fn csr_arrays(indices: &[i32]) -> [(&'static str, Vec<u8>); 3] {
@@ -190,14 +183,14 @@ fn a_suitesparse_download_gives_its_main_matrix() {
 #[test]
 fn an_npz_file_is_read_if_it_has_one_array() {
     let sandbox = Sandbox::new();
-    assert_read(&sandbox, &npz(&[("arr_0", dense())], true));
-    assert_read(&sandbox, &npz_by(&[("arr_0", dense())], CompressionMethod::LZMA));
-    let mut stored = npz(&[("arr_0", dense())], false);
+    assert_read(&sandbox, &npz(&[("arr_0", dense())], CompressionMethod::DEFLATE));
+    assert_read(&sandbox, &npz(&[("arr_0", dense())], CompressionMethod::LZMA));
+    let mut stored = npz(&[("arr_0", dense())], CompressionMethod::STORE);
     assert_read(&sandbox, &stored);
     let number = stored.windows(8).position(|bytes| bytes == 1.5f64.to_le_bytes()).unwrap();
     stored[number] ^= 1;
     multiply(&sandbox, &stored, "").failed(1, "wrong checksum");
-    multiply(&sandbox, &npz(&[("x", dense()), ("y", dense())], true), "")
+    multiply(&sandbox, &npz(&[("x", dense()), ("y", dense())], CompressionMethod::DEFLATE), "")
         .failed(1, "numpy.save('A.npy', numpy.load(FILE)[\"x\"])");
 }
 
@@ -245,7 +238,8 @@ fn every_layout_of_a_sparse_npz_file_is_read() {
 fn the_parts_of_a_sparse_matrix_are_not_taken_for_a_matrix() {
     let sandbox = Sandbox::new();
     let arrays = csr_arrays(&[0, 2, 1, 3]);
-    let ended = multiply(&sandbox, &npz(&arrays, true), "").failed(1, "scipy.sparse.save_npz");
+    let ended = multiply(&sandbox, &npz(&arrays, CompressionMethod::DEFLATE), "")
+        .failed(1, "scipy.sparse.save_npz");
     assert!(!ended.stderr.contains("Unpack"), "{ended:?}");
     multiply(&sandbox, &sparse("csr", &csr_arrays(&[0, 2, 1, 4])), "")
         .failed(1, "outside its shape");

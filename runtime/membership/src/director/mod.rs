@@ -119,9 +119,9 @@ impl<'a> Director<'a> {
     }
 
     fn presence(&self, place: usize) -> Presence {
-        let is_of_no_use = |report: &Report| report.is_stuck || report.hung_disk.is_some();
+        let cannot_run_node = |report: &Report| report.is_stuck || report.hung_disk.is_some();
         match self.view.attendance.of(self.record.members[place].id) {
-            Presence::Present if self.report_at(place).is_some_and(is_of_no_use) => {
+            Presence::Present if self.report_at(place).is_some_and(cannot_run_node) => {
                 Presence::Silent
             }
             presence => presence,
