@@ -11,7 +11,7 @@ use pagemesh_agent::bootstrap::{ExternalLauncher, RendezvousConfig};
 use pagemesh_agent::console::say;
 use pagemesh_agent::job::{self, BuiltInProgram, JobSpec, LaunchConfig};
 use pagemesh_agent::overwrite;
-use pagemesh_apps::command::LocalFiles;
+use pagemesh_apps::command::Program;
 
 use crate::arguments::JobOptions;
 use crate::report;
@@ -21,21 +21,16 @@ pub fn run_program(options: JobOptions, program: Vec<OsString>) -> Result<ExitCo
     run(options, program, None)
 }
 
-/// Runs `mgs` or `matmul`. `own_check` is the result of checking that program's flags, which is
-/// reported unless a file would be destroyed. `identity` names the computation, and `uses_store`
-/// says that an input or the output is `store:NAME`.
-pub fn run_built_in(
-    options: JobOptions,
-    own_check: Result<()>,
-    identity: Vec<OsString>,
-    files: LocalFiles,
-    uses_store: bool,
-) -> Result<ExitCode> {
-    check_files(&options, &files.inputs, files.output)?;
-    own_check?;
-    ensure!(options.dir.is_some() || !uses_store, "store:NAME needs --dir, to say which store");
-    let inputs = files.inputs.into_iter().map(Into::into).collect();
-    let built_in = BuiltInProgram { identity, inputs, output: files.output.map(Into::into) };
+/// Runs `mgs` or `matmul`.
+pub fn run_built_in(options: JobOptions, program: &dyn Program) -> Result<ExitCode> {
+    let operands = program.operands();
+    let (inputs, output) = operands.local_files();
+    check_files(&options, &inputs, output)?;
+    program.check()?;
+    let has_store = options.dir.is_some();
+    ensure!(has_store || !operands.uses_store(), "store:NAME needs --dir, to say which store");
+    let (identity, inputs) = (operands.identity(), inputs.into_iter().map(Into::into).collect());
+    let built_in = BuiltInProgram { identity, inputs, output: output.map(Into::into) };
     // The ranks are this same command, given the same arguments.
     let arguments = ["rank".into(), "--".into()].into_iter().chain(std::env::args_os().skip(1));
     run(options, arguments.collect(), Some(built_in))

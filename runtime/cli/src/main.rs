@@ -15,9 +15,11 @@ mod standing;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result};
 use clap::Parser;
 use pagemesh_agent::console::say;
+use pagemesh_apps::command::Program;
+use tracing_subscriber::filter::LevelFilter;
 
 use crate::arguments::CommandLine;
 use crate::console::print;
@@ -27,9 +29,8 @@ use crate::standing::manage;
 fn main() -> ExitCode {
     // SAFETY: this is the start of `main`, so nothing has opened a descriptor yet.
     unsafe { pagemesh_os::process::record_inherited() };
-    let level = std::env::var("PAGEMESH_LOG")
-        .ok()
-        .and_then(|level| level.parse::<tracing_subscriber::filter::LevelFilter>().ok());
+    let level =
+        std::env::var("PAGEMESH_LOG").ok().and_then(|name| name.parse::<LevelFilter>().ok());
     if let Some(level) = level {
         tracing_subscriber::fmt().with_max_level(level).with_writer(std::io::stderr).init();
     }
@@ -42,24 +43,8 @@ fn main() -> ExitCode {
 fn run(command: CommandLine) -> Result<ExitCode> {
     match command {
         CommandLine::Run { job, program } => return job::run_program(job, program),
-        CommandLine::Mgs { options, job } => {
-            return job::run_built_in(
-                job,
-                options.check(),
-                options.identity(),
-                options.local_files(),
-                options.uses_store(),
-            );
-        }
-        CommandLine::Matmul { options, job } => {
-            return job::run_built_in(
-                job,
-                options.check(),
-                options.identity(),
-                options.local_files(),
-                options.uses_store(),
-            );
-        }
+        CommandLine::Mgs { options, job } => return job::run_built_in(job, &options),
+        CommandLine::Matmul { options, job } => return job::run_built_in(job, &options),
         CommandLine::Agent { descriptor } => {
             return pagemesh_agent::job::run_launched_agent(descriptor, identify)
                 .map(ExitCode::from);
@@ -86,12 +71,8 @@ fn run(command: CommandLine) -> Result<ExitCode> {
         CommandLine::Fs(command) => command.run()?,
         CommandLine::Node { channel, store_lock } => pagemesh_node::run(channel, store_lock)?,
         CommandLine::Rank { arguments } => {
-            match CommandLine::parse_from([OsString::from("pagemesh")].into_iter().chain(arguments))
-            {
-                CommandLine::Mgs { options, .. } => options.run()?,
-                CommandLine::Matmul { options, .. } => options.run()?,
-                _ => bail!("only mgs and matmul run as ranks"),
-            }
+            let command = CommandLine::parse_from(["pagemesh".into()].into_iter().chain(arguments));
+            built_in(command).context("only mgs and matmul run as ranks")?.run()?
         }
     }
     Ok(ExitCode::SUCCESS)
@@ -100,9 +81,14 @@ fn run(command: CommandLine) -> Result<ExitCode> {
 /// `rank_arguments` are `rank --`, and then the arguments that the user gave.
 fn identify(rank_arguments: &[OsString]) -> Result<Vec<OsString>> {
     // The parser takes its first word, which is `--` here, for the command's name.
-    match CommandLine::try_parse_from(rank_arguments.iter().skip(1))? {
-        CommandLine::Mgs { options, .. } => Ok(options.identity()),
-        CommandLine::Matmul { options, .. } => Ok(options.identity()),
-        _ => bail!("only mgs and matmul are built in"),
+    let command = CommandLine::try_parse_from(rank_arguments.iter().skip(1))?;
+    Ok(built_in(command).context("only mgs and matmul are built in")?.operands().identity())
+}
+
+fn built_in(command: CommandLine) -> Option<Box<dyn Program>> {
+    match command {
+        CommandLine::Mgs { options, .. } => Some(Box::new(options)),
+        CommandLine::Matmul { options, .. } => Some(Box::new(options)),
+        _ => None,
     }
 }

@@ -46,12 +46,8 @@ impl<'a> Computation<'a> {
     ) -> Result<Self> {
         let (step, seconds) = restored.map_or((0, 0.0), |state| (state.step, state.seconds));
         job.barrier()?;
-        Ok(Self {
-            job,
-            options,
-            first: SavedState { inputs, step, seconds },
-            start: Instant::now(),
-        })
+        let first = SavedState { inputs, step, seconds };
+        Ok(Self { job, options, first, start: Instant::now() })
     }
 
     fn seconds(&self) -> f64 {
@@ -70,10 +66,8 @@ impl<'a> Computation<'a> {
     pub fn before_step(&self, step: usize, is_safe_point: bool) -> Result<()> {
         let state =
             || SavedState { inputs: self.first.inputs.clone(), step, seconds: self.seconds() };
-        match self
-            .periods()
-            .find(|&(_, period)| step > self.first.step && step.is_multiple_of(period))
-        {
+        let is_due = |period| step > self.first.step && step.is_multiple_of(period);
+        match self.periods().find(|&(_, period)| is_due(period)) {
             Some((level, _)) => self.job.checkpoint(level, &state())?,
             None if is_safe_point => _ = self.job.safe_point(&state())?,
             None => {}

@@ -7,7 +7,7 @@ use anyhow::Result;
 use pagemesh::{Array, Job, Split};
 use pagemesh_examples::{Matrix, kernels};
 
-use super::files::stored_name;
+use super::program::stored_name;
 use super::ranks::{on_first_rank, report_once};
 use crate::formats::{MatrixFile, MatrixShape, Scratch, check_finite, explain};
 
@@ -41,10 +41,8 @@ enum InputSource {
 
 impl Input {
     pub fn random(size: usize, seed: u64) -> Self {
-        let header = InputHeader {
-            shape: MatrixShape { rows: size, columns: size, is_vector: false },
-            native_offset: None,
-        };
+        let shape = MatrixShape { rows: size, columns: size, is_vector: false };
+        let header = InputHeader { shape, native_offset: None };
         Self { header, path: PathBuf::new(), source: InputSource::Random { seed } }
     }
 
@@ -56,12 +54,8 @@ impl Input {
     pub fn open(job: Job, path: &Path) -> Result<Self> {
         let Some(name) = stored_name(path) else {
             let file = on_first_rank(job, || MatrixFile::open(path, scratch(job)))?;
-            let (shape, _) = share_header(job, file.as_ref())?;
-            return Ok(Self {
-                header: InputHeader { shape, native_offset: None },
-                path: path.to_owned(),
-                source: InputSource::Local(file),
-            });
+            let header = InputHeader { native_offset: None, ..share_header(job, file.as_ref())? };
+            return Ok(Self { header, path: path.to_owned(), source: InputSource::Local(file) });
         };
         let mut stored = report_once(job, job.map::<u8>(name))?;
         let bytes = stored.read()?;
@@ -70,23 +64,19 @@ impl Input {
             let room = file
                 .native_offset()
                 .map_or(usize::MAX, |offset| (bytes.len() - offset) / size_of::<f64>());
-            match file.shape.rows.saturating_mul(file.shape.columns) {
-                count if count > room => {
-                    Err(explain(path, io::Error::from(io::ErrorKind::UnexpectedEof).into()))
-                }
-                _ => Ok(file),
+            if file.shape.rows.saturating_mul(file.shape.columns) > room {
+                return Err(explain(path, io::Error::from(io::ErrorKind::UnexpectedEof).into()));
             }
+            Ok(file)
         })?;
-        let (shape, native_offset) = share_header(job, file.as_ref())?;
+        let header = share_header(job, file.as_ref())?;
         drop(file);
-        let native_offset = native_offset.filter(|_| shape.columns > 0);
-        let source = match native_offset {
-            Some(offset) => {
-                InputSource::Native(stored.into_part(offset, shape.rows * shape.columns)?)
-            }
+        let MatrixShape { rows, columns, .. } = header.shape;
+        let source = match header.native_offset {
+            Some(offset) => InputSource::Native(stored.into_part(offset, rows * columns)?),
             None => InputSource::Stored(stored),
         };
-        Ok(Self { header: InputHeader { shape, native_offset }, path: path.to_owned(), source })
+        Ok(Self { header, path: path.to_owned(), source })
     }
 
     pub fn is_native(&self) -> bool {
@@ -99,12 +89,8 @@ impl Input {
         if let (InputSource::Restored, Some(offset), Some(name)) =
             (&self.source, self.header.native_offset, stored_name(&self.path))
         {
-            return Ok(Matrix {
-                values: job.map::<u8>(name)?.into_part(offset, rows * columns)?,
-                rows,
-                columns,
-                stride: columns,
-            });
+            let values = job.map::<u8>(name)?.into_part(offset, rows * columns)?;
+            return Ok(Matrix { values, rows, columns, stride: columns });
         }
         let InputSource::Native(mut values) = self.source else {
             let mut matrix = Matrix::new(job, name, rows, columns, 1)?;
@@ -122,10 +108,9 @@ impl Input {
         let (split, columns) = (matrix.by_rows(split), matrix.columns);
         match self.source {
             InputSource::Random { seed } => fill_rows(job, matrix, split, |row, values| {
-                values
-                    .iter_mut()
-                    .enumerate()
-                    .for_each(|(column, value)| *value = kernels::noise(seed, row, column));
+                for (column, value) in values.iter_mut().enumerate() {
+                    *value = kernels::noise(seed, row, column);
+                }
                 Ok(())
             }),
             InputSource::Native(mut stored) => {
@@ -142,12 +127,8 @@ impl Input {
             InputSource::Local(file) => parse_into(job, file, matrix, split),
             InputSource::Stored(mut stored) => {
                 let bytes = stored.read()?;
-                parse_into(
-                    job,
-                    on_first_rank(job, || MatrixFile::from_bytes(&self.path, bytes, scratch(job)))?,
-                    matrix,
-                    split,
-                )?;
+                let open = || MatrixFile::from_bytes(&self.path, bytes, scratch(job));
+                parse_into(job, on_first_rank(job, open)?, matrix, split)?;
                 Ok(stored.free()?)
             }
         }
@@ -163,21 +144,18 @@ fn scratch(job: Job) -> Scratch {
 
 /// Tells all ranks what rank 0 has read: the shape, and where native numbers begin. Rank 0 also
 /// prints the file's notes.
-fn share_header(job: Job, file: Option<&MatrixFile>) -> Result<(MatrixShape, Option<usize>)> {
+fn share_header(job: Job, file: Option<&MatrixFile>) -> Result<InputHeader> {
     for note in file.into_iter().flat_map(MatrixFile::notes) {
         let _ = io::stderr().write_all(format!("pagemesh: {note}\n").as_bytes());
     }
     let mut numbers = file.map_or([0; 4], |file| {
-        [
-            file.shape.rows,
-            file.shape.columns,
-            file.shape.is_vector.into(),
-            file.native_offset().unwrap_or(0),
-        ]
+        let MatrixShape { rows, columns, is_vector } = file.shape;
+        [rows, columns, is_vector.into(), file.native_offset().unwrap_or(0)]
     });
     job.broadcast(0, &mut numbers)?;
     let [rows, columns, is_vector, offset] = numbers;
-    Ok((MatrixShape { rows, columns, is_vector: is_vector != 0 }, (offset != 0).then_some(offset)))
+    let shape = MatrixShape { rows, columns, is_vector: is_vector != 0 };
+    Ok(InputHeader { shape, native_offset: (offset != 0 && columns > 0).then_some(offset) })
 }
 
 fn check_row(path: &Path, row: usize, values: &[f64]) -> Result<()> {
@@ -217,10 +195,9 @@ fn parse_into(job: Job, file: Option<MatrixFile>, matrix: &mut Matrix, split: Sp
     // Writes to each page, so that the pages have arrived before the clock starts.
     let page_elements = job.page_size() / size_of::<f64>();
     fill_rows(job, matrix, split, |_, values| {
-        values
-            .iter_mut()
-            .step_by(page_elements)
-            .for_each(|value| *value = std::hint::black_box(*value));
+        for value in values.iter_mut().step_by(page_elements) {
+            *value = std::hint::black_box(*value);
+        }
         Ok(())
     })
 }

@@ -1,14 +1,13 @@
 //! `pagemesh matmul`.
 
-use std::ffi::OsString;
 use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use pagemesh_examples::{Matrix, Rows, matmul};
 
 use super::checkpoints::{CheckpointOptions, Computation, SavedState};
-use super::files::{LocalFiles, identity, stored_name};
 use super::input::Input;
+use super::program::{Operands, Program, stored_name};
 use super::progress::ProgressDisplay;
 use super::ranks::{check_fit, on_first_rank};
 use super::result::{ResultOptions, RunSummary};
@@ -31,9 +30,13 @@ pub struct MatmulOptions {
     checkpoints: CheckpointOptions,
 }
 
-impl MatmulOptions {
-    /// Makes the checks that the argument parser cannot.
-    pub fn check(&self) -> Result<()> {
+impl Program for MatmulOptions {
+    fn operands(&self) -> Operands<'_> {
+        let output = self.result.output.as_deref();
+        Operands { program: "matmul", size: self.size, inputs: &self.input, output }
+    }
+
+    fn check(&self) -> Result<()> {
         if self.size.is_none() && self.input.len() != 2 {
             bail!("matmul takes two matrices, not {}: give --input A --input B", self.input.len());
         }
@@ -45,24 +48,12 @@ impl MatmulOptions {
         self.result.format().map(drop)
     }
 
-    pub fn local_files(&self) -> LocalFiles<'_> {
-        LocalFiles::new(&self.input, self.result.local_path())
-    }
-
-    pub fn identity(&self) -> Vec<OsString> {
-        identity("matmul", self.size, &self.input)
-    }
-
-    pub fn uses_store(&self) -> bool {
-        self.result.is_any_stored(self.input.iter())
-    }
-
-    /// The work of one rank.
-    pub fn run(&self) -> Result<()> {
+    fn run(&self) -> Result<()> {
         let job = pagemesh::init()?;
         let progress = ProgressDisplay::new(job);
         let output = self.result.prepare(job)?;
         let restored: Option<SavedState> = job.restored()?;
+        let random = |seed| Input::random(self.size.unwrap_or(0), seed);
         let (a_input, b_input) = match (&restored, &self.input[..]) {
             (Some(state), paths) => {
                 let input = |index: usize| Input::restored(state.inputs[index], paths.get(index));
@@ -71,10 +62,7 @@ impl MatmulOptions {
             // A file can be mapped only once, so a square in the store is a case of its own.
             (_, [a, b]) if a == b && stored_name(a).is_some() => (Input::open(job, a)?, None),
             (_, [a, b]) => (Input::open(job, a)?, Some(Input::open(job, b)?)),
-            _ => (
-                Input::random(self.size.unwrap_or(0), 1),
-                Some(Input::random(self.size.unwrap_or(0), 2)),
-            ),
+            _ => (random(1), Some(random(2))),
         };
         // As in NumPy, a vector is a row on the left and a column on the right.
         let right_input = b_input.as_ref().unwrap_or(&a_input);
@@ -92,21 +80,13 @@ impl MatmulOptions {
             let shape = |is_native, rows, columns| {
                 (if is_native { 0 } else { rows }, Matrix::stride_for(columns, 1))
             };
-            check_fit(
-                job,
-                &[
-                    shape(a_input.is_native(), rows, inner),
-                    shape(right_input.is_native(), inner, columns),
-                    shape(false, rows, columns),
-                ],
-            )
+            let a = shape(a_input.is_native(), rows, inner);
+            let b = shape(right_input.is_native(), inner, columns);
+            check_fit(job, &[a, b, shape(false, rows, columns)])
         })?;
 
-        let dimensions: Vec<_> =
-            [(!left.is_vector).then_some(rows), (!right.is_vector).then_some(columns)]
-                .into_iter()
-                .flatten()
-                .collect();
+        let axes = [(!left.is_vector).then_some(rows), (!right.is_vector).then_some(columns)];
+        let dimensions = Vec::from_iter(axes.into_iter().flatten());
         let mut a = a_input.into_blocks(job, "A", rows, inner)?;
         let mut b = b_input.map(|input| input.into_blocks(job, "B", inner, columns)).transpose()?;
         let mut c = match self.result.create_stored(job, rows, columns, &dimensions)? {
@@ -116,20 +96,14 @@ impl MatmulOptions {
         let a = a.read()?;
         let b = match &mut b {
             Some(b) => b.read()?,
-            None => Rows {
-                values: a.values,
-                rows: inner,
-                columns,
-                stride: Matrix::stride_for(columns, 1),
-            },
+            None => Rows { rows: inner, columns, stride: Matrix::stride_for(columns, 1), ..a },
         };
         progress.begin("computing", Some(job.block(rows).len()));
         let computation = Computation::begin(job, &self.checkpoints, headers, restored.as_ref())?;
         matmul::multiply(job, a, b, &mut c, restored.map_or(0, |state| state.step), |start| {
             progress.set(start);
-            computation
-                .before_step(start, true)
-                .map(|()| computation.next_stop(start, matmul::PANEL_ROWS))
+            computation.before_step(start, true)?;
+            Ok(computation.next_stop(start, matmul::PANEL_ROWS))
         })?;
         let seconds = computation.end()?;
 
@@ -144,13 +118,8 @@ impl MatmulOptions {
             )),
             _ => Some("the product overflows to infinity. Scale the inputs down".to_owned()),
         };
-        let outcome = RunSummary {
-            program: "matmul",
-            seconds,
-            error,
-            error_name: "relative residual",
-            rejection,
-        };
-        self.result.deliver(job, output, &mut c, &dimensions, outcome, progress)
+        let error_name = "relative residual";
+        let summary = RunSummary { program: "matmul", seconds, error, error_name, rejection };
+        self.result.deliver(job, output, &mut c, &dimensions, summary, progress)
     }
 }

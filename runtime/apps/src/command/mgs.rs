@@ -1,6 +1,5 @@
 //! `pagemesh mgs`.
 
-use std::ffi::OsString;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
@@ -8,8 +7,8 @@ use pagemesh::Split;
 use pagemesh_examples::{Matrix, mgs};
 
 use super::checkpoints::{CheckpointOptions, Computation, SavedState};
-use super::files::{LocalFiles, identity};
 use super::input::Input;
+use super::program::{Operands, Program};
 use super::progress::ProgressDisplay;
 use super::ranks::{check_fit, on_first_rank};
 use super::result::{ResultOptions, RunSummary};
@@ -39,26 +38,17 @@ pub struct MgsOptions {
     checkpoints: CheckpointOptions,
 }
 
-impl MgsOptions {
-    /// Makes the checks that the argument parser cannot.
-    pub fn check(&self) -> Result<()> {
+impl Program for MgsOptions {
+    fn operands(&self) -> Operands<'_> {
+        let (inputs, output) = (self.input.as_slice(), self.result.output.as_deref());
+        Operands { program: "mgs", size: self.size, inputs, output }
+    }
+
+    fn check(&self) -> Result<()> {
         self.result.format().map(drop)
     }
 
-    pub fn local_files(&self) -> LocalFiles<'_> {
-        LocalFiles::new(self.input.as_slice(), self.result.local_path())
-    }
-
-    pub fn identity(&self) -> Vec<OsString> {
-        identity("mgs", self.size, self.input.as_slice())
-    }
-
-    pub fn uses_store(&self) -> bool {
-        self.result.is_any_stored(self.input.iter())
-    }
-
-    /// The work of one rank.
-    pub fn run(&self) -> Result<()> {
+    fn run(&self) -> Result<()> {
         let job = pagemesh::init()?;
         let progress = ProgressDisplay::new(job);
         let output = self.result.prepare(job)?;
@@ -104,15 +94,13 @@ impl MgsOptions {
         // A .npy file has no room for the padding that keeps ranks off each other's pages.
         if let Some(mut stored) = self.result.create_stored(job, rows, columns, &dimensions)? {
             progress.begin("writing", None);
-            let (stride, values) = (q.stride, q.values.read()?);
+            let q = q.read()?;
             for (row, copy) in stored.values.write(stored.by_rows(Split::block()))?.rows_mut() {
-                copy.copy_from_slice(&values[row * stride..][..copy.len()]);
+                copy.copy_from_slice(&q.values[row * q.stride..][..copy.len()]);
             }
         }
-        let outcome =
-            RunSummary {
-                program: "mgs", seconds, error, error_name: "max |Q·Qᵀ − I|", rejection
-            };
-        self.result.deliver(job, output, &mut q, &dimensions, outcome, progress)
+        let error_name = "max |Q·Qᵀ − I|";
+        let summary = RunSummary { program: "mgs", seconds, error, error_name, rejection };
+        self.result.deliver(job, output, &mut q, &dimensions, summary, progress)
     }
 }

@@ -8,7 +8,7 @@ use pagemesh::{Job, Split};
 use pagemesh_examples::Matrix;
 use pagemesh_os::Output;
 
-use super::files::stored_name;
+use super::program::{is_local, stored_name};
 use super::progress::ProgressDisplay;
 use super::ranks::{on_first_rank, report_once};
 use crate::formats::{OutputFormat, npy_header};
@@ -21,7 +21,7 @@ pub struct ResultOptions {
     /// Write the result to this .npy, .npz, .mtx, .csv, .tsv or .txt file, which may end in .gz, .bz2
     /// or .xz, or to store:NAME
     #[arg(long, value_name = "FILE")]
-    output: Option<PathBuf>,
+    pub output: Option<PathBuf>,
 
     /// Print the outcome as one JSON object
     #[arg(long)]
@@ -38,17 +38,12 @@ pub struct RunSummary {
 }
 
 impl ResultOptions {
-    /// Whether the output or one of the inputs is in the store.
-    pub fn is_any_stored<'a>(&self, mut inputs: impl Iterator<Item = &'a PathBuf>) -> bool {
-        self.stored_name().is_some() || inputs.any(|input| stored_name(input).is_some())
-    }
-
     pub fn stored_name(&self) -> Option<&str> {
         self.output.as_deref().and_then(stored_name)
     }
 
-    pub fn local_path(&self) -> Option<&Path> {
-        self.output.as_deref().filter(|_| self.stored_name().is_none())
+    fn local_path(&self) -> Option<&Path> {
+        self.output.as_deref().filter(|path| is_local(path))
     }
 
     /// The format of the local output file. Fails if its name promises one that is not written.
@@ -79,19 +74,13 @@ impl ResultOptions {
         let header = npy_header(dimensions, STORED_HEADER_ALIGNMENT);
         // Rows take at least one element, and NumPy ignores what follows an empty array.
         let stride = Matrix::stride_for(columns, 1);
-        let mut file = report_once(
-            job,
-            job.create::<u8>(name, header.len() + rows * stride * size_of::<f64>()),
-        )?;
+        let bytes = header.len() + rows * stride * size_of::<f64>();
+        let mut file = report_once(job, job.create::<u8>(name, bytes))?;
         for (_, start) in file.write(Split::only(0).within(0..header.len()))?.blocks_mut() {
             start.copy_from_slice(&header);
         }
-        Ok(Some(Matrix {
-            values: file.into_part(header.len(), rows * stride)?,
-            rows,
-            columns,
-            stride,
-        }))
+        let values = file.into_part(header.len(), rows * stride)?;
+        Ok(Some(Matrix { values, rows, columns, stride }))
     }
 
     /// Writes the local output file and prints the summary, or fails if the result was rejected.
@@ -102,10 +91,10 @@ impl ResultOptions {
         output: Option<Output>,
         result: &mut Matrix,
         dimensions: &[usize],
-        outcome: RunSummary,
+        summary: RunSummary,
         progress: ProgressDisplay,
     ) -> Result<()> {
-        let RunSummary { program, seconds, error, error_name, rejection } = outcome;
+        let RunSummary { program, seconds, error, error_name, rejection } = summary;
         let Matrix { rows, columns, .. } = *result;
         let result = result.read()?;
         if job.rank() != 0 {
@@ -121,7 +110,7 @@ impl ResultOptions {
         }
         drop(progress);
         let ranks = job.size();
-        let summary = if self.json {
+        let line = if self.json {
             serde_json::json!({
                 "program": program, "rows": rows, "columns": columns, "ranks": ranks,
                 "seconds": seconds, "error": error,
@@ -133,6 +122,6 @@ impl ResultOptions {
                 "{program}: {rows} × {columns} on {ranks} rank{plural} in {seconds:.3} s; {error_name} = {error:.1e}"
             )
         };
-        Ok(writeln!(std::io::stdout(), "{summary}")?)
+        Ok(writeln!(std::io::stdout(), "{line}")?)
     }
 }
