@@ -139,11 +139,11 @@ pub fn fill(bytes: usize) -> Result<f64> {
 pub fn fault() -> Result<f64> {
     const ADDRESS: usize = 1 << 44;
     let (page, memory) = (vec![1; page_bytes()], create_memory(REPEATS * page_bytes())?);
-    let space = SharedSpace::map(memory.as_fd(), ADDRESS, REPEATS * page.len())?;
+    let space = SharedSpace::new(memory.as_fd(), ADDRESS..ADDRESS + REPEATS * page.len(), false)?;
     let touch = || {
+        let start = space.mapping().start();
         // SAFETY: each address is that of a page of the mapping.
-        let read =
-            |number: usize| unsafe { space.start().add(number * page.len()).read_volatile() };
+        let read = |number: usize| unsafe { start.add(number * page.len()).read_volatile() };
         ensure!((0..REPEATS).all(|number| read(number) == 1), "a wrong value was read");
         Ok(())
     };

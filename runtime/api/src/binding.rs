@@ -4,6 +4,7 @@
 use pagemesh_os::Operation;
 use serde_bytes::{ByteBuf, Bytes};
 
+pub use crate::session::{abort, die_with_node};
 #[cfg(feature = "store")]
 pub use crate::store::binding::*;
 use crate::{Error, Job, Level, Result};
@@ -22,7 +23,7 @@ pub fn unlock(job: Job, id: u32) -> Result<()> {
     job.release(id.into())
 }
 
-/// One of the locks that any thread of this process holds.
+/// Returns one of the locks that any thread of this process holds.
 pub fn held_lock(job: Job) -> Option<u64> {
     job.session.held_locks.lock().keys().next().copied()
 }
@@ -91,17 +92,7 @@ pub fn share_with_child(job: Job) -> Result<()> {
     job.session.share_with_child()
 }
 
-/// Makes a process that a rank has started, and the children that it forks, die with the node.
-pub fn die_with_node() -> Result<()> {
-    crate::session::die_with_node()
-}
-
 /// Tells the node that the process is about to end by itself, where it will not run `exit`'s hooks.
 pub fn announce_exit(job: Job) -> Result<()> {
     job.session.tell(Operation::Leaving)
-}
-
-/// Ends the job that this process, or an ancestor, was started in.
-pub fn abort(message: &str) -> Result<()> {
-    crate::session::abort(message)
 }

@@ -5,7 +5,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use pagemesh_os::{Effect, MAX_EXCHANGE_BYTES, NodeAnswer, Operation};
+use pagemesh_os::{Effect, MAX_EXCHANGE_BYTES, NodeAnswer, Operation, WireLevel};
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
@@ -34,15 +34,11 @@ impl Job {
     /// ranks if that is less. The rank's other threads must not write to shared memory meanwhile.
     pub fn checkpoint<T: Serialize + ?Sized>(&self, level: Level, state: &T) -> Result<()> {
         let asked = match level {
-            Level::Memory => pagemesh_os::WireLevel::Memory,
-            Level::Permanent => pagemesh_os::WireLevel::Permanent,
+            Level::Memory => WireLevel::Memory,
+            Level::Permanent => WireLevel::Permanent,
         };
-        self.checkpoint_call(
-            format!("checkpoint({level:?})"),
-            Effect::Checkpoint(Some(asked)),
-            state,
-        )
-        .map(drop)
+        let label = format!("checkpoint({level:?})");
+        self.checkpoint_call(label, Effect::Checkpoint(Some(asked)), state).map(drop)
     }
 
     /// Like a [`checkpoint`](Self::checkpoint) in memory, but returns as soon as the pages are
@@ -52,12 +48,8 @@ impl Job {
     /// a failure goes back to the checkpoint before. The next checkpoint waits for this one, as do
     /// the end of the job and the calls that open or free an array.
     pub fn checkpoint_in_background<T: Serialize + ?Sized>(&self, state: &T) -> Result<()> {
-        self.checkpoint_call(
-            "checkpoint_in_background()".to_owned(),
-            Effect::BackgroundCheckpoint,
-            state,
-        )
-        .map(drop)
+        let label = "checkpoint_in_background()".to_owned();
+        self.checkpoint_call(label, Effect::BackgroundCheckpoint, state).map(drop)
     }
 
     /// Returns false while a [background checkpoint](Self::checkpoint_in_background) is under way,
@@ -115,8 +107,8 @@ impl Job {
         crate::process::survive_sigterm();
         match self.session.collective(label, effect, &encoded)? {
             NodeAnswer::Checkpointed(taken) => Ok(taken.map(|level| match level {
-                pagemesh_os::WireLevel::Memory => Level::Memory,
-                pagemesh_os::WireLevel::Permanent => Level::Permanent,
+                WireLevel::Memory => Level::Memory,
+                WireLevel::Permanent => Level::Permanent,
             })),
             other => Err(unexpected(other)),
         }

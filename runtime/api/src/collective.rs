@@ -53,6 +53,10 @@ macro_rules! numbers {
 numbers!(u8, u16, u32, u64, usize, i8, i16, i32, i64, isize => |a, b| a.wrapping_add(b), a.wrapping_mul(b), false);
 numbers!(f32, f64 => |a, b| a + b, a * b, b.is_nan());
 
+pub(crate) fn bytes_of_mut<T: Pod>(values: &mut [T]) -> &mut [u8] {
+    if size_of::<T>() == 0 { &mut [] } else { bytemuck::cast_slice_mut(values) }
+}
+
 /// Cuts data into the pieces that one exchange can carry. Even no data is one piece, so that the
 /// call is still checked and is still a barrier.
 fn pieces<T>(values: &mut [T], piece_len: usize) -> impl Iterator<Item = &mut [T]> {
@@ -75,9 +79,7 @@ impl Job {
             )));
         }
         let label = format!("broadcast({} {} from rank {root})", values.len(), type_label::<T>());
-        let bytes: &mut [u8] =
-            if size_of::<T>() == 0 { &mut [] } else { bytemuck::cast_slice_mut(values) };
-        self.broadcast_as(&label, root, bytes)
+        self.broadcast_as(&label, root, bytes_of_mut(values))
     }
 
     pub(crate) fn broadcast_as(&self, label: &str, root: usize, bytes: &mut [u8]) -> Result<()> {

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nix::errno::Errno;
 use nix::libc;
-use pagemesh_os::{KernelError, NodeAddress, SharedSpace};
+use pagemesh_os::{NodeAddress, SharedSpace};
 
 static NODE: OnceLock<NodeAddress> = OnceLock::new();
 static SPACE_ADDRESSES: OnceLock<Range<usize>> = OnceLock::new();
@@ -38,23 +38,21 @@ pub(crate) fn tie_children_to(socket_name: &str) -> nix::Result<&'static NodeAdd
 
 /// Keeps `space` mapped for good, and hides it from forked children.
 pub(crate) fn keep_space(space: SharedSpace) -> &'static SharedSpace {
-    if *SPACE_ADDRESSES.get_or_init(|| space.addresses()) == space.addresses() {
+    let addresses = space.mapping().addresses();
+    if *SPACE_ADDRESSES.get_or_init(|| addresses.clone()) == addresses {
         SPACE_CONTENT.store(SHARED_SPACE, Relaxed);
     }
     Box::leak(Box::new(space))
 }
 
-/// Makes room for a forked child's own mapping of the space, and has `map` make that.
-pub(crate) fn replace_placeholder(
-    map: impl FnOnce() -> Result<SharedSpace, KernelError>,
-) -> Result<SharedSpace, KernelError> {
+/// Makes room for a forked child's own mapping of the space.
+pub(crate) fn remove_placeholder() {
     if let Some(addresses) = SPACE_ADDRESSES.get()
         && SPACE_CONTENT.compare_exchange(PLACEHOLDER, UNKNOWN, Relaxed, Relaxed).is_ok()
     {
         // SAFETY: the range holds only the placeholder, which nothing can read or write.
         unsafe { libc::munmap(start_of(addresses), addresses.len()) };
     }
-    map()
 }
 
 fn start_of(addresses: &Range<usize>) -> *mut c_void {

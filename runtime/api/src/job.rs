@@ -96,7 +96,7 @@ impl Job {
         let offset = address.wrapping_sub(info.space_address);
         if self.session.takes_hints && offset < info.space_bytes && bytes > 0 {
             // Asking the kernel costs far less than waking the node.
-            if !for_writing && self.session.space.is_resident(offset, bytes) {
+            if !for_writing && self.session.space.mapping().is_resident(offset, bytes) {
                 return;
             }
             // If the node cannot be reached, the next real call says so.
@@ -107,10 +107,7 @@ impl Job {
 
 impl fmt::Debug for Job {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter
-            .debug_struct("Job")
-            .field("rank", &self.rank())
-            .field("size", &self.size())
-            .finish()
+        let (rank, size) = (self.rank(), self.size());
+        formatter.debug_struct("Job").field("rank", &rank).field("size", &size).finish()
     }
 }

@@ -3,9 +3,9 @@
 use std::marker::PhantomData;
 use std::os::unix::fs::MetadataExt;
 
-use pagemesh_os::{NodeAnswer, Operation};
+use pagemesh_os::Operation;
 
-use crate::session::{thread_id, unexpected};
+use crate::session::{expect_done, thread_id};
 use crate::{Error, Job, Result};
 
 /// Holds a lock until it is dropped.
@@ -50,10 +50,8 @@ impl LockGuard {
                 "this thread already holds the lock, and would wait for itself for ever. Release it first",
             ));
         }
-        match job.session.call(Operation::Lock { lock, is_only_thread: is_only_thread() })? {
-            NodeAnswer::Done => job.session.held_locks.lock().insert(lock, thread_id()),
-            other => return Err(unexpected(other)),
-        };
+        expect_done(job.session.call(Operation::Lock { lock, is_only_thread: is_only_thread() })?)?;
+        job.session.held_locks.lock().insert(lock, thread_id());
         Ok(Self { job, lock, not_send: PhantomData })
     }
 }

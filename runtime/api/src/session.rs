@@ -7,12 +7,13 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::unistd::{Pid, getpid, gettid};
 use pagemesh_os::{
     Effect, JobInfo, NodeAnswer, Operation, RankRequest, SharedBarrier, SharedSpace, Socket,
-    VERSION, VERSION_WITHOUT_MAPPING_CHANGES, environment,
+    VERSION, VERSION_WITHOUT_MAPPING_CHANGES, environment, wait_readable,
 };
 use parking_lot::Mutex;
 
@@ -20,7 +21,7 @@ use crate::{Error, ErrorKind, Result, fork};
 
 /// How often a waiting thread checks for an interruption. The signal may go to another thread, and
 /// then does not end the wait by itself.
-const INTERRUPT_CHECK_MILLISECONDS: u16 = 50;
+const INTERRUPT_CHECK_PERIOD: Duration = Duration::from_millis(50);
 
 thread_local! {
     /// Set while this thread runs the interruption check, which may run the program's signal
@@ -79,10 +80,10 @@ fn disconnected(error: io::Error) -> Error {
     }
     if error.raw_os_error() == Some(nix::libc::EMFILE) {
         let message = "too many files are open: a rank needs a few, and a socket for each thread that waits in a call. Raise `ulimit -n`, or use fewer threads";
-        return Error::new(ErrorKind::Unsupported, message);
+        return unsupported(message);
     }
     // The node has probably died, and this process is about to be killed. The job says why.
-    std::thread::sleep(std::time::Duration::from_secs(1));
+    std::thread::sleep(Duration::from_secs(1));
     Error::new(ErrorKind::Disconnected, format!("cannot talk to this rank's node: {error}"))
 }
 
@@ -118,17 +119,23 @@ fn from_environment() -> Result<(String, usize)> {
     })
 }
 
-/// Makes one request on a new socket, so it works in a process that has not joined the job.
-fn ask_without_session(
+fn connect(socket_name: &str) -> Result<Socket> {
+    Socket::connect(socket_name).map_err(disconnected)
+}
+
+/// Makes a request that needs no session, and waits for its answer. Either may bring a descriptor.
+fn request(
+    socket: &mut Socket,
+    rank: usize,
     operation: Operation,
     file: Option<BorrowedFd>,
-    (socket_name, rank): (&str, usize),
-) -> Result<()> {
-    let mut socket = Socket::connect(socket_name).map_err(disconnected)?;
-    socket
-        .send(&RankRequest { rank, thread: thread_id(), operation }, file)
-        .map_err(disconnected)?;
-    match socket.receive().map_err(disconnected)?.0 {
+) -> Result<(NodeAnswer, Option<OwnedFd>)> {
+    let request = RankRequest { rank, thread: thread_id(), operation };
+    socket.send(&request, file).and_then(|()| socket.receive()).map_err(disconnected)
+}
+
+pub(crate) fn expect_done(answer: NodeAnswer) -> Result<()> {
+    match answer {
         NodeAnswer::Done => Ok(()),
         other => Err(unexpected(other)),
     }
@@ -140,21 +147,24 @@ pub(crate) fn last_words(words: &str) -> String {
     words[words.ceil_char_boundary(start)..].to_owned()
 }
 
-pub(crate) fn abort(message: &str) -> Result<()> {
+/// Ends the job that this process, or an ancestor, was started in.
+pub fn abort(message: &str) -> Result<()> {
     let (socket_name, rank) = from_environment()?;
-    ask_without_session(Operation::Abort(last_words(message)), None, (&socket_name, rank))
+    let operation = Operation::Abort(last_words(message));
+    expect_done(request(&mut connect(&socket_name)?, rank, operation, None)?.0)
+}
+
+fn unsupported(reason: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Unsupported, reason)
 }
 
 fn cannot_tie(errno: Errno) -> Error {
-    Error::new(
-        ErrorKind::Unsupported,
-        format!("cannot make this process end with its node: {errno}"),
-    )
+    unsupported(format_args!("cannot make this process end with its node: {errno}"))
 }
 
-/// Makes this process die with the node. For a descendant of a rank that runs a new program, and
-/// does not join the job.
-pub(crate) fn die_with_node() -> Result<()> {
+/// Makes this process, and the children that it forks, die with the node. For a descendant of a
+/// rank that runs a new program, and does not join the job.
+pub fn die_with_node() -> Result<()> {
     let (socket_name, _) = from_environment()?;
     fork::tie_children_to(&socket_name).and_then(|node| node.connect_lifeline()).map_err(cannot_tie)
 }
@@ -162,38 +172,28 @@ pub(crate) fn die_with_node() -> Result<()> {
 impl Session {
     pub fn join() -> Result<Self> {
         let (socket_name, rank) = from_environment()?;
-        let request = |operation| RankRequest { rank, thread: thread_id(), operation };
-        let ask = |socket: &mut Socket, operation, file: Option<BorrowedFd>| {
-            socket
-                .send(&request(operation), file)
-                .and_then(|()| socket.receive::<NodeAnswer>())
-                .map_err(disconnected)
-        };
-
-        let mut lifeline = Socket::connect(&socket_name).map_err(disconnected)?;
+        let mut lifeline = connect(&socket_name)?;
         let join = |version| Operation::Join { version, pid: std::process::id() };
-        let mut welcome = ask(&mut lifeline, join(VERSION), None)?;
+        let mut welcome = request(&mut lifeline, rank, join(VERSION), None)?;
         // A node refuses a version that is newer than its own.
         let reports_changes = !matches!(welcome, (NodeAnswer::Refused(_), _));
         if !reports_changes {
-            welcome = ask(&mut lifeline, join(VERSION_WITHOUT_MAPPING_CHANGES), None)?;
+            welcome = request(&mut lifeline, rank, join(VERSION_WITHOUT_MAPPING_CHANGES), None)?;
         }
         let (info, memory) = match welcome {
             (NodeAnswer::Welcome(info), Some(memory)) => (info, memory),
             (other, _) => return Err(unexpected(other)),
         };
         let addresses = info.space_address..info.space_address + info.space_bytes;
-        let space = SharedSpace::new(memory.as_fd(), addresses, reports_changes)
-            .map_err(|kernel_error| Error::new(ErrorKind::Unsupported, kernel_error))?;
-        match ask(&mut lifeline, Operation::Attach, Some(space.fault_channel()))? {
-            (NodeAnswer::Done, _) => {}
-            (other, _) => return Err(unexpected(other)),
-        }
+        let space =
+            SharedSpace::new(memory.as_fd(), addresses, reports_changes).map_err(unsupported)?;
+        let channel = Some(space.fault_channel());
+        expect_done(request(&mut lifeline, rank, Operation::Attach, channel)?.0)?;
         // An answer on a second socket proves that the node's last send on the lifeline is over.
         // The kernel signals a message after it has queued it, and that signal would kill the rank.
-        let mut socket = Socket::connect(&socket_name).map_err(disconnected)?;
+        let mut socket = connect(&socket_name)?;
         // The barrier is optional: if a rank lacks it, all ranks meet through the node instead.
-        let barrier = ask(&mut socket, Operation::SharedBarrier, None)?.1;
+        let barrier = request(&mut socket, rank, Operation::SharedBarrier, None)?.1;
         let barrier =
             barrier.and_then(|file| SharedBarrier::map(file.as_fd(), rank, info.ranks).ok());
         // Without its node, a rank behind a wrapper would wait for ever at its next fault.
@@ -222,15 +222,12 @@ impl Session {
     /// Maps the shared space again in a forked child. It takes no lock, since a thread that did not
     /// survive the fork may hold one.
     pub fn share_with_child(&self) -> Result<()> {
-        let map =
-            || SharedSpace::new(self.memory.as_fd(), self.space.addresses(), self.reports_changes);
-        let space = fork::replace_placeholder(map)
-            .map_err(|kernel_error| Error::new(ErrorKind::Unsupported, kernel_error))?;
-        ask_without_session(
-            Operation::AttachChild,
-            Some(space.fault_channel()),
-            (&self.socket_name, self.rank),
-        )?;
+        fork::remove_placeholder();
+        let (memory, addresses) = (self.memory.as_fd(), self.space.mapping().addresses());
+        let space =
+            SharedSpace::new(memory, addresses, self.reports_changes).map_err(unsupported)?;
+        let (operation, channel) = (Operation::AttachChild, Some(space.fault_channel()));
+        expect_done(request(&mut connect(&self.socket_name)?, self.rank, operation, channel)?.0)?;
         fork::keep_space(space);
         Ok(())
     }
@@ -244,7 +241,7 @@ impl Session {
                  Make collective calls from one thread at a time"
             )));
         };
-        let board_answer = match effect {
+        let local_answer = match effect {
             Effect::Exchange if payload.is_empty() => Some(NodeAnswer::Exchanged(Vec::new())),
             Effect::Checkpoint(None)
                 if barrier.as_ref().is_some_and(SharedBarrier::allows_local_safe_points) =>
@@ -259,14 +256,12 @@ impl Session {
             let hash = |_| BuildHasherDefault::<DefaultHasher>::default().hash_one(&label);
             let is_over = barrier
                 .as_mut()
-                .is_some_and(|barrier| barrier.meet(board_answer.as_ref().map(hash)));
-            if let Some(answer) = board_answer.filter(|_| is_over) {
+                .is_some_and(|barrier| barrier.meet(local_answer.as_ref().map(hash)));
+            if let Some(answer) = local_answer.filter(|_| is_over) {
                 return Ok(answer);
             }
-            self.ask(
-                socket,
-                Operation::Collective { label, effect, payload: payload.to_vec().into() },
-            )
+            let payload = payload.to_vec().into();
+            self.ask(socket, Operation::Collective { label, effect, payload })
         })
     }
 
@@ -318,7 +313,7 @@ impl Session {
     fn ask(&self, socket: &mut Socket, operation: Operation) -> io::Result<NodeAnswer> {
         self.send(socket, operation)?;
         if let Some(is_interrupted) = self.is_interrupted.get() {
-            while !socket.wait_for_message(INTERRUPT_CHECK_MILLISECONDS) {
+            while !wait_readable(&*socket, INTERRUPT_CHECK_PERIOD) {
                 IS_IN_HANDLER.set(true);
                 let should_give_up = is_interrupted();
                 IS_IN_HANDLER.set(false);
@@ -338,8 +333,7 @@ impl Session {
             ));
         }
         let idle = self.idle_sockets.lock().pop();
-        let mut socket =
-            idle.map_or_else(|| Socket::connect(&self.socket_name), Ok).map_err(disconnected)?;
+        let mut socket = idle.map_or_else(|| connect(&self.socket_name), Ok)?;
         let result = work(&mut socket).map_err(disconnected)?;
         self.idle_sockets.lock().push(socket);
         Ok(result)

@@ -144,11 +144,8 @@ impl Partition {
             Distribution::BlockCyclic(length) => {
                 let length = length.min(self.rows.max(1));
                 let period = length.saturating_mul(self.ranks);
-                (
-                    (start - start % period).saturating_add(length.saturating_mul(rank)),
-                    length,
-                    period,
-                )
+                let first = (start - start % period).saturating_add(length.saturating_mul(rank));
+                (first, length, period)
             }
         };
         (first..end)

@@ -31,6 +31,7 @@ pub use barrier::SharedBarrier;
 pub use faults::{AddressRuns, Fault, PageTable, open_page_table};
 pub use kernel_error::KernelError;
 pub use lifeline::NodeAddress;
+pub use mapping::Mapping;
 pub use memory_file::{check_not_removed, create_memory, page_bytes};
 pub use message::{
     Effect, JobInfo, MAX_EXCHANGE_BYTES, MAX_RANKS, NodeAnswer, Operation, RankRequest, VERSION,

@@ -12,7 +12,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::UnixAddr;
 use nix::unistd::getpid;
 
-use crate::socket::{connect, is_same_user};
+use crate::socket::{Socket, connect, is_same_user};
 
 /// Where a process finds its node, in a form that can be used without allocating.
 pub struct NodeAddress {
@@ -44,10 +44,17 @@ impl NodeAddress {
     }
 }
 
+impl Socket {
+    /// From now on, the kernel kills this process when the other end closes, or sends a message.
+    pub fn into_lifeline(self) -> nix::Result<()> {
+        make_lifeline(self.descriptor)
+    }
+}
+
 /// Has the kernel send SIGKILL in place of SIGIO. A message that arrives has the same effect as a
 /// close, so the node must have finished sending on `socket`.
 #[allow(unsafe_code)]
-pub(crate) fn make_lifeline(socket: OwnedFd) -> nix::Result<()> {
+fn make_lifeline(socket: OwnedFd) -> nix::Result<()> {
     let set_signal = linux_raw_sys::general::F_SETSIG.cast_signed();
     for (command, value) in [(libc::F_SETOWN, getpid().as_raw()), (set_signal, libc::SIGKILL)] {
         // SAFETY: both commands take an integer and touch no memory.

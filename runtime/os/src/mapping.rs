@@ -15,7 +15,7 @@ use nix::sys::mman::{self, MapFlags, MmapAdvise, ProtFlags};
 
 use crate::{KernelError, diagnosis, page_bytes};
 
-pub(crate) struct Mapping {
+pub struct Mapping {
     start: NonNull<c_void>,
     bytes: usize,
 }
@@ -28,7 +28,7 @@ unsafe impl Sync for Mapping {}
 impl Mapping {
     /// The mapping starts inaccessible. After mlockall(MCL_FUTURE), the kernel would fill all of an
     /// accessible one at once, but it does not fill one that is made accessible afterwards.
-    pub fn new(memory: BorrowedFd, addresses: Range<usize>) -> Result<Self, KernelError> {
+    pub(crate) fn new(memory: BorrowedFd, addresses: Range<usize>) -> Result<Self, KernelError> {
         let (address, bytes) = (NonZeroUsize::new(addresses.start), addresses.len());
         let length = NonZeroUsize::new(bytes).ok_or(KernelError::of("mmap")(Errno::EINVAL))?;
         let flags = MapFlags::MAP_SHARED | MapFlags::MAP_NORESERVE | MapFlags::MAP_FIXED_NOREPLACE;
@@ -59,7 +59,7 @@ impl Mapping {
     }
 
     /// Makes these bytes of the mapping readable and writable.
-    pub fn allow_access(&self, offsets: Range<usize>) -> nix::Result<()> {
+    pub(crate) fn allow_access(&self, offsets: Range<usize>) -> nix::Result<()> {
         if offsets.end > self.bytes || offsets.is_empty() {
             return Ok(());
         }

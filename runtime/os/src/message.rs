@@ -8,8 +8,7 @@ use serde_bytes::ByteBuf;
 pub const VERSION: u32 = 6;
 
 /// This version has the same messages as version 6, but its node would take a userfaultfd's report
-/// of an
-/// `munmap` or `mremap` for a page fault.
+/// of an `munmap` or `mremap` for a page fault.
 pub const VERSION_WITHOUT_MAPPING_CHANGES: u32 = 5;
 
 pub const MAX_RANKS: usize = 4096;

@@ -48,9 +48,8 @@ impl Output {
             writer.flush().with_context(cannot_write)
         };
         if self.is_stream {
-            return write_to(
-                &File::options().write(true).open(&self.path).with_context(cannot_write)?,
-            );
+            let stream = File::options().write(true).open(&self.path).with_context(cannot_write)?;
+            return write_to(&stream);
         }
         let draft = AtomicWriteFile::open(&self.path).with_context(cannot_write)?;
         write_to(draft.as_file())?;

@@ -100,21 +100,13 @@ impl Poller {
     #[allow(unsafe_code)]
     fn wait_precisely(&self, events: &mut [EpollEvent], timeout: Duration) -> nix::Result<usize> {
         let timeout = TimeSpec::from_duration(timeout);
-        let (timeout, no_mask): (&libc::timespec, _) =
-            (timeout.as_ref(), std::ptr::null::<libc::sigset_t>());
-        let (epoll, capacity) = (self.epoll.0.as_raw_fd(), events.len());
+        let timeout: &libc::timespec = timeout.as_ref();
+        let (epoll, no_mask) = (self.epoll.0.as_raw_fd(), std::ptr::null::<libc::sigset_t>());
+        let (events, capacity) = (events.as_mut_ptr(), events.len());
         // SAFETY: `EpollEvent` has the kernel's layout, the slice has the length given, and the
         // time-out outlives the call.
         let count = unsafe {
-            libc::syscall(
-                libc::SYS_epoll_pwait2,
-                epoll,
-                events.as_mut_ptr(),
-                capacity,
-                timeout,
-                no_mask,
-                0,
-            )
+            libc::syscall(libc::SYS_epoll_pwait2, epoll, events, capacity, timeout, no_mask, 0)
         };
         Errno::result(count).map(|count| count.try_into().unwrap_or(0))
     }

@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::str::FromStr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -126,7 +127,8 @@ impl Supervisor {
             match wait_any() {
                 Ok(Some(_)) => {}
                 Ok(None) => {
-                    children().for_each(|child| send_signal(child, Signal::SIGKILL));
+                    let children = numbers_in("/proc").into_iter().filter(|&pid| is_child(pid));
+                    children.for_each(|child| send_signal(child, Signal::SIGKILL));
                     std::thread::sleep(Duration::from_millis(1));
                 }
                 Err(_) => return,
@@ -174,11 +176,10 @@ pub fn is_child(pid: u32) -> bool {
     parent_of(pid) == Some(std::process::id())
 }
 
-fn children() -> impl Iterator<Item = u32> {
-    let entries = std::fs::read_dir("/proc").into_iter().flatten();
-    entries
-        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
-        .filter(|&pid| is_child(pid))
+/// The entries of a folder in /proc whose names are numbers.
+fn numbers_in<T: FromStr>(folder: &str) -> Vec<T> {
+    let entries = std::fs::read_dir(folder).into_iter().flatten();
+    entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect()
 }
 
 /// The descriptors that this process was started with, and that nobody has taken yet.
@@ -195,9 +196,7 @@ fn inherited() -> MutexGuard<'static, BTreeMap<RawFd, OwnedFd>> {
 /// Nothing in this process may own a descriptor yet, so call it once, at the start of `main`.
 #[allow(unsafe_code)]
 pub unsafe fn record_inherited() {
-    let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten();
-    let numbers: Vec<RawFd> =
-        entries.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok()).collect();
+    let numbers: Vec<RawFd> = numbers_in("/proc/self/fd");
     for number in numbers.into_iter().filter(|&number| number > libc::STDERR_FILENO) {
         // The listing's own descriptor is closed by now. One with FD_CLOEXEC cannot have been
         // inherited, and belongs to a preloaded library.

@@ -9,8 +9,7 @@ const SLICE_NANOSECONDS: u64 = 100_000;
 const RANK_NICENESS: i32 = 5;
 
 /// Confines this process to `cores`. A fault served on the rank's own core costs a fraction of one
-/// that wakes another core. Ranks
-/// inherit the setting.
+/// that wakes another core. Ranks inherit the setting.
 pub fn pin(cores: &[usize]) -> nix::Result<()> {
     let mut set = CpuSet::new();
     cores.iter().try_for_each(|&core| set.set(core))?;
@@ -24,8 +23,8 @@ pub fn prefer_short_turns() -> nix::Result<()> {
 }
 
 /// Lowers a new rank's priority. The kernel lets a waking node in only while the node has had no
-/// more than its
-/// share of the core. Without this, requests often wait a whole tick: MGS stalls four times as long.
+/// more than its share of the core. Without this, requests often wait a whole tick: MGS stalls four
+/// times as long.
 pub fn give_way_to_node() -> nix::Result<()> {
     set_attributes(libc::SCHED_BATCH, RANK_NICENESS, 0)
 }

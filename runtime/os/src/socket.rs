@@ -5,7 +5,6 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
-use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::socket::{
@@ -78,7 +77,7 @@ impl AsFd for Listener {
 
 /// Carries whole messages, each with at most one file descriptor.
 pub struct Socket {
-    descriptor: OwnedFd,
+    pub(crate) descriptor: OwnedFd,
     encoded: Vec<u8>,
     received: Box<[u8]>,
 }
@@ -88,17 +87,10 @@ impl Socket {
         Self::of_same_user(connect(&UnixAddr::new_abstract(name.as_bytes())?)?)
     }
 
-    /// From now on, the kernel kills this process when the other end closes, or sends a message.
-    pub fn into_lifeline(self) -> nix::Result<()> {
-        crate::lifeline::make_lifeline(self.descriptor)
-    }
-
     fn of_same_user(descriptor: OwnedFd) -> io::Result<Self> {
         if !is_same_user(&descriptor)? {
-            return Err(io::Error::new(
-                io::ErrorKind::PermissionDenied,
-                "it belongs to another user",
-            ));
+            let reason = "it belongs to another user";
+            return Err(io::Error::new(io::ErrorKind::PermissionDenied, reason));
         }
         Ok(Self { descriptor, encoded: Vec::new(), received: vec![0; MAX_MESSAGE_BYTES].into() })
     }
@@ -115,24 +107,14 @@ impl Socket {
         Ok(())
     }
 
-    /// Whether `receive` would return at once. A signal ends the wait early.
-    pub fn wait_for_message(&self, milliseconds: u16) -> bool {
-        crate::wait_readable(self, Duration::from_millis(milliseconds.into()))
-    }
-
     /// Fails with `UnexpectedEof` once the other end has closed.
     #[allow(unsafe_code)]
     pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<(T, Option<OwnedFd>)> {
         let mut control = nix::cmsg_space!(RawFd);
-        let socket = self.descriptor.as_raw_fd();
+        let (socket, flags) = (self.descriptor.as_raw_fd(), MsgFlags::MSG_CMSG_CLOEXEC);
         let (length, file) = uninterrupted(|| {
             let mut bytes = [IoSliceMut::new(&mut self.received)];
-            let message = socket::recvmsg::<()>(
-                socket,
-                &mut bytes,
-                Some(&mut control),
-                MsgFlags::MSG_CMSG_CLOEXEC,
-            )?;
+            let message = socket::recvmsg::<()>(socket, &mut bytes, Some(&mut control), flags)?;
             // There is room for the one descriptor, so it is cut off only if it cannot be opened.
             let files =
                 message.cmsgs().map_err(|_| Errno::EMFILE)?.flat_map(|control| match control {

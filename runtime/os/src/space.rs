@@ -3,7 +3,6 @@
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
-use std::ptr::NonNull;
 
 use nix::errno::Errno;
 
@@ -18,11 +17,6 @@ pub struct SharedSpace {
 }
 
 impl SharedSpace {
-    /// Like [`new`](Self::new), for a node that hears of page faults alone.
-    pub fn map(memory: BorrowedFd, address: usize, bytes: usize) -> Result<Self, KernelError> {
-        Self::new(memory, address..address + bytes, false)
-    }
-
     /// With `reports_changes`, a thread that unmaps or remaps part of the space waits until the node
     /// has heard of it.
     pub fn new(
@@ -36,22 +30,13 @@ impl SharedSpace {
         Ok(Self { mapping, catcher })
     }
 
-    pub fn start(&self) -> NonNull<u8> {
-        self.mapping.start()
-    }
-
-    pub fn addresses(&self) -> Range<usize> {
-        self.mapping.addresses()
+    pub fn mapping(&self) -> &Mapping {
+        &self.mapping
     }
 
     /// Undoes any `mprotect` that the program has made on these bytes of the space.
     pub fn allow_access(&self, offsets: Range<usize>) -> nix::Result<()> {
         self.catcher.reset_protection(&self.mapping, offsets)
-    }
-
-    /// Whether the node has all of a few pages. `false` if they are many, or if it cannot be told.
-    pub fn is_resident(&self, offset: usize, bytes: usize) -> bool {
-        self.mapping.is_resident(offset, bytes)
     }
 
     /// The descriptor that the node needs for [`open_page_table`](crate::open_page_table).
@@ -70,7 +55,7 @@ impl Drop for SharedSpace {
 /// memory directly.
 pub fn probe(address: usize, bytes: usize) -> Result<bool, KernelError> {
     let memory = create_memory(bytes)?;
-    let space = SharedSpace::map(memory.as_fd(), address, bytes)?;
+    let space = SharedSpace::new(memory.as_fd(), address..address + bytes, false)?;
     let errno = |error: std::io::Error| Errno::from_raw(error.raw_os_error().unwrap_or(0));
     memory.write_all_at(&[1], 0).map_err(errno).map_err(KernelError::of("pwrite"))?;
     space.catcher.probe(address..address + page_bytes())?;

@@ -103,10 +103,8 @@ impl<T: Pod> Array<T> {
                 type_label::<U>()
             )));
         }
-        self.agree_on(
-            "into_part",
-            format_args!("{len} {} at offset {byte_offset}", type_label::<U>()),
-        )?;
+        let part = format!("{len} {} at offset {byte_offset}", type_label::<U>());
+        self.agree_on("into_part", part)?;
         // SAFETY: the offset was checked to lie within the array.
         let start = unsafe { self.start.byte_add(byte_offset) }.cast();
         Array { start, len, registration: self.registration }.described()
@@ -125,11 +123,8 @@ impl<T: Pod> Array<T> {
 
     /// Tells the node the size and number of the elements, for the job's report.
     fn described(self) -> Result<Self> {
-        self.registration.job.session.describe_elements(
-            self.start.addr().get(),
-            size_of::<T>(),
-            &[self.len],
-        )?;
+        let session = self.registration.job.session;
+        session.describe_elements(self.start.addr().get(), size_of::<T>(), &[self.len])?;
         Ok(self)
     }
 
@@ -153,10 +148,7 @@ impl<T: Pod> Array<T> {
 
 impl<T> fmt::Debug for Array<T> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter
-            .debug_struct("Array")
-            .field("name", &self.registration.name)
-            .field("len", &self.len)
-            .finish()
+        let name = &self.registration.name;
+        formatter.debug_struct("Array").field("name", name).field("len", &self.len).finish()
     }
 }

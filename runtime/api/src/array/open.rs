@@ -23,12 +23,8 @@ impl Job {
     /// array that the checkpoint has is opened with its contents instead.
     pub fn array<T: Pod>(&self, name: &str, len: usize) -> Result<Array<T>> {
         let effect = Effect::Open { name: name.to_owned(), bytes: bytes_for::<T>(name, len)? };
-        self.open(
-            name,
-            RegionKind::Array,
-            format!("array({name:?}, {len} {})", type_label::<T>()),
-            effect,
-        )
+        let call = format!("array({name:?}, {len} {})", type_label::<T>());
+        self.open(name, RegionKind::Array, call, effect)
     }
 
     /// Makes a file of `len` zeros in the job's store, and maps it. *Collective.*
@@ -38,28 +34,14 @@ impl Job {
     pub fn create<T: Pod>(&self, name: &str, len: usize) -> Result<Array<T>> {
         let effect =
             Effect::CreateFile { name: name.to_owned(), bytes: bytes_for::<T>(name, len)? };
-        self.open(
-            name,
-            RegionKind::WritableFile,
-            format!("create({name:?}, {len} {})", type_label::<T>()),
-            effect,
-        )
+        let call = format!("create({name:?}, {len} {})", type_label::<T>());
+        self.open(name, RegionKind::WritableFile, call, effect)
     }
 
     /// Maps a file of the job's store for reading. Its pages are loaded as they are touched.
     /// *Collective.*
     pub fn map<T: Pod>(&self, name: &str) -> Result<Array<T>> {
-        let effect = Effect::MapFile {
-            name: name.to_owned(),
-            is_writable: false,
-            unit_bytes: size_of::<T>(),
-        };
-        self.open(
-            name,
-            RegionKind::ReadOnlyFile,
-            format!("map({name:?}, {})", type_label::<T>()),
-            effect,
-        )
+        self.map_file(name, RegionKind::ReadOnlyFile, "map")
     }
 
     /// Maps a file of the job's store for reading and writing. *Collective.*
@@ -67,17 +49,13 @@ impl Job {
     /// The changes to all files are committed together when the job ends well, and at each
     /// [permanent checkpoint](crate::Level::Permanent).
     pub fn map_mut<T: Pod>(&self, name: &str) -> Result<Array<T>> {
-        let effect = Effect::MapFile {
-            name: name.to_owned(),
-            is_writable: true,
-            unit_bytes: size_of::<T>(),
-        };
-        self.open(
-            name,
-            RegionKind::WritableFile,
-            format!("map_mut({name:?}, {})", type_label::<T>()),
-            effect,
-        )
+        self.map_file(name, RegionKind::WritableFile, "map_mut")
+    }
+
+    fn map_file<T: Pod>(&self, name: &str, kind: RegionKind, method: &str) -> Result<Array<T>> {
+        let (is_writable, unit_bytes) = (kind == RegionKind::WritableFile, size_of::<T>());
+        let effect = Effect::MapFile { name: name.to_owned(), is_writable, unit_bytes };
+        self.open(name, kind, format!("{method}({name:?}, {})", type_label::<T>()), effect)
     }
 
     fn open<T: Pod>(
@@ -98,7 +76,7 @@ impl Job {
                 if offset.saturating_add(bytes) <= self.session.info.space_bytes =>
             {
                 // SAFETY: the guard above keeps the offset inside the mapping.
-                let start = unsafe { self.session.space.start().add(offset) }.cast();
+                let start = unsafe { self.session.space.mapping().start().add(offset) }.cast();
                 let registration = Registration { offsets: offset..offset + bytes, ..registration };
                 Array { registration, start, len: bytes / size_of::<T>() }.described()
             }

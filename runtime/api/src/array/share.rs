@@ -38,13 +38,8 @@ impl<T: Pod> Array<T> {
             |cycle: [usize; 3]| cycle.map(|rows| rows * partition.row_len * size_of::<T>());
         self.announce_share(partition.cycle(job.rank()).map(in_bytes))?;
         self.agree_on("write", &partition)?;
-        Ok(Share {
-            start: self.start,
-            len: self.len,
-            partition,
-            rank: job.rank(),
-            borrow: PhantomData,
-        })
+        let (start, len) = (self.start, self.len);
+        Ok(Share { start, len, partition, rank: job.rank(), borrow: PhantomData })
     }
 }
 

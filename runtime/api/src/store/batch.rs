@@ -8,6 +8,7 @@ use pagemesh_blockstore_client::{ProviderId, choose_copies};
 use super::block::Block;
 use super::connection::{Store, StoreResult, unavailable};
 use crate::Result;
+use crate::collective::bytes_of_mut;
 
 /// The most threads that one batch uses. Each needs connections of its own.
 const MAX_THREADS: usize = 16;
@@ -22,15 +23,15 @@ impl Store {
         gets: impl IntoIterator<Item = (&'a Block, usize, &'a mut [T])>,
     ) -> Result<()> {
         let gets = gets.into_iter().map(|(block, offset, values)| {
-            let buffer = super::block::bytes_of_mut(values);
+            let buffer = bytes_of_mut(values);
             Ok((block, block.range(offset, buffer.len())?, buffer))
         });
         let gets = gets.collect::<StoreResult<Vec<_>>>()?;
         let copies = choose_copies(gets.iter().map(|(block, ..)| &block.location));
         let mut by_node = BTreeMap::<Option<ProviderId>, Vec<_>>::new();
-        gets.into_iter()
-            .zip(copies)
-            .for_each(|(get, copy)| by_node.entry(copy).or_default().push(get));
+        for (get, copy) in gets.into_iter().zip(copies) {
+            by_node.entry(copy).or_default().push(get);
+        }
 
         let threads = by_node.len().min(MAX_THREADS);
         let (sender, queue) = crossbeam_channel::bounded(by_node.len());
@@ -38,9 +39,8 @@ impl Store {
         let work = || {
             for (copy, gets) in queue.try_iter() {
                 for (block, range, buffer) in gets {
-                    block
-                        .read_from(copy, vec![range], buffer)
-                        .inspect_err(|_| queue.try_iter().for_each(drop))?;
+                    let read = block.read(copy, vec![range], buffer);
+                    read.inspect_err(|_| queue.try_iter().for_each(drop))?;
                 }
             }
             Ok(())

@@ -15,6 +15,7 @@ use super::connection::{
 };
 use super::options::{BlockOptions, Protocol};
 use super::renewal::Renewal;
+use crate::collective::bytes_of_mut;
 use crate::session::type_label;
 use crate::{Error, Result};
 
@@ -52,10 +53,6 @@ pub struct Block {
 #[must_use = "the lock is released as soon as the guard is dropped"]
 pub struct BlockGuard<'a>(&'a mut Block);
 
-pub(super) fn bytes_of_mut<T: Pod>(values: &mut [T]) -> &mut [u8] {
-    if size_of::<T>() == 0 { &mut [] } else { bytemuck::cast_slice_mut(values) }
-}
-
 impl Store {
     /// Makes a block of zeros.
     pub fn alloc(&self, bytes: usize, options: &BlockOptions) -> Result<Block> {
@@ -69,12 +66,8 @@ impl Store {
         options: &BlockOptions,
         is_draft: bool,
     ) -> StoreResult<Block> {
-        let request = MetadataRequest::Alloc {
-            id: GroupId(random()?),
-            request: options.to_request(bytes),
-            is_draft,
-        };
-        Ok(Block::new(self, self.locate(request)?))
+        let (id, request) = (GroupId(random()?), options.to_request(bytes));
+        self.locate(MetadataRequest::Alloc { id, request, is_draft })
     }
 
     /// Finds a block by its name, or by its id.
@@ -87,12 +80,12 @@ impl Store {
             || pagemesh_blockstore_client::check_name(&text).map(|()| BlockKey::Name(text)),
             |id| Ok(BlockKey::Id(id)),
         )?;
-        Ok(Block::new(self, self.locate(MetadataRequest::Open(key))?))
+        self.locate(MetadataRequest::Open(key))
     }
 
-    fn locate(&self, request: MetadataRequest) -> StoreResult<Location> {
+    fn locate(&self, request: MetadataRequest) -> StoreResult<Block> {
         match self.request_metadata(request)? {
-            Answer::Found(location) => Ok(location),
+            Answer::Found(location) => Ok(Block::new(self, location)),
             other => Err(out_of_turn(&other)),
         }
     }
@@ -101,11 +94,6 @@ impl Store {
 impl Block {
     fn new(store: &Store, location: Location) -> Self {
         Self { store: store.clone(), location, fence: None, renewal: None }
-    }
-
-    pub(super) fn named(mut self, name: &str) -> Self {
-        self.location.name = Some(name.to_owned());
-        self
     }
 
     /// The block's id, which stays the same when the store goes down and comes up.
@@ -155,10 +143,8 @@ impl Block {
 
     /// Replaces a part of the block.
     pub fn put_at<T: Pod>(&self, byte_offset: usize, values: &[T]) -> Result<()> {
-        Ok(self.write(
-            byte_offset,
-            if size_of::<T>() == 0 { &[] } else { bytemuck::cast_slice(values) },
-        )?)
+        let bytes = if size_of::<T>() == 0 { &[] } else { bytemuck::cast_slice(values) };
+        Ok(self.write(byte_offset, bytes)?)
     }
 
     /// Reads the whole block.
@@ -170,7 +156,7 @@ impl Block {
     /// Reads a part of the block. If it fails, `values` may have been changed.
     pub fn get_at<T: Pod>(&self, byte_offset: usize, values: &mut [T]) -> Result<()> {
         let buffer = bytes_of_mut(values);
-        Ok(self.read(vec![self.range(byte_offset, buffer.len())?], buffer).map(drop)?)
+        Ok(self.read(None, vec![self.range(byte_offset, buffer.len())?], buffer).map(drop)?)
     }
 
     /// Waits for the block's lock. It excludes other holders, but not calls that are made without it.
@@ -183,23 +169,15 @@ impl Block {
 
     /// Removes the block from the store.
     pub fn free(self) -> Result<()> {
-        Ok(self.remove()?)
-    }
-
-    pub(super) fn remove(&self) -> StoreResult<()> {
-        self.store.remove(&[self.location.id])
+        Ok(self.store.remove(&[self.location.id])?)
     }
 
     /// The block's length in elements of type `T`.
     pub(super) fn count<T>(&self) -> StoreResult<usize> {
-        let count = self
-            .len()
-            .checked_div(size_of::<T>())
-            .filter(|count| count * size_of::<T>() == self.len());
-        count.ok_or_else(|| {
+        let (bytes, element) = (self.len(), size_of::<T>());
+        bytes.checked_div(element).filter(|count| count * element == bytes).ok_or_else(|| {
             Cause::Invalid.because(format_args!(
-                "the block has {} bytes, which are no whole number of {}",
-                self.len(),
+                "the block has {bytes} bytes, which are no whole number of {}",
                 type_label::<T>()
             ))
         })
@@ -224,26 +202,18 @@ impl Block {
         self.call(put, Duration::ZERO, bytes).map(drop)
     }
 
-    /// Reads `ranges` into `buffer`, one after the other. Returns the version that was read.
-    pub(super) fn read(&self, ranges: Vec<Range<usize>>, buffer: &mut [u8]) -> StoreResult<u64> {
-        self.read_from(None, ranges, buffer)
-    }
-
-    /// Like `read`, but asks `copy` first.
-    pub(super) fn read_from(
+    /// Reads `ranges` into `buffer`, one after the other, and asks `copy` first. Returns the version
+    /// that was read.
+    pub(super) fn read(
         &self,
         copy: Option<ProviderId>,
         ranges: Vec<Range<usize>>,
         buffer: &mut [u8],
     ) -> StoreResult<u64> {
-        let get = StoreCall::Group(
-            self.location.id,
-            GroupOp::Get { ranges, fence: self.fence },
-            Duration::ZERO,
-        );
+        let get = GroupOp::Get { ranges, fence: self.fence };
         let answer = self.store.with_caller(|caller| {
             caller.preferred = copy;
-            caller.call(get, &[], buffer)
+            caller.call(StoreCall::Group(self.location.id, get, Duration::ZERO), &[], buffer)
         });
         match answer? {
             Answer::Data { version, .. } => Ok(version),
@@ -260,10 +230,8 @@ impl Block {
             ));
         }
         let token = random()?;
-        let lock = GroupOp::Lock {
-            token,
-            lease: lease.unwrap_or(self.store.0.credentials.client_timeout),
-        };
+        let term = lease.unwrap_or(self.store.0.credentials.client_timeout);
+        let lock = GroupOp::Lock { token, lease: term };
         // The first attempt must be answered at once, so that a silent replica is noticed sooner.
         let mut wait = Duration::ZERO;
         while self.call(lock.clone(), wait, &[])? == Answer::NotYet {
@@ -272,18 +240,17 @@ impl Block {
             }
             wait = MARKER_LIFE;
         }
-        self.renewal = lease
-            .is_none()
-            .then(|| self.store.keep_renewed(Renewable::Lease(self.location.id, token)))
-            .transpose()?;
+        if lease.is_none() {
+            self.renewal =
+                Some(self.store.keep_renewed(Renewable::Lease(self.location.id, token))?);
+        }
         Ok(*self.fence.insert(token))
     }
 
     pub(super) fn release(&mut self) -> Result<()> {
-        let token = self
-            .fence
-            .take()
-            .ok_or_else(|| Error::invalid_use("this handle does not hold the block's lock"))?;
+        let Some(token) = self.fence.take() else {
+            return Err(Error::invalid_use("this handle does not hold the block's lock"));
+        };
         let _until_released = self.renewal.take();
         Ok(self.call(GroupOp::Unlock { token }, Duration::ZERO, &[]).map(drop)?)
     }

@@ -115,9 +115,8 @@ impl Store {
     }
 
     fn open(path: &Path) -> StoreResult<Self> {
-        let credentials = Credentials::read(path)
-            .and_then(|credentials| credentials.check_version().map(|()| credentials))
-            .map_err(unavailable)?;
+        let credentials = Credentials::read(path).map_err(unavailable)?;
+        credentials.check_version().map_err(unavailable)?;
         let group = std::env::var(environment::GROUP).ok().filter(|group| !group.is_empty());
         let (process, idle_callers, renewed) = (getpid(), Mutex::default(), Mutex::default());
         Ok(Self(Arc::new(Connection { credentials, group, process, idle_callers, renewed })))
@@ -128,20 +127,17 @@ impl Store {
         if let Some(store) = STORE.get() {
             return Ok(store.clone());
         }
-        let store =
-            Self::open(Path::new(&std::env::var_os(environment::STORE).unwrap_or_default()))
-                .map_err(|refusal| {
-                    unavailable(format_args!("{refusal}, and give the job that --dir"))
-                })?;
+        let folder = std::env::var_os(environment::STORE).unwrap_or_default();
+        let explain = |refusal| unavailable(format_args!("{refusal}, and give the job that --dir"));
+        let store = Self::open(folder.as_ref()).map_err(explain)?;
         Ok(STORE.get_or_init(|| store).clone())
     }
 
     /// Sets how much memory a node offers to the store. If the node holds more than that, it starts
     /// to move the excess to other nodes. If they have no room for it, nothing changes.
     pub fn reconfigure(&self, node: usize, memory_bytes: usize) -> Result<()> {
-        Ok(self
-            .request_metadata(MetadataRequest::Offer { place: node, bytes: memory_bytes })
-            .map(drop)?)
+        let offer = MetadataRequest::Offer { place: node, bytes: memory_bytes };
+        Ok(self.request_metadata(offer).map(drop)?)
     }
 
     /// Frees replica groups: the one of a block, or all the classes of a space.

@@ -52,12 +52,8 @@ impl Store {
 
 impl Lease {
     pub(super) fn new(store: &Store, tuple: Vec<Field>, id: LeaseId) -> StoreResult<Self> {
-        Ok(Self {
-            store: store.clone(),
-            tuple,
-            id,
-            renewal: Some(store.keep_renewed(Renewable::Lease(id.0, id.1))?),
-        })
+        let renewal = Some(store.keep_renewed(Renewable::Lease(id.0, id.1))?);
+        Ok(Self { store: store.clone(), tuple, id, renewal })
     }
 
     /// The leased tuple.

@@ -66,13 +66,7 @@ impl BlockOptions {
             Protocol::WriteAll => pagemesh_blockstore_client::Protocol::WriteAll,
             Protocol::Majority => pagemesh_blockstore_client::Protocol::Majority,
         };
-        AllocRequest {
-            bytes,
-            copies: self.copies,
-            protocol,
-            is_spread: self.is_spread,
-            is_hashed: self.is_hashed,
-            name: self.name.clone(),
-        }
+        let Self { copies, is_spread, is_hashed, .. } = *self;
+        AllocRequest { bytes, copies, protocol, is_spread, is_hashed, name: self.name.clone() }
     }
 }

@@ -6,14 +6,14 @@ use bytemuck::Pod;
 use pagemesh_blockstore_client::{
     Answer, Cause, GroupId, MAX_RANGES, MetadataRequest, PIECE_BYTES,
 };
-use pagemesh_os::{Operation, codec};
+use pagemesh_os::{NodeAnswer, Operation, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::block::Block;
 use super::connection::{Renewable, Store, StoreResult, out_of_turn, unavailable};
 use super::options::BlockOptions;
-use crate::session::unexpected;
+use crate::session::expect_done;
 use crate::{Array, Error, ErrorKind, Job, Result, Share, Split};
 
 /// The most that a rank puts or gets in one call, which bounds what a node buffers for it.
@@ -86,21 +86,19 @@ pub(super) fn publish<Part: AsRef<[u8]>>(
     let block = renewal.as_ref().map_err(Clone::clone).and_then(|_| find()).and_then(fill);
     let filled = gather_results(job, &label, &block.as_ref().map(drop).map_err(Clone::clone))?;
     let name_it = || {
-        let replaced = match filled.clone().and_then(|_| {
-            store.request_metadata(MetadataRequest::Publish { id, name: name.to_owned() })
-        }) {
-            Ok(Answer::Replaced(old)) => old,
-            Ok(other) => return Err(out_of_turn(&other)),
-            Err(refusal) => return Err(refusal),
-        };
-        // If this fails, the store frees it a little later.
-        replaced
-            .into_iter()
-            .for_each(|old| _ = store.find(old.to_string()).and_then(|old| old.remove()));
+        filled?;
+        match store.request_metadata(MetadataRequest::Publish { id, name: name.to_owned() })? {
+            // If freeing fails, the store frees the old block a little later.
+            Answer::Replaced(Some(old)) => _ = store.map(old).and_then(Block::free),
+            Answer::Replaced(None) => {}
+            other => return Err(out_of_turn(&other)),
+        }
         Ok(())
     };
     gather_results(job, &label, &if is_first { name_it() } else { Ok(()) })??;
-    Ok(block?.named(name))
+    let mut block = block?;
+    block.location.name = Some(name.to_owned());
+    Ok(block)
 }
 
 impl Job {
@@ -111,14 +109,11 @@ impl Job {
     /// is a copy: [publish](Array::publish) it to keep its changes. After a
     /// [rollback](Self::restored), an array that the checkpoint has is opened instead.
     pub fn attach<T: Pod>(&self, name_or_id: &str, split: Split) -> Result<Array<T>> {
-        let restored_bytes =
-            match self.session.call(Operation::ArrayBytes(name_or_id.to_owned()))? {
-                pagemesh_os::NodeAnswer::Array { bytes, .. } => Some(bytes),
-                pagemesh_os::NodeAnswer::Done => None,
-                other => return Err(unexpected(other)),
-            };
-        if let Some(bytes) = restored_bytes {
-            return self.array(name_or_id, bytes / size_of::<T>().max(1));
+        match self.session.call(Operation::ArrayBytes(name_or_id.to_owned()))? {
+            NodeAnswer::Array { bytes, .. } => {
+                return self.array(name_or_id, bytes / size_of::<T>().max(1));
+            }
+            other => expect_done(other)?,
         }
         for _ in 0..ATTEMPTS {
             if let Some(array) = self.try_to_attach(name_or_id, &split)? {
@@ -136,11 +131,8 @@ impl Job {
         let label = format!("attach({name:?})");
         let (store, id) = agree_on_block(*self, &label, |store| store.find(name.to_owned()))??;
         let block = store.find(id.to_string());
-        let len = match gather_results(
-            *self,
-            &label,
-            &block.as_ref().map_err(Clone::clone).and_then(Block::count::<T>),
-        )? {
+        let own_len = block.as_ref().map_err(Clone::clone).and_then(Block::count::<T>);
+        let len = match gather_results(*self, &label, &own_len)? {
             Err(refusal) if refusal.cause == Cause::NotFound => return Ok(None),
             lens => lens?[0],
         };
@@ -176,10 +168,9 @@ fn load<T: Pod>(block: &Block, mut share: Share<T>) -> StoreResult<Vec<u64>> {
             bytes += run.1.len();
             batch.push(run);
         }
-        let ranges: Vec<Range<usize>> =
-            batch.iter().map(|(start, run)| *start..start + run.len()).collect();
+        let ranges = batch.iter().map(|(start, run)| *start..start + run.len()).collect();
         buffer.resize(bytes, 0);
-        versions.push(block.read(ranges, &mut buffer)?);
+        versions.push(block.read(None, ranges, &mut buffer)?);
         versions.dedup();
         batch.into_iter().fold(&buffer[..], |rest, (_, run)| {
             run.copy_from_slice(&rest[..run.len()]);

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::{SigSet, SigmaskHow};
-use pagemesh_blockstore_client::{GroupOp, MetadataRequest, StoreCall};
+use pagemesh_blockstore_client::{BlockingClient, GroupOp, MetadataRequest, StoreCall};
 
 use super::connection::{Connection, Renewable, Store, StoreResult, unavailable};
 
@@ -53,31 +53,24 @@ fn spawn_without_signals(work: impl FnOnce() + Send + 'static) -> StoreResult<()
 fn renew(store: &Weak<Connection>, period: Duration) {
     let mut caller = None;
     while let Some(connection) = store.upgrade() {
-        let (mut leases, mut tasks, started) =
-            (BTreeMap::<_, Vec<_>>::new(), Vec::new(), std::time::Instant::now());
+        let started = Instant::now();
+        let (mut leases, mut tasks) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
         for &item in connection.renewed.lock().iter().flatten() {
             match item {
                 Renewable::Lease(id, token) => leases.entry(id).or_default().push(token),
                 Renewable::Draft(id) => tasks.push(StoreCall::Metadata(MetadataRequest::Touch(id))),
             }
         }
-        tasks.extend(
-            leases.into_iter().map(|(id, tokens)| {
-                StoreCall::Group(id, GroupOp::Renew { tokens }, Duration::ZERO)
-            }),
-        );
+        for (id, tokens) in leases {
+            tasks.push(StoreCall::Group(id, GroupOp::Renew { tokens }, Duration::ZERO));
+        }
         // Failures are ignored: the holder of a lost item learns of that from its own next call.
         if !tasks.is_empty() {
-            caller = caller.or_else(|| {
-                pagemesh_blockstore_client::BlockingClient::new(
-                    &connection.credentials,
-                    connection.group.clone(),
-                )
-                .ok()
-            });
-            caller
-                .iter_mut()
-                .for_each(|caller| _ = caller.call_all(tasks.clone(), Some(period), |_, _| false));
+            let Connection { credentials, group, .. } = &*connection;
+            caller = caller.or_else(|| BlockingClient::new(credentials, group.clone()).ok());
+            if let Some(caller) = &mut caller {
+                let _ = caller.call_all(tasks, Some(period), |_, _| false);
+            }
         }
         drop(connection);
         std::thread::sleep(period.saturating_sub(started.elapsed()));

@@ -59,11 +59,8 @@ impl SpaceOptions {
                 Cause::Invalid.because(format_args!("δ must be from 1/15 to 1, not {delta}"))
             })
         });
-        Ok(SpaceRequest {
-            tolerance: self.tolerance,
-            copies: copies.transpose()?.map(usize::from),
-            bytes: self.memory,
-        })
+        let copies = copies.transpose()?.map(usize::from);
+        Ok(SpaceRequest { tolerance: self.tolerance, copies, bytes: self.memory })
     }
 }
 
@@ -175,9 +172,8 @@ impl Space {
         template: &[Pattern],
         timeout: Duration,
     ) -> Result<Option<Vec<Field>>> {
-        Ok(self
-            .find(GroupOp::Take { template: encode_template(template)?, lease: None }, timeout)?
-            .map(|(tuple, _)| tuple))
+        let take = GroupOp::Take { template: encode_template(template)?, lease: None };
+        Ok(self.find(take, timeout)?.map(|(tuple, _)| tuple))
     }
 
     /// Like [`take`](Self::take), but the tuple comes back unless the lease is completed.
@@ -200,24 +196,22 @@ impl Space {
         term: Duration,
     ) -> StoreResult<Option<(Vec<Field>, LeaseId)>> {
         let token = random()?;
-        let found = self.find(
-            GroupOp::Take { template: encode_template(template)?, lease: Some((token, term)) },
-            timeout,
-        )?;
-        Ok(found.map(|(tuple, class)| (tuple, (class, token))))
+        let take =
+            GroupOp::Take { template: encode_template(template)?, lease: Some((token, term)) };
+        Ok(self.find(take, timeout)?.map(|(tuple, class)| (tuple, (class, token))))
     }
 
     /// How many tuples the space holds, including leased ones. The classes are counted one after
     /// another, so the sum is not a snapshot.
     pub fn count(&self) -> Result<u64> {
-        let count = |&class: &GroupId| match self
-            .store
-            .call(StoreCall::Group(class, GroupOp::Count, Duration::ZERO), &[])?
-        {
-            Answer::Count(count) => Ok(count),
-            other => Err(out_of_turn(&other)),
-        };
-        Ok(self.location.classes.iter().map(count).sum::<StoreResult<u64>>()?)
+        let mut sum = 0;
+        for &class in &self.location.classes {
+            match self.store.call(StoreCall::Group(class, GroupOp::Count, Duration::ZERO), &[])? {
+                Answer::Count(count) => sum += count,
+                other => return Err(out_of_turn(&other).into()),
+            }
+        }
+        Ok(sum)
     }
 
     /// Removes the space with all its tuples. Calls that wait on it fail.

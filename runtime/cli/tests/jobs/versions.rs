@@ -29,14 +29,15 @@ fn the_first_version_of_the_library_is_served() {
         let ((kind, JobInfo { space_address, space_bytes, .. }), memory): ((u8, _), _) =
             socket.receive().unwrap();
         assert_eq!(kind, 1);
-        let space = SharedSpace::map(memory.unwrap().as_fd(), space_address, space_bytes).unwrap();
+        let addresses = space_address..space_address + space_bytes;
+        let space = SharedSpace::new(memory.unwrap().as_fd(), addresses, false).unwrap();
         ask(&mut socket, [1], Some(&space));
         assert_eq!(socket.receive::<u8>().unwrap().0, 2);
         // The call "c" opens the array "a" of 200 bytes.
         ask(&mut socket, [2, 1, b'c', 1, 1, b'a', 200, 0], None);
         assert_eq!(socket.receive::<[u8; 3]>().unwrap().0, [4, 0, 200]);
         // SAFETY: the array starts at offset 0.
-        assert_eq!(unsafe { space.start().read_volatile() }, 0);
+        assert_eq!(unsafe { space.mapping().start().read_volatile() }, 0);
         // The call "c" is a memory checkpoint of the state 9.
         ask(&mut socket, [2, 1, b'c', 6, 1, 0, 1, 9], None);
         assert_eq!(socket.receive::<[u8; 3]>().unwrap().0, [5, 1, 0]);

@@ -4,8 +4,9 @@
 #![allow(unsafe_code)]
 
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 
+use anyhow::{Context, Result, bail};
 use linux_raw_sys::{general as sys, ioctl as request};
 use nix::errno::Errno;
 
@@ -19,18 +20,13 @@ const CONTINUE_MODE_WP: u64 = 2;
 const MESSAGE_BYTES: usize = size_of::<sys::uffd_msg>();
 const MESSAGES_PER_READ: usize = 64;
 
-/// A call by which a process has taken these addresses of its mapping out of the node's control.
-#[derive(Clone, Debug)]
-pub(super) enum MappingChange {
-    /// By `munmap`, by `mmap` or `mremap` over them, or by an `mremap` that shrinks.
-    Unmapped(Range<usize>),
-    /// By `mremap`, which has moved or duplicated the pages from this address on.
-    Remapped(usize),
-}
+pub(super) const KEEP_MAPPING: &str =
+    "Shared memory must stay mapped where it is; free an array to give its memory back";
+const CANNOT_READ: &str = "cannot read page faults";
 
 /// A userfaultfd. All addresses are those of the process that created the descriptor, whoever holds
 /// it now.
-pub(super) struct Uffd(OwnedFd);
+pub(super) struct Uffd(pub OwnedFd);
 
 fn range(addresses: Range<usize>) -> sys::uffdio_range {
     sys::uffdio_range { start: addresses.start as u64, len: addresses.len() as u64 }
@@ -112,16 +108,9 @@ impl Uffd {
         }
     }
 
-    pub fn write_protect(&self, addresses: Range<usize>) -> nix::Result<()> {
-        self.set_protection(addresses, WRITEPROTECT_MODE_WP)
-    }
-
-    /// Also wakes whoever waits for these pages.
-    pub fn remove_write_protection(&self, addresses: Range<usize>) -> nix::Result<()> {
-        self.set_protection(addresses, 0)
-    }
-
-    fn set_protection(&self, addresses: Range<usize>, mode: u64) -> nix::Result<()> {
+    /// Removing the protection also wakes whoever waits for these pages.
+    pub fn set_write_protection(&self, addresses: Range<usize>, is_on: bool) -> nix::Result<()> {
+        let mode = if is_on { WRITEPROTECT_MODE_WP } else { 0 };
         let mut argument = sys::uffdio_writeprotect { range: range(addresses), mode };
         // SAFETY: `uffdio_writeprotect` is this request's argument.
         unsafe { self.ioctl(request::UFFDIO_WRITEPROTECT, &mut argument) }
@@ -132,15 +121,15 @@ impl Uffd {
         unsafe { self.ioctl(request::UFFDIO_WAKE, &mut range(addresses)) }
     }
 
-    /// Appends the faults that are waiting, without blocking. Stops at a change to the mapping, and
-    /// returns it.
-    pub fn read_events(&self, faults: &mut Vec<Fault>) -> nix::Result<Option<MappingChange>> {
+    /// Returns the faults that are waiting, without blocking. Fails if the process has taken a part
+    /// of its mapping out of the node's control.
+    pub fn read_faults(&self) -> Result<Vec<Fault>> {
         let mut bytes = [0; MESSAGE_BYTES * MESSAGES_PER_READ];
         let length = match nix::unistd::read(&self.0, &mut bytes) {
             Err(Errno::EAGAIN) => 0,
-            result => result?,
+            result => result.context(CANNOT_READ)?,
         };
-        let address = |address: u64| usize::try_from(address).map_err(|_| Errno::EOVERFLOW);
+        let mut faults = Vec::new();
         for message in bytes[..length].chunks_exact(MESSAGE_BYTES) {
             // SAFETY: the chunk is one message long, and every member of a message's unions is
             // integers alone, for which any bytes are valid.
@@ -152,33 +141,23 @@ impl Uffd {
             let has = |flag: u32| fault.flags & u64::from(flag) != 0;
             match event.into() {
                 sys::UFFD_EVENT_PAGEFAULT => faults.push(Fault {
-                    address: address(fault.address)?,
+                    address: fault.address.try_into().context(CANNOT_READ)?,
                     thread,
                     is_write: has(sys::UFFD_PAGEFAULT_FLAG_WRITE),
                     is_protected: has(sys::UFFD_PAGEFAULT_FLAG_WP),
                 }),
-                sys::UFFD_EVENT_UNMAP => {
-                    let addresses = address(unmapped.start)?..address(unmapped.end)?;
-                    return Ok(Some(MappingChange::Unmapped(addresses)));
-                }
-                sys::UFFD_EVENT_REMAP => {
-                    return Ok(Some(MappingChange::Remapped(address(remapped.from)?)));
-                }
-                _ => return Err(Errno::EPROTO),
+                sys::UFFD_EVENT_UNMAP => bail!(
+                    "the program has unmapped the shared memory from {:#x} to {:#x}, with munmap, mremap or an mmap over it. {KEEP_MAPPING}",
+                    unmapped.start,
+                    unmapped.end
+                ),
+                sys::UFFD_EVENT_REMAP => bail!(
+                    "the program has remapped the shared memory at {:#x} with mremap. {KEEP_MAPPING}",
+                    remapped.from
+                ),
+                _ => return Err(Errno::EPROTO).context(CANNOT_READ),
             }
         }
-        Ok(None)
-    }
-}
-
-impl From<OwnedFd> for Uffd {
-    fn from(descriptor: OwnedFd) -> Self {
-        Self(descriptor)
-    }
-}
-
-impl AsFd for Uffd {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        Ok(faults)
     }
 }

@@ -10,12 +10,9 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 
-use super::descriptor::{MappingChange, Uffd};
+use super::descriptor::{KEEP_MAPPING, Uffd};
 use crate::faults::backend::{AddressRuns, Fault, PageTable};
 use crate::memory_file::REMOVED;
-
-const KEEP_MAPPING: &str =
-    "Shared memory must stay mapped where it is; free an array to give its memory back";
 
 pub(crate) struct UffdPageTable {
     uffd: Uffd,
@@ -24,31 +21,33 @@ pub(crate) struct UffdPageTable {
 
 impl PageTable for UffdPageTable {
     fn read_faults(&mut self) -> Result<Vec<Fault>> {
-        self.read_events()
+        self.uffd.read_faults()
     }
 
     fn install(&mut self, runs: AddressRuns, is_writable: bool) -> Result<()> {
-        self.for_each_run(runs, |part| {
+        let install = |part: Range<usize>| {
             let first_page = part.start..part.start + self.page_bytes;
             match self.uffd.r#continue(part, !is_writable) {
                 // The page is mapped already: its fault had been served by the time it was read.
                 Err(Errno::EEXIST) if is_writable => {
-                    self.uffd.remove_write_protection(first_page).map(|()| self.page_bytes)
+                    self.uffd.set_write_protection(first_page, false).map(|()| self.page_bytes)
                 }
                 Err(Errno::EEXIST) => self.uffd.wake(first_page).map(|()| self.page_bytes),
                 result => result,
             }
-        })
+        };
+        for run in runs {
+            self.in_parts(run, install)?;
+        }
+        Ok(())
     }
 
     fn write_protect(&mut self, runs: AddressRuns) -> Result<()> {
-        self.for_each_run(runs, |part| self.uffd.write_protect(part.clone()).map(|()| part.len()))
+        self.set_write_protection(runs, true)
     }
 
     fn remove_write_protection(&mut self, runs: AddressRuns) -> Result<()> {
-        self.for_each_run(runs, |part| {
-            self.uffd.remove_write_protection(part.clone()).map(|()| part.len())
-        })
+        self.set_write_protection(runs, false)
     }
 
     /// Freeing the pages is enough: a hole leaves every page table, and an access to one is caught.
@@ -57,35 +56,20 @@ impl PageTable for UffdPageTable {
     }
 
     fn is_gone(&mut self, unused_page: Range<usize>) -> bool {
-        self.uffd.remove_write_protection(unused_page) == Err(Errno::ESRCH)
+        self.uffd.set_write_protection(unused_page, false) == Err(Errno::ESRCH)
     }
 }
 
 impl UffdPageTable {
     pub fn new(descriptor: OwnedFd) -> Self {
-        Self { uffd: descriptor.into(), page_bytes: crate::page_bytes() }
+        Self { uffd: Uffd(descriptor), page_bytes: crate::page_bytes() }
     }
 
-    fn read_events(&self) -> Result<Vec<Fault>> {
-        let mut faults = Vec::new();
-        match self.uffd.read_events(&mut faults).context("cannot read page faults")? {
-            None => Ok(faults),
-            Some(MappingChange::Unmapped(Range { start, end })) => bail!(
-                "the program has unmapped the shared memory from {start:#x} to {end:#x}, with munmap, mremap or an mmap over it. {KEEP_MAPPING}"
-            ),
-            Some(MappingChange::Remapped(start)) => bail!(
-                "the program has remapped the shared memory at {start:#x} with mremap. {KEEP_MAPPING}"
-            ),
-        }
-    }
-
-    fn for_each_run(
-        &self,
-        runs: AddressRuns,
-        request: impl Fn(Range<usize>) -> nix::Result<usize>,
-    ) -> Result<()> {
+    fn set_write_protection(&self, runs: AddressRuns, is_on: bool) -> Result<()> {
         for run in runs {
-            self.in_parts(run, &request)?;
+            self.in_parts(run, |part| {
+                self.uffd.set_write_protection(part.clone(), is_on).map(|()| part.len())
+            })?;
         }
         Ok(())
     }
@@ -124,7 +108,7 @@ impl UffdPageTable {
     /// The kernel refuses every request while a change to the mapping waits to be read. Faults come
     /// before it in the queue; their threads are woken, so they fault again and are not forgotten.
     fn look_for_mapping_change(&self) -> Result<()> {
-        for fault in self.read_events()? {
+        for fault in self.uffd.read_faults()? {
             let page = fault.address - fault.address % self.page_bytes;
             self.uffd.wake(page..page + self.page_bytes).context("cannot wake a thread")?;
         }
@@ -135,6 +119,6 @@ impl UffdPageTable {
 
 impl AsFd for UffdPageTable {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.uffd.as_fd()
+        self.uffd.0.as_fd()
     }
 }

@@ -25,9 +25,8 @@ impl FaultCatcher for UffdCatcher {
     fn start(&self, mapping: &Mapping) -> Result<(), KernelError> {
         mapping.allow_access(0..mapping.addresses().len()).map_err(KernelError::of("mprotect"))?;
         let feature = "catch minor and write faults on shared memory";
-        self.uffd
-            .register(mapping.addresses())
-            .map_err(diagnosis::of_request("UFFDIO_REGISTER", feature))
+        let diagnose = diagnosis::of_request("UFFDIO_REGISTER", feature);
+        self.uffd.register(mapping.addresses()).map_err(diagnose)
     }
 
     /// Unmapping a registered range would wait until a node has read the report of it.
@@ -41,10 +40,8 @@ impl FaultCatcher for UffdCatcher {
 
     fn probe(&self, page: Range<usize>) -> Result<(), KernelError> {
         let feature = "map a shared page write-protected in one step";
-        self.uffd
-            .r#continue(page, true)
-            .map(drop)
-            .map_err(diagnosis::of_request("UFFDIO_CONTINUE", feature))
+        let diagnose = diagnosis::of_request("UFFDIO_CONTINUE", feature);
+        self.uffd.r#continue(page, true).map(drop).map_err(diagnose)
     }
 
     fn catches_kernel_faults(&self) -> bool {
@@ -54,6 +51,6 @@ impl FaultCatcher for UffdCatcher {
 
 impl AsFd for UffdCatcher {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.uffd.as_fd()
+        self.uffd.0.as_fd()
     }
 }
