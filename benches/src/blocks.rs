@@ -7,22 +7,20 @@ use pagemesh::{BlockOptions, Protocol};
 
 use crate::floors::{self, Transport};
 use crate::product::Product;
-use crate::sample::Sample;
+use crate::sample::{Sample, print_head};
 use crate::standing::StandingStore;
 
 const BYTES: usize = 64 << 20;
 const TARGET: f64 = 0.5;
 
-enum BlockOperation {
+enum Case {
     Floor(Transport),
     Put(Protocol, usize),
     Get(Protocol),
 }
 
 pub fn run(product: &Product, runs: u16) -> Result<bool> {
-    println!(
-        "| 64 MiB | Milliseconds: median (range) | Share of the bare rate, for each copy |\n| --- | --- | --- |"
-    );
+    print_head("| 64 MiB | Milliseconds: median (range) | Share of the bare rate, for each copy |");
     let (mut bytes, mut is_on_target) = (vec![0; BYTES], true);
     fastrand::fill(&mut bytes);
     for (flag, transports) in
@@ -31,22 +29,14 @@ pub fn run(product: &Product, runs: u16) -> Result<bool> {
         let standing = StandingStore::up(product, "blocks", &format!("-n 3 --transport {flag}"))?;
         let store = standing.connect()?;
         let (all, majority) = (Protocol::WriteAll, Protocol::Majority);
-        let mut cases = Vec::from_iter(transports.iter().copied().map(BlockOperation::Floor));
-        cases.extend([
-            BlockOperation::Put(all, 1),
-            BlockOperation::Put(all, 2),
-            BlockOperation::Put(all, 3),
-            BlockOperation::Put(majority, 3),
-            BlockOperation::Get(all),
-            BlockOperation::Get(majority),
-        ]);
+        let mut cases = Vec::from_iter(transports.iter().copied().map(Case::Floor));
+        cases.extend([1, 2, 3].map(|copies| Case::Put(all, copies)));
+        cases.extend([Case::Put(majority, 3), Case::Get(all), Case::Get(majority)]);
         let samples = Sample::take_all_in_turn(&cases, runs, |case| {
             let (protocol, copies) = match *case {
-                BlockOperation::Floor(transport) => {
-                    return Ok(1e3 * floors::stream(transport, BYTES)?);
-                }
-                BlockOperation::Put(protocol, copies) => (protocol, copies),
-                BlockOperation::Get(protocol) => (protocol, 3),
+                Case::Floor(transport) => return Ok(1e3 * floors::stream(transport, BYTES)?),
+                Case::Put(protocol, copies) => (protocol, copies),
+                Case::Get(protocol) => (protocol, 3),
             };
             let block =
                 store.alloc(BYTES, &BlockOptions::new().protocol(protocol).copies(copies))?;
@@ -59,7 +49,7 @@ pub fn run(product: &Product, runs: u16) -> Result<bool> {
             let (read, get) = (block.get::<u8>()?, start.elapsed());
             ensure!(read == bytes, "a wrong value was read");
             block.free()?;
-            Ok(1e3 * if matches!(case, BlockOperation::Put(..)) { put } else { get }.as_secs_f64())
+            Ok(1e3 * if matches!(case, Case::Put(..)) { put } else { get }.as_secs_f64())
         })?;
         let floor = samples[..transports.len()]
             .iter()
@@ -67,16 +57,16 @@ pub fn run(product: &Product, runs: u16) -> Result<bool> {
             .expect("there is one");
         for (case, sample) in cases.iter().zip(&samples) {
             let (name, copies) = match *case {
-                BlockOperation::Floor(transport) => {
+                Case::Floor(transport) => {
                     println!("| Bare {transport:?} | {sample} | |");
                     continue;
                 }
                 // A majority's put need not wait for more than two.
-                BlockOperation::Put(protocol, copies) => (
+                Case::Put(protocol, copies) => (
                     format!("put, {protocol:?}, copies: {copies}"),
                     if protocol == majority { 2 } else { copies },
                 ),
-                BlockOperation::Get(protocol) => (format!("get, {protocol:?}"), 1),
+                Case::Get(protocol) => (format!("get, {protocol:?}"), 1),
             };
             let share = copies as f64 * floor.ratio_to(sample);
             println!("| {flag}: {name} | {sample} | {:.0}% |", 100.0 * share);

@@ -2,6 +2,8 @@
 
 use pagemesh_pfs::collision::{CopyChoice, hash_below, schedule};
 
+use crate::sample::print_head;
+
 const REQUESTS: usize = 1_000_000;
 
 /// Returns the contention and the phases.
@@ -12,7 +14,7 @@ fn serve(requests: impl Iterator<Item = Vec<usize>>, needed: usize, modules: usi
 }
 
 pub fn run(runs: u16) -> bool {
-    println!("| Placement | Objects | Contention | Phases | The paper |\n{}|", "| --- ".repeat(5));
+    print_head("| Placement | Objects | Contention | Phases | The paper |");
     let mut is_on_target = true;
     let mut row = |name: &str,
                    objects: &str,
@@ -27,11 +29,8 @@ pub fn run(runs: u16) -> bool {
         let show =
             |(low, high)| if low == high { format!("{low}") } else { format!("{low} to {high}") };
         let phases = paper.map_or(String::new(), |_| show(phases));
-        println!(
-            "| {name} | {objects} | {} | {phases} | {} |",
-            show(contention),
-            paper.map_or("", |(_, words)| words)
-        );
+        let (contention, paper) = (show(contention), paper.map_or("", |(_, words)| words));
+        println!("| {name} | {objects} | {contention} | {phases} | {paper} |");
     };
     let at_random = |seed| {
         let mut rng = fastrand::Rng::with_seed(seed);
@@ -40,10 +39,8 @@ pub fn run(runs: u16) -> bool {
     let strided = |seed| (seed..).step_by(1000).take(REQUESTS);
     for (copies, needed, paper) in [(2, 1, (2, "2")), (3, 2, (3, "At most 3, in about 3 phases"))] {
         let place = |object| {
-            Vec::from_iter(
-                (0..copies)
-                    .map(|class| class * REQUESTS + hash_below(class as u64, object, REQUESTS)),
-            )
+            let module = |class| class * REQUESTS + hash_below(class as u64, object, REQUESTS);
+            Vec::from_iter((0..copies).map(module))
         };
         let name = format!("a = {copies}, b = {needed}");
         row(&name, "At random", Some(paper), &|seed| {

@@ -2,8 +2,8 @@
 
 use anyhow::{Context, Result};
 
-use crate::product::{Product, output};
-use crate::sample::Sample;
+use crate::product::{Product, output, seconds};
+use crate::sample::{Sample, print_head};
 
 const MEBIBYTES: [u32; 4] = [64, 512, 2048, 8192];
 /// A cost that rises by more than this is not flat.
@@ -15,15 +15,14 @@ pub fn run(product: &Product, runs: u16) -> Result<bool> {
         Ok(crate::floors::fill((size as usize) << 20)? * 1e6 / pages(size))
     })?;
     let samples = Sample::take_in_turn(&MEBIBYTES, runs, |&size| {
-        let result = output(
-            &mut product.job("-n 2 --transport tcp --memory 10GiB", &format!("swap {size}"))?,
-        )?;
+        let mut job =
+            product.job("-n 2 --transport tcp --memory 10GiB", &format!("swap {size}"))?;
+        let result = output(&mut job)?;
         node_bytes.insert(size, result["node_bytes"].as_f64().context("no memory in the output")?);
-        Ok(result["seconds"].as_f64().context("no seconds in the output")? * 1e6 / pages(size))
+        Ok(seconds(&result)? * 1e6 / pages(size))
     })?;
-    println!(
-        "| Array | µs a page | The floor | A node's own memory | Bytes for each further page |\n{}|",
-        "| --- ".repeat(5)
+    print_head(
+        "| Array | µs a page | The floor | A node's own memory | Bytes for each further page |",
     );
     let further = |size| {
         (node_bytes[&size] - node_bytes[&MEBIBYTES[0]]) / (pages(size) - pages(MEBIBYTES[0]))
@@ -31,10 +30,8 @@ pub fn run(product: &Product, runs: u16) -> Result<bool> {
     for ((size, sample), floor) in MEBIBYTES.into_iter().zip(&samples).zip(&floors) {
         let bytes =
             if size == MEBIBYTES[0] { String::new() } else { format!("{:.1}", further(size)) };
-        println!(
-            "| {size} MiB | {sample} | {floor} | {:.1} MiB | {bytes} |",
-            node_bytes[&size] / f64::from(1 << 20)
-        );
+        let own = node_bytes[&size] / f64::from(1 << 20);
+        println!("| {size} MiB | {sample} | {floor} | {own:.1} MiB | {bytes} |");
     }
     Ok(samples[3].ratio_to(&samples[0]) <= MAX_RISE
         && further(MEBIBYTES[3]) <= MAX_RISE * further(MEBIBYTES[2]))

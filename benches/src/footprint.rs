@@ -5,9 +5,9 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use serde_json::Value;
 
-use crate::product::Product;
+use crate::product::{Product, process_bytes};
+use crate::sample::print_head;
 
 const NODES: usize = 2;
 const BUDGET_MEBIBYTES: usize = 16;
@@ -16,16 +16,13 @@ const OVERHEAD_MEBIBYTES: f64 = 32.0;
 
 /// The process's own peak, and what its memfd holds now, in bytes.
 fn usage(pid: u64) -> Option<(u64, u64)> {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    let peak: u64 = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse().ok())?;
+    let peak = process_bytes(pid, "VmHWM")?;
     let mut descriptors =
         std::fs::read_dir(format!("/proc/{pid}/fd")).ok()?.flatten().map(|entry| entry.path());
     let memory = descriptors.find(|path| {
         path.read_link().is_ok_and(|target| target.to_string_lossy().contains("memfd:pagemesh"))
     })?;
-    Some((peak * 1024, memory.metadata().ok()?.blocks() * 512))
+    Some((peak, memory.metadata().ok()?.blocks() * 512))
 }
 
 /// The peaks of a node's own memory and of its memfd, in MiB, each on the node where it is highest.
@@ -36,11 +33,9 @@ fn measure(product: &Product, workload: &str, transport: &str) -> Result<[f64; 2
     let mut job = product.job(&options, workload)?.stdout(Stdio::null()).spawn()?;
     let mut peaks = [0; 2];
     while job.try_wait()?.is_none() {
-        let status = std::fs::read(product.scratch("store/status.json")).unwrap_or_default();
-        let status: Value = serde_json::from_slice(&status).unwrap_or_default();
-        for (own, pages) in
-            (0..NODES).filter_map(|node| usage(status["nodes"][node]["pid"].as_u64()?))
-        {
+        let status = product.json("store/status.json").unwrap_or_default();
+        let pids = (0..NODES).filter_map(|node| status["nodes"][node]["pid"].as_u64());
+        for (own, pages) in pids.filter_map(usage) {
             peaks = [peaks[0].max(own), peaks[1].max(pages)];
         }
         std::thread::sleep(Duration::from_millis(2));
@@ -50,19 +45,14 @@ fn measure(product: &Product, workload: &str, transport: &str) -> Result<[f64; 2
 }
 
 pub fn run(product: &Product) -> Result<bool> {
-    println!(
-        "| Data | Times the job's memory | Transport | Pages, MiB | The process, MiB |\n| --- | --- | --- | --- | --- |"
-    );
+    print_head("| Data | Times the job's memory | Transport | Pages, MiB | The process, MiB |");
     let mut is_on_target = true;
     for (kind, flag, transport) in
         [("array", "", "quic"), ("file", "--file", "quic"), ("file", "--file", "tcp")]
     {
         for factor in [4, 40] {
-            let [own, pages] = measure(
-                product,
-                &format!("sweep {} 1 {flag}", factor * NODES * BUDGET_MEBIBYTES),
-                transport,
-            )?;
+            let sweep = format!("sweep {} 1 {flag}", factor * NODES * BUDGET_MEBIBYTES);
+            let [own, pages] = measure(product, &sweep, transport)?;
             println!(
                 "| {kind} | {factor} | {transport} | {pages:.1} of {BUDGET_MEBIBYTES} | {own:.1} |"
             );

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 
-use crate::product::{Product, seconds};
-use crate::sample::Sample;
+use crate::product::Product;
+use crate::sample::{Sample, print_head};
 
 const JOB: &str = "-n 4 --ranks 1 --memory 128MiB --report report.json";
 const CASES: [(&str, &str); 3] = [
@@ -16,21 +16,16 @@ const CASES: [(&str, &str); 3] = [
 pub fn run(product: &Product, runs: u16) -> Result<bool> {
     let mut written = Vec::new();
     let samples = Sample::take_in_turn(&CASES, runs, |(_, options)| {
-        let seconds = seconds(&mut product.job(&format!("{JOB} {options}"), "sweep 384 4")?)?;
+        let seconds = product.job_seconds(&format!("{JOB} {options}"), "sweep 384 4")?;
         written.push(product.counters("disk_bytes_written")?.into_iter().sum::<u64>());
         Ok(seconds)
     })?;
     let most_written =
         |case: usize| written.iter().skip(case).step_by(CASES.len()).copied().max().unwrap_or(0);
-    println!(
-        "| Eviction | Seconds: median (range) | Against swap only | MiB written to disk |\n| --- | --- | --- | --- |"
-    );
+    print_head("| Eviction | Seconds: median (range) | Against swap only | MiB written to disk |");
     for (case, ((name, _), sample)) in CASES.iter().zip(&samples).enumerate() {
-        println!(
-            "| {name} | {sample} | {:.2} | {} |",
-            sample.median() / samples[2].median(),
-            most_written(case) >> 20
-        );
+        let ratio = sample.median() / samples[2].median();
+        println!("| {name} | {sample} | {ratio:.2} | {} |", most_written(case) >> 20);
     }
     Ok(most_written(0) + most_written(1) == 0)
 }

@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use crate::product::Product;
+use crate::sample::print_head;
 
 /// Returns whether about half of the reads are local, as in the paper.
 pub fn run(product: &Product) -> Result<bool> {
@@ -12,7 +13,7 @@ pub fn run(product: &Product) -> Result<bool> {
         .map(|name| product.counters(name));
     let (primary, mirror, remote) = (primary?, mirror?, remote?);
 
-    println!("| Node | Local primary | Local mirror | Remote |\n| --- | --- | --- | --- |");
+    print_head("| Node | Local primary | Local mirror | Remote |");
     let print_row = |name: String, pages: [u64; 3]| {
         let shares = pages.map(|part| 100.0 * part as f64 / pages.iter().sum::<u64>() as f64);
         println!("| {name} | {:.0}% | {:.0}% | {:.0}% |", shares[0], shares[1], shares[2]);

@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::Result;
 
 use crate::product::Product;
-use crate::sample::Sample;
+use crate::sample::{Sample, print_head};
 
 const FILES: usize = 4000;
 const NODES: usize = 4;
@@ -27,9 +27,7 @@ pub fn run(product: &Product, runs: u16) -> Result<bool> {
     let import = seconds(product, &format!("fs import files files --dir many -n {NODES}"))?;
     println!("Importing a folder of {FILES} files took {import:.1} s.\n");
 
-    println!(
-        "| Seconds: median (range) | 1 file | {FILES} files | Ratio |\n| --- | --- | --- | --- |"
-    );
+    print_head(&format!("| Seconds: median (range) | 1 file | {FILES} files | Ratio |"));
     let mut is_on_target = true;
     for command in COMMANDS {
         let [one, many] = Sample::take_in_turn(&["one", "many"], runs, |store| {

@@ -4,6 +4,8 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -49,22 +51,28 @@ impl Product {
         Ok(command)
     }
 
+    /// Runs a [job](Self::job), and returns the time that it reports.
+    pub fn job_seconds(&self, options: &str, workload: &str) -> Result<f64> {
+        seconds(&output(&mut self.job(options, workload)?)?)
+    }
+
     pub fn run(&self, words: &str) -> Result<()> {
-        ensure!(
-            self.command(words).stdout(Stdio::null()).status()?.success(),
-            "pagemesh {words} failed"
-        );
+        let status = self.command(words).stdout(Stdio::null()).status()?;
+        ensure!(status.success(), "pagemesh {words} failed");
         Ok(())
+    }
+
+    /// Parses a file that a command has written.
+    pub fn json(&self, name: &str) -> Result<Value> {
+        Ok(serde_json::from_slice(&std::fs::read(self.scratch(name))?)?)
     }
 
     /// One counter of each node, from the last `--report report.json`.
     pub fn counters(&self, name: &str) -> Result<Vec<u64>> {
-        let report: Value = serde_json::from_slice(&std::fs::read(self.scratch("report.json"))?)?;
+        let report = self.json("report.json")?;
         let nodes = report["nodes"].as_array().context("the report has no nodes")?;
-        nodes
-            .iter()
-            .map(|node| node["counters"][name].as_u64().context("no such counter"))
-            .collect()
+        let counter = |node: &Value| node["counters"][name].as_u64().context("no such counter");
+        nodes.iter().map(counter).collect()
     }
 
     pub fn command(&self, words: &str) -> Command {
@@ -85,6 +93,20 @@ pub fn output(command: &mut Command) -> Result<Value> {
     Ok(serde_json::from_slice(&output.stdout)?)
 }
 
-pub fn seconds(command: &mut Command) -> Result<f64> {
-    output(command)?["seconds"].as_f64().context("no seconds in the output")
+pub fn seconds(output: &Value) -> Result<f64> {
+    output["seconds"].as_f64().context("no seconds in the output")
+}
+
+/// Kills a node's process. `node` is an entry in the status of a job or store that this program
+/// started.
+pub fn kill_node(node: &Value) -> Result<()> {
+    let pid = node["pid"].as_i64().filter(|&pid| pid > 0).context("the node does not run")?;
+    Ok(kill(Pid::from_raw(pid.try_into()?), Signal::SIGKILL)?)
+}
+
+/// A size, such as `VmHWM`, from the kernel's status of a process.
+pub fn process_bytes(pid: u64, field: &str) -> Option<u64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let size = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))?;
+    Some(size.trim().strip_suffix(" kB")?.parse::<u64>().ok()? << 10)
 }

@@ -26,19 +26,14 @@ impl Redis {
         let is_there = succeeds(Command::new("redis-server").arg("--version"));
         ensure!(is_there || install(&["redis-server"]), "install Redis, and run this again");
         let mut redis = Self { servers: Vec::new(), port: free_port()? };
-        for (port, role) in [
-            (redis.port, String::new()),
-            (free_port()?, format!("--replicaof 127.0.0.1 {}", redis.port)),
-        ] {
+        let replica = format!("--replicaof 127.0.0.1 {}", redis.port);
+        for (port, role) in [(redis.port, ""), (free_port()?, &replica)] {
             let flags = format!(
                 "--port {port} --bind 127.0.0.1 --appendonly no --repl-diskless-sync-delay 0 {role}"
             );
             let mut server = Command::new("redis-server");
-            server
-                .args(flags.split_whitespace())
-                .args(["--save", ""])
-                .current_dir(product.scratch(""))
-                .stdout(Stdio::null());
+            server.args(flags.split_whitespace()).args(["--save", ""]);
+            server.current_dir(product.scratch("")).stdout(Stdio::null());
             redis.servers.push(server.spawn().context("cannot run redis-server")?);
         }
         let start = Instant::now();

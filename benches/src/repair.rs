@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use pagemesh::{Block, BlockOptions};
 
-use crate::product::Product;
-use crate::sample::Sample;
-use crate::standing::{StandingStore, kill_node};
+use crate::product::{Product, kill_node};
+use crate::sample::{Sample, print_head};
+use crate::standing::StandingStore;
 
 const CALLS: usize = 50;
 const MANY_BLOCKS: usize = 33_000;
@@ -77,8 +77,9 @@ pub fn run(product: &Product, runs: u16) -> Result<bool> {
     let [few, many] =
         Sample::take_in_turn(&cases, runs, StoreUnderRepair::milliseconds_after_a_death)?;
     let ratio = many.ratio_to(&few);
-    println!("| {CALLS} puts after a death, ms with {CALLS} blocks | With {MANY_BLOCKS} | Ratio |");
-    println!("| --- | --- | --- |");
+    print_head(&format!(
+        "| {CALLS} puts after a death, ms with {CALLS} blocks | With {MANY_BLOCKS} | Ratio |"
+    ));
     println!("| {few} | {many} | {ratio:.1} |");
     Ok(ratio < TARGET)
 }

@@ -3,12 +3,11 @@
 use anyhow::Result;
 
 use crate::product::Product;
+use crate::sample::print_head;
 
 /// Returns whether more than half of the copies existed, as in the paper.
 pub fn run(product: &Product) -> Result<bool> {
-    println!(
-        "| Interval | Recovery copies that existed | Pages that needed no transfer |\n| --- | --- | --- |"
-    );
+    print_head("| Interval | Recovery copies that existed | Pages that needed no transfer |");
     let mut is_on_target = true;
     for interval in [100, 250, 500] {
         product.run(&format!(

@@ -1,8 +1,13 @@
-//! Repeated measurements of one thing.
+//! Repeated measurements of one thing, and the tables that show them.
 
 use std::fmt;
 
 use anyhow::Result;
+
+/// Starts a Markdown table whose first line is `titles`.
+pub fn print_head(titles: &str) {
+    println!("{titles}\n{}|", "| --- ".repeat(titles.matches('|').count() - 1));
+}
 
 /// The measurements, in the order of the runs.
 pub struct Sample(Vec<f64>);
@@ -61,11 +66,7 @@ impl fmt::Display for Sample {
         let (sorted, median) = (self.sorted(), self.median());
         // About three significant digits.
         let digits = [100.0, 10.0, 1.0].iter().filter(|&&limit| median < limit).count();
-        write!(
-            formatter,
-            "{median:.digits$} ({:.digits$} to {:.digits$})",
-            sorted[0],
-            sorted[sorted.len() - 1]
-        )
+        let (low, high) = (sorted[0], sorted[sorted.len() - 1]);
+        write!(formatter, "{median:.digits$} ({low:.digits$} to {high:.digits$})")
     }
 }

@@ -8,8 +8,8 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
-use crate::product::{Product, seconds};
-use crate::sample::Sample;
+use crate::product::Product;
+use crate::sample::{Sample, print_head};
 use crate::workloads::checksum;
 
 const MEBIBYTES: usize = 1024;
@@ -53,18 +53,16 @@ pub fn run(product: &Product, runs: u16) -> Result<bool> {
     let samples = Sample::take_in_turn(&CASES, runs, |&(_, store, options)| {
         drop_from_cache(&product.scratch(""))?;
         if !store.is_empty() {
-            return seconds(
-                &mut product
-                    .job(&format!("--dir {store} {options}"), &format!("scan data {sum}"))?,
-            );
+            let job = format!("--dir {store} {options}");
+            return product.job_seconds(&job, &format!("scan data {sum}"));
         }
         let start = Instant::now();
         ensure!(read_plainly(&plain)? == sum, "the file has changed");
         Ok(start.elapsed().as_secs_f64())
     })?;
-    println!(
-        "| Cold scan of {MEBIBYTES} MiB | Seconds: median (range) | Share of the plain rate |\n| --- | --- | --- |"
-    );
+    print_head(&format!(
+        "| Cold scan of {MEBIBYTES} MiB | Seconds: median (range) | Share of the plain rate |"
+    ));
     let share = |sample: &Sample| samples[0].median() / sample.median();
     for ((name, ..), sample) in CASES.iter().zip(&samples) {
         println!("| {name} | {sample} | {:.0}% |", 100.0 * share(sample));

@@ -1,8 +1,6 @@
 //! A standing store for a benchmark to use.
 
-use anyhow::{Context, Result};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use anyhow::Result;
 use pagemesh::Store;
 use serde_json::Value;
 
@@ -27,12 +25,6 @@ impl<'a> StandingStore<'a> {
     pub fn status(&self) -> Result<Value> {
         output(&mut self.product.command(&format!("status --json --dir {}", self.dir)))
     }
-}
-
-/// Kills a node's process. `node` is an entry in the status of a store that this program started.
-pub fn kill_node(node: &Value) -> Result<()> {
-    let pid = node["pid"].as_i64().filter(|&pid| pid > 0).context("the node does not run")?;
-    Ok(kill(Pid::from_raw(pid.try_into()?), Signal::SIGKILL)?)
 }
 
 impl Drop for StandingStore<'_> {

@@ -7,7 +7,7 @@ use pagemesh::{Pattern, Space, SpaceOptions, template, tuple};
 
 use crate::product::Product;
 use crate::redis::Redis;
-use crate::sample::Sample;
+use crate::sample::{Sample, print_head};
 use crate::standing::StandingStore;
 
 const SPAN: Duration = Duration::from_secs(1);
@@ -38,45 +38,42 @@ fn steps_per_second<F: FnMut() -> Result<()> + Send>(
     Ok(counts? / start.elapsed().as_secs_f64())
 }
 
+fn open_space(store: &StandingStore, name: &str) -> Result<Space> {
+    Ok(store.connect()?.space(name, &SpaceOptions::new().tolerance(1))?)
+}
+
+fn insert_and_take(space: &Space) -> Result<()> {
+    space.insert(&tuple!["queue", PAYLOAD])?;
+    let taken = space.take(&template!["queue", Pattern::any()])?;
+    ensure!(taken[1].as_str() == Some(PAYLOAD), "a wrong tuple was taken");
+    Ok(())
+}
+
 fn against_redis(product: &Product, runs: u16) -> Result<bool> {
     let redis = Redis::start(product)?;
     let stores = [
         StandingStore::up(product, "tcp", "-n 3 --transport tcp")?,
         StandingStore::up(product, "quic", "-n 3")?,
     ];
-    println!(
-        "| Clients | Redis, pairs a second | pagemesh, tcp | Share | pagemesh, encrypted | Share |\n| --- | --- | --- | --- | --- | --- |"
+    print_head(
+        "| Clients | Redis, pairs a second | pagemesh, tcp | Share | pagemesh, encrypted | Share |",
     );
     let mut is_on_target = true;
     for clients in [1, 8] {
-        let [theirs, clear, encrypted] =
-            Sample::take_in_turn(&[None, Some(&stores[0]), Some(&stores[1])], runs, |store| {
-                match store {
-                    None => steps_per_second(clients, || {
-                        let mut client = redis.connect()?;
-                        Ok(move || client.push_and_pop(PAYLOAD))
-                    }),
-                    Some(store) => steps_per_second(clients, || {
-                        let space =
-                            store.connect()?.space("queue", &SpaceOptions::new().tolerance(1))?;
-                        Ok(move || {
-                            space.insert(&tuple!["queue", PAYLOAD])?;
-                            ensure!(
-                                space.take(&template!["queue", Pattern::any()])?[1].as_str()
-                                    == Some(PAYLOAD),
-                                "a wrong tuple was taken"
-                            );
-                            Ok(())
-                        })
-                    }),
-                }
-            })?;
+        let cases = [None, Some(&stores[0]), Some(&stores[1])];
+        let [theirs, clear, encrypted] = Sample::take_in_turn(&cases, runs, |store| match store {
+            None => steps_per_second(clients, || {
+                let mut client = redis.connect()?;
+                Ok(move || client.push_and_pop(PAYLOAD))
+            }),
+            Some(store) => steps_per_second(clients, || {
+                let space = open_space(store, "queue")?;
+                Ok(move || insert_and_take(&space))
+            }),
+        })?;
         let shares = [&clear, &encrypted].map(|ours| ours.ratio_to(&theirs));
-        println!(
-            "| {clients} | {theirs} | {clear} | {:.0}% | {encrypted} | {:.0}% |",
-            100.0 * shares[0],
-            100.0 * shares[1]
-        );
+        let [tcp, quic] = shares.map(|share| 100.0 * share);
+        println!("| {clients} | {theirs} | {clear} | {tcp:.0}% | {encrypted} | {quic:.0}% |");
         is_on_target &= shares.iter().all(|&share| share >= TARGET_SHARE);
     }
     Ok(is_on_target)
@@ -98,13 +95,11 @@ fn flatness(product: &Product, runs: u16) -> Result<bool> {
     let stores =
         [StandingStore::up(product, "few", "-n 3")?, StandingStore::up(product, "many", "-n 3")?];
     let open = |store: &StandingStore, count| {
-        let space = store.connect()?.space("held", &SpaceOptions::new().tolerance(1))?;
+        let space = open_space(store, "held")?;
         fill(&space, count).map(|()| (space, count))
     };
     let spaces = [open(&stores[0], 10_000)?, open(&stores[1], 1_000_000)?];
-    println!(
-        "\n| On a random key | µs with 10⁴ held | With 10⁶ | Ratio |\n| --- | --- | --- | --- |"
-    );
+    print_head("\n| On a random key | µs with 10⁴ held | With 10⁶ | Ratio |");
     let mut is_on_target = true;
     for (name, changes) in [("read", false), ("take and insert", true)] {
         let [few, many] = Sample::take_in_turn(&spaces, runs, |(space, count)| {

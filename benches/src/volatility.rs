@@ -7,9 +7,9 @@ use anyhow::{Context, Result, ensure};
 use pagemesh::{Block, BlockOptions, Protocol};
 use serde_json::Value;
 
-use crate::product::Product;
-use crate::sample::Sample;
-use crate::standing::{StandingStore, kill_node};
+use crate::product::{Product, kill_node};
+use crate::sample::{Sample, print_head};
+use crate::standing::StandingStore;
 
 const INTERVAL: Duration = Duration::from_secs(3);
 const TARGET: f64 = 0.05;
@@ -50,11 +50,8 @@ fn milliseconds_to_copy(store: &StandingStore) -> Result<f64> {
     kill_node(&victim)?;
     loop {
         let status = store.status()?;
-        if status["redundant"] == true
-            && status["nodes"]
-                .as_array()
-                .is_some_and(|nodes| nodes.iter().all(|node| node["pid"] != victim["pid"]))
-        {
+        let is_gone = |nodes: &Vec<Value>| nodes.iter().all(|node| node["pid"] != victim["pid"]);
+        if status["redundant"] == true && status["nodes"].as_array().is_some_and(is_gone) {
             return Ok(1e3 * start.elapsed().as_secs_f64());
         }
         ensure!(start.elapsed() < 10 * INTERVAL, "the copy was not made");
@@ -62,10 +59,9 @@ fn milliseconds_to_copy(store: &StandingStore) -> Result<f64> {
 }
 
 pub fn run(product: &Product, runs: u16) -> Result<bool> {
-    println!(
-        "| Protocol | Rounds in 3 s, undisturbed | With a kill | Loss | Longest round with a kill, ms | Kill to new copy, ms |"
+    print_head(
+        "| Protocol | Rounds in 3 s, undisturbed | With a kill | Loss | Longest round with a kill, ms | Kill to new copy, ms |",
     );
-    println!("| --- | --- | --- | --- | --- | --- |");
     let mut is_on_target = true;
     for protocol in [Protocol::WriteAll, Protocol::Majority] {
         let store = StandingStore::up(product, "volatile", "-n 16")?;

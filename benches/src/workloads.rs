@@ -6,6 +6,8 @@ use anyhow::{Result, ensure};
 use pagemesh::{Array, Job, Level, Reduce, Split};
 use pagemesh_examples::{Matrix, kernels, mgs};
 
+use crate::product::process_bytes;
+
 #[derive(clap::Subcommand)]
 pub enum RankProgram {
     /// Each rank fills its block of an array, and then updates it this many times
@@ -64,23 +66,19 @@ fn time(job: Job, work: impl FnOnce() -> Result<()>) -> Result<f64> {
 
 fn report(job: Job, seconds: f64) -> Result<()> {
     if job.rank() == 0 {
-        let status = std::fs::read_to_string(format!(
-            "/proc/{}/status",
-            std::os::unix::process::parent_id()
-        ))?;
-        let kibibytes = status.lines().find_map(|line| {
-            line.strip_prefix("RssAnon:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok()
-        });
-        println!(
-            "{}",
-            serde_json::json!({"seconds": seconds, "node_bytes": kibibytes.map(|size| size << 10)})
-        );
+        let node_bytes = process_bytes(std::os::unix::process::parent_id().into(), "RssAnon");
+        println!("{}", serde_json::json!({"seconds": seconds, "node_bytes": node_bytes}));
     }
     Ok(())
 }
 
 fn timed(job: Job, work: impl FnOnce() -> Result<()>) -> Result<()> {
     report(job, time(job, work)?)
+}
+
+fn check_read(is_right: bool) -> Result<()> {
+    ensure!(is_right, "a wrong value was read");
+    Ok(())
 }
 
 fn ones_of_rank_1(job: Job, bytes: usize) -> Result<Array<u64>> {
@@ -97,13 +95,8 @@ fn faults(job: Job) -> Result<()> {
     fastrand::Rng::with_seed(1).shuffle(&mut order);
     let mut array = ones_of_rank_1(job, COUNT * spacing)?;
     let words = array.read()?;
-    let seconds = time(job, || {
-        ensure!(
-            job.rank() > 0 || order.iter().all(|&index| words[index] == 1),
-            "a wrong value was read"
-        );
-        Ok(())
-    })?;
+    let seconds =
+        time(job, || check_read(job.rank() > 0 || order.iter().all(|&index| words[index] == 1)))?;
     report(job, seconds / COUNT as f64)
 }
 
@@ -111,11 +104,7 @@ fn stream(job: Job, mebibytes: usize) -> Result<()> {
     let mut array = ones_of_rank_1(job, mebibytes << 20)?;
     let (words, per_page) = (array.read()?, job.page_size() / size_of::<u64>());
     timed(job, || {
-        ensure!(
-            job.rank() > 0 || words.iter().step_by(per_page).all(|&word| word == 1),
-            "a wrong value was read"
-        );
-        Ok(())
+        check_read(job.rank() > 0 || words.iter().step_by(per_page).all(|&word| word == 1))
     })
 }
 
@@ -171,10 +160,9 @@ fn recover(job: Job) -> Result<()> {
     let mut q = Matrix::new(job, "Q", SIZE, SIZE, 1)?;
     if restored.is_none() {
         for (row, values) in q.values.write(q.by_rows(Split::cyclic()))?.rows_mut() {
-            values
-                .iter_mut()
-                .zip(0..)
-                .for_each(|(value, column)| *value = kernels::noise(1, row, column));
+            for (column, value) in values.iter_mut().enumerate() {
+                *value = kernels::noise(1, row, column);
+            }
         }
     }
     mgs::orthonormalise(job, &mut q, restored, |step| {
@@ -202,11 +190,8 @@ impl RankProgram {
             Self::Faults => faults(job),
             Self::Barriers => {
                 const COUNT: u32 = 5000;
-                report(
-                    job,
-                    time(job, || Ok((1..COUNT).try_for_each(|_| job.barrier())?))?
-                        / f64::from(COUNT),
-                )
+                let seconds = time(job, || Ok((1..COUNT).try_for_each(|_| job.barrier())?))?;
+                report(job, seconds / f64::from(COUNT))
             }
             Self::Stream { mebibytes } => stream(job, mebibytes),
             Self::Swap { mebibytes } => swap(job, mebibytes),
@@ -226,7 +211,7 @@ impl RankProgram {
                             is_right &=
                                 std::mem::replace(value, index * (pass + 1)) == index * pass;
                         }
-                        ensure!(is_right, "a wrong value was read");
+                        check_read(is_right)?;
                     }
                     Ok(())
                 };
@@ -235,14 +220,8 @@ impl RankProgram {
             Self::Scan { name, sum } => {
                 let mut file = job.map::<u64>(&name)?;
                 let words = file.read()?;
-                timed(job, || {
-                    ensure!(
-                        job.all_reduce(checksum(&words[job.block(words.len())]), Reduce::Sum)?
-                            == sum,
-                        "a wrong value was read"
-                    );
-                    Ok(())
-                })
+                let own_sum = || checksum(&words[job.block(words.len())]);
+                timed(job, || check_read(job.all_reduce(own_sum(), Reduce::Sum)? == sum))
             }
         }
     }

@@ -11,7 +11,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
 use pagemesh_os::{SharedSpace, create_memory, open_page_table, page_bytes};
 
@@ -35,9 +35,7 @@ fn pin(index: usize) -> Result<()> {
     let allowed = sched_getaffinity(Pid::this())?;
     let cores: Vec<_> =
         (0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect();
-    let mut set = CpuSet::new();
-    set.set(cores[index * cores.len() / 2])?;
-    Ok(sched_setaffinity(Pid::from_raw(0), &set)?)
+    Ok(pagemesh_os::scheduling::pin(&[cores[index * cores.len() / 2]])?)
 }
 
 /// Runs two closures at once, each on its own core, and returns how long `timed` took.
@@ -127,9 +125,8 @@ pub fn stream(transport: Transport, bytes: usize) -> Result<f64> {
 pub fn fill(bytes: usize) -> Result<f64> {
     let fill = || {
         let (memory, piece) = (create_memory(bytes / 2)?, vec![1; PIECE_BYTES]);
-        Ok((0..bytes as u64 / 2)
-            .step_by(PIECE_BYTES)
-            .try_for_each(|offset| memory.write_all_at(&piece, offset))?)
+        let mut offsets = (0..bytes as u64 / 2).step_by(PIECE_BYTES);
+        Ok(offsets.try_for_each(|offset| memory.write_all_at(&piece, offset))?)
     };
     side_by_side([0, 1], fill, fill)
 }
@@ -155,10 +152,8 @@ pub fn fault() -> Result<f64> {
             for fault in page_table.read_faults()? {
                 // The first byte of each page is read, so the address is the page's.
                 memory.write_all_at(&page, (fault.address - ADDRESS) as u64)?;
-                page_table.install(
-                    &mut std::iter::once(fault.address..fault.address + page.len()),
-                    true,
-                )?;
+                let addresses = fault.address..fault.address + page.len();
+                page_table.install(&mut std::iter::once(addresses), true)?;
                 served += 1;
             }
         }

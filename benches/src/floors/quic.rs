@@ -33,23 +33,16 @@ pub fn pair() -> Result<[QuicStream; 2]> {
         state.set_recv_buffer_size((&socket).into(), 8 << 20)?;
         state.set_send_buffer_size((&socket).into(), 8 << 20)?;
         let endpoint = Endpoint::new(settings.clone(), Some(server.clone()), false, None);
-        anyhow::Ok(QuicStream {
-            socket,
-            state,
-            endpoint,
-            connection: None,
-            received: vec![0; 1 << 16],
-            packets: Vec::new(),
-        })
+        let (received, packets) = (vec![0; 1 << 16], Vec::new());
+        anyhow::Ok(QuicStream { socket, state, endpoint, connection: None, received, packets })
     };
     let [mut caller, mut callee] = [end()?, end()?];
     let call =
         caller.endpoint.connect(Instant::now(), client, callee.socket.local_addr()?, "pagemesh")?;
     caller.connection = Some(call.1);
-    while [&caller, &callee]
-        .iter()
-        .any(|end| end.connection.as_ref().is_none_or(Connection::is_handshaking))
-    {
+    let is_opening =
+        |end: &QuicStream| end.connection.as_ref().is_none_or(Connection::is_handshaking);
+    while is_opening(&caller) || is_opening(&callee) {
         for end in [&mut caller, &mut callee] {
             end.take_in();
             end.give_out();
@@ -73,11 +66,8 @@ impl QuicStream {
 
     fn take_in(&mut self) {
         let (mut meta, now) = ([RecvMeta::default()], Instant::now());
-        if self
-            .state
-            .recv((&self.socket).into(), &mut [IoSliceMut::new(&mut self.received)], &mut meta)
-            .is_err()
-        {
+        let mut buffers = [IoSliceMut::new(&mut self.received)];
+        if self.state.recv((&self.socket).into(), &mut buffers, &mut meta).is_err() {
             return;
         }
         let mut batch = BytesMut::from(&self.received[..meta[0].len]);
@@ -86,11 +76,8 @@ impl QuicStream {
             match self.endpoint.handle(now, meta[0].addr, None, None, datagram, &mut self.packets) {
                 Some(DatagramEvent::ConnectionEvent(_, event)) => self.quic().handle_event(event),
                 Some(DatagramEvent::NewConnection(call)) => {
-                    self.connection = self
-                        .endpoint
-                        .accept(call, now, &mut self.packets, None)
-                        .ok()
-                        .map(|new| new.1)
+                    let accepted = self.endpoint.accept(call, now, &mut self.packets, None);
+                    self.connection = accepted.ok().map(|(_, connection)| connection);
                 }
                 _ => {}
             }
@@ -106,13 +93,11 @@ impl QuicStream {
         let segments = BATCH_BYTES / usize::from(quic.current_mtu());
         self.packets.clear();
         while let Some(next) = quic.poll_transmit(now, segments, &mut self.packets) {
-            let (destination, contents, segment_size) =
-                (next.destination, &self.packets[..next.size], next.segment_size);
             let datagrams = quinn_udp::Transmit {
-                destination,
+                destination: next.destination,
                 ecn: None,
-                contents,
-                segment_size,
+                contents: &self.packets[..next.size],
+                segment_size: next.segment_size,
                 src_ip: None,
             };
             let _ = self.state.try_send((&self.socket).into(), &datagrams);

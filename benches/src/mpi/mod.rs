@@ -9,14 +9,11 @@ use std::process::{Command, Stdio};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
-use serde_json::Value;
 
-use self::peers::{MpiTransport, Peers};
+use self::peers::{MPI_SHARED_MEMORY, MPI_TCP, Peers};
 use self::table::{ComparisonTable, Measure, Variant};
 use crate::floors::{self, Transport};
-use crate::product::{Product, output, seconds};
+use crate::product::{Product, kill_node, output, seconds};
 
 const TCP: &str = "-n 2 --transport tcp";
 const QUIC: &str = "-n 2 --transport quic";
@@ -60,10 +57,10 @@ impl MpiComparison<'_> {
             None => result["error"].as_f64().is_some_and(|error| error < 1e-9),
         };
         ensure!(is_right, "{command:?} is wrong: {result}");
-        result["seconds"].as_f64().context("no seconds in the output")
+        seconds(&result)
     }
 
-    fn peer(&self, transport: MpiTransport, ranks: usize, program: &str) -> Measure<'_> {
+    fn peer(&self, transport: &'static str, ranks: usize, program: &str) -> Measure<'_> {
         let program = program.to_owned();
         Box::new(move || self.checked_seconds(self.peers.command(transport, ranks, &program)))
     }
@@ -79,7 +76,7 @@ impl MpiComparison<'_> {
     }
 
     fn workload(&self, job: &'static str, workload: &'static str) -> Measure<'_> {
-        Box::new(move || seconds(&mut self.product.job(job, workload)?))
+        Box::new(move || self.product.job_seconds(job, workload))
     }
 
     fn programs(&self, table: &mut ComparisonTable) -> Result<()> {
@@ -96,12 +93,8 @@ impl MpiComparison<'_> {
                 Variant("QUIC", Some(over_quic), self.ours(program, QUIC)),
                 Variant("QUIC, no hints", None, self.ours(program, &format!("{QUIC} {NO_HINTS}"))),
             ];
-            table.compare(
-                &format!("{name} on 2 nodes"),
-                SECONDS,
-                ("MPI", self.peer(MpiTransport::Tcp, 2, program)),
-                cases,
-            )?;
+            let peer = ("MPI", self.peer(MPI_TCP, 2, program));
+            table.compare(&format!("{name} on 2 nodes"), SECONDS, peer, cases)?;
         }
         for (name, program, ..) in
             programs.into_iter().filter(|&(_, program, ..)| program != "mgs 1024")
@@ -110,18 +103,14 @@ impl MpiComparison<'_> {
                 Variant("2 ranks", Some(1.05), self.ours(program, "--ranks 2")),
                 Variant("no hints", None, self.ours(program, &format!("--ranks 2 {NO_HINTS}"))),
             ];
-            let peer = ("MPI, shared memory", self.peer(MpiTransport::SharedMemory, 2, program));
+            let peer = ("MPI, shared memory", self.peer(MPI_SHARED_MEMORY, 2, program));
             table.compare(&format!("{name} on 1 node"), SECONDS, peer, cases)?;
         }
         for (name, program, rival) in [("MGS", "mgs", "gcc"), ("matmul", "matmul", "openblas")] {
-            let alone = |program: String| self.peer(MpiTransport::SharedMemory, 1, &program);
+            let alone = |program: String| self.peer(MPI_SHARED_MEMORY, 1, &program);
             let cases = vec![Variant("1 rank", Some(1.10), alone(format!("{program} 2048")))];
-            table.compare(
-                &format!("{name} kernel"),
-                SECONDS,
-                (rival, alone(format!("{program}-{rival} 2048"))),
-                cases,
-            )?;
+            let peer = (rival, alone(format!("{program}-{rival} 2048")));
+            table.compare(&format!("{name} kernel"), SECONDS, peer, cases)?;
         }
         Ok(())
     }
@@ -141,26 +130,19 @@ impl MpiComparison<'_> {
     }
 
     fn checkpoints(&self, table: &mut ComparisonTable) -> Result<()> {
+        let pause = |job| self.workload(job, "checkpoint 256 --background");
         let cases = vec![
             Variant("TCP", Some(0.5), self.workload(TCP, "checkpoint 256")),
             Variant("QUIC", Some(1.0), self.workload(QUIC, "checkpoint 256")),
-            Variant(
-                "background pause, TCP",
-                Some(0.05),
-                self.workload(TCP, "checkpoint 256 --background"),
-            ),
-            Variant(
-                "background pause, QUIC",
-                Some(0.05),
-                self.workload(QUIC, "checkpoint 256 --background"),
-            ),
+            Variant("background pause, TCP", Some(0.05), pause(TCP)),
+            Variant("background pause, QUIC", Some(0.05), pause(QUIC)),
         ];
-        let peer = ("write and fsync", self.peer(MpiTransport::Tcp, 2, "restart 256"));
+        let peer = ("write and fsync", self.peer(MPI_TCP, 2, "restart 256"));
         table.compare("Checkpoint of 256 MiB a rank", MILLISECONDS, peer, cases)?;
         let cases = [("TCP", TCP), ("QUIC", QUIC)].map(|(how, job)| {
             Variant(how, None, self.workload(job, "checkpoint 256 --with-writes"))
         });
-        let peer = ("write and fsync", self.peer(MpiTransport::Tcp, 2, "restart with-writes 256"));
+        let peer = ("write and fsync", self.peer(MPI_TCP, 2, "restart with-writes 256"));
         table.compare("The same with rewriting the pages", MILLISECONDS, peer, cases.into())?;
 
         for (how, job) in [("TCP", TCP), ("QUIC", QUIC)] {
@@ -174,55 +156,43 @@ impl MpiComparison<'_> {
             Variant("TCP", Some(1.0), self.ours(program, TCP)),
             Variant("QUIC", Some(1.15), self.ours(program, QUIC)),
         ];
-        let peer = ("MPI, restart files", self.peer(MpiTransport::Tcp, 2, "mgs 2048 250"));
+        let peer = ("MPI, restart files", self.peer(MPI_TCP, 2, "mgs 2048 250"));
         table.compare("MGS 2048, checkpoints every 250", SECONDS, peer, cases)
     }
 
     fn failure_and_start(&self, table: &mut ComparisonTable) -> Result<()> {
-        // The time that mpirun takes to notice the death and to end is left out.
-        let relaunch = || {
-            if !self
-                .product
-                .scratch("restart-0-1")
-                .metadata()
-                .is_ok_and(|file| file.len() == 16 << 20)
-            {
-                (0..4).for_each(|file| {
-                    drop(std::fs::remove_file(self.product.scratch(&format!(
-                        "restart-{}-{}",
-                        file / 2,
-                        file % 2
-                    ))))
-                });
-                self.peer(MpiTransport::Tcp, 2, "mgs 2048 250")()?;
-            }
-            let start = Instant::now();
-            let mut job = self
-                .peers
-                .command(MpiTransport::Tcp, 2, "mgs 2048 250 250")
-                .stdout(Stdio::piped())
-                .spawn()?;
-            let line = BufReader::new(job.stdout.take().expect("it is piped")).lines().next();
-            let seconds = start.elapsed().as_secs_f64();
-            ensure!(job.wait()?.success() && line.is_some(), "the peer did not restart");
-            Ok(seconds)
-        };
         let cases = [("TCP", TCP), ("QUIC", QUIC)];
         let recoveries =
             cases.map(|(how, job)| Variant(how, Some(1.0), Box::new(move || self.recovery(job))));
-        let peer = ("mpirun relaunching", Box::new(relaunch) as Measure);
+        let peer = ("mpirun relaunching", Box::new(|| self.relaunch()) as Measure);
         table.compare("Node killed, to computing again", MILLISECONDS, peer, recoveries.into())?;
 
         let starts = [("TCP", "-n 4 --transport tcp"), ("QUIC", "-n 4")].map(|(how, job)| {
-            Variant(
-                how,
-                Some(1.0),
-                Box::new(move || wall_time(&mut self.product.job(job, "empty")?)),
-            )
+            let start = move || wall_time(&mut self.product.job(job, "empty")?);
+            Variant(how, Some(1.0), Box::new(start))
         });
         let peer: Measure =
-            Box::new(|| wall_time(&mut self.peers.command(MpiTransport::Tcp, 4, "restart 0")));
+            Box::new(|| wall_time(&mut self.peers.command(MPI_TCP, 4, "restart 0")));
         table.compare("Empty job of 4 nodes", MILLISECONDS, ("mpirun", peer), starts.into())
+    }
+
+    /// Times the peer's start from its restart files. The time that mpirun takes to notice a death
+    /// and to end is left out.
+    fn relaunch(&self) -> Result<f64> {
+        let file = |name| self.product.scratch(name);
+        if !file("restart-0-1").metadata().is_ok_and(|file| file.len() == 16 << 20) {
+            for name in ["restart-0-0", "restart-0-1", "restart-1-0", "restart-1-1"] {
+                let _ = std::fs::remove_file(file(name));
+            }
+            self.peer(MPI_TCP, 2, "mgs 2048 250")()?;
+        }
+        let start = Instant::now();
+        let mut job =
+            self.peers.command(MPI_TCP, 2, "mgs 2048 250 250").stdout(Stdio::piped()).spawn()?;
+        let line = BufReader::new(job.stdout.take().expect("it is piped")).lines().next();
+        let seconds = start.elapsed().as_secs_f64();
+        ensure!(job.wait()?.success() && line.is_some(), "the peer did not restart");
+        Ok(seconds)
     }
 
     fn recovery(&self, job: &str) -> Result<f64> {
@@ -230,15 +200,9 @@ impl MpiComparison<'_> {
         let mut job = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
         let mut lines = BufReader::new(job.stdout.take().expect("it is piped")).lines();
         lines.next().context("the job never took its checkpoint")??;
-        let status: Value = serde_json::from_slice(&std::fs::read(
-            self.product.scratch("recovering/status.json"),
-        )?)?;
-        let node = status["nodes"][1]["pid"]
-            .as_i64()
-            .filter(|&pid| pid > 0)
-            .context("the status has no node")?;
+        let status = self.product.json("recovering/status.json")?;
         let start = Instant::now();
-        kill(Pid::from_raw(node.try_into()?), Signal::SIGKILL)?;
+        kill_node(&status["nodes"][1])?;
         lines.next().context("the job never recovered")??;
         let seconds = start.elapsed().as_secs_f64();
         ensure!(job.wait()?.success(), "the job failed");

@@ -3,21 +3,19 @@
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
 use crate::packages::{install, succeeds};
 use crate::product::Product;
 
 const PACKAGES: [&str; 3] = ["openmpi-bin", "libopenmpi-dev", "libopenblas-serial-dev"];
 
+/// Open MPI's names for its transports.
+pub const MPI_TCP: &str = "tcp";
+pub const MPI_SHARED_MEMORY: &str = "vader";
+
 pub struct Peers<'a> {
     product: &'a Product,
-}
-
-#[derive(Clone, Copy)]
-pub enum MpiTransport {
-    Tcp,
-    SharedMemory,
 }
 
 /// Finds one of Open MPI's tools. Debian's name is tried first, since the plain one may be MPICH's.
@@ -48,18 +46,13 @@ impl<'a> Peers<'a> {
             let mut compiler = open_mpi("mpicc");
             compiler.args(["-O3", "-march=native", "-o"]).arg(self.product.scratch(program));
             compiler.arg(format!("{}/peers/{source}.c", env!("CARGO_MANIFEST_DIR"))).arg(&kernels);
-            succeeds(compiler.args(flags).arg("-lm").stderr(errors()))
-                .then_some(())
-                .with_context(|| format!("cannot compile the peer {program}"))?;
+            compiler.args(flags).arg("-lm").stderr(errors());
+            ensure!(succeeds(&mut compiler), "cannot compile the peer {program}");
         }
         Ok(())
     }
 
-    pub fn command(&self, transport: MpiTransport, ranks: usize, program: &str) -> Command {
-        let transport = match transport {
-            MpiTransport::Tcp => "tcp",
-            MpiTransport::SharedMemory => "vader",
-        };
+    pub fn command(&self, transport: &str, ranks: usize, program: &str) -> Command {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let placement = match cores / ranks {
             0 => "--oversubscribe",

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use anyhow::Result;
 
-use crate::sample::Sample;
+use crate::sample::{Sample, print_head};
 
 pub type Measure<'a> = Box<dyn Fn() -> Result<f64> + 'a>;
 
@@ -25,10 +25,7 @@ pub struct ComparisonTable {
 
 impl ComparisonTable {
     pub fn new(runs: u16, only: Vec<String>) -> Self {
-        println!(
-            "| Measure | Run as | pagemesh | Against | Ratio | Target |\n{}|",
-            "| --- ".repeat(6)
-        );
+        print_head("| Measure | Run as | pagemesh | Against | Ratio | Target |");
         Self { runs, only, rows: Vec::new() }
     }
 
@@ -50,11 +47,8 @@ impl ComparisonTable {
         for (index, (Variant(how, target, _), sample)) in
             cases.iter().zip(&samples[1..]).enumerate()
         {
-            let row = ComparisonRow {
-                label: format!("{name}: {how}"),
-                ratio: sample.ratio_to(&samples[0]),
-                target: *target,
-            };
+            let (label, ratio) = (format!("{name}: {how}"), sample.ratio_to(&samples[0]));
+            let row = ComparisonRow { label, ratio, target: *target };
             let verdict = if row.is_missed() { ", **missed**" } else { "" };
             let target = target.map_or(String::new(), |target| format!("≤ {target}{verdict}"));
             let (name, against) = match index {

@@ -6,8 +6,8 @@ use anyhow::Result;
 use pagemesh_protocol::Arrangement;
 use pagemesh_sim::timed::{Costs, Experiment, Fabric, PAGE_BYTES, Workload};
 
-use crate::product::{Product, seconds};
-use crate::sample::Sample;
+use crate::product::{Product, output, seconds};
+use crate::sample::{Sample, print_head};
 
 const TWO_NODES: &str = "-n 2 --transport tcp";
 const MEBIBYTES: usize = 256;
@@ -33,27 +33,26 @@ impl Calibration {
             std::mem::discriminant(known) == std::mem::discriminant(&workload)
         };
         let index = PROGRAMS.iter().position(is_alike);
-        Costs {
-            element_seconds: index.map_or(0.0, |index| self.element_seconds[index]),
-            ..self.costs
-        }
+        let element_seconds = index.map_or(0.0, |index| self.element_seconds[index]);
+        Costs { element_seconds, ..self.costs }
     }
 }
 
 fn real_seconds(product: &Product, workload: Workload, job: &str) -> Result<f64> {
-    seconds(&mut product.command(&match workload {
+    let words = match workload {
         Workload::Mgs { size, .. } => format!("mgs --size {size} --json {job}"),
         Workload::Matmul { size } => format!("matmul --size {size} --json {job}"),
         Workload::Jacobi { size, sweeps } => format!("run {job} -- ../jacobi {size} {sweeps}"),
         Workload::HotPage { .. } => unreachable!("it is no program"),
-    }))
+    };
+    seconds(&output(&mut product.command(&words))?)
 }
 
 /// Solves for the costs from three measurements. A barrier is a context switch and one message at
 /// each end. A remote fault is a switch, and two messages and a page at each end. A stream goes at
 /// the pace of one end.
 fn fit(product: &Product) -> Result<Costs> {
-    let measure = |workload: &str| seconds(&mut product.job(TWO_NODES, workload)?);
+    let measure = |workload: &str| product.job_seconds(TWO_NODES, workload);
     let pages = ((MEBIBYTES << 20) / PAGE_BYTES) as f64;
     let (barrier, fault) = (measure("barriers")?, measure("faults")?);
     let page = measure(&format!("stream {MEBIBYTES}"))? / pages;
@@ -85,28 +84,22 @@ pub fn calibrate(product: &Product, runs: u16) -> Result<Calibration> {
                 costs,
                 recovers: false,
             };
-            results.push([
-                element_seconds,
-                real_seconds(product, workload, TWO_NODES)?,
-                experiment.run()?.time.as_secs_f64(),
-            ]);
+            let real = real_seconds(product, workload, TWO_NODES)?;
+            results.push([element_seconds, real, experiment.run()?.time.as_secs_f64()]);
         }
     }
     let column = |results: &[[f64; 3]], index: usize| {
         Sample::from_iter(results.iter().map(|result| result[index]))
     };
-    println!("| On two nodes | Real, s | Simulated, s | Error |\n{}|", "| --- ".repeat(4));
+    print_head("| On two nodes | Real, s | Simulated, s | Error |");
     for ((name, _), results) in PROGRAMS.iter().zip(&results) {
         let (real, simulated) = (column(results, 1), column(results, 2));
-        println!(
-            "| {name} | {real} | {simulated} | {:+.0}% |",
-            100.0 * (simulated.ratio_to(&real) - 1.0)
-        );
+        let error = 100.0 * (simulated.ratio_to(&real) - 1.0);
+        println!("| {name} | {real} | {simulated} | {error:+.0}% |");
     }
     let median = |of: fn(&Costs) -> Duration| {
-        Duration::from_secs_f64(
-            Sample::from_iter(fits.iter().map(|costs| of(costs).as_secs_f64())).median(),
-        )
+        let seconds = Sample::from_iter(fits.iter().map(|costs| of(costs).as_secs_f64()));
+        Duration::from_secs_f64(seconds.median())
     };
     let costs = Costs {
         switch: median(|costs| costs.switch),
@@ -116,8 +109,6 @@ pub fn calibrate(product: &Product, runs: u16) -> Result<Calibration> {
         element_seconds: 0.0,
     };
     println!("\n{costs:.1?}\n");
-    Ok(Calibration {
-        costs,
-        element_seconds: results.iter().map(|results| column(results, 0).median()).collect(),
-    })
+    let element_seconds = results.iter().map(|results| column(results, 0).median()).collect();
+    Ok(Calibration { costs, element_seconds })
 }

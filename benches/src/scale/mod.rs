@@ -13,6 +13,7 @@ use pagemesh_sim::timed::{Experiment, Fabric, Outcome, Wire, Workload};
 use self::calibration::Calibration;
 use self::plot::Chart;
 use crate::product::Product;
+use crate::sample::print_head;
 
 const SIZES: [usize; 4] = [16, 64, 256, 1024];
 /// A link of 25 Gb/s.
@@ -53,40 +54,22 @@ impl Calibration {
         workload: Workload,
         has_trees: bool,
     ) -> Experiment {
-        let arrangement = Arrangement {
-            topology: fabric.topology(nodes),
-            has_trees,
-            managers: ManagerMap::default(),
-        };
-        Experiment {
-            nodes,
-            workload,
-            arrangement,
-            fabric,
-            costs: self.costs_for(workload),
-            recovers: false,
-        }
+        let (topology, costs) = (fabric.topology(nodes), self.costs_for(workload));
+        let arrangement = Arrangement { topology, has_trees, managers: ManagerMap::default() };
+        Experiment { nodes, workload, arrangement, fabric, costs, recovers: false }
     }
 
     /// Returns whether the trees meet their targets.
     fn hot_page(&self) -> Result<bool> {
-        println!(
-            "| A page that all read | Busiest node: messages | Its kB | Busiest link on racks, kB | On a mesh |\n{}|",
-            "| --- ".repeat(5)
+        print_head(
+            "| A page that all read | Busiest node: messages | Its kB | Busiest link on racks, kB | On a mesh |",
         );
         let (mut is_on_target, mut per_level) = (true, None);
         for nodes in SIZES {
             let worst = |has_trees| {
                 (0..HOT_PAGES).try_fold([0; 4], |worst, stripe| {
-                    let run = |fabric| {
-                        self.experiment(
-                            fabric,
-                            nodes,
-                            Workload::HotPage { stripe: 37 * stripe },
-                            has_trees,
-                        )
-                        .run()
-                    };
+                    let page = Workload::HotPage { stripe: 37 * stripe };
+                    let run = |fabric| self.experiment(fabric, nodes, page, has_trees).run();
                     let (racks, mesh) =
                         (run(RACKS)?, run(Fabric::Mesh { side: nodes.isqrt(), wire: WIRE })?);
                     let node = racks.busiest_node;
@@ -115,10 +98,7 @@ impl Calibration {
     fn threshold(&self) -> Result<()> {
         let sizes = [4, 8, 12, 16, 24, 32, 48, 64];
         let head = String::from_iter(sizes.map(|nodes| format!(" {nodes} |")));
-        println!(
-            "\n| Time with trees against without, on nodes |{head}\n{}|",
-            "| --- ".repeat(sizes.len() + 1)
-        );
+        print_head(&format!("\n| Time with trees against without, on nodes |{head}"));
         for (name, workload) in PROGRAMS {
             print!("| {name} |");
             for nodes in sizes {
@@ -133,9 +113,8 @@ impl Calibration {
     }
 
     fn placement(&self) -> Result<()> {
-        println!(
-            "\n| Jacobi, placed from a report | Time, ms | Messages | Most peers of a node |\n{}|",
-            "| --- ".repeat(4)
+        print_head(
+            "\n| Jacobi, placed from a report | Time, ms | Messages | Most peers of a node |",
         );
         for nodes in SIZES {
             let mut stencil = self.experiment(RACKS, nodes, JACOBI, true);
@@ -155,10 +134,7 @@ impl Calibration {
 
     fn programs(&self) -> Result<Vec<Vec<Chart>>> {
         let head = String::from_iter(MEASURES.map(|(name, _)| format!(" {name} |")));
-        println!(
-            "\n| Direct → trees |{head} most peers |\n{}|",
-            "| --- ".repeat(MEASURES.len() + 2)
-        );
+        print_head(&format!("\n| Direct → trees |{head} most peers |"));
         let row = |(name, workload): (&str, Workload)| {
             let mut charts = MEASURES.map(|(measure, _)| Chart {
                 title: format!("{name}: {measure}"),
@@ -166,11 +142,8 @@ impl Calibration {
             });
             for (index, nodes) in SIZES.into_iter().enumerate() {
                 let run = |has_trees| {
-                    Experiment {
-                        recovers: true,
-                        ..self.experiment(RACKS, nodes, workload, has_trees)
-                    }
-                    .run()
+                    let experiment = self.experiment(RACKS, nodes, workload, has_trees);
+                    Experiment { recovers: true, ..experiment }.run()
                 };
                 let (direct, trees) = (run(false)?, run(true)?);
                 print!("| {name} on {nodes} |");

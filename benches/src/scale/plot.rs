@@ -28,12 +28,8 @@ pub fn grid(rows: &[Vec<Chart>]) -> anyhow::Result<String> {
     );
     for (row, charts) in (0..).zip(rows) {
         for (column, chart) in (0..).zip(charts) {
-            writeln!(
-                svg,
-                "<g transform='translate({} {})'>",
-                WIDTH * f64::from(column),
-                HEIGHT * f64::from(row) + 30.0
-            )?;
+            let (x, y) = (WIDTH * f64::from(column), HEIGHT * f64::from(row) + 30.0);
+            writeln!(svg, "<g transform='translate({x} {y})'>")?;
             chart.draw(&mut svg)?;
             svg += "</g>\n";
         }
@@ -62,12 +58,8 @@ impl Chart {
             )?;
         }
         for (index, nodes) in SIZES.iter().enumerate() {
-            write!(
-                svg,
-                "<text x='{:.0}' y='{}' text-anchor='middle'>{nodes}</text>",
-                x(index),
-                HEIGHT - 14.0
-            )?;
+            let (x, y) = (x(index), HEIGHT - 14.0);
+            write!(svg, "<text x='{x:.0}' y='{y}' text-anchor='middle'>{nodes}</text>")?;
         }
         for (values, colour) in self.values.iter().zip(COLOURS) {
             let points = Vec::from_iter(
