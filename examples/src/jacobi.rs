@@ -47,9 +47,7 @@ impl Grid {
 
     pub fn total_heat(&mut self, job: Job) -> Result<f64> {
         let (rows, values) = (job.block(self.size), self.old.read()?);
-        job.all_reduce(
-            values[rows.start * self.size..rows.end * self.size].iter().sum(),
-            Reduce::Sum,
-        )
+        let own = &values[rows.start * self.size..rows.end * self.size];
+        job.all_reduce(own.iter().sum(), Reduce::Sum)
     }
 }

@@ -124,11 +124,8 @@ impl<'a> MatrixView<'a> {
 
     pub fn columns(self, range: Range<usize>) -> Self {
         assert!(range.start < range.end && range.end <= self.columns && self.rows > 0);
-        Self {
-            values: &self.values[range.start * self.column_step..],
-            columns: range.len(),
-            ..self
-        }
+        let values = &self.values[range.start * self.column_step..];
+        Self { values, columns: range.len(), ..self }
     }
 
     pub fn transposed(self) -> Self {

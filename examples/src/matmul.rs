@@ -34,13 +34,8 @@ pub fn multiply(
             let panel = &mut block[start * stride..end * stride];
             job.prefetch(b.values);
             job.prefetch_mut(panel);
-            kernels::multiply(
-                MatrixView::new(a.range(rows.start + start..rows.start + end)),
-                MatrixView::new(b),
-                panel,
-                stride,
-                false,
-            );
+            let left = MatrixView::new(a.range(rows.start + start..rows.start + end));
+            kernels::multiply(left, MatrixView::new(b), panel, stride, false);
         }
         start = end;
     }

@@ -32,12 +32,8 @@ impl Matrix {
 
     /// Waits for all ranks, then lets each read the whole matrix. Collective.
     pub fn read(&mut self) -> Result<Rows<'_>> {
-        Ok(Rows {
-            values: self.values.read()?,
-            rows: self.rows,
-            columns: self.columns,
-            stride: self.stride,
-        })
+        let Self { rows, columns, stride, .. } = *self;
+        Ok(Rows { values: self.values.read()?, rows, columns, stride })
     }
 
     /// Makes `split` deal out this matrix's rows.
@@ -61,10 +57,7 @@ impl<'a> Rows<'a> {
     }
 
     pub fn range(self, rows: Range<usize>) -> Self {
-        Self {
-            values: &self.values[rows.start * self.stride..rows.end * self.stride],
-            rows: rows.len(),
-            ..self
-        }
+        let values = &self.values[rows.start * self.stride..rows.end * self.stride];
+        Self { values, rows: rows.len(), ..self }
     }
 }

@@ -82,11 +82,7 @@ pub extern "C" fn pm_describe(array: *const c_void, element_bytes: usize, column
         let bytes = OPEN.lock().get(&array.addr()).ok_or(NOT_OPEN)?.len();
         let rows = bytes.checked_div(element_bytes).and_then(|count| count.checked_div(columns));
         let shape = [rows.ok_or("an element needs a byte, and a row a column")?, columns];
-        Ok(binding::describe(
-            job,
-            array.addr(),
-            element_bytes,
-            &shape[..1 + usize::from(columns > 1)],
-        )?)
+        let shape = &shape[..1 + usize::from(columns > 1)];
+        Ok(binding::describe(job, array.addr(), element_bytes, shape)?)
     })
 }

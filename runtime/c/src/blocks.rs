@@ -26,19 +26,13 @@ fn keep(block: Block) -> Result<c_int> {
 
 fn options(copies: c_int, flags: c_int) -> Result<BlockOptions> {
     if flags & !(MAJORITY | SPREAD | HASHED) != 0 {
-        return Err(format!(
-            "the flags {flags} are not made of PM_MAJORITY, PM_SPREAD and PM_HASHED"
-        )
-        .into());
+        let known = "PM_MAJORITY, PM_SPREAD and PM_HASHED";
+        return Err(format!("the flags {flags} are not made of {known}").into());
     }
     let copies = usize::try_from(copies).map_err(|_| "the number of copies is negative")?;
     let has = |flag| flags & flag != 0;
-    Ok(binding::block_options(
-        (copies > 0).then_some(copies),
-        has(MAJORITY),
-        has(SPREAD),
-        has(HASHED),
-    ))
+    let copies = (copies > 0).then_some(copies);
+    Ok(binding::block_options(copies, has(MAJORITY), has(SPREAD), has(HASHED)))
 }
 
 #[unsafe(no_mangle)]
@@ -152,9 +146,8 @@ pub unsafe extern "C" fn pm_store_get_all(
         let blocks = Vec::from_iter(handles.iter().map(|handle| handle.0.read_recursive()));
         let each = gets.iter().zip(&blocks).map(|(get, block)| {
             // SAFETY: the caller gives room for that many bytes, and no two buffers overlap.
-            Ok((&**block, get.offset, unsafe {
-                boundary::values_mut(get.values.cast::<u8>(), get.bytes)
-            }?))
+            let buffer = unsafe { boundary::values_mut(get.values.cast::<u8>(), get.bytes) }?;
+            Ok((&**block, get.offset, buffer))
         });
         Ok(STORES.get(store)?.get_all(each.collect::<Result<Vec<_>>>()?).map(|()| 0)?)
     })

@@ -18,6 +18,8 @@ const KINDS: [ErrorKind; 6] = [
     ErrorKind::Unavailable,
 ];
 
+const PANICKED: &str = "the library has panicked. This is a bug in pagemesh; please report it";
+
 thread_local! {
     static LAST_ERROR: RefCell<CString> = RefCell::default();
     static LAST_KIND: Cell<c_int> = const { Cell::new(0) };
@@ -45,17 +47,13 @@ pub fn guarded<T: ReturnValue>(call: &str, work: impl FnOnce() -> Result<T>) -> 
     let (reason, kind) = match catch_unwind(AssertUnwindSafe(work)) {
         Ok(Ok(value)) => return value,
         Ok(Err(error)) => (error.to_string(), error.downcast_ref().map(pagemesh::Error::kind)),
-        Err(_) => (
-            "the library has panicked. This is a bug in pagemesh; please report it".to_owned(),
-            None,
-        ),
+        Err(_) => (PANICKED.to_owned(), None),
     };
     let message = CString::new(format!("{call}: {reason}").replace('\0', " ")).unwrap_or_default();
     // This fails only while the thread ends.
     let _ = LAST_ERROR.try_with(|last| last.replace(message));
-    LAST_KIND.set(
-        (1..).zip(KINDS).find(|&(_, known)| Some(known) == kind).map_or(0, |(number, _)| number),
-    );
+    let found = (1..).zip(KINDS).find(|&(_, known)| Some(known) == kind);
+    LAST_KIND.set(found.map_or(0, |(number, _)| number));
     T::FAILED
 }
 
@@ -125,10 +123,7 @@ mod tests {
     #[test]
     fn a_panic_becomes_an_error() {
         assert_eq!(guarded::<c_int>("pm_call", || panic!("planted")), -1);
-        assert!(
-            LAST_ERROR.with_borrow(|last| last
-                .to_bytes()
-                .starts_with(b"pm_call: the library has panicked"))
-        );
+        let message = LAST_ERROR.take();
+        assert!(message.to_bytes().starts_with(b"pm_call: the library has panicked"));
     }
 }

@@ -87,21 +87,15 @@ impl RawPattern {
                 (2, BYTES) => Pattern::bytes(),
                 (2, kind) => return Err(unknown(kind)),
                 (3, _) => Pattern::range((self.low.limit()?, self.high.limit()?)),
-                _ => {
-                    return Err(
-                        "a pattern is none of PM_IS, PM_ANY, PM_ANY_OF and PM_BETWEEN".into()
-                    );
-                }
+                _ => Err("a pattern is none of PM_IS, PM_ANY, PM_ANY_OF and PM_BETWEEN")?,
             }
         })
     }
 }
 
 fn length(count: c_int) -> Result<usize> {
-    Ok(usize::try_from(count)
-        .ok()
-        .filter(|&count| count <= 64)
-        .ok_or(format!("there can be 1 to 64 fields, not {count}"))?)
+    let length = usize::try_from(count).ok().filter(|&count| count <= 64);
+    Ok(length.ok_or(format!("there can be 1 to 64 fields, not {count}"))?)
 }
 
 unsafe fn tuple(fields: *const RawField, count: c_int) -> Result<Vec<Field>> {
@@ -152,10 +146,8 @@ unsafe fn search(
     guarded(call, || {
         // SAFETY: the caller gives that many patterns, and room for as many fields or none.
         let (template, room) = unsafe {
-            let template: Result<Vec<_>> = boundary::values(patterns, length(count)?)?
-                .iter()
-                .map(|pattern| pattern.read())
-                .collect();
+            let patterns = boundary::values(patterns, length(count)?)?;
+            let template: Result<Vec<_>> = patterns.iter().map(|pattern| pattern.read()).collect();
             (template?, boundary::optional_mut(found, length(count)?)?)
         };
         let outcome = find(&*SPACES.get(space)?, &template, duration(timeout)?)?;

@@ -1,9 +1,10 @@
 //! The bytes of an array or a mapped file.
 
-use pagemesh::Array;
+use pagemesh::{Array, binding};
 use pyo3::prelude::*;
 
 use crate::store::{Block, RawBlockOptions, options};
+use crate::wait;
 
 /// An open array or file. Nothing here reads or writes through `address`. The package lends it to
 /// NumPy, and calls `free` only when NumPy has given it back.
@@ -18,11 +19,8 @@ pub struct Region {
 
 impl From<Array<u8>> for Region {
     fn from(array: Array<u8>) -> Self {
-        Self {
-            address: array.as_ptr().expose_provenance(),
-            nbytes: array.len(),
-            array: Some(array),
-        }
+        let address = array.as_ptr().expose_provenance();
+        Self { address, nbytes: array.len(), array: Some(array) }
     }
 }
 
@@ -37,15 +35,12 @@ impl Region {
     ) -> PyResult<Block> {
         let array =
             self.array.as_mut().ok_or_else(|| crate::Error::new_err("the array has been freed"))?;
-        let options = options(raw_options);
-        crate::wait(python, || {
-            pagemesh::binding::publish_part(array, part.0..part.1, name, &options)
-        })
-        .map(Block::from)
+        let (part, options) = (part.0..part.1, options(raw_options));
+        wait(python, || binding::publish_part(array, part, name, &options)).map(Block::from)
     }
 
     fn free(&mut self, python: Python) -> PyResult<()> {
         let array = self.array.take();
-        crate::wait(python, || array.map_or(Ok(()), Array::free))
+        wait(python, || array.map_or(Ok(()), Array::free))
     }
 }

@@ -89,13 +89,11 @@ impl Space {
         timeout: f64,
         removes: bool,
     ) -> PyResult<Option<Py<PyTuple>>> {
-        let (template, find) = (
-            template(patterns)?,
-            if removes { pagemesh::Space::take_within } else { pagemesh::Space::read_within },
-        );
-        wait(python, || find(&self.0, &template, duration(timeout)))?
-            .map(|tuple| to_python(python, &tuple))
-            .transpose()
+        let template = template(patterns)?;
+        let find =
+            if removes { pagemesh::Space::take_within } else { pagemesh::Space::read_within };
+        let found = wait(python, || find(&self.0, &template, duration(timeout)))?;
+        found.map(|tuple| to_python(python, &tuple)).transpose()
     }
 
     fn lease(

@@ -73,12 +73,8 @@ impl Store {
         wait(python, || {
             let blocks =
                 Vec::from_iter(blocks.iter().map(|block| block.get().block.read_recursive()));
-            self.0.get_all(
-                blocks
-                    .iter()
-                    .zip(&mut buffers)
-                    .map(|(block, buffer)| (&**block, 0, &mut buffer[..])),
-            )
+            let gets = blocks.iter().zip(&mut buffers);
+            self.0.get_all(gets.map(|(block, buffer)| (&**block, 0, &mut buffer[..])))
         })?;
         Ok(buffers.into_iter().map(Buffer::from).collect())
     }

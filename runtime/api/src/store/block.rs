@@ -59,7 +59,8 @@ impl Store {
         Ok(self.make(bytes, options, false)?)
     }
 
-    /// A draft has no name until it is published, and is freed unless it is renewed.
+    /// Makes a block or a draft. A draft has no name until it is published, and is freed unless it
+    /// is renewed.
     pub(super) fn make(
         &self,
         bytes: usize,

@@ -152,8 +152,8 @@ impl Store {
         self.call(StoreCall::Metadata(request), &[])
     }
 
-    pub(super) fn call(&self, task: StoreCall, attachment: &[u8]) -> StoreResult<Answer> {
-        self.with_caller(|caller| caller.call(task, attachment, &mut []))
+    pub(super) fn call(&self, call: StoreCall, attachment: &[u8]) -> StoreResult<Answer> {
+        self.with_caller(|caller| caller.call(call, attachment, &mut []))
     }
 
     /// Runs a tuple operation to its end, with its deadline counted from now. Returns the answer,

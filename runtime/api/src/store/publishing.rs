@@ -34,7 +34,7 @@ fn gather_results<T: Serialize + DeserializeOwned>(
     Ok(all.iter().map(|bytes| codec::decode(bytes).map_err(unavailable)?).collect())
 }
 
-/// Rank 0 finds or makes the block, so that all have the same.
+/// Rank 0 finds or makes the block with `first`, and every rank gets its id.
 fn agree_on_block(
     job: Job,
     label: &str,

@@ -41,10 +41,9 @@ pub fn next_line<'a>(
         );
         // The lines of Octave's other types are not the rows of the matrix.
         let kind = lines.text.strip_prefix("# type: ").unwrap_or("");
+        let other_kinds = ["sparse ", "diagonal matrix", "permutation matrix"];
         ensure!(
-            !["sparse ", "diagonal matrix", "permutation matrix"]
-                .iter()
-                .any(|other| kind.starts_with(other)),
+            !other_kinds.iter().any(|other| kind.starts_with(other)),
             "line {}: it is Octave's text for a {kind}. Save it with dlmwrite('A.csv', full(A))",
             lines.number
         );
@@ -113,13 +112,8 @@ impl TableLayout {
         let (first, mut columns) =
             (filled(line).next(), span(line).expect("the line is not empty"));
         let Some((names, (_, number))) = span(heading).zip(headings) else {
-            return Ok(Self {
-                delimiter,
-                columns,
-                name_column: None,
-                doubtful_name: None,
-                headings,
-            });
+            let (name_column, doubtful_name) = (None, None);
+            return Ok(Self { delimiter, columns, name_column, doubtful_name, headings });
         };
         let has_name_for_each = filled(heading).count() == names.len() && names.end == columns.end;
         let has_empty_corner = has_name_for_each && names.start == columns.start + 1;

@@ -2,6 +2,8 @@
 
 use anyhow::{Result, bail};
 
+use self::ElementKind::{Bool, Float, Signed, Unsigned};
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ElementKind {
     Float,
@@ -23,24 +25,22 @@ impl ElementType {
     pub fn parse(text: &str) -> Result<Self> {
         let name = text.strip_prefix(['<', '>', '=', '|']).unwrap_or(text);
         let (kind, bytes) = match name {
-            "f2" | "e" | "float16" | "half" => (ElementKind::Float, 2),
-            "f4" | "f" | "float32" | "single" => (ElementKind::Float, 4),
-            "f8" | "d" | "float64" | "float" | "double" => (ElementKind::Float, 8),
-            "f12" | "float96" => (ElementKind::Float, 12),
-            "f16" | "g" | "float128" | "longdouble" => (ElementKind::Float, 16),
-            "i1" | "b" | "int8" | "byte" => (ElementKind::Signed, 1),
-            "i2" | "h" | "int16" | "short" => (ElementKind::Signed, 2),
-            "i4" | "i" | "int32" | "intc" => (ElementKind::Signed, 4),
-            "i8" | "l" | "q" | "p" | "int64" | "int" | "intp" | "long" | "longlong" => {
-                (ElementKind::Signed, 8)
-            }
-            "u1" | "B" | "uint8" | "ubyte" => (ElementKind::Unsigned, 1),
-            "u2" | "H" | "uint16" | "ushort" => (ElementKind::Unsigned, 2),
-            "u4" | "I" | "uint32" | "uintc" => (ElementKind::Unsigned, 4),
+            "f2" | "e" | "float16" | "half" => (Float, 2),
+            "f4" | "f" | "float32" | "single" => (Float, 4),
+            "f8" | "d" | "float64" | "float" | "double" => (Float, 8),
+            "f12" | "float96" => (Float, 12),
+            "f16" | "g" | "float128" | "longdouble" => (Float, 16),
+            "i1" | "b" | "int8" | "byte" => (Signed, 1),
+            "i2" | "h" | "int16" | "short" => (Signed, 2),
+            "i4" | "i" | "int32" | "intc" => (Signed, 4),
+            "i8" | "l" | "q" | "p" | "int64" | "int" | "intp" | "long" | "longlong" => (Signed, 8),
+            "u1" | "B" | "uint8" | "ubyte" => (Unsigned, 1),
+            "u2" | "H" | "uint16" | "ushort" => (Unsigned, 2),
+            "u4" | "I" | "uint32" | "uintc" => (Unsigned, 4),
             "u8" | "L" | "Q" | "P" | "uint64" | "uint" | "uintp" | "ulong" | "ulonglong" => {
-                (ElementKind::Unsigned, 8)
+                (Unsigned, 8)
             }
-            "b1" | "?" | "bool" => (ElementKind::Bool, 1),
+            "b1" | "?" | "bool" => (Bool, 1),
             _ if name.starts_with(['c', 'F', 'D', 'G']) => bail!(
                 "it holds complex numbers, and only real ones are supported. Save a.real or abs(a)"
             ),
@@ -54,8 +54,7 @@ impl ElementType {
     }
 
     pub fn is_native(self) -> bool {
-        (self.kind, self.bytes, self.is_big_endian)
-            == (ElementKind::Float, 8, cfg!(target_endian = "big"))
+        (self.kind, self.bytes, self.is_big_endian) == (Float, 8, cfg!(target_endian = "big"))
     }
 
     #[inline]
@@ -64,18 +63,16 @@ impl ElementType {
             element.reverse();
         }
         match (self.kind, &*element) {
-            (ElementKind::Float, &[a, b]) => half::f16::from_le_bytes([a, b]).into(),
-            (ElementKind::Float, &[a, b, c, d]) => f32::from_le_bytes([a, b, c, d]).into(),
-            (ElementKind::Float, &[a, b, c, d, e, f, g, h]) => {
-                f64::from_le_bytes([a, b, c, d, e, f, g, h])
-            }
-            (ElementKind::Float, _) => long_doubles.convert(padded(element)),
-            (ElementKind::Signed, _) => {
+            (Float, &[a, b]) => half::f16::from_le_bytes([a, b]).into(),
+            (Float, &[a, b, c, d]) => f32::from_le_bytes([a, b, c, d]).into(),
+            (Float, &[a, b, c, d, e, f, g, h]) => f64::from_le_bytes([a, b, c, d, e, f, g, h]),
+            (Float, _) => long_doubles.convert(padded(element)),
+            (Signed, _) => {
                 let unused_bits = 64 - 8 * element.len();
                 (i64::from_le_bytes(padded(element)) << unused_bits >> unused_bits) as f64
             }
-            (ElementKind::Unsigned, _) => u64::from_le_bytes(padded(element)) as f64,
-            (ElementKind::Bool, _) => f64::from(element[0] != 0),
+            (Unsigned, _) => u64::from_le_bytes(padded(element)) as f64,
+            (Bool, _) => f64::from(element[0] != 0),
         }
     }
 }
