@@ -16,10 +16,15 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::node_process::NodeProcess;
-use crate::quiet_exit::QuietExit;
 
 const OTHER_TOKEN: u64 = 0;
 const LIFELINE_TOKEN: u64 = 1;
+
+/// The error with which a member of a job ends when the user has already been told why. The process
+/// must exit with this code, and print nothing more.
+#[derive(Debug, thiserror::Error)]
+#[error("the job has not started")]
+pub struct QuietExit(pub u8);
 
 /// What differs between the agent of a job and that of a standing store. Each turn of the loop calls
 /// [`act`](Self::act), waits, and then calls the `on_` methods in the order in which they stand here.

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use pagemesh_pfs::{DiskError, FolderId, LocalDisk};
 
+use crate::console::say;
 use crate::lock_file::{LockMode, LockRange, WHOLE_FILE, is_locked, try_lock};
 
 /// Has one byte for all agents, one for the launcher, and one for each node's folder.
@@ -142,10 +143,7 @@ impl JobFolder {
         let is_wanted = || !has_succeeded && self.has_node_folders();
         if self.is_temporary && (is_wanted() || fs::remove_dir_all(&self.path).is_err()) {
             let place = host.map_or(String::new(), |host| format!(" on {host}"));
-            crate::console::say(format_args!(
-                "the job's folder is kept{place}: {}",
-                self.path.display()
-            ));
+            say(format_args!("the job's folder is kept{place}: {}", self.path.display()));
         }
     }
 }

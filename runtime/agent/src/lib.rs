@@ -4,7 +4,7 @@
 //! are, and starts, watches and replaces its node. The decisions are made by logic without I/O in
 //! other crates, and this one gives that logic its sockets, processes, clocks and disks.
 //!
-//! - [`bootstrap`] starts agents, here or through ssh, and lets them find each other.
+//! - [`bootstrap`] starts agents, here or through ssh, and chooses their addresses.
 //! - `event_loop` is the loop that every agent runs.
 //! - [`job`] launches a job, and drives a `pagemesh_membership::Member` with that loop.
 //! - [`standing`] starts and manages a standing store, and drives a `pagemesh_blockstore::Manager`.
@@ -17,7 +17,9 @@
 //! | `node` | `pagemesh_node::run` |
 //! | `standing-agent` | [`standing::run_agent`] |
 //! | `provider` | `pagemesh_node::provider::run` |
+//! | `run --only-restripe` | [`job::run`] |
 
+mod atomic_file;
 pub mod bootstrap;
 pub mod console;
 mod event_loop;
@@ -28,7 +30,6 @@ mod lock_file;
 pub mod machine;
 mod node_process;
 pub mod overwrite;
-mod quiet_exit;
 pub mod standing;
 pub mod status;
 pub mod summary;

@@ -24,7 +24,7 @@ impl NodeProcess {
     pub fn start(
         &mut self,
         supervisor: &Supervisor,
-        command: &mut Command,
+        mut command: Command,
         lock: BorrowedFd,
         on_orphaned: Signal,
         setup: &impl Serialize,
@@ -34,7 +34,7 @@ impl NodeProcess {
         command.args(inherited.map(|descriptor| descriptor.as_raw_fd().to_string()));
         let mut channel = ControlChannel::new(ours)?;
         channel.send(setup);
-        let pid = supervisor.spawn_own(command, &inherited, on_orphaned)?;
+        let pid = supervisor.spawn_own(&mut command, &inherited, on_orphaned)?;
         *self = Self { pid: Some(pid), channel: Some(channel) };
         Ok(pid)
     }

@@ -10,6 +10,7 @@ use pagemesh_node::TransportKind;
 use pagemesh_protocol::Counters;
 use serde::{Deserialize, Serialize};
 
+use crate::atomic_file::draft;
 use crate::console::say;
 use crate::job_folder::JobFolder;
 use crate::summary::ActivitySummary;
@@ -112,22 +113,16 @@ impl JobStatus {
     /// Marks the job as over, and whatever was still live in it as stopped.
     pub(crate) fn end(&mut self, state: RunState, reason: Option<String>) {
         (self.state, self.reason) = (state, reason);
-        let parts = self
-            .nodes
-            .iter_mut()
-            .map(|node| &mut node.state)
-            .chain(self.ranks.iter_mut().map(|rank| &mut rank.state));
+        let nodes = self.nodes.iter_mut().map(|node| &mut node.state);
+        let parts = nodes.chain(self.ranks.iter_mut().map(|rank| &mut rank.state));
         for part in parts.filter(|part| part.is_live()) {
             *part = if state == RunState::Finished { state } else { RunState::Stopped };
         }
     }
 
     pub(crate) fn save(&self, folder: &Path) -> Result<()> {
-        // The draft has a random name, since several hosts may share the folder.
-        let draft = folder.join(format!("{FILE_NAME}.{:x}.new", fastrand::u64(..)));
-        let saved = std::fs::write(&draft, serde_json::to_vec(self)?)
-            .and_then(|()| std::fs::rename(&draft, folder.join(FILE_NAME)));
-        Ok(saved.inspect_err(|_| drop(std::fs::remove_file(&draft)))?)
+        draft(folder, &serde_json::to_vec(self)?, 0o666)?.persist(folder.join(FILE_NAME))?;
+        Ok(())
     }
 
     pub fn load(folder: &Path) -> Result<Self> {
@@ -172,12 +167,8 @@ pub fn request_rejoin(folder: &Path) -> Result<()> {
         status.state.is_live(),
         "no job is running in {folder:?}. The next one starts with all its nodes"
     );
-    let lost: Vec<_> = status
-        .nodes
-        .iter()
-        .filter(|node| node.state == RunState::Lost)
-        .map(|node| node.id.to_string())
-        .collect();
+    let lost = status.nodes.iter().filter(|node| node.state == RunState::Lost);
+    let lost = Vec::from_iter(lost.map(|node| node.id.to_string()));
     ensure!(!lost.is_empty(), "the job in {folder:?} has lost no node");
     std::fs::write(folder.join(REJOIN_FILE), "")
         .with_context(|| format!("cannot write in {folder:?}"))?;

@@ -39,7 +39,7 @@ pub struct BouncedRange {
     pub first: Vec<usize>,
     pub last: Vec<usize>,
     pub pages: usize,
-    /// How often the most restless of these pages moved.
+    /// The most moves of any one of these pages.
     pub moves: u64,
     pub cause: BounceCause,
 }
@@ -82,14 +82,11 @@ impl ActivitySummary {
                 reports.clone().map(|report| &report.marks[level]).max_by_key(|marks| marks.count);
             most.map(|marks| marks.seconds.clone()).unwrap_or_default()
         };
+        let links = all.bytes_sent.iter();
         let ranks = 0..all.ranks.last_key_value().map_or(0, |(rank, _)| rank + 1);
         Self {
             ranks: ranks.map(|rank| all.ranks.get(&rank).copied().unwrap_or_default()).collect(),
-            traffic: all
-                .bytes_sent
-                .iter()
-                .map(|(&(from, to), &bytes)| LinkTraffic { from, to, bytes })
-                .collect(),
+            traffic: links.map(|(&(from, to), &bytes)| LinkTraffic { from, to, bytes }).collect(),
             memory_checkpoints_at_seconds: marks(0),
             permanent_checkpoints_at_seconds: marks(1),
             bounced: ranges(&all, page_bytes),

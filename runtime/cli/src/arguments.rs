@@ -20,7 +20,7 @@ use crate::standing::manage::{DownOptions, NodeOptions, UpOptions};
 use crate::standing::tuple::TupleCommand;
 
 /// Shared arrays across the machines of a cluster, as plain memory.
-#[derive(Parser, Debug)]
+#[derive(Parser)]
 #[command(name = "pagemesh", version)]
 pub enum CommandLine {
     /// Run a program as a job
@@ -122,7 +122,7 @@ pub enum CommandLine {
     Rank { arguments: Vec<OsString> },
 }
 
-#[derive(Args, Debug)]
+#[derive(Args)]
 #[command(next_help_heading = "Job options")]
 pub struct JobOptions {
     /// The number of nodes [default: one a host; on this machine the store's, or 1]

@@ -1,5 +1,6 @@
 //! The command's standard input and output.
 
+use std::fmt::Display;
 use std::fs::File;
 use std::io::Write;
 use std::path::Path;
@@ -9,6 +10,10 @@ use anyhow::Result;
 /// Writes to standard output. A reader that stops early, as `head` does, is no error.
 pub fn print(text: &str) -> Result<()> {
     print_bytes(text.as_bytes())
+}
+
+pub fn print_line(line: impl Display) -> Result<()> {
+    print(&format!("{line}\n"))
 }
 
 pub fn print_bytes(bytes: &[u8]) -> Result<()> {

@@ -30,20 +30,14 @@ fn shared_memory(space: &AddressSpace) -> [(&'static str, Result<Diagnosis>); 3]
         )),
     };
     let system_calls = if space.catches_kernel_faults {
-        Diagnosis::Good("this user may give them shared memory directly".to_owned())
+        "this user may give them shared memory directly"
     } else {
-        Diagnosis::Good(
-            "use pagemesh::io to read or write shared memory, as is usual without root".to_owned(),
-        )
+        "use pagemesh::io to read or write shared memory, as is usual without root"
     };
+    let faults = "catches missing, minor and write faults on shared memory";
     [
-        (
-            "userfaultfd",
-            Ok(Diagnosis::Good(
-                "catches missing, minor and write faults on shared memory".to_owned(),
-            )),
-        ),
-        ("system calls", Ok(system_calls)),
+        ("userfaultfd", Ok(Diagnosis::Good(faults.to_owned()))),
+        ("system calls", Ok(Diagnosis::Good(system_calls.to_owned()))),
         ("address space", Ok(room)),
     ]
 }
@@ -75,11 +69,8 @@ fn open_files() -> Result<Diagnosis> {
 }
 
 fn resources() -> Result<Diagnosis> {
-    Ok(Diagnosis::Good(format!(
-        "{} cores, {} of memory available",
-        Cores::find()?.usable,
-        ByteSize(available_memory()? as u64)
-    )))
+    let (cores, memory) = (Cores::find()?.usable, ByteSize(available_memory()? as u64));
+    Ok(Diagnosis::Good(format!("{cores} cores, {memory} of memory available")))
 }
 
 fn temporary_folder() -> Result<Diagnosis> {
@@ -108,11 +99,8 @@ pub fn run() -> Result<ExitCode> {
         }
     }
     let can_run = findings.iter().all(|(_, finding)| finding.is_ok());
-    writeln!(
-        text,
-        "\nThis machine {} run a pagemesh job.",
-        if can_run { "can" } else { "cannot" }
-    )?;
+    let verb = if can_run { "can" } else { "cannot" };
+    writeln!(text, "\nThis machine {verb} run a pagemesh job.")?;
     crate::console::print(&text)?;
     Ok(if can_run { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

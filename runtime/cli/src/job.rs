@@ -57,32 +57,6 @@ fn run(
     program: Vec<OsString>,
     built_in: Option<BuiltInProgram>,
 ) -> Result<ExitCode> {
-    let report_path = options.report.clone();
-    let (spec, launch) = configure(options, program, built_in)?;
-    let (title, external) = (spec.description(), ExternalLauncher::detect()?);
-    if external.as_ref().is_none_or(|launcher| launcher.place == 0) {
-        report_path.as_deref().map_or(Ok(()), report::check_path)?;
-    }
-    let mut outcome = job::run(spec, launch, external.as_ref())?;
-    if let Some((path, report)) = report_path.zip(outcome.report)
-        && !outcome.yields_to_report_since.is_some_and(|time| has_changed_since(&path, time))
-        && let Err(error) = report::write_job(&path, &title, &report)
-    {
-        say(format_args!("{error:#}"));
-        outcome.exit_code = outcome.exit_code.max(1);
-    }
-    if outcome.is_interrupted {
-        // A shell stops its script or loop only if the command died of the interrupt.
-        raise(Signal::SIGINT).and_then(|()| SigSet::from(Signal::SIGINT).thread_unblock())?;
-    }
-    Ok(outcome.exit_code.into())
-}
-
-fn configure(
-    options: JobOptions,
-    program: Vec<OsString>,
-    built_in: Option<BuiltInProgram>,
-) -> Result<(JobSpec, LaunchConfig)> {
     let cluster = options.cluster;
     let spec = JobSpec {
         program,
@@ -114,7 +88,23 @@ fn configure(
         partition_timeout: cluster.partition_timeout,
         checkpoint_intervals: [options.checkpoint_interval, options.permanent_interval],
     };
-    Ok((spec, launch))
+    let (title, external) = (spec.description(), ExternalLauncher::detect()?);
+    if external.as_ref().is_none_or(|launcher| launcher.place == 0) {
+        options.report.as_deref().map_or(Ok(()), report::check_path)?;
+    }
+    let mut outcome = job::run(spec, launch, external.as_ref())?;
+    if let Some((path, report)) = options.report.zip(outcome.report)
+        && !outcome.yields_to_report_since.is_some_and(|time| has_changed_since(&path, time))
+        && let Err(error) = report::write_job(&path, &title, &report)
+    {
+        say(format_args!("{error:#}"));
+        outcome.exit_code = outcome.exit_code.max(1);
+    }
+    if outcome.is_interrupted {
+        // A shell stops its script or loop only if the command died of the interrupt.
+        raise(Signal::SIGINT).and_then(|()| SigSet::from(Signal::SIGINT).thread_unblock())?;
+    }
+    Ok(outcome.exit_code.into())
 }
 
 fn has_changed_since(path: &Path, time: Instant) -> bool {

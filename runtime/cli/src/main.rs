@@ -54,9 +54,7 @@ fn run(command: CommandLine) -> Result<ExitCode> {
         CommandLine::Up(options) => options.run()?,
         CommandLine::Down(options) => options.run()?,
         CommandLine::Join(options) => manage::join(options)?,
-        CommandLine::Retire { node, dir } => {
-            pagemesh_agent::standing::retire(&dir, node, manage::run_restripe_job)?
-        }
+        CommandLine::Retire { node, dir } => pagemesh_agent::standing::retire(&dir, node)?,
         CommandLine::Reconfigure { node, memory, dir } => {
             pagemesh_agent::standing::reconfigure(&dir, node, memory)?
         }

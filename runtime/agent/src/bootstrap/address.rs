@@ -1,6 +1,6 @@
 //! Chooses the one address on which a process listens, and from which it calls.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs, UdpSocket};
 
 use anyhow::{Context, Result};
 use nix::net::if_::InterfaceFlags;
@@ -119,20 +119,8 @@ pub fn destination_of<'a>(names: impl Iterator<Item = &'a str>) -> Destination {
             return Destination::Unknown;
         };
         if !ip.is_loopback() && own.iter().all(|&(_, ours)| ours != ip) {
-            return if source_toward(ip).is_ok() {
-                Destination::Host(ip)
-            } else {
-                Destination::Unknown
-            };
+            return source_toward(ip).map_or(Destination::Unknown, |_| Destination::Host(ip));
         }
     }
     Destination::ThisMachine
-}
-
-/// All the addresses that `HOST:PORT` resolves to.
-pub fn resolve_coordinator(text: &str) -> Result<Vec<SocketAddr>> {
-    let addresses = text.to_socket_addrs().with_context(|| {
-        format!("cannot find the coordinator {text:?}. Write HOST:PORT, or [ADDRESS]:PORT for IPv6")
-    })?;
-    Ok(addresses.collect())
 }

@@ -72,8 +72,8 @@ impl AgentProcess {
             }
         };
         let (stream, theirs) = UnixStream::pair().context(LIMITS)?;
-        let (theirs, is_remote, mut unsupervised) =
-            (OwnedFd::from(theirs), setup.login.is_some(), None);
+        let (theirs, is_remote) = (OwnedFd::from(theirs), setup.login.is_some());
+        let mut unsupervised = None;
         let spawned = match kind {
             AgentKind::Job(supervisor) if is_remote => {
                 supervisor.spawn_foreign(command.stdin(theirs), false)

@@ -45,6 +45,11 @@ impl ClusterConfig {
         self.hosts.is_some() || self.hostfile.is_some()
     }
 
+    /// Fills in what is not set here from the settings that a standing store has kept of its `up`.
+    pub(crate) fn fall_back_on_json(&mut self, json: &str) {
+        serde_json::from_str(json).into_iter().for_each(|known| self.fall_back_on(known));
+    }
+
     /// Fills in what is not set here from `other`, except for the hosts and the time-out.
     pub(crate) fn fall_back_on(&mut self, other: Self) {
         self.ssh = self.ssh.take().or(other.ssh);

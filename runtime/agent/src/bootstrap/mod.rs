@@ -1,17 +1,14 @@
-//! How agents come to run on their hosts and to find each other, for jobs and standing stores alike.
+//! How agents come to run on their hosts, for jobs and standing stores alike.
 //!
 //! Either a command starts each agent as an `AgentProcess`, here or through ssh, and sends it a
-//! bootstrap message; or an [`ExternalLauncher`] such as mpirun starts them, and they meet at a
-//! rendezvous. A job's agents then all call one coordinator, which gathers them.
+//! bootstrap message; or an [`ExternalLauncher`] such as mpirun starts them.
 
 pub(crate) mod address;
 pub(crate) mod agent_process;
 mod config;
 mod external_launcher;
-pub(crate) mod gathering;
 pub(crate) mod hosts;
 pub(crate) mod message;
-pub(crate) mod rendezvous;
 mod ssh;
 
 pub use self::config::{ClusterConfig, RendezvousConfig};

@@ -12,13 +12,13 @@ use pagemesh_membership::{Member, MemberId, MemberInfo, NodeNotice, ProcessExit,
 use pagemesh_net::MeshEvent;
 use pagemesh_node::NetworkSetup;
 
+use super::gathering::{Joined, MemberEndpoint};
 use super::host_context::HostContext;
 use super::hosted_node::HostedNode;
-use super::message::{JobMesh, JobMeshMessage, JobMessage, JoinedJob};
+use super::message::{AgentMessage, Hello, JobMesh, JobMessage};
 use super::publisher::StatusPublisher;
 use super::store_thread::{StoreThread, StoreThreadAction};
 use super::supervision::SupervisedAgents;
-use crate::bootstrap::gathering::{AgentMessage, Hello, Joined, MemberEndpoint};
 use crate::console::say;
 use crate::event_loop::{Agent, EventLoop, LoopWaker};
 use crate::node_process::NodeProcess;
@@ -56,10 +56,10 @@ impl<'a> JobAgent<'a> {
     pub fn new(
         mut role: MemberRole<'a>,
         host: HostContext,
-        joined: JoinedJob,
+        joined: Joined,
         event_loop: &EventLoop<'a>,
     ) -> Result<Self> {
-        let Joined { endpoint, roster: record, started } = joined;
+        let Joined { endpoint, record, started } = joined;
         let (MemberEndpoint { own, mesh, binding, secret }, host) = (endpoint, Arc::new(host));
         // Longer than a node may be silent, so that a frozen or cut-off host is reported as that.
         let link_timeout = 2 * record.settings.node_timeout + Duration::from_secs(10);
@@ -99,7 +99,7 @@ impl<'a> JobAgent<'a> {
     }
 
     fn send(&mut self, to: MemberId, message: JobMessage) {
-        self.mesh.send(to, &AgentMessage::Group((self.member.record().run, message)));
+        self.mesh.send(to, &AgentMessage::Job(self.member.record().run, message));
     }
 
     /// Sends a disk call or its reply. The leader also calls the disk of its own host.
@@ -185,8 +185,8 @@ impl<'a> JobAgent<'a> {
             self.mesh.send(from, &AgentMessage::Wait);
             self.mesh.send(from, &AgentMessage::Rejected);
         } else if record.members.contains(&hello.member) || from.life > 0 {
-            let (roster, elapsed) = (Arc::new(record.clone()), self.started.elapsed());
-            self.mesh.send(from, &AgentMessage::Welcome { member: hello.member, roster, elapsed });
+            let (record, elapsed) = (Arc::new(record.clone()), self.started.elapsed());
+            self.mesh.send(from, &AgentMessage::Welcome { member: hello.member, record, elapsed });
         }
     }
 
@@ -199,7 +199,7 @@ impl<'a> JobAgent<'a> {
 
 impl Agent for JobAgent<'_> {
     type Peer = MemberId;
-    type Message = JobMeshMessage;
+    type Message = AgentMessage;
     type NodeEvent = NodeNotice;
 
     fn mesh(&mut self) -> &mut JobMesh {
@@ -266,9 +266,9 @@ impl Agent for JobAgent<'_> {
         }
     }
 
-    fn on_mesh_event(&mut self, event: MeshEvent<MemberId, JobMeshMessage>) {
+    fn on_mesh_event(&mut self, event: MeshEvent<MemberId, AgentMessage>) {
         match event {
-            MeshEvent::Message(from, AgentMessage::Group((run, message)), _)
+            MeshEvent::Message(from, AgentMessage::Job(run, message), _)
                 if run == self.member.record().run =>
             {
                 self.on_message(from, message)

@@ -8,13 +8,12 @@ use pagemesh_os::process::Supervisor;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::agent::MemberRole;
+use super::gathering::MemberIdentity;
 use super::host_context::{HostContext, prepare_host};
 use super::lifecycle::{JobOutcome, run_member};
-use super::message::first_record;
+use super::rendezvous::Rendezvous;
 use super::spec::{JobSpec, LaunchConfig, MAX_NODES};
 use crate::bootstrap::ExternalLauncher;
-use crate::bootstrap::gathering::MemberIdentity;
-use crate::bootstrap::rendezvous::Rendezvous;
 use crate::machine::host_name;
 
 pub fn run(
@@ -37,11 +36,9 @@ pub fn run(
     let prepared = prepare_host(spec.dir());
     let joined = match prepared {
         Err(error) if launcher.place == 0 => return Err(error.context(context)),
-        Ok(_) if launcher.place == 0 => {
-            launch.settings(&spec, launcher.size).and_then(|settings| {
-                rendezvous.coordinate(|members| first_record(settings, members, false))
-            })
-        }
+        Ok(_) if launcher.place == 0 => launch
+            .settings(&spec, launcher.size)
+            .and_then(|settings| rendezvous.coordinate(settings)),
         _ => rendezvous.join(prepared.as_ref().err().map(|error| format!("{error:#}"))),
     };
     let (joined, (space, folder)) = (joined.context(context)?, prepared?);

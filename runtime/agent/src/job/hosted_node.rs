@@ -1,6 +1,7 @@
 //! Carries out what a member's logic orders for its node: the real process, and the real folder.
 
 use std::os::fd::OwnedFd;
+use std::process::Command;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -52,6 +53,7 @@ impl<'a> HostedNode<'a> {
     fn setup(&self, id: NodeId, record: &Record, plan: &EpochPlan) -> Result<NodeSetup> {
         let config = record.config.as_ref().context("the store has not been opened")?;
         let (page_bytes, arrangement) = (plan.committed.page_bytes, &record.settings.arrangement);
+        let places = record.assignments.iter().map(|assignment| assignment.holder.place);
         Ok(NodeSetup {
             config: Config {
                 id,
@@ -63,9 +65,7 @@ impl<'a> HostedNode<'a> {
                 injects: self.host.spec.injects,
                 prefers_background: self.host.spec.background_checkpoints,
                 tree_fan_out: arrangement.has_trees.then_some(FAN_OUT),
-                positions: arrangement
-                    .topology
-                    .positions(record.assignments.iter().map(|assignment| assignment.holder.place)),
+                positions: arrangement.topology.positions(places),
                 managers: arrangement.managers.clone(),
             },
             counts_uses: self.host.spec.counts_uses,
@@ -87,7 +87,7 @@ impl<'a> HostedNode<'a> {
         }
         let mut start = || {
             let HostContext { spec, folder, .. } = &*self.host;
-            let mut command = std::process::Command::new(own_path()?);
+            let mut command = Command::new(own_path()?);
             let group = spec.standing_groups.get(record.agent_of(node).id.place);
             command
                 .arg("node")
@@ -99,13 +99,7 @@ impl<'a> HostedNode<'a> {
             }
             let setup = NodeCommand::Setup(Box::new(self.setup(node, record, plan)?));
             // If the agent dies, SIGCONT lets even a frozen node see its channel closed, and end.
-            self.process.start(
-                self.supervisor,
-                &mut command,
-                folder.lock(),
-                Signal::SIGCONT,
-                &setup,
-            )
+            self.process.start(self.supervisor, command, folder.lock(), Signal::SIGCONT, &setup)
         };
         start().with_context(|| {
             format!(

@@ -9,12 +9,12 @@ use anyhow::{Context, Result};
 use pagemesh_os::process::Supervisor;
 
 use super::agent::MemberRole;
+use super::gathering::{Joiner, MemberIdentity};
 use super::host_context::{HostContext, prepare_host};
 use super::lifecycle::{JobOutcome, run_member};
 use super::message::JobAgentTask;
 use super::stdin;
 use crate::bootstrap::agent_process::{AgentSetup, read_setup};
-use crate::bootstrap::gathering::{Joiner, MemberIdentity};
 
 /// Gives the identity of the built-in program that has these arguments, as it is on this host.
 pub type Identify = fn(&[OsString]) -> Result<Vec<OsString>>;

@@ -10,13 +10,13 @@ use pagemesh_os::process::Supervisor;
 use pagemesh_pfs::{FolderId, resize_folders};
 
 use super::agent::MemberRole;
+use super::gathering::{MemberEndpoint, MemberIdentity};
 use super::host_context::{HostContext, probe_machine};
 use super::lifecycle::{JobOutcome, run_member};
-use super::message::{JobAgentTask, first_record};
+use super::message::JobAgentTask;
 use super::spec::{JobSpec, LaunchConfig, MAX_NODES};
 use super::supervision::SupervisedAgents;
 use crate::bootstrap::address;
-use crate::bootstrap::gathering::{MemberEndpoint, MemberIdentity};
 use crate::bootstrap::hosts::{self, HostEntry};
 use crate::console::say;
 use crate::job_folder::{FolderUser, JobFolder};
@@ -65,9 +65,7 @@ pub fn run(
     let _ = status.save(&folder.path);
     let start = || {
         let mut agents = SupervisedAgents::start(hosts, task, launch.cluster, supervisor)?;
-        let timeout = settings.start_timeout;
-        let make_record = |members| first_record(settings, members, true);
-        let joined = endpoint.gather(nodes, timeout, supervisor, &mut agents, make_record)?;
+        let joined = endpoint.gather(nodes, settings, supervisor, &mut agents)?;
         anyhow::Ok((MemberRole::Launcher(Box::new(agents)), joined))
     };
     let (role, joined) = start().inspect_err(|error| {
@@ -95,7 +93,7 @@ fn use_standing_store(
     if !files::is_local(&overview) {
         launch.cluster.hosts =
             Some(Vec::from_iter(used().map(|profile| profile.login.as_str())).join(","));
-        StoreAdmin::fill_in_cluster(&mut launch.cluster, &overview);
+        launch.cluster.fall_back_on_json(&overview.settings.reach);
     }
     spec.standing_groups = used().map(|profile| profile.group.clone()).collect();
     Ok(Some(resize_folders(&folders, nodes)))

@@ -9,8 +9,8 @@ use pagemesh_membership::{JobStage, LINGER, Verdict};
 use pagemesh_os::process::Supervisor;
 
 use super::agent::{JobAgent, MemberRole};
+use super::gathering::Joined;
 use super::host_context::HostContext;
-use super::message::JoinedJob;
 use super::supervision::FAILED_BY_AGREEMENT;
 use crate::console::say;
 use crate::event_loop::EventLoop;
@@ -36,7 +36,7 @@ pub struct JobOutcome {
 pub fn run_member<'a>(
     role: MemberRole<'a>,
     host: HostContext,
-    joined: JoinedJob,
+    joined: Joined,
     lifeline: Option<OwnedFd>,
     supervisor: &'a Supervisor,
 ) -> Result<JobOutcome> {
@@ -128,11 +128,8 @@ fn conclude(agent: &JobAgent, verdict: &Verdict, reporter: Option<usize>) -> Job
     agent.host.folder.close(exit_code == 0, is_cluster.then_some(&agent.own.host));
 
     let resumed = record.config.as_ref().is_some_and(|config| config.is_resumed);
-    let report = tells_user.then(|| JobReport {
-        status: agent.publisher.status.clone(),
-        exit_code,
-        resumed,
-    });
+    let status = &agent.publisher.status;
+    let report = tells_user.then(|| JobReport { status: status.clone(), exit_code, resumed });
     let mut outcome = JobOutcome { exit_code, report, ..JobOutcome::default() };
     match agent.role {
         MemberRole::Launcher(_) => {

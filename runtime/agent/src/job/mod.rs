@@ -2,12 +2,14 @@
 //!
 //! A process becomes a member of a job in one of three ways: as its `launcher`, as an agent that the
 //! launcher has started (`launched_agent`), or as one that mpirun or srun has started
-//! (`external_agent`). Each then runs the same `agent` until the job is over.
+//! (`external_agent`) and that finds the others at a `rendezvous`. After the `gathering`, each runs
+//! the same `agent` until the job is over.
 
 mod agent;
 mod arrangement;
 mod disk_thread;
 mod external_agent;
+mod gathering;
 mod host_context;
 mod hosted_node;
 mod inputs;
@@ -16,6 +18,7 @@ mod launcher;
 mod lifecycle;
 mod message;
 mod publisher;
+mod rendezvous;
 mod spec;
 mod stdin;
 mod store_thread;
@@ -31,7 +34,7 @@ pub use self::launched_agent::Identify;
 pub use self::lifecycle::JobOutcome;
 pub use self::spec::{BuiltInProgram, JobSpec, LaunchConfig, MAX_NODES};
 use crate::bootstrap::ExternalLauncher;
-use crate::quiet_exit::QuietExit;
+use crate::event_loop::QuietExit;
 
 /// Runs a job to its end: as its launcher, or under an `external` one as one of its agents.
 pub fn run(

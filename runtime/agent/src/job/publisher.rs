@@ -8,8 +8,7 @@ use pagemesh_membership::{JobStage, Member, MemberId, MemberReport, ProcessExit}
 use pagemesh_node::TransportKind;
 use pagemesh_pfs::NodeId;
 
-use super::message::{JobMesh, JobMessage};
-use crate::bootstrap::gathering::AgentMessage;
+use super::message::{AgentMessage, JobMesh, JobMessage};
 use crate::status::{JobStatus, NodeStatus, RankStatus, RunState};
 use crate::summary::ActivitySummary;
 
@@ -36,14 +35,8 @@ impl StatusPublisher {
         folder: Option<PathBuf>,
         started: Instant,
     ) -> Self {
-        Self {
-            status: JobStatus::starting(transport),
-            own,
-            folder,
-            started,
-            published: None,
-            turn: 0,
-        }
+        let status = JobStatus::starting(transport);
+        Self { status, own, folder, started, published: None, turn: 0 }
     }
 
     pub fn mark_due(&mut self) {
@@ -86,7 +79,7 @@ impl StatusPublisher {
             || record.stage == JobStage::Ended { reporter: reader.place };
         let withheld = self.status.activity.take_if(|_| !is_whole);
         let message = JobMessage::Status(Box::new(self.status.clone()));
-        mesh.send(reader, &AgentMessage::Group((record.run, message)));
+        mesh.send(reader, &AgentMessage::Job(record.run, message));
         self.status.activity = self.status.activity.take().or(withheld);
     }
 

@@ -14,11 +14,11 @@ use pagemesh_membership::{
 use pagemesh_os::process::Supervisor;
 use pagemesh_os::wait_readable;
 
+use super::gathering::AwaitedAgents;
 use super::message::JobAgentTask;
 use super::stdin;
 use crate::bootstrap::ClusterConfig;
 use crate::bootstrap::agent_process::{AgentKind, AgentProcess, AgentSetup};
-use crate::bootstrap::gathering::AwaitedAgents;
 use crate::console::say;
 
 /// The exit code of a launched agent whose job has agreed that it did not succeed.
@@ -78,13 +78,9 @@ impl<'a> SupervisedAgents<'a> {
         Ok(all)
     }
 
-    fn uses_ssh(&self) -> bool {
-        self.cluster.names_hosts()
-    }
-
     fn start_one(&self, id: MemberId, host: String) -> Result<(MemberId, AgentProcess)> {
         let setup = AgentSetup {
-            login: self.uses_ssh().then_some(host),
+            login: self.cluster.names_hosts().then_some(host),
             cluster: self.cluster.clone(),
             task: JobAgentTask { id, ..self.task.clone() },
         };
@@ -133,7 +129,9 @@ impl<'a> SupervisedAgents<'a> {
 
     /// Sends standard input through ssh to the agent of rank 0, once it is known which that is.
     fn route_stdin(&mut self, record: &Record) {
-        let Some(config) = record.config.as_ref().filter(|_| self.uses_ssh()) else { return };
+        let Some(config) = record.config.as_ref().filter(|_| self.cluster.names_hosts()) else {
+            return;
+        };
         let MemberInfo { id: reader, host, .. } =
             record.agent_of(node_of_rank(&record.layout, config.program.ranks, 0));
         if let Some(first) = self.stdin_reader {

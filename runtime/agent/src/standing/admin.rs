@@ -11,7 +11,6 @@ use pagemesh_blockstore_client::{
 
 use super::folder;
 use super::saved_config::SavedConfig;
-use crate::bootstrap::ClusterConfig;
 
 /// Any one agent can describe the store, so silence means that none is in reach.
 const DESCRIBE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -33,11 +32,8 @@ pub fn contacts(overview: &Overview) -> Vec<Contact> {
 
 impl StoreAdmin {
     pub(super) fn new(dir: &Path, credentials: Credentials) -> Result<Self> {
-        Ok(Self {
-            dir: dir.to_owned(),
-            client: BlockingClient::new(&credentials, None)?,
-            credentials,
-        })
+        let client = BlockingClient::new(&credentials, None)?;
+        Ok(Self { dir: dir.to_owned(), credentials, client })
     }
 
     pub fn connect(dir: &Path) -> Result<Self> {
@@ -111,12 +107,8 @@ impl StoreAdmin {
                 return Ok(overview);
             }
             // A copy that is on its way, or being loaded, shows no change until it is whole.
-            let bytes: usize = overview
-                .nodes
-                .iter()
-                .map(|node| node.offered_bytes.max(node.used_bytes))
-                .max()
-                .unwrap_or(0);
+            let sizes = overview.nodes.iter().map(|node| node.offered_bytes.max(node.used_bytes));
+            let bytes = sizes.max().unwrap_or(0);
             let transfer = Duration::from_secs((bytes / (50 << 20)).min(3600) as u64);
             let text = format!("{:?}", (&overview.nodes, &overview.blocks, &overview.spaces));
             if std::mem::replace(&mut last, text) != last {
@@ -143,11 +135,8 @@ impl StoreAdmin {
 
     /// A connection that asks no other agent than this one.
     pub(super) fn to_one_agent(&self, contact: Contact) -> Result<Self> {
-        let mut credentials = Credentials::new(
-            self.credentials.secret.clone(),
-            self.credentials.privacy,
-            self.credentials.client_timeout,
-        );
+        let Credentials { secret, privacy, client_timeout, .. } = &self.credentials;
+        let mut credentials = Credentials::new(secret.clone(), *privacy, *client_timeout);
         credentials.agents = vec![contact];
         let mut admin = Self::new(&self.dir, credentials)?;
         admin.client.keep_to_known_agents();
@@ -158,9 +147,8 @@ impl StoreAdmin {
     pub(super) fn quit(&self, overview: &Overview) -> Result<Vec<String>> {
         let mut silent = Vec::new();
         for (contact, node) in contacts(overview).into_iter().zip(&overview.nodes) {
-            let answer = self
-                .to_one_agent(contact)?
-                .request_within(MetadataRequest::Quit, DESCRIBE_TIMEOUT / 4);
+            let mut agent = self.to_one_agent(contact)?;
+            let answer = agent.request_within(MetadataRequest::Quit, DESCRIBE_TIMEOUT / 4);
             silent.extend(answer.is_none().then(|| node.host.clone()));
         }
         Ok(silent)
@@ -177,12 +165,5 @@ impl StoreAdmin {
             std::thread::sleep(POLL / 2);
         }
         Ok(())
-    }
-
-    /// Fills in what the user has left out of `cluster` with what `up` was given.
-    pub(crate) fn fill_in_cluster(cluster: &mut ClusterConfig, overview: &Overview) {
-        serde_json::from_str(&overview.settings.reach)
-            .into_iter()
-            .for_each(|known| cluster.fall_back_on(known));
     }
 }

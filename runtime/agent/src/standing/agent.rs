@@ -20,8 +20,7 @@ use pagemesh_blockstore::{
 use pagemesh_blockstore_client::{Answer, Cause, Credentials, PeerId, Refusal, StoreMessage};
 use pagemesh_membership::{ProcessExit, TICK};
 use pagemesh_net::{Binding, Mesh, MeshEvent};
-use pagemesh_node::provider::saves;
-use pagemesh_node::provider::{ProviderSetup, host_time};
+use pagemesh_node::provider::{ProviderSetup, host_time, saves};
 use pagemesh_os::process::{Supervisor, close_inherited};
 
 use super::folder;
@@ -194,12 +193,9 @@ impl StoreAgent<'_> {
         if *ending == AgentExit::Stalled {
             say(format_args!("node {place} ends, since the store's hosts have not all met"));
         }
-        if *ending != AgentExit::Dismissed
-            && !matches!(
-                self.manager.metadata().phase,
-                StorePhase::Starting { .. } | StorePhase::Failed(_)
-            )
-        {
+        let phase = &self.manager.metadata().phase;
+        let has_served = !matches!(phase, StorePhase::Starting { .. } | StorePhase::Failed(_));
+        if *ending != AgentExit::Dismissed && has_served {
             folder::remove_key(dir, credentials);
         }
         (self.provider.channel, self.ended_at) = (None, Some(Instant::now()));
@@ -243,13 +239,7 @@ impl StoreAgent<'_> {
         // The store outlives builds and upgrades, which replace the file at the executable's path.
         let mut command = Command::new("/proc/self/exe");
         command.arg0("pagemesh").arg("provider");
-        match self.provider.start(
-            self.supervisor,
-            &mut command,
-            lock.as_fd(),
-            Signal::SIGKILL,
-            &setup,
-        ) {
+        match self.provider.start(self.supervisor, command, lock.as_fd(), Signal::SIGKILL, &setup) {
             Ok(pid) => self.manager.on_node_started(id, pid),
             Err(error) => say(format_args!("cannot start node {}: {error:#}", id.place)),
         }
@@ -278,13 +268,9 @@ impl Agent for StoreAgent<'_> {
         for action in actions {
             match action {
                 ManagerAction::Send(to, mut message) => {
-                    if let (
-                        StoreMessage::Reply {
-                            answer: answer @ (Answer::Done | Answer::Text(_)),
-                            ..
-                        },
-                        Some(failure),
-                    ) = (&mut message, &self.commit_failure)
+                    if let Some(failure) = &self.commit_failure
+                        && let StoreMessage::Reply { answer, .. } = &mut message
+                        && matches!(answer, Answer::Done | Answer::Text(_))
                     {
                         *answer = Answer::Refused(failure.clone());
                     }

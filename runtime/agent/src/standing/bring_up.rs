@@ -37,16 +37,6 @@ fn usual_count(dir: &Path) -> usize {
     }
 }
 
-/// What is `given`, and for the rest the configuration of the last `up`.
-fn complete(given: &UpConfig) -> Result<SavedConfig> {
-    let mut config = SavedConfig::read(&given.nodes.dir)?.unwrap_or_default().overridden_by(given);
-    config.nodes = match &config.nodes[..] {
-        [] => given.nodes.locations(|| usual_count(&given.nodes.dir))?,
-        last => given.nodes.locations_after(last)?,
-    };
-    Ok(config)
-}
-
 pub fn up(given: &UpConfig) -> Result<()> {
     let dir = &given.nodes.dir;
     if let Some(ExternalLauncher { name, .. }) = ExternalLauncher::detect()? {
@@ -54,9 +44,13 @@ pub fn up(given: &UpConfig) -> Result<()> {
             "`pagemesh up` starts the nodes itself. Run it once, without {name}, and give it --hosts"
         );
     }
-    let mut config = complete(given)?;
+    let mut config = SavedConfig::read(dir)?.unwrap_or_default();
+    let cluster = &config.override_with(given);
+    config.nodes = match &config.nodes[..] {
+        [] => given.nodes.locations(|| usual_count(dir))?,
+        last => given.nodes.locations_after(last)?,
+    };
     let places = config.number_nodes();
-    let cluster = &config.cluster(&given.nodes.cluster);
     folder::create(dir)?;
     if let Some((_, overview)) = StoreAdmin::find(dir)? {
         if overview.leader.is_none() {
@@ -67,16 +61,13 @@ pub fn up(given: &UpConfig) -> Result<()> {
             overview.nodes.len()
         );
     }
-    let privacy = if matches!(config.transport, Some(TransportKind::Tcp)) {
-        Privacy::Clear
-    } else {
-        Privacy::Encrypted
-    };
-    let client_timeout = config.client_timeout().unwrap_or(USUAL_TIMEOUT);
+    let is_tcp = config.transport == Some(TransportKind::Tcp);
+    let privacy = if is_tcp { Privacy::Clear } else { Privacy::Encrypted };
+    let client_timeout = config.client_timeout_ms.map_or(USUAL_TIMEOUT, Duration::from_millis);
     let credentials = Credentials::new(Secret::generate()?, privacy, client_timeout);
     let settings = StoreSettings {
         release: VERSION.to_owned(),
-        node_timeout: config.node_timeout().unwrap_or(USUAL_TIMEOUT),
+        node_timeout: config.node_timeout_ms.map_or(USUAL_TIMEOUT, Duration::from_millis),
         client_timeout,
         accepts_loss: given.accept_loss,
         reach: serde_json::to_string(cluster)?,

@@ -1,6 +1,7 @@
 //! The files of a standing store, which are striped over the folders of its nodes in service.
 
 use std::path::Path;
+use std::process::{Command, Stdio};
 
 use anyhow::{Result, ensure};
 use pagemesh_blockstore::{NodeProfile, NodeState, Overview};
@@ -10,10 +11,7 @@ use pagemesh_pfs::{FolderId, Layout};
 use crate::console::Terminal;
 use crate::job_folder::{FolderUser, JobFolder};
 use crate::local_store;
-use crate::machine::host_name;
-
-/// Runs a job with `only_restripe` on the store in a folder.
-pub type RestripeJob = fn(&Path) -> Result<()>;
+use crate::machine::{host_name, own_path};
 
 /// Whether all of the store's nodes are on this machine.
 pub(crate) fn is_local(overview: &Overview) -> bool {
@@ -40,23 +38,22 @@ pub fn folders(overview: &Overview) -> Vec<FolderId> {
 }
 
 /// Stripes the files, and an unfinished job's checkpoint, over the nodes in service.
-/// Only a job's agents reach the disks of other hosts, so `run_restripe_job` does it for such a store.
-pub fn restripe(dir: &Path, overview: &Overview, run_restripe_job: RestripeJob) -> Result<()> {
+/// Only a job's agents reach the disks of other hosts, so a job does it for a store that spans hosts.
+pub fn restripe(dir: &Path, overview: &Overview) -> Result<()> {
     if !is_local(overview) {
-        return run_restripe_job(dir);
+        let mut job = Command::new(own_path()?);
+        job.args(["run", "--only-restripe", "--dir"]).arg(dir).args(["--", "true"]);
+        let status = job.stdin(Stdio::null()).status()?;
+        ensure!(status.success(), "the files could not be copied between the hosts");
+        return Ok(());
     }
     let (_claim, folders) = (JobFolder::claim(Some(dir), FolderUser::Command)?, folders(overview));
     ensure!(!folders.is_empty(), "none of the store's nodes is in service. See `pagemesh status`");
     local_store::tidy_if_failed(dir, || {
         let mut store = local_store::open(dir)?;
         if store.exists() {
-            store::make_writable(
-                &mut store,
-                dir,
-                Layout::full(folders.len()),
-                &folders,
-                &Terminal,
-            )?;
+            let layout = Layout::full(folders.len());
+            store::make_writable(&mut store, dir, layout, &folders, &Terminal)?;
         }
         if !store.catalogue().files.is_empty() {
             store::warn_if_single(&store, &Terminal);

@@ -1,13 +1,13 @@
 //! A standing store's own files in its folder. Jobs and `pagemesh fs` take no notice of them.
 
 use std::fs::{DirBuilder, File};
-use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use pagemesh_blockstore_client::Credentials;
 
+use crate::atomic_file::{PRIVATE, draft};
 use crate::lock_file::{LockMode, WHOLE_FILE, is_locked, try_lock};
 
 /// Each agent and its node hold a lock on the byte of their place.
@@ -22,7 +22,7 @@ pub fn create(dir: &Path) -> Result<()> {
 
 fn open(dir: &Path, name: &str) -> Result<File> {
     let file =
-        File::options().create(true).read(true).append(true).mode(0o600).open(dir.join(name));
+        File::options().create(true).read(true).append(true).mode(PRIVATE).open(dir.join(name));
     file.with_context(|| format!("cannot write in {dir:?}; give --dir another folder"))
 }
 
@@ -41,10 +41,8 @@ pub fn lock_place(dir: &Path, place: usize) -> Result<File> {
 
 /// Whether a process of that place, or of any, has the folder. One on another host's disk is not seen.
 pub fn is_running(dir: &Path, place: Option<usize>) -> bool {
-    is_locked(
-        &dir.join(LOCK_FILE),
-        place.and_then(|place| place.try_into().ok()).map_or(WHOLE_FILE, |place| (place, 1)),
-    )
+    let byte = place.and_then(|place| place.try_into().ok());
+    is_locked(&dir.join(LOCK_FILE), byte.map_or(WHOLE_FILE, |byte| (byte, 1)))
 }
 
 pub fn write_key(dir: &Path, credentials: &Credentials) -> Result<()> {
@@ -54,13 +52,11 @@ pub fn write_key(dir: &Path, credentials: &Credentials) -> Result<()> {
     replace_private(&Credentials::path_in(dir), credentials.to_text().as_bytes())
 }
 
-/// Replaces a file in one step, with one that is its owner's alone from the start.
+/// Replaces a file with one that is its owner's alone, and whose bytes are on the disk first.
 pub fn replace_private(path: &Path, bytes: &[u8]) -> Result<()> {
-    let dir = path.parent().context("it is in no folder")?;
-    let mut draft = tempfile::Builder::new().prefix(".draft-").tempfile_in(dir)?;
-    draft.write_all(bytes)?;
-    draft.as_file().sync_all()?;
-    Ok(draft.persist(path).map(drop)?)
+    let file = draft(path.parent().context("it is in no folder")?, bytes, PRIVATE)?;
+    file.as_file().sync_all()?;
+    Ok(file.persist(path).map(drop)?)
 }
 
 /// Removes the key file, unless it is that of a store which has come up since.

@@ -65,10 +65,9 @@ impl NodesConfig {
                 logins.retain(|&login| seen.insert(login));
             }
             let dealt = hosts::deal(&logins, locations.len());
-            locations
-                .iter_mut()
-                .zip(dealt)
-                .for_each(|(location, &login)| location.login.clone_from(login));
+            for (location, &login) in locations.iter_mut().zip(dealt) {
+                location.login.clone_from(login);
+            }
         }
         if self.groups.is_empty() {
             // A group is a rack or a site, so it stays with its host.

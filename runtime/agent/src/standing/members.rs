@@ -3,17 +3,16 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use pagemesh_blockstore::{NodeState, Overview};
+use pagemesh_blockstore::{NodeState, NodeView, Overview};
 use pagemesh_blockstore_client::{Answer, MetadataRequest};
 use pagemesh_membership::MemberId;
 use pagemesh_node::provider::saves;
 use pagemesh_os::codec;
 
 use super::admin::StoreAdmin;
-use super::files::{self, RestripeJob};
-use super::folder;
 use super::locations::{MAX_STANDING_NODES, NodeLocation, NodesConfig};
 use super::starting::{Admission, NewNode, StoreInfo, admit_agents, new_nodes, start_agents};
+use super::{files, folder};
 use crate::bootstrap::ClusterConfig;
 use crate::bootstrap::address::{self, Destination};
 use crate::bootstrap::message::VERSION;
@@ -43,7 +42,7 @@ impl NodeAdder {
             "{:?} is no folder. Put the key file in one, with the name key",
             admin.dir
         );
-        StoreAdmin::fill_in_cluster(&mut cluster, overview);
+        cluster.fall_back_on_json(&overview.settings.reach);
         let mut addresses = overview.agents.iter().map(|(_, profile)| profile.address.ip());
         let store = StoreInfo {
             dir: std::path::absolute(&admin.dir)?.into(),
@@ -111,11 +110,8 @@ pub fn rejoin(admin: &mut StoreAdmin, overview: &Overview, on_joined: OnJoined) 
     let overview =
         &if overview.leader.is_some() { overview.clone() } else { admin.wait_for_leader()? };
     let adder = NodeAdder::new(admin, overview, ClusterConfig::default(), on_joined)?;
-    let away = overview
-        .agents
-        .iter()
-        .zip(&overview.nodes)
-        .filter(|(_, node)| node.state == NodeState::Away);
+    let members = overview.agents.iter().zip(&overview.nodes);
+    let away = members.filter(|(_, node)| node.state == NodeState::Away);
     let mut failures = Vec::new();
     for ((agent, profile), _) in away.clone() {
         let login = Some(profile.login.clone()).filter(|login| *login != host_name());
@@ -136,19 +132,15 @@ pub fn rejoin(admin: &mut StoreAdmin, overview: &Overview, on_joined: OnJoined) 
 pub fn reconfigure(dir: &Path, place: usize, bytes: usize) -> Result<()> {
     let mut admin = StoreAdmin::connect(dir)?;
     admin.request(MetadataRequest::Offer { place, bytes })?;
-    let fits = |overview: &Overview| {
-        overview
-            .nodes
-            .iter()
-            .all(|node| node.id != place || node.offered_bytes == bytes && node.used_bytes <= bytes)
-    };
-    admin
-        .wait_until(&format!("node {place} has not handed over enough of its copies"), fits)
-        .map(drop)
+    let fits = |node: &NodeView| node.offered_bytes == bytes && node.used_bytes <= bytes;
+    let is_done =
+        |overview: &Overview| overview.nodes.iter().all(|node| node.id != place || fits(node));
+    let stuck = format!("node {place} has not handed over enough of its copies");
+    admin.wait_until(&stuck, is_done).map(drop)
 }
 
 /// Takes a node out, once it has handed over its copies, and restripes the store's files without it.
-pub fn retire(dir: &Path, place: usize, run_restripe_job: RestripeJob) -> Result<()> {
+pub fn retire(dir: &Path, place: usize) -> Result<()> {
     let mut admin = StoreAdmin::connect(dir)?;
     ensure!(
         !JobFolder::is_in_use(dir),
@@ -167,7 +159,7 @@ pub fn retire(dir: &Path, place: usize, run_restripe_job: RestripeJob) -> Result
         "node {place} has retired, but files may still have a copy in its folder. Keep that until `pagemesh fs resize` has succeeded on one of the store's hosts"
     );
     if dir.is_dir() {
-        files::restripe(dir, &overview, run_restripe_job).context(unfinished)?;
+        files::restripe(dir, &overview).context(unfinished)?;
         say(format_args!("node {place} has retired"));
         if saves::has_any(dir, place) {
             say(

@@ -48,8 +48,8 @@ pub struct SavedConfig {
     numbers: Vec<usize>,
     pub memory: Option<usize>,
     pub transport: Option<TransportKind>,
-    node_timeout_ms: Option<u64>,
-    client_timeout_ms: Option<u64>,
+    pub node_timeout_ms: Option<u64>,
+    pub client_timeout_ms: Option<u64>,
     ssh: Option<String>,
     remote_pagemesh: Option<PathBuf>,
     interface: Option<String>,
@@ -58,7 +58,7 @@ pub struct SavedConfig {
 }
 
 impl SavedConfig {
-    /// Reads the file. Fails only if a newer release has written the file. A damaged one is passed over with a warning.
+    /// Fails only if a newer release has written the file. A damaged one is passed over with a warning.
     pub fn read(dir: &Path) -> Result<Option<Self>> {
         let path = dir.join(FILE_NAME);
         if !path.exists() {
@@ -81,26 +81,28 @@ impl SavedConfig {
         Ok(saved.inspect_err(pass_over).ok())
     }
 
-    /// Replaces the settings that are `given`. The nodes stay as they are.
-    pub fn overridden_by(self, given: &UpConfig) -> Self {
+    /// Replaces the settings that are `given`, except for the nodes. Returns the given cluster
+    /// settings, with the saved ones where they are left out.
+    pub fn override_with(&mut self, given: &UpConfig) -> ClusterConfig {
         let milliseconds = |time: Duration| time.as_millis().try_into().unwrap_or(u64::MAX);
+        self.format = FORMAT_VERSION;
+        self.memory = given.nodes.memory.or(self.memory);
+        self.transport = given.transport.or(self.transport);
+        self.node_timeout_ms = given.node_timeout.map(milliseconds).or(self.node_timeout_ms);
+        self.client_timeout_ms = given.client_timeout.map(milliseconds).or(self.client_timeout_ms);
         let mut cluster = given.nodes.cluster.clone();
-        cluster.fall_back_on(self.cluster(&ClusterConfig::default()));
-        let ClusterConfig { ssh, remote_pagemesh, interface, subnet, ports, .. } = cluster;
-        Self {
-            format: FORMAT_VERSION,
-            nodes: self.nodes,
-            numbers: self.numbers,
-            memory: given.nodes.memory.or(self.memory),
-            transport: given.transport.or(self.transport),
-            node_timeout_ms: given.node_timeout.map(milliseconds).or(self.node_timeout_ms),
-            client_timeout_ms: given.client_timeout.map(milliseconds).or(self.client_timeout_ms),
-            ssh,
-            remote_pagemesh,
-            interface,
-            subnet,
-            ports,
-        }
+        cluster.fall_back_on(ClusterConfig {
+            ssh: self.ssh.take(),
+            remote_pagemesh: self.remote_pagemesh.take(),
+            interface: self.interface.take(),
+            subnet: self.subnet,
+            ports: self.ports.take(),
+            ..ClusterConfig::default()
+        });
+        let ClusterConfig { ssh, remote_pagemesh, interface, subnet, ports, .. } = cluster.clone();
+        (self.ssh, self.remote_pagemesh) = (ssh, remote_pagemesh);
+        (self.interface, self.subnet, self.ports) = (interface, subnet, ports);
+        cluster
     }
 
     /// Gives each node a number, and returns them. Nodes keep their numbers from one `up` to the
@@ -112,27 +114,6 @@ impl SavedConfig {
         let folders = resize_folders(&Vec::from_iter(known), self.nodes.len());
         self.numbers = folders.into_iter().map(|folder| folder.0).collect();
         self.numbers.clone()
-    }
-
-    /// The saved settings for the network, with those that are never saved from `given`: the hosts and the
-    /// start time-out.
-    pub fn cluster(&self, given: &ClusterConfig) -> ClusterConfig {
-        ClusterConfig {
-            ssh: self.ssh.clone(),
-            remote_pagemesh: self.remote_pagemesh.clone(),
-            interface: self.interface.clone(),
-            subnet: self.subnet,
-            ports: self.ports.clone(),
-            ..given.clone()
-        }
-    }
-
-    pub fn node_timeout(&self) -> Option<Duration> {
-        self.node_timeout_ms.map(Duration::from_millis)
-    }
-
-    pub fn client_timeout(&self) -> Option<Duration> {
-        self.client_timeout_ms.map(Duration::from_millis)
     }
 
     /// Writes the file. A failure costs only convenience, so it is a warning.

@@ -18,7 +18,7 @@ use crate::flags::values::json_word;
 
 pub const REPORT_FILE: &str = "report.json";
 
-#[derive(ValueEnum, Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(ValueEnum, Clone, Copy, PartialEq, Eq)]
 pub enum BuiltIn {
     Mgs,
     Matmul,
@@ -41,7 +41,7 @@ pub struct DrillJob {
 pub type ResultHashes = BTreeMap<String, u128>;
 
 fn words(text: &str) -> impl Iterator<Item = OsString> {
-    text.split_whitespace().map(OsString::from).collect::<Vec<_>>().into_iter()
+    text.split_whitespace().map(OsString::from)
 }
 
 impl DrillJob {
@@ -88,32 +88,22 @@ impl DrillJob {
         let mut command: Vec<_> =
             words(&format!("{program} -n {nodes} --transport {transport} --node-timeout 2 --dir"))
                 .collect();
-        command.extend([
-            scratch.join("store").into(),
-            "--report".into(),
-            scratch.join(REPORT_FILE).into(),
-        ]);
+        command.push(scratch.join("store").into());
+        command.extend(["--report".into(), scratch.join(REPORT_FILE).into()]);
         command.extend(self.memory.iter().flat_map(|memory| ["--memory".into(), memory.into()]));
         command.extend(self.is_background.then(|| "--background-checkpoints".into()));
         command.extend(["--trees".into(), json_word(self.trees).into()]);
         command.extend(is_resumed.then(|| "--resume".into()));
         if !self.own_program.is_empty() {
-            return command
-                .into_iter()
-                .chain(["--".into()])
-                .chain(self.own_program.clone())
-                .collect();
+            command.push("--".into());
+            command.extend(self.own_program.clone());
+            return command;
         }
         let period = if self.program == BuiltIn::Mgs { size / 20 } else { size / self.nodes / 12 };
-        command.extend(words(&format!(
-            "--checkpoint-every {period} --permanent-every {} --output",
-            3 * period
-        )));
-        command.push(if self.is_mapped {
-            "store:result".into()
-        } else {
-            scratch.join("result.npy").into()
-        });
+        let flags = format!("--checkpoint-every {period} --permanent-every {}", 3 * period);
+        let output =
+            if self.is_mapped { "store:result".into() } else { scratch.join("result.npy") };
+        command.extend(words(&flags).chain(["--output".into(), output.into()]));
         command
     }
 
@@ -121,9 +111,8 @@ impl DrillJob {
     pub fn hash_results(&self, dir: &Path, began: SystemTime) -> Result<ResultHashes> {
         let mut hashes = ResultHashes::new();
         let mut store = local_store::open(dir)?;
-        for name in
-            store.catalogue().users_files().map(|(name, _)| name.to_owned()).collect::<Vec<_>>()
-        {
+        let names = store.catalogue().users_files().map(|(name, _)| name.to_owned());
+        for name in Vec::from_iter(names) {
             let mut hasher = Xxh3Default::new();
             store.export(&name, &mut hasher, drop)?;
             hashes.insert(format!("store:{name}"), hasher.digest128());
@@ -133,10 +122,9 @@ impl DrillJob {
         let named = self.results.iter().map(|path| (path.display().to_string(), path));
         for (name, path) in named.chain(built_in.iter().map(|path| ("the output".to_owned(), path)))
         {
-            let (mut file, mut hasher) = (
-                File::open(path).with_context(|| format!("cannot read the result {path:?}"))?,
-                Xxh3Default::new(),
-            );
+            let mut file =
+                File::open(path).with_context(|| format!("cannot read the result {path:?}"))?;
+            let mut hasher = Xxh3Default::new();
             // Else the last run's file would pass for this one's.
             ensure!(file.metadata()?.modified()? >= began, "the job did not write {path:?}");
             std::io::copy(&mut file, &mut hasher)?;
@@ -148,14 +136,11 @@ impl DrillJob {
 
 impl fmt::Display for DrillJob {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.own_program.first() {
-            Some(_) => write!(formatter, "{:?}", self.own_program.join(" ".as_ref()))?,
-            None => write!(
-                formatter,
-                "{} of size {}",
-                format!("{:?}", self.program).to_lowercase(),
-                self.size()
-            )?,
+        if self.own_program.is_empty() {
+            let name = if self.program == BuiltIn::Mgs { "mgs" } else { "matmul" };
+            write!(formatter, "{name} of size {}", self.size())?;
+        } else {
+            write!(formatter, "{:?}", self.own_program.join(" ".as_ref()))?;
         }
         write!(formatter, " with {} nodes", self.nodes)?;
         self.memory.iter().try_for_each(|memory| write!(formatter, " of {memory}"))?;

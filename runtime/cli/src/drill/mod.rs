@@ -1,6 +1,5 @@
 //! `pagemesh drill`: real failures at seeded moments, and a bit-for-bit comparison of the result.
 
-mod faults;
 mod job;
 mod run;
 mod scenario;
@@ -10,7 +9,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use clap::Args;
 use fastrand::Rng;
 use pagemesh_agent::overwrite;
@@ -26,7 +25,7 @@ use crate::report::{self, DrillRecord};
 /// this many times in all.
 const MAX_ATTEMPTS: u32 = 6;
 
-#[derive(Args, Debug)]
+#[derive(Args)]
 pub struct DrillOptions {
     /// [default: a tour of all but random]
     scenario: Option<DrillScenario>,
@@ -141,11 +140,10 @@ fn undisturbed(job: DrillJob) -> Result<(DrillJob, ResultHashes, Duration)> {
     let length = run.finish()?;
     let hashes = run.hash_results()?;
     drop(run);
-    if hashes.is_empty() {
-        bail!(
-            "the program leaves nothing to compare. Let it write a mapped file, or name its output with --result"
-        );
-    }
+    ensure!(
+        !hashes.is_empty(),
+        "the program leaves nothing to compare. Let it write a mapped file, or name its output with --result"
+    );
     Ok((job, hashes, length))
 }
 
@@ -172,11 +170,8 @@ fn drill(
             return Ok("ok: the job gave up, with the program's own error".to_owned());
         }
         let hashes = run.hash_results()?;
-        if let Some(name) = expected
-            .keys()
-            .chain(hashes.keys())
-            .find(|name| hashes.get(*name) != expected.get(*name))
-        {
+        let mut names = expected.keys().chain(hashes.keys());
+        if let Some(name) = names.find(|name| hashes.get(*name) != expected.get(*name)) {
             bail!("the result differs from the undisturbed run's, in {name:?}");
         }
         return Ok("ok: the result is the undisturbed run's, bit for bit".to_owned());

@@ -1,4 +1,4 @@
-//! One run of a job under a drill, watched through its status as a user would watch it.
+//! One run of a job under a drill: the faults that are injected, and the watch on its status.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -39,12 +39,8 @@ pub struct DrillRun<'a> {
 
 fn spawn(words: Vec<OsString>, scratch: &TempDir) -> Result<Child> {
     let log = File::options().create(true).append(true).open(scratch.path().join("log"))?;
-    Ok(Command::new(own_path()?)
-        .args(words)
-        .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .stderr(log)
-        .spawn()?)
+    let mut command = Command::new(own_path()?);
+    Ok(command.args(words).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).spawn()?)
 }
 
 impl<'a> DrillRun<'a> {
@@ -79,10 +75,8 @@ impl<'a> DrillRun<'a> {
     }
 
     pub fn note(&mut self, event: impl Into<String>) {
-        self.events.push(TimelineEvent {
-            at_seconds: self.start.elapsed().as_secs_f64(),
-            description: event.into(),
-        });
+        let at_seconds = self.start.elapsed().as_secs_f64();
+        self.events.push(TimelineEvent { at_seconds, description: event.into() });
     }
 
     /// Starts the job again with `--resume`. The last launcher must have ended.
@@ -164,21 +158,36 @@ impl<'a> DrillRun<'a> {
         Ok(())
     }
 
+    pub fn signal_node(&mut self, status: &JobStatus, node: usize, signal: Signal) -> Result<()> {
+        self.note(format!("{signal} to node {node}"));
+        self.signal(status.nodes[node].pid, signal)
+    }
+
+    /// The node is frozen meanwhile, so that the folder and the process go at one moment.
+    pub fn lose_node(&mut self, status: &JobStatus, node: usize) -> Result<()> {
+        self.signal(status.nodes[node].pid, Signal::SIGSTOP)?;
+        self.delete_folder(node)?;
+        self.signal_node(status, node, Signal::SIGKILL)
+    }
+
+    pub fn delete_folder(&mut self, node: usize) -> Result<()> {
+        // Moved away first, in case a last write of the node's is still under way.
+        let doomed = self.store().with_file_name(format!("deleted-{node}-{}", fastrand::u64(..)));
+        std::fs::rename(self.store().join(format!("node-{node}")), &doomed)?;
+        let _ = std::fs::remove_dir_all(doomed);
+        self.note(format!("deleted the folder of node {node}"));
+        Ok(())
+    }
+
     /// Kills every process of the job. It freezes them first, so that none sees another die.
     pub fn cut_power(&mut self) {
         let launcher = self.launcher.id();
         let _ = self.signal(launcher, Signal::SIGSTOP);
-        let status = JobStatus::load(&self.store()).ok();
-        let pids: Vec<u32> = status
-            .iter()
-            .flat_map(|status| {
-                status
-                    .ranks
-                    .iter()
-                    .map(|rank| rank.pid)
-                    .chain(status.nodes.iter().map(|node| node.pid))
-            })
-            .collect();
+        let mut pids = Vec::new();
+        if let Ok(status) = JobStatus::load(&self.store()) {
+            pids.extend(status.ranks.iter().map(|rank| rank.pid));
+            pids.extend(status.nodes.iter().map(|node| node.pid));
+        }
         for signal in [Signal::SIGSTOP, Signal::SIGKILL] {
             pids.iter().for_each(|&pid| drop(self.signal(pid, signal)));
         }
@@ -197,16 +206,13 @@ impl<'a> DrillRun<'a> {
     /// The error for a job that has failed, with the end of its log.
     pub fn failure(&self, exit: ExitStatus) -> anyhow::Error {
         let log = std::fs::read(self.scratch.path().join("log")).unwrap_or_default();
-        anyhow::anyhow!(
-            "the job ended with {exit}:\n{}",
-            String::from_utf8_lossy(&log[log.len().saturating_sub(2000)..]).trim_end()
-        )
+        let end = String::from_utf8_lossy(&log[log.len().saturating_sub(2000)..]);
+        anyhow::anyhow!("the job ended with {exit}:\n{}", end.trim_end())
     }
 
     fn log_rollbacks(&mut self) {
-        for rollback in
-            JobStatus::load(&self.store()).map_or(Vec::new(), |status| status.rollback_log)
-        {
+        let Ok(status) = JobStatus::load(&self.store()) else { return };
+        for rollback in status.rollback_log {
             let mut event = TimelineEvent::of_rollback(&rollback);
             event.at_seconds += self.launched.as_secs_f64();
             self.events.push(event);

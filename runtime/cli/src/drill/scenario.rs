@@ -11,7 +11,7 @@ use pagemesh_agent::status::{JobStatus, REJOIN_FILE, RunState};
 
 use super::run::{DrillRun, JobEndedEarly};
 
-#[derive(ValueEnum, Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(ValueEnum, Clone, Copy, PartialEq, Eq)]
 pub enum DrillScenario {
     /// Some or all ranks are killed, three times
     Ranks,
@@ -53,11 +53,8 @@ impl DrillScenario {
 
     pub fn title(self) -> String {
         let value = self.to_possible_value().expect("none is hidden");
-        format!(
-            "{}: {}",
-            value.get_name(),
-            value.get_help().map(ToString::to_string).unwrap_or_default()
-        )
+        let help = value.get_help().map(ToString::to_string).unwrap_or_default();
+        format!("{}: {help}", value.get_name())
     }
 
     pub fn ends_well(self) -> bool {
@@ -80,17 +77,15 @@ impl DrillScenario {
             Self::Ranks => (0..3).try_for_each(|round| {
                 let status = moment(run, round, 0.3)?;
                 let (victim, spares_none) = (rng.usize(..status.ranks.len()), rng.bool());
-                run.note(if spares_none {
-                    "SIGKILL to every rank".to_owned()
-                } else {
-                    format!("SIGKILL to rank {victim}")
-                });
+                let whom = if spares_none { "every rank".into() } else { format!("rank {victim}") };
+                run.note(format!("SIGKILL to {whom}"));
                 run.signal(status.ranks[victim].pid, Signal::SIGKILL)?;
-                status
-                    .ranks
-                    .iter()
-                    .filter(|_| spares_none)
-                    .for_each(|rank| drop(run.signal(rank.pid, Signal::SIGKILL)));
+                if spares_none {
+                    status
+                        .ranks
+                        .iter()
+                        .for_each(|rank| drop(run.signal(rank.pid, Signal::SIGKILL)));
+                }
                 run.wait_until_recovered(round + 1).map(drop)
             }),
             Self::Node => {
@@ -128,9 +123,8 @@ impl DrillScenario {
             Self::Double => {
                 let status = moment(run, 0, 0.8)?;
                 run.signal(status.nodes[second].pid, Signal::SIGSTOP)?;
-                [first, second]
-                    .into_iter()
-                    .try_for_each(|node| run.signal_node(&status, node, Signal::SIGKILL))?;
+                run.signal_node(&status, first, Signal::SIGKILL)?;
+                run.signal_node(&status, second, Signal::SIGKILL)?;
                 run.wait_until_recovered(1).map(drop)
             }
             Self::Recovery => {
@@ -165,11 +159,8 @@ impl DrillScenario {
 
 fn expect(status: JobStatus, node: usize, state: RunState) -> Result<()> {
     let running = status.nodes.iter().filter(|node| node.state == RunState::Running).count();
-    ensure!(
-        status.nodes[node].state == state,
-        "node {node} is {:?}, not {state:?}",
-        status.nodes[node].state
-    );
+    let found = status.nodes[node].state;
+    ensure!(found == state, "node {node} is {found:?}, not {state:?}");
     ensure!(status.redundant == (running > 1), "the job has not regained its redundancy");
     Ok(())
 }

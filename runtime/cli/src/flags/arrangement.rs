@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::values::group_name;
 
-#[derive(ValueEnum, Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(ValueEnum, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Trees {
     /// In a job of 16 nodes or more
@@ -17,7 +17,7 @@ pub enum Trees {
     Off,
 }
 
-#[derive(Args, Debug)]
+#[derive(Args)]
 #[command(next_help_heading = "Options for large jobs")]
 pub struct ArrangementOptions {
     /// Whether pages that many nodes read spread through access trees

@@ -14,7 +14,7 @@ use pagemesh_agent::bootstrap::ClusterConfig;
 use super::values::{seconds, term};
 
 // How hosts are reached, and reach each other. As a doc comment, clap would show it.
-#[derive(Args, Clone, Debug)]
+#[derive(Args)]
 pub struct HostOptions {
     /// Start a node on each of these hosts through ssh. HOST:4 gives it four ranks
     #[arg(long, value_name = "HOST,...", conflicts_with = "hostfile")]
@@ -51,21 +51,20 @@ pub struct HostOptions {
 
 impl From<HostOptions> for ClusterConfig {
     fn from(options: HostOptions) -> Self {
-        let HostOptions {
-            hosts,
-            hostfile,
-            ssh,
-            remote_pagemesh,
-            interface,
-            subnet,
-            ports,
-            start_timeout,
-        } = options;
-        Self { hosts, hostfile, ssh, remote_pagemesh, interface, subnet, ports, start_timeout }
+        Self {
+            hosts: options.hosts,
+            hostfile: options.hostfile,
+            ssh: options.ssh,
+            remote_pagemesh: options.remote_pagemesh,
+            interface: options.interface,
+            subnet: options.subnet,
+            ports: options.ports,
+            start_timeout: options.start_timeout,
+        }
     }
 }
 
-#[derive(Args, Debug)]
+#[derive(Args)]
 #[command(next_help_heading = "Cluster options")]
 pub struct ClusterOptions {
     #[command(flatten)]

@@ -1,5 +1,6 @@
 //! The values that several commands' flags take, and their limits.
 
+use std::path::Path;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -13,7 +14,7 @@ use serde::Serialize;
 const MAX_GROUP_BYTES: usize = 64;
 const MIN_MEMORY: ByteSize = ByteSize::mib(1);
 
-#[derive(ValueEnum, Clone, Copy, Debug)]
+#[derive(ValueEnum, Clone, Copy)]
 pub enum TransportFlag {
     /// Authenticated and encrypted
     Quic,
@@ -54,10 +55,8 @@ pub fn seconds(text: &str) -> Result<Duration, &'static str> {
 
 /// The length of a lease or a time-out, which cannot be zero.
 pub fn term(text: &str) -> Result<Duration, &'static str> {
-    seconds(text)
-        .ok()
-        .filter(|term| !term.is_zero())
-        .ok_or("write a number of seconds above 0 and up to 1e9")
+    let time = seconds(text).ok().filter(|time| !time.is_zero());
+    time.ok_or("write a number of seconds above 0 and up to 1e9")
 }
 
 /// How long a peer may be silent.
@@ -85,7 +84,7 @@ pub fn group_name(text: &str) -> Result<String, String> {
 }
 
 /// Exits with a usage error if `--dir` is missing. clap cannot require a flag that may also follow a subcommand.
-pub fn required_dir(dir: Option<&std::path::Path>) -> &std::path::Path {
+pub fn required_dir(dir: Option<&Path>) -> &Path {
     let kind = clap::error::ErrorKind::MissingRequiredArgument;
     dir.unwrap_or_else(|| clap::Error::raw(kind, "name the store with --dir DIR\n").exit())
 }

@@ -19,12 +19,13 @@ use pagemesh_membership::opening::Console;
 use pagemesh_membership::opening::store::{self, warn_if_single};
 use pagemesh_os::Output;
 use pagemesh_pfs::{CheckScope, Error, FolderId, Layout, resize_folders};
+use serde_json::json;
 
 use self::sources::ImportSource;
-use crate::console::print;
-use crate::standing::manage::run_restripe_job;
+use crate::console::{open_input, print, print_line, printable};
+use crate::flags::values::{node_count, required_dir};
 
-#[derive(Args, Debug)]
+#[derive(Args)]
 pub struct FsCommand {
     #[command(subcommand)]
     action: FsAction,
@@ -34,11 +35,11 @@ pub struct FsCommand {
     dir: Option<PathBuf>,
 
     /// The number of nodes: of a new store [default: 1, or as many as are up], or to resize to
-    #[arg(short, long, global = true, value_name = "N", value_parser = crate::flags::values::node_count)]
+    #[arg(short, long, global = true, value_name = "N", value_parser = node_count)]
     nodes: Option<usize>,
 }
 
-#[derive(Subcommand, Debug)]
+#[derive(Subcommand)]
 enum FsAction {
     /// Copy a file, or all files under a folder, into the store, in place of any of the same name
     Import {
@@ -69,7 +70,7 @@ enum FsAction {
 
 impl FsCommand {
     pub fn run(&self) -> Result<()> {
-        let root = crate::flags::values::required_dir(self.dir.as_deref());
+        let root = required_dir(self.dir.as_deref());
         pagemesh_os::process::survive_size_limit()?;
         match &self.action {
             FsAction::Import { local, name } => self.import(root, local, name),
@@ -88,11 +89,8 @@ impl FsCommand {
     fn existing(&self, root: &Path) -> Result<LocalStore> {
         let store = local_store::open(root)?;
         ensure!(store.exists(), "{}", no_store(root));
-        store::check_node_count(
-            &store,
-            root,
-            self.nodes.filter(|_| !matches!(self.action, FsAction::Resize)),
-        )?;
+        let expected = self.nodes.filter(|_| !matches!(self.action, FsAction::Resize));
+        store::check_node_count(&store, root, expected)?;
         Ok(store)
     }
 
@@ -107,20 +105,15 @@ impl FsCommand {
                 store::check_node_count(&store, root, self.nodes)?;
                 store.catalogue().folders()
             };
-            store::make_writable(
-                &mut store,
-                root,
-                Layout::full(folders.len()),
-                &folders,
-                &Terminal,
-            )?;
+            let layout = Layout::full(folders.len());
+            store::make_writable(&mut store, root, layout, &folders, &Terminal)?;
             check_not_mapped(&store, sources.iter().map(|source| source.name.as_str()))?;
             let mut on_progress =
                 Terminal.progress("importing", sources.iter().map(|source| source.bytes).sum());
             let mut import = store.begin_import()?;
             for ImportSource { path, name, .. } in &sources {
                 let cannot_read = || format!("cannot read {path:?}");
-                let source = crate::console::open_input(path).with_context(cannot_read)?;
+                let source = open_input(path).with_context(cannot_read)?;
                 match import.add(name, source, &mut on_progress) {
                     Err(Error::Stream(error)) => Err(error).with_context(cannot_read)?,
                     result => result?,
@@ -185,18 +178,15 @@ impl FsCommand {
         let store = self.existing(root)?;
         let catalogue = store.catalogue();
         if as_json {
-            let files: Vec<_> = catalogue
+            let files = catalogue
                 .users_files()
-                .map(|(name, entry)| serde_json::json!({"name": name, "bytes": entry.bytes}))
-                .collect();
-            return print(&format!(
-                "{}\n",
-                serde_json::json!({"nodes": catalogue.layout.nodes, "files": files})
-            ));
+                .map(|(name, entry)| json!({"name": name, "bytes": entry.bytes}));
+            let files = Vec::from_iter(files);
+            return print_line(json!({"nodes": catalogue.layout.nodes, "files": files}));
         }
         let mut text = String::new();
         for (name, entry) in catalogue.users_files() {
-            writeln!(text, "{:>14}  {}", entry.bytes, crate::console::printable(name))?;
+            writeln!(text, "{:>14}  {}", entry.bytes, printable(name))?;
         }
         warn_if_single(&store, &Terminal);
         warn_if_missing(&store);
@@ -225,7 +215,7 @@ impl FsCommand {
         if self.nodes.is_none() {
             let (_, overview) =
                 StoreAdmin::find(root)?.context("give the new number of nodes with -n")?;
-            return standing_files::restripe(root, &overview, run_restripe_job);
+            return standing_files::restripe(root, &overview);
         }
         change(root, || {
             let mut store = self.existing(root)?;

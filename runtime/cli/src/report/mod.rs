@@ -33,11 +33,8 @@ fn format_of(path: &Path) -> Result<ReportFormat> {
 pub fn check_path(path: &Path) -> Result<()> {
     format_of(path)?;
     let existed = path.exists();
-    File::options()
-        .create(true)
-        .append(true)
-        .open(path)
-        .with_context(|| format!("cannot write the report {path:?}"))?;
+    let file = File::options().create(true).append(true).open(path);
+    file.with_context(|| format!("cannot write the report {path:?}"))?;
     if !existed {
         // If the path is a link, the new file is where it leads.
         std::fs::remove_file(overwrite::resolve(path))?;

@@ -14,7 +14,7 @@ pub struct DrillRecord {
     pub job: Option<JobReport>,
 }
 
-#[derive(Clone, Serialize)]
+#[derive(Serialize)]
 pub struct TimelineEvent {
     pub at_seconds: f64,
     pub description: String,
@@ -22,12 +22,8 @@ pub struct TimelineEvent {
 
 impl TimelineEvent {
     pub fn of_rollback(rollback: &RollbackEntry) -> Self {
-        let RollbackEntry {
-            at_seconds,
-            description,
-            work_lost_seconds: lost,
-            recovery_seconds: recovery,
-        } = rollback;
+        let RollbackEntry { at_seconds, description, .. } = rollback;
+        let (lost, recovery) = (rollback.work_lost_seconds, rollback.recovery_seconds);
         let description =
             format!("{description} ({lost:.2} s of work lost, {recovery:.2} s to recover)");
         Self { at_seconds: at_seconds + recovery, description }

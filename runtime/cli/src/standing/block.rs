@@ -13,10 +13,10 @@ use pagemesh_agent::standing::StoreAdmin;
 use pagemesh_blockstore_client::GroupId;
 use pagemesh_os::Output;
 
-use crate::console::{print, printable};
-use crate::flags::values::{json_word, size, term};
+use crate::console::{open_input, print, print_bytes, print_line, printable};
+use crate::flags::values::{json_word, required_dir, size, term};
 
-#[derive(Args, Debug)]
+#[derive(Args)]
 pub struct BlockCommand {
     #[command(subcommand)]
     action: BlockAction,
@@ -25,7 +25,7 @@ pub struct BlockCommand {
     dir: Option<PathBuf>,
 }
 
-#[derive(ValueEnum, Clone, Copy, Debug)]
+#[derive(ValueEnum, Clone, Copy)]
 enum ProtocolFlag {
     /// A put goes to all copies, and a get to the nearest
     WriteAll,
@@ -33,7 +33,7 @@ enum ProtocolFlag {
     Majority,
 }
 
-#[derive(Args, Debug)]
+#[derive(Args)]
 struct BlockPosition {
     /// The block's id, or its name
     id: String,
@@ -45,7 +45,7 @@ struct BlockPosition {
     token: Option<u64>,
 }
 
-#[derive(Subcommand, Debug)]
+#[derive(Subcommand)]
 enum BlockAction {
     /// Make a block of zeros, and print its id
     Alloc {
@@ -109,9 +109,8 @@ enum BlockAction {
 }
 
 fn token(text: &str) -> Result<u64, &'static str> {
-    GroupId::parse(text)
-        .map(|token| token.0)
-        .ok_or("write the 16 digits that `block lock` has printed")
+    let token = GroupId::parse(text).map(|token| token.0);
+    token.ok_or("write the 16 digits that `block lock` has printed")
 }
 
 impl BlockPosition {
@@ -149,7 +148,7 @@ impl BlockPosition {
 
 impl BlockCommand {
     pub fn run(&self) -> Result<()> {
-        let dir = crate::flags::values::required_dir(self.dir.as_deref());
+        let dir = required_dir(self.dir.as_deref());
         let store = Store::connect(dir)?;
         match &self.action {
             BlockAction::Alloc { size, copies, protocol, name, spread, hashed } => {
@@ -160,7 +159,7 @@ impl BlockCommand {
                     });
                 options = copies.iter().fold(options, |options, &copies| options.copies(copies));
                 options = name.iter().fold(options, |options, name| options.name(name));
-                print(&format!("{}\n", store.alloc(*size, &options)?.id()))
+                print_line(store.alloc(*size, &options)?.id())
             }
             BlockAction::Put { target, file } => {
                 let (block, room) = target.open(&store)?;
@@ -175,13 +174,13 @@ impl BlockCommand {
                     Some(output) => {
                         output.write(|sink: &mut dyn Write| Ok(sink.write_all(&bytes)?))
                     }
-                    None => crate::console::print_bytes(&bytes),
+                    None => print_bytes(&bytes),
                 }
             }
-            BlockAction::Lock { id, lease } => print(&format!(
-                "{:016x}\n",
-                binding::lock_block(&mut store.map(id)?, Some(*lease))?
-            )),
+            BlockAction::Lock { id, lease } => {
+                let token = binding::lock_block(&mut store.map(id)?, Some(*lease))?;
+                print_line(format_args!("{token:016x}"))
+            }
             BlockAction::Unlock { id, token } => {
                 let mut block = store.map(id)?;
                 binding::adopt_lock(&mut block, Some(*token));
@@ -195,7 +194,7 @@ impl BlockCommand {
 
 fn read(path: &Path, room: usize) -> Result<Vec<u8>> {
     let (cannot_read, mut bytes) = (|| format!("cannot read {path:?}"), Vec::new());
-    let source = crate::console::open_input(path).with_context(cannot_read)?;
+    let source = open_input(path).with_context(cannot_read)?;
     let is_too_long = path != "-"
         && source.metadata().is_ok_and(|file| file.is_file() && file.len() > room as u64);
     if !is_too_long {
@@ -212,7 +211,7 @@ fn list(dir: &Path, as_json: bool) -> Result<()> {
     let mut blocks = StoreAdmin::connect(dir)?.describe()?.blocks;
     blocks.sort_by(|a, b| a.name.cmp(&b.name));
     if as_json {
-        return print(&format!("{}\n", serde_json::json!({"blocks": blocks})));
+        return print_line(serde_json::json!({"blocks": blocks}));
     }
     let mut text = String::new();
     for block in blocks {

@@ -1,20 +1,18 @@
 //! The flags and the output of `up`, `down`, `join` and `rejoin`.
 
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use pagemesh_agent::machine::own_path;
 use pagemesh_agent::standing::{self, NodesConfig, SaveMode, StoreAdmin, UpConfig};
 use pagemesh_agent::status::request_rejoin;
 
-use crate::console::print;
+use crate::console::print_line;
 use crate::flags::cluster::HostOptions;
 use crate::flags::values::{TransportFlag, group_name, silence, size, standing_node_count};
 
-#[derive(Args, Debug)]
+#[derive(Args)]
 pub struct NodeOptions {
     /// The store's folder
     #[arg(long)]
@@ -32,7 +30,7 @@ pub struct NodeOptions {
     pub hosts: HostOptions,
 }
 
-#[derive(Args, Debug)]
+#[derive(Args)]
 pub struct UpOptions {
     /// How nodes and clients talk to each other [default: quic]
     #[arg(long, value_enum)]
@@ -50,7 +48,7 @@ pub struct UpOptions {
     pub nodes: NodeOptions,
 }
 
-#[derive(Args, Debug)]
+#[derive(Args)]
 pub struct DownOptions {
     /// The store's folder
     #[arg(long)]
@@ -88,12 +86,8 @@ impl DownOptions {
     }
 }
 
-fn print_number(node: usize) -> Result<()> {
-    print(&format!("{node}\n"))
-}
-
 pub fn join(options: NodeOptions) -> Result<()> {
-    standing::join(&options.into(), print_number)
+    standing::join(&options.into(), print_line)
 }
 
 /// Brings back the lost nodes of the store in `dir`, of the job that runs there, or of both.
@@ -101,17 +95,8 @@ pub fn rejoin(dir: &Path) -> Result<()> {
     let Some((mut admin, overview)) = StoreAdmin::find(dir)? else { return request_rejoin(dir) };
     let has_job_lost_one = request_rejoin(dir).is_ok();
     ensure!(
-        standing::rejoin(&mut admin, &overview, print_number)? || has_job_lost_one,
+        standing::rejoin(&mut admin, &overview, print_line)? || has_job_lost_one,
         "the store in {dir:?} has lost no node"
     );
-    Ok(())
-}
-
-/// Restripes the files of a standing store that spans hosts, in a job of its own.
-pub fn run_restripe_job(dir: &Path) -> Result<()> {
-    let mut job = Command::new(own_path()?);
-    job.args(["run", "--only-restripe", "--dir"]).arg(dir).args(["--", "true"]);
-    let status = job.stdin(Stdio::null()).status()?;
-    ensure!(status.success(), "the files could not be copied between the hosts");
     Ok(())
 }

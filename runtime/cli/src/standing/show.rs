@@ -5,7 +5,7 @@ use std::fmt::Write as _;
 use anyhow::Result;
 use bytesize::ByteSize;
 use pagemesh_agent::status::JobStatus;
-use pagemesh_blockstore::{BlockView, GroupView, NodeView, Overview};
+use pagemesh_blockstore::{GroupView, NodeView, Overview};
 use pagemesh_net::Privacy;
 use pagemesh_node::TransportKind;
 use serde_json::{Value, json};
@@ -19,13 +19,9 @@ pub fn show_json(overview: &Overview, privacy: Privacy, job: Option<&JobStatus>)
     let mut status = serde_json::to_value(job.unwrap_or(&JobStatus::starting(transport)))?;
     let running = job.filter(|job| job.state.is_live());
     let node = |(index, node): (usize, &NodeView)| {
+        let of_job = running.and_then(|job| job.nodes.get(index));
         let mut value = json!(node);
-        value["counters"] = json!(
-            running
-                .and_then(|job| job.nodes.get(index))
-                .map(|node| node.counters.clone())
-                .unwrap_or_default()
-        );
+        value["counters"] = json!(of_job.map(|node| node.counters.clone()).unwrap_or_default());
         value
     };
     status["job_nodes"] = running.map_or(json!([]), |job| json!(job.nodes));
@@ -55,7 +51,7 @@ pub fn show_table(overview: &Overview) -> Result<String> {
     let mut text = format!(
         "the store {state}\nblocks: {}, of {} in all{}; tuple spaces: {}; {}\n",
         overview.blocks.len(),
-        size(overview.blocks.iter().map(|block: &BlockView| block.bytes).sum()),
+        size(overview.blocks.iter().map(|block| block.bytes).sum()),
         if lost > 0 { format!(", and {lost} of them lost") } else { String::new() },
         overview.spaces.len(),
         if overview.redundant { "redundant" } else { "not redundant" }

@@ -17,12 +17,12 @@ use pagemesh_blockstore_client::GroupId;
 use serde_json::{Value, json};
 
 use crate::console::{deliver, print, printable};
-use crate::flags::values::{seconds, size, term};
+use crate::flags::values::{required_dir, seconds, size, term};
 
 /// The exit code for a time-out, so that a script can tell it from an error.
 const TIMED_OUT: u8 = 3;
 
-#[derive(Args, Debug)]
+#[derive(Args)]
 pub struct TupleCommand {
     #[command(subcommand)]
     action: TupleAction,
@@ -34,7 +34,7 @@ pub struct TupleCommand {
     space: String,
 }
 
-#[derive(Args, Debug)]
+#[derive(Args)]
 struct TupleArguments {
     /// An array. In a template, null matches anything, {"type": "int"} a type, and {"min": 0, "max": 9} a range
     json: String,
@@ -43,7 +43,7 @@ struct TupleArguments {
     timeout: Option<Duration>,
 }
 
-#[derive(Subcommand, Debug)]
+#[derive(Subcommand)]
 enum TupleAction {
     /// Add a tuple, once there is room for it
     Insert(TupleArguments),
@@ -106,49 +106,47 @@ impl TupleArguments {
 
 impl TupleCommand {
     pub fn run(&self) -> Result<ExitCode> {
-        let dir = crate::flags::values::required_dir(self.dir.as_deref());
+        let dir = required_dir(self.dir.as_deref());
         let store = Store::connect(dir)?;
         let space = || store.space(&self.space, &SpaceOptions::new());
-        let found = match &self.action {
-            TupleAction::Read(arguments) => {
-                let template = json::parse_template(&arguments.json)?;
-                space()?
-                    .read_within(&template, arguments.timeout())?
-                    .map(|tuple| json::show(&tuple))
-            }
-            TupleAction::Take { arguments, lease } => {
-                let template = json::parse_template(&arguments.json)?;
-                take(&space()?, &template, arguments.timeout(), *lease)?
-            }
+        match &self.action {
             TupleAction::Insert(arguments) => {
                 let tuple = json::parse_tuple(&arguments.json)?;
                 return insert(&space()?, &tuple, arguments.timeout());
             }
-            _ => return self.manage(&store, dir).map(|()| ExitCode::SUCCESS),
-        };
+            TupleAction::Read(arguments) => {
+                let template = json::parse_template(&arguments.json)?;
+                let found = space()?.read_within(&template, arguments.timeout())?;
+                return self.print_found(found.map(|tuple| json::show(&tuple)));
+            }
+            TupleAction::Take { arguments, lease } => {
+                let template = json::parse_template(&arguments.json)?;
+                return self.print_found(take(&space()?, &template, arguments.timeout(), *lease)?);
+            }
+            TupleAction::Complete { lease, results } => {
+                let results: Vec<_> =
+                    results.iter().map(|text| json::parse_tuple(text)).collect::<Result<_>>()?;
+                binding::end_lease(&store, *lease, Some(&results))?
+            }
+            TupleAction::Release { lease } => binding::end_lease(&store, *lease, None)?,
+            &TupleAction::Create { tolerance, delta, memory } => {
+                store.space(&self.space, &binding::space_options(tolerance, delta, memory))?;
+            }
+            TupleAction::Free => binding::existing_space(&store, &self.space)?.free()?,
+            TupleAction::Ls { json } => list(&store, dir, *json)?,
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+
+    /// `None` means that the wait for a tuple has timed out.
+    fn print_found(&self, found: Option<Value>) -> Result<ExitCode> {
         let Some(found) = found else {
             say(format_args!("no tuple in the space {:?} has matched in time", self.space));
             return Ok(ExitCode::from(TIMED_OUT));
         };
         deliver(format!("{found}\n").as_bytes())
-            .with_context(|| format!("cannot print {found}"))
-            .map(|()| ExitCode::SUCCESS)
-    }
-
-    fn manage(&self, store: &Store, dir: &Path) -> Result<()> {
-        match &self.action {
-            TupleAction::Complete { lease, results } => {
-                let results: Vec<_> =
-                    results.iter().map(|text| json::parse_tuple(text)).collect::<Result<_>>()?;
-                Ok(binding::end_lease(store, *lease, Some(&results))?)
-            }
-            TupleAction::Release { lease } => Ok(binding::end_lease(store, *lease, None)?),
-            &TupleAction::Create { tolerance, delta, memory } => Ok(store
-                .space(&self.space, &binding::space_options(tolerance, delta, memory))
-                .map(drop)?),
-            TupleAction::Ls { json } => list(store, dir, *json),
-            _ => Ok(binding::existing_space(store, &self.space)?.free()?),
-        }
+            .with_context(|| format!("cannot print {found}"))?;
+        Ok(ExitCode::SUCCESS)
     }
 }
 

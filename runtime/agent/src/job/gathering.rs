@@ -1,5 +1,5 @@
-//! Forms a group: every agent calls one coordinator, which waits for all and sends each the same
-//! roster. A job's roster is its first record.
+//! Forms a job's group: every agent calls one coordinator, which waits for all and sends each the
+//! job's first record.
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
@@ -8,75 +8,20 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use nix::sys::signal::Signal;
-use pagemesh_membership::{MemberId, MemberInfo, TICK, Verdict};
+use pagemesh_membership::{JobSettings, MemberId, MemberInfo, Record, TICK, Verdict};
 use pagemesh_net::{Binding, Greeting, Mesh, MeshEvent, Privacy, Secret};
 use pagemesh_os::process::Supervisor;
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
-use super::address::{self, Destination};
-use super::config::ClusterConfig;
-use super::message::VERSION;
+use super::message::{AgentMessage, CoordinatorInfo, Hello, JobMesh};
+use crate::bootstrap::ClusterConfig;
+use crate::bootstrap::address::{self, Destination};
+use crate::bootstrap::message::VERSION;
 use crate::console::say;
-use crate::event_loop::next_signal;
+use crate::event_loop::{QuietExit, next_signal};
 use crate::machine::Cores;
-use crate::quiet_exit::QuietExit;
 
 /// The pause between attempts to reach the coordinator grows by this much each time.
 const RETRY_STEP: Duration = Duration::from_millis(10);
-
-pub trait Encodable: Serialize + DeserializeOwned {}
-impl<T: Serialize + DeserializeOwned> Encodable for T {}
-
-/// What members send each other. `R` is the roster, and `M` what passes once the group has formed.
-#[derive(Serialize, Deserialize)]
-pub enum AgentMessage<R, M> {
-    /// Asks to join. It is repeated until `Rejected` or `Welcome` answers it.
-    Hello(Hello),
-    /// The hello has arrived, and others have yet to join.
-    Wait,
-    /// The receiver cannot join, and the sender has told the user why.
-    Rejected,
-    Welcome {
-        /// Whose hello this answers. An agent that tries again may listen at another address.
-        member: MemberInfo,
-        roster: Arc<R>,
-        /// How long ago the coordinator began, so that all members count time from one moment.
-        elapsed: Duration,
-    },
-    Group(M),
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Hello {
-    pub member: MemberInfo,
-    page_bytes: usize,
-    /// Why the member's host cannot run a node.
-    obstacle: Option<String>,
-}
-
-impl Hello {
-    /// Fails if the sender's host cannot run a node, or not together with this one.
-    pub fn check(&self, own_host: &str) -> Result<()> {
-        let (host, ours) = (&self.member.host, pagemesh_os::page_bytes());
-        match &self.obstacle {
-            Some(obstacle) => bail!("on {host}: {obstacle}"),
-            None if self.page_bytes == ours => Ok(()),
-            None => bail!(
-                "{host} has pages of {} bytes, but {own_host} has {ours}. Use hosts with one page size",
-                self.page_bytes
-            ),
-        }
-    }
-}
-
-/// All that an agent needs to call the coordinator.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct CoordinatorInfo {
-    pub host: String,
-    pub address: SocketAddr,
-    pub secret: Secret,
-}
 
 #[derive(Clone)]
 pub struct MemberIdentity {
@@ -87,17 +32,17 @@ pub struct MemberIdentity {
 }
 
 /// A member's listening end of the mesh.
-pub struct MemberEndpoint<R, M> {
+pub struct MemberEndpoint {
     pub own: MemberInfo,
-    pub mesh: Mesh<MemberId, AgentMessage<R, M>>,
+    pub mesh: JobMesh,
     pub binding: Binding,
     pub secret: Secret,
 }
 
 /// A member that has joined its group.
-pub struct Joined<R, M> {
-    pub endpoint: MemberEndpoint<R, M>,
-    pub roster: R,
+pub struct Joined {
+    pub endpoint: MemberEndpoint,
+    pub record: Record,
     /// When the coordinator began to gather, on this host's clock.
     pub started: Instant,
 }
@@ -129,7 +74,7 @@ fn other_version(greeting: &Greeting<MemberId>, own_host: &str) -> String {
     )
 }
 
-impl<R: Encodable + Clone, M: Encodable> MemberEndpoint<R, M> {
+impl MemberEndpoint {
     pub fn open(identity: MemberIdentity, binding: Binding, secret: Secret) -> Result<Self> {
         let MemberIdentity { id, host, job } = identity;
         let greeting = Greeting { version: VERSION.to_owned(), host: host.clone(), job, from: id };
@@ -145,15 +90,15 @@ impl<R: Encodable + Clone, M: Encodable> MemberEndpoint<R, M> {
     }
 
     /// The coordinator's part: waits for the agents at places below `agents`, and fails if no new
-    /// one calls for `timeout`. The coordinator is one of them, or has the next place.
+    /// one calls within the start time-out. The coordinator is one of them, or else it is the
+    /// launcher, which has the next place and is the witness.
     pub fn gather(
         mut self,
         agents: usize,
-        timeout: Duration,
+        settings: JobSettings,
         supervisor: &Supervisor,
         awaited: &mut impl AwaitedAgents,
-        make_roster: impl FnOnce(Vec<MemberInfo>) -> Result<R>,
-    ) -> Result<Joined<R, M>> {
+    ) -> Result<Joined> {
         let (started, own) = (Instant::now(), self.own.id);
         let mut members = vec![None; agents.max(own.place + 1)];
         members[own.place] = Some(self.own.clone());
@@ -180,7 +125,7 @@ impl<R: Encodable + Clone, M: Encodable> MemberEndpoint<R, M> {
                     }
                 }
                 awaited.check_alive()?;
-                if last_arrival.elapsed() > timeout {
+                if last_arrival.elapsed() > settings.start_timeout {
                     let missing = Vec::from_iter((0..agents).filter(|&at| members[at].is_none()));
                     bail!(awaited.explain_absence(&missing, self.own.address));
                 }
@@ -189,16 +134,20 @@ impl<R: Encodable + Clone, M: Encodable> MemberEndpoint<R, M> {
         };
         let waited = wait_for_all();
         let members = Vec::from_iter(members.into_iter().flatten());
-        let roster = waited.and_then(|()| make_roster(members.clone())).map(Arc::new);
+        let record = waited.and_then(|()| {
+            // Zero stands for no run.
+            let run = pagemesh_net::random_number()? | 1;
+            Ok(Arc::new(Record::founding(run, settings, members.clone(), own.place == agents)))
+        });
         for member in members.into_iter().filter(|member| member.id != own) {
             let (to, elapsed) = (member.id, started.elapsed());
-            let answer = match &roster {
-                Ok(roster) => AgentMessage::Welcome { member, roster: roster.clone(), elapsed },
+            let answer = match &record {
+                Ok(record) => AgentMessage::Welcome { member, record: record.clone(), elapsed },
                 Err(_) => AgentMessage::Rejected,
             };
             self.mesh.send(to, &answer);
         }
-        Ok(Joined { endpoint: self, roster: Arc::unwrap_or_clone(roster?), started })
+        Ok(Joined { endpoint: self, record: Arc::unwrap_or_clone(record?), started })
     }
 }
 
@@ -214,11 +163,11 @@ pub struct Joiner<'a> {
 
 impl Joiner<'_> {
     /// Tries each of the `candidates` in turn. `none_found` is the error if there never is one.
-    pub fn join<R: Encodable + Clone, M: Encodable>(
+    pub fn join(
         &self,
         candidates: impl Fn() -> Vec<CoordinatorInfo>,
         none_found: String,
-    ) -> Result<Joined<R, M>> {
+    ) -> Result<Joined> {
         let (mut deadline, mut trouble) = (Instant::now() + self.cluster.start_timeout, None);
         for attempt in 0.. {
             check_signals(self.supervisor, false)?;
@@ -243,11 +192,11 @@ impl Joiner<'_> {
     }
 
     /// One attempt to join. The inner error is a reason to try again, and the outer one is final.
-    fn call<R: Encodable + Clone, M: Encodable>(
+    fn call(
         &self,
         coordinator: &CoordinatorInfo,
         deadline: &mut Instant,
-    ) -> Result<Result<Joined<R, M>, String>> {
+    ) -> Result<Result<Joined, String>> {
         const ADVICE: &str = "Choose a network that all hosts are on with --interface or --subnet, and \
                               give --ports if there is a firewall";
         let binding =
@@ -271,13 +220,13 @@ impl Joiner<'_> {
             endpoint.mesh.turn(TICK)?;
             while let Some(event) = endpoint.mesh.next_event() {
                 match event {
-                    MeshEvent::Message(_, AgentMessage::Welcome { member, roster, elapsed }, _)
+                    MeshEvent::Message(_, AgentMessage::Welcome { member, record, elapsed }, _)
                         if member == endpoint.own =>
                     {
                         let started =
                             Instant::now().checked_sub(elapsed).unwrap_or_else(Instant::now);
-                        let roster = Arc::unwrap_or_clone(roster);
-                        return Ok(Ok(Joined { endpoint, roster, started }));
+                        let record = Arc::unwrap_or_clone(record);
+                        return Ok(Ok(Joined { endpoint, record, started }));
                     }
                     MeshEvent::Message(_, AgentMessage::Wait, _) => {
                         (is_known, *deadline) = (true, Instant::now() + self.cluster.start_timeout)
@@ -308,7 +257,7 @@ impl Joiner<'_> {
 mod tests {
     use super::*;
 
-    fn endpoint(place: usize, secret: &Secret) -> MemberEndpoint<(), ()> {
+    fn endpoint(place: usize, secret: &Secret) -> MemberEndpoint {
         let (id, host) = (MemberId::first_at(place), format!("host-{place}"));
         let binding = Binding { ip: [127, 0, 0, 1].into(), ports: 0..=0 };
         MemberEndpoint::open(MemberIdentity { id, host, job: 1 }, binding, secret.clone()).unwrap()

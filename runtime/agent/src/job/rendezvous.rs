@@ -6,24 +6,22 @@
 //! and be gathering this very job. So a stale file does no harm.
 
 use std::fs::File;
-use std::io::Write;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use pagemesh_blockstore_client::read_private;
-use pagemesh_membership::{MemberId, MemberInfo};
+use pagemesh_membership::{JobSettings, MemberId};
 use pagemesh_net::{Binding, Secret};
 use pagemesh_os::process::Supervisor;
 use serde::{Deserialize, Serialize};
 use tempfile::TempPath;
 
-use super::address::{self, Destination};
-use super::config::{ClusterConfig, RendezvousConfig};
-use super::external_launcher::ExternalLauncher;
-use super::gathering::{
-    AwaitedAgents, CoordinatorInfo, Encodable, Joined, Joiner, MemberEndpoint, MemberIdentity,
-};
+use super::gathering::{AwaitedAgents, Joined, Joiner, MemberEndpoint, MemberIdentity};
+use super::message::CoordinatorInfo;
+use crate::atomic_file::{PRIVATE, draft};
+use crate::bootstrap::address::{self, Destination};
+use crate::bootstrap::{ClusterConfig, ExternalLauncher, RendezvousConfig};
 
 const FORMAT_VERSION: u32 = 1;
 const MIN_KEY_BYTES: usize = 16;
@@ -46,11 +44,8 @@ pub struct Rendezvous<'a> {
 }
 
 impl Rendezvous<'_> {
-    /// The first agent's part: gathers the others, and sends them what `make_roster` returns.
-    pub fn coordinate<R: Encodable + Clone, M: Encodable>(
-        &self,
-        make_roster: impl FnOnce(Vec<MemberInfo>) -> Result<R>,
-    ) -> Result<Joined<R, M>> {
+    /// The first agent's part: gathers the others, and sends them the job's first record.
+    pub fn coordinate(&self, settings: JobSettings) -> Result<Joined> {
         let (identity, mut launcher) = (self.identity.clone(), self.launcher);
         let (endpoint, _files) = match self.given_coordinator()? {
             Some((addresses, secret)) => {
@@ -67,9 +62,10 @@ impl Rendezvous<'_> {
                 (endpoint, Vec::new())
             }
             None => {
-                let others = match launcher.is_one_machine {
-                    true => Destination::ThisMachine,
-                    false => Destination::Unknown,
+                let others = if launcher.is_one_machine {
+                    Destination::ThisMachine
+                } else {
+                    Destination::Unknown
                 };
                 let binding = address::choose(self.cluster, others)?;
                 let endpoint = MemberEndpoint::open(identity, binding, Secret::generate()?)?;
@@ -77,15 +73,11 @@ impl Rendezvous<'_> {
                 (endpoint, files)
             }
         };
-        let timeout = self.cluster.start_timeout;
-        endpoint.gather(launcher.size, timeout, self.supervisor, &mut launcher, make_roster)
+        endpoint.gather(launcher.size, settings, self.supervisor, &mut launcher)
     }
 
     /// Every other agent's part. `obstacle` says why this host cannot run a node, if it cannot.
-    pub fn join<R: Encodable + Clone, M: Encodable>(
-        &self,
-        obstacle: Option<String>,
-    ) -> Result<Joined<R, M>> {
+    pub fn join(&self, obstacle: Option<String>) -> Result<Joined> {
         let joiner = Joiner {
             identity: self.identity.clone(),
             coordinator: MemberId::first_at(0),
@@ -110,7 +102,12 @@ impl Rendezvous<'_> {
     /// The addresses of the coordinator that the user has named, and the secret from the key file.
     fn given_coordinator(&self) -> Result<Option<(Vec<SocketAddr>, Secret)>> {
         let Some((name, key_file)) = &self.config.coordinator else { return Ok(None) };
-        Ok(Some((address::resolve_coordinator(name)?, read_key(key_file)?)))
+        let addresses = name.to_socket_addrs().with_context(|| {
+            format!(
+                "cannot find the coordinator {name:?}. Write HOST:PORT, or [ADDRESS]:PORT for IPv6"
+            )
+        })?;
+        Ok(Some((addresses.collect(), read_key(key_file)?)))
     }
 
     fn folders(&self) -> Vec<PathBuf> {
@@ -131,10 +128,7 @@ impl Rendezvous<'_> {
         let (folders, name) = (self.folders(), self.file_name());
         let contents = RendezvousFile { format_version: FORMAT_VERSION, coordinator };
         let write_in = |folder: &PathBuf| {
-            // A temporary file is its owner's alone from the start.
-            let mut draft = tempfile::Builder::new().prefix(&name).tempfile_in(folder)?;
-            draft.write_all(&serde_json::to_vec(&contents)?)?;
-            draft.persist(folder.join(&name))?;
+            draft(folder, &serde_json::to_vec(&contents)?, PRIVATE)?.persist(folder.join(&name))?;
             anyhow::Ok(TempPath::try_from_path(folder.join(&name))?)
         };
         let files = Vec::from_iter(folders.iter().filter_map(|folder| write_in(folder).ok()));
