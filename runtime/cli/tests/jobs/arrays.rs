@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 
 use pagemesh::{ErrorKind, Split};
 
-use crate::harness::{Sandbox, as_rank, total};
+use crate::harness::{Sandbox, as_rank, assert_error, assert_kind, total};
 
 #[test]
 fn data_follows_every_change_of_split() {
@@ -58,9 +58,7 @@ fn a_sparse_terabyte_costs_only_the_pages_touched() {
         assert_eq!(array.read()?.iter().step_by(1 << 28).sum::<u64>(), 256);
         Ok(array.free()?)
     });
-    let sandbox = Sandbox::new();
-    sandbox.run_job("-n 4 --memory 64MiB --report report.json").succeeded();
-    let report = sandbox.json("report.json");
+    let report = Sandbox::new().report_of("-n 4 --memory 64MiB");
     assert_eq!(total(&report, "peak_resident_pages"), 4 * 512);
     assert_eq!(total(&report, "pages_sent"), 3 * 256);
 }
@@ -74,14 +72,10 @@ fn a_scan_moves_runs_of_pages_and_an_upgrade_moves_none() {
         array.write(Split::only(1))?.blocks_mut().for_each(|(_, bytes)| bytes.fill(2));
         Ok(())
     });
-    let sandbox = Sandbox::new();
-    sandbox.run_job("-n 2 --report report.json").succeeded();
-    let report = sandbox.json("report.json");
+    let report = Sandbox::new().report_of("-n 2");
     assert_eq!((total(&report, "pages_sent"), total(&report, "pages_received")), (8192, 8192));
-    assert!(
-        total(&report, "read_faults") + total(&report, "write_faults") < 8192 / 8,
-        "{report:#}"
-    );
+    let faults = total(&report, "read_faults") + total(&report, "write_faults");
+    assert!(faults < 8192 / 8, "{report:#}");
 }
 
 #[test]
@@ -95,9 +89,7 @@ fn prefetched_pages_arrive_without_being_touched() {
         (0..100).try_for_each(|_| job.barrier())?;
         Ok(array.free()?)
     });
-    let sandbox = Sandbox::new();
-    sandbox.run_job("-n 2 --report report.json").succeeded();
-    let counters = &sandbox.json("report.json")["nodes"][1]["counters"];
+    let counters = &Sandbox::new().report_of("-n 2")["nodes"][1]["counters"];
     assert_eq!((&counters["pages_received"], &counters["read_faults"]), (&1000.into(), &0.into()));
 }
 
@@ -123,21 +115,15 @@ fn an_array_has_one_address_and_keeps_its_name_until_it_is_freed() {
         let address = array.as_ptr().addr();
         array.write(Split::block())?.iter_mut().for_each(|(_, value)| *value = address);
         let name = array.name().to_owned();
-        assert_eq!(
-            job.array::<usize>(&name, job.size()).unwrap_err().kind(),
-            ErrorKind::InvalidUse
-        );
+        assert_kind(job.array::<usize>(&name, job.size()), ErrorKind::InvalidUse);
         assert_eq!(array.read()?, [address; 3]);
         drop(array);
-        assert!(job.array::<usize>(&name, job.size()).unwrap_err().to_string().contains("free()"));
+        assert_error(job.array::<usize>(&name, job.size()), "free()");
 
         assert!(job.array::<u8>("empty", 0)?.read()?.is_empty());
-        assert!(job.array::<u8>("huge", usize::MAX).unwrap_err().to_string().contains("no room"));
-        assert_eq!(
-            job.array::<u64>("overflowing", usize::MAX).unwrap_err().kind(),
-            ErrorKind::InvalidUse
-        );
-        assert_eq!(job.array::<u8>(&"n".repeat(256), 1).unwrap_err().kind(), ErrorKind::InvalidUse);
+        assert_error(job.array::<u8>("huge", usize::MAX), "no room");
+        assert_kind(job.array::<u64>("overflowing", usize::MAX), ErrorKind::InvalidUse);
+        assert_kind(job.array::<u8>(&"n".repeat(256), 1), ErrorKind::InvalidUse);
         Ok(())
     });
     Sandbox::new().run_job("-n 3").succeeded();
@@ -197,10 +183,8 @@ fn a_forked_child_crashes_rather_than_read_zeros() {
             // SAFETY: `_exit` is safe after a fork.
             ForkResult::Child => unsafe { libc::_exit(values[0]) },
             ForkResult::Parent { child } => {
-                assert!(matches!(
-                    waitpid(child, None)?,
-                    WaitStatus::Signaled(_, Signal::SIGSEGV, _)
-                ));
+                let status = waitpid(child, None)?;
+                assert!(matches!(status, WaitStatus::Signaled(_, Signal::SIGSEGV, _)));
             }
         }
         assert_eq!(values[0], 7);
@@ -230,10 +214,8 @@ fn signals_during_faults_and_calls_do_no_harm() {
         });
         let mut array = job.array::<u64>("numbers", 100_000)?;
         for pass in 1..=30 {
-            array
-                .write(Split::block_cyclic(300 * pass))?
-                .iter_mut()
-                .for_each(|(_, value)| *value += 1);
+            let split = Split::block_cyclic(300 * pass);
+            array.write(split)?.iter_mut().for_each(|(_, value)| *value += 1);
             assert!(array.read()?.iter().all(|&value| value == pass as u64));
         }
         IS_DONE.store(true, Ordering::Relaxed);

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::process::Command;
 
-use crate::harness::Sandbox;
+use crate::harness::{Sandbox, assert_says};
 use crate::standing::Standing;
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../..");
@@ -23,7 +23,7 @@ pub fn built_with(source: &str, compiler_flags: &[&str]) -> Sandbox {
     let sandbox = Sandbox::unprivileged();
     std::fs::copy(std::env::current_exe().unwrap().with_file_name(LIBRARY), sandbox.path(LIBRARY))
         .unwrap();
-    std::fs::write(sandbox.path("program.c"), source).unwrap();
+    sandbox.write("program.c", source);
     let mut compiler = Command::new("cc");
     compiler.current_dir(sandbox.path(""));
     compiler.args(
@@ -60,7 +60,7 @@ fn a_node_that_runs_out_of_descriptors_is_restarted_and_then_given_up() {
     let sandbox = built(&read("runtime/cli/tests/c/exhausted.c"));
     let messages = sandbox.run("run -n 3 -- ./program first second").succeeded().stderr;
     let parts = ["node 1 has run out", "restarted it and went back to memory", "gave up node 1"];
-    crate::disks::assert_says(&messages, &parts);
+    assert_says(&messages, &parts);
     sandbox.run("run -n 3 --retries 1 -- ./program third fourth").failed(1, "`ulimit -Hn`");
 }
 
@@ -68,15 +68,14 @@ fn a_node_that_runs_out_of_descriptors_is_restarted_and_then_given_up() {
 fn the_store_is_used_from_outside_and_from_a_job() {
     let store = Standing::up_in(built(&read("runtime/cli/tests/c/store.c")), "-n 3");
     store.0.start(&mut store.0.program(store.0.path("program"))).wait().succeeded();
-    store.0.start(&mut store.0.command("run --dir store ./program")).wait().succeeded();
+    store.0.start_command("run --dir store ./program").wait().succeeded();
     store.down();
 }
 
 #[test]
 fn the_example_survives_a_lost_node() {
-    built(&read("examples/c/heat.c"))
-        .run("drill lost -n 3 --seed 4 -- ./program 512 1500")
-        .succeeded();
+    let sandbox = built(&read("examples/c/heat.c"));
+    sandbox.run("drill lost -n 3 --seed 4 -- ./program 512 1500").succeeded();
 }
 
 #[test]

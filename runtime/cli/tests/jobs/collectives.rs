@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pagemesh::{ErrorKind, Reduce};
 
-use crate::harness::{Sandbox, as_rank};
+use crate::harness::{Sandbox, as_rank, assert_error, assert_kind};
 
 #[test]
 fn broadcast_carries_any_length_from_any_rank() {
@@ -16,7 +16,7 @@ fn broadcast_carries_any_length_from_any_rank() {
             job.broadcast(root, &mut values)?;
             assert_eq!(values, of_rank(root));
         }
-        assert_eq!(job.broadcast(job.size(), &mut [0]).unwrap_err().kind(), ErrorKind::InvalidUse);
+        assert_kind(job.broadcast(job.size(), &mut [0]), ErrorKind::InvalidUse);
         Ok(())
     });
     Sandbox::new().run_job("-n 3 --ranks 4").succeeded();
@@ -40,11 +40,8 @@ fn all_reduce_gives_the_same_bits_on_any_number_of_nodes() {
     });
     let outputs = ["-n 1", "-n 5", "-n 12"]
         .map(|nodes| Sandbox::new().run_job(&format!("{nodes} --ranks 12")).succeeded().stdout);
-    let sums: Vec<_> = outputs
-        .iter()
-        .flat_map(|output| output.lines())
-        .filter(|line| line.starts_with("sum"))
-        .collect();
+    let lines = outputs.iter().flat_map(|output| output.lines());
+    let sums = Vec::from_iter(lines.filter(|line| line.starts_with("sum")));
     assert_eq!(sums, [sums[0]; 36]);
 }
 
@@ -52,7 +49,7 @@ fn all_reduce_gives_the_same_bits_on_any_number_of_nodes() {
 fn taking_a_lock_twice_is_an_error_and_not_a_hang() {
     as_rank(|job| {
         let guard = job.lock(1)?;
-        assert_eq!(job.lock(1).unwrap_err().kind(), ErrorKind::InvalidUse);
+        assert_kind(job.lock(1), ErrorKind::InvalidUse);
         drop(guard);
         drop(job.lock(1)?);
         Ok(())
@@ -72,7 +69,7 @@ fn a_barrier_that_fails_for_want_of_descriptors_can_be_made_again() {
         if job.rank() == 0 {
             let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
             setrlimit(Resource::RLIMIT_NOFILE, 0, hard)?;
-            assert!(job.barrier().unwrap_err().to_string().contains("ulimit -n"));
+            assert_error(job.barrier(), "ulimit -n");
             setrlimit(Resource::RLIMIT_NOFILE, soft, hard)?;
         }
         job.barrier()?;

@@ -8,8 +8,6 @@ use pagemesh::{Job, Reduce};
 
 use crate::harness::{Sandbox, as_rank, total};
 
-const WITH_TREES: &str = "-n 16 --trees on --report report.json";
-
 /// Runs `body` on two fresh-valued variables each round, and returns what each rank observed in
 /// each. The accesses are relaxed, so only the page protocol orders them.
 fn litmus(
@@ -59,9 +57,8 @@ fn assert_never(rounds: &[Vec<[u64; 2]>], is_forbidden: impl Fn(&[[u64; 2]]) -> 
 }
 
 fn run_with_trees(flags: &str) {
-    let sandbox = Sandbox::new();
-    sandbox.run_job(&format!("{WITH_TREES} {flags}")).succeeded();
-    assert!(total(&sandbox.json("report.json"), "pages_lent") > 1000, "the trees were barely used");
+    let report = Sandbox::new().report_of(&format!("-n 16 --trees on {flags}"));
+    assert!(total(&report, "pages_lent") > 1000, "the trees were barely used");
 }
 
 #[test]
@@ -136,9 +133,8 @@ fn atomic_increments_from_many_threads_all_count() {
         assert_eq!(array.read()?[0], 20_000 * 4 * job.size() as u64);
         Ok(())
     });
-    let sandbox = Sandbox::unprivileged();
-    sandbox.run_job("-n 4 --ranks 8 --report report.json").succeeded();
-    assert!(total(&sandbox.json("report.json"), "pages_sent") > 20, "the page barely moved");
+    let report = Sandbox::unprivileged().report_of("-n 4 --ranks 8");
+    assert!(total(&report, "pages_sent") > 20, "the page barely moved");
 }
 
 #[test]
@@ -171,13 +167,8 @@ fn ranks_write_interleaved_bytes_of_one_page() {
                     std::thread::yield_now();
                 }
             }
-            assert!(
-                bytes
-                    .read()?
-                    .iter()
-                    .enumerate()
-                    .all(|(index, &byte)| usize::from(byte) == index % 5 * pass)
-            );
+            let mut seen = bytes.read()?.iter().enumerate();
+            assert!(seen.all(|(index, &byte)| usize::from(byte) == index % 5 * pass));
         }
         Ok(())
     });

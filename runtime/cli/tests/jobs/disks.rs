@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 use pagemesh::{Job, Level, Split};
 
-use crate::harness::{Ended, Sandbox, as_rank, noise, signal, wait_for};
+use crate::harness::{Ended, Sandbox, alter, as_rank, assert_says, noise, signal, wait_for_file};
 
 const LEN: usize = 450_000;
 const STEPS: u64 = 5;
@@ -43,12 +43,7 @@ fn counted() -> Vec<u8> {
 }
 
 fn at_step(sandbox: &Sandbox, step: u64, script: &str) {
-    fs::write(sandbox.path(format!("at-{step}")), script).unwrap();
-}
-
-/// Of the folder of node 1.
-fn set_mode(sandbox: &Sandbox, mode: &str) {
-    sandbox.finish(sandbox.program("chmod").args([mode, "store/node-1"])).succeeded();
+    sandbox.write(format!("at-{step}"), script);
 }
 
 /// Checks that the job ends well with the right file, and returns its messages.
@@ -57,11 +52,6 @@ fn run_through(sandbox: &Sandbox, flags: &str) -> String {
     let messages = sandbox.run_job(&format!("{TIGHT} {flags}")).succeeded().stderr;
     assert!(sandbox.export("file") == counted(), "{messages}");
     messages
-}
-
-#[track_caller]
-pub fn assert_says(messages: &str, parts: &[&str]) {
-    assert!(parts.iter().all(|part| messages.contains(part)), "{messages}");
 }
 
 /// Runs a shell script that may mount small disks, with a job of the current test as its `"$@"`.
@@ -87,21 +77,13 @@ pub fn with_mounts(sandbox: &Sandbox, flags: &str, script: &str) -> Option<Ended
 fn a_node_whose_swap_area_is_damaged_is_restarted_and_the_second_time_given_up() {
     as_rank(count_up);
     let sandbox = Sandbox::unprivileged();
-    for step in [2, 3] {
-        at_step(
-            &sandbox,
-            step,
-            "truncate -s 0 store/node-1/swap.pages store/node-1/recovery.pages",
-        );
-    }
+    let truncate = "truncate -s 0 store/node-1/swap.pages store/node-1/recovery.pages";
+    at_step(&sandbox, 2, truncate);
+    at_step(&sandbox, 3, truncate);
     let damage = "pages that node 1 moved to its disk came back damaged; ";
-    assert_says(
-        &run_through(&sandbox, "-n 3"),
-        &[
-            &format!("{damage}restarted it and went back to memory checkpoint 2"),
-            &format!("{damage}gave up node 1 until `pagemesh rejoin`"),
-        ],
-    );
+    let restarted = format!("{damage}restarted it and went back to memory checkpoint 2");
+    let given_up = format!("{damage}gave up node 1 until `pagemesh rejoin`");
+    assert_says(&run_through(&sandbox, "-n 3"), &[&restarted, &given_up]);
 }
 
 #[test]
@@ -117,7 +99,7 @@ fn any_file_of_one_node_may_be_damaged_deleted_or_made_unreadable() {
         at_step(&sandbox, 0, script);
         run_through(&sandbox, "-n 3");
         // An ordinary user could not remove the sandbox.
-        set_mode(&sandbox, "700");
+        sandbox.set_mode("store/node-1", 0o700);
     }
 }
 
@@ -126,14 +108,14 @@ fn a_job_starts_without_a_folder_that_it_cannot_use_and_the_next_takes_it_back()
     as_rank(count_up);
     let (sandbox, data) = (Sandbox::unprivileged(), noise(1, 2 << 20));
     sandbox.import("data", &data, 3);
-    set_mode(&sandbox, "0");
+    sandbox.set_mode("store/node-1", 0o0);
     let messages = run_through(&sandbox, "");
     assert_says(&messages, &["cannot use the folder node-1", "goes on without node 1"]);
     assert_eq!(sandbox.json("report.json")["nodes"][1]["state"], "lost");
 
-    set_mode(&sandbox, "700");
+    sandbox.set_mode("store/node-1", 0o700);
     sandbox.run("run --dir store -- true").succeeded();
-    fs::remove_dir_all(sandbox.path("store/node-0")).unwrap();
+    sandbox.remove_folder(0);
     assert!(sandbox.export("data") == data && sandbox.export("file") == counted());
 }
 
@@ -148,25 +130,18 @@ fn a_node_whose_disk_fills_is_given_up_and_does_not_rejoin_without_room() {
         "$@" 2> log || exit
         "$PAGEMESH" fs export file out --dir store"#;
     let Some(ended) = with_mounts(&sandbox, &format!("-n 3 {TIGHT}"), script) else { return };
-    let messages = fs::read_to_string(sandbox.path("log")).unwrap();
+    let messages = sandbox.text("log");
     assert_eq!(ended.code, Some(0), "{messages}");
-    assert_says(
-        &messages,
-        &[
-            "the disk of node-1 is full: No space left on device (os error 28); gave up node 1",
-            "node 1 cannot rejoin: the disk of node-1 is full",
-        ],
-    );
-    assert!(
-        !messages.contains("passed over") && fs::read(sandbox.path("out")).unwrap() == counted()
-    );
+    let full = "the disk of node-1 is full: No space left on device (os error 28); gave up node 1";
+    assert_says(&messages, &[full, "node 1 cannot rejoin: the disk of node-1 is full"]);
+    assert!(!messages.contains("passed over") && sandbox.read("out") == counted());
 }
 
 #[test]
 fn a_full_disk_that_all_nodes_share_ends_the_job_and_keeps_both_copies() {
     as_rank(count_up);
     let sandbox = Sandbox::new();
-    fs::write(sandbox.path("data"), noise(1, 1 << 20)).unwrap();
+    sandbox.write("data", noise(1, 1 << 20));
     let script = r#"small_disk store 4m
         "$PAGEMESH" fs import data data --dir store -n 2 || exit
         "$@" && exit
@@ -175,13 +150,13 @@ fn a_full_disk_that_all_nodes_share_ends_the_job_and_keeps_both_copies() {
     let messages = ended.succeeded().stderr;
     assert_says(&messages, &["is full", "Free some space"]);
     assert!(!messages.contains("went back"), "{messages}");
-    assert!(fs::read(sandbox.path("out")).unwrap() == noise(1, 1 << 20));
+    assert!(sandbox.read("out") == noise(1, 1 << 20));
 }
 
 #[test]
 fn files_can_be_removed_from_a_full_disk() {
     let sandbox = Sandbox::new();
-    fs::write(sandbox.path("data"), noise(1, 1 << 20)).unwrap();
+    sandbox.write("data", noise(1, 1 << 20));
     // One node of three is full, then all of three, then the only one. The last file is removed
     // from folders without a reserve, as an older release leaves them, and with one missing.
     let script = r#"set -e; small_disk a/node-1 8m; small_disk b 8m; small_disk c 8m
@@ -223,14 +198,11 @@ fn a_node_whose_disk_hangs_is_given_up_and_can_rejoin() {
     let sandbox = with_hanging_disk();
     at_step(&sandbox, 0, "touch hang");
     let wait_until_taken = "while [ -e store/rejoin ]; do sleep 0.05; done";
-    at_step(
-        &sandbox,
-        1,
-        &format!(r#"rm hang; "$PAGEMESH" rejoin --dir store; {wait_until_taken}"#),
-    );
+    let mend = format!(r#"rm hang; "$PAGEMESH" rejoin --dir store; {wait_until_taken}"#);
+    at_step(&sandbox, 1, &mend);
     let messages = run_with_hanging_disk(&sandbox, "/node-1/", "-n 3").succeeded().stderr;
     assert_says(&messages, &["unfinished for 5 s; gave up node 1", "node 1 rejoined"]);
-    fs::remove_dir_all(sandbox.path("store/node-0")).unwrap();
+    sandbox.remove_folder(0);
     assert!(sandbox.export("file") == counted());
 }
 
@@ -240,8 +212,8 @@ fn a_disk_that_hangs_at_the_start_is_named_and_nothing_is_lost() {
     let (sandbox, data) = (with_hanging_disk(), noise(1, 1 << 20));
     sandbox.import("data", &data, 3);
     // Rebuilding the folder makes its agent sync.
-    fs::remove_dir_all(sandbox.path("store/node-1")).unwrap();
-    fs::write(sandbox.path("hang"), "").unwrap();
+    sandbox.remove_folder(1);
+    sandbox.write("hang", "");
     run_with_hanging_disk(&sandbox, "/node-1/", "").failed(1, "raise --disk-timeout");
     assert!(sandbox.export("data") == data);
 }
@@ -261,7 +233,7 @@ fn ctrl_c_ends_a_job_whose_disk_hangs() {
     let sandbox = with_hanging_disk();
     at_step(&sandbox, 2, "touch hang");
     let job = sandbox.start(&mut job_on_hanging_disk(&sandbox, "/node-1/", "-n 3"));
-    wait_for("a sync to hang", || sandbox.path("hanging").exists().then_some(()));
+    wait_for_file(sandbox.path("hanging"));
     signal(job.pid(), Signal::SIGINT);
     let ended = job.wait();
     assert_says(&ended.stderr, &["stopped by SIGINT"]);
@@ -306,10 +278,10 @@ fn a_node_that_is_given_up_keeps_the_last_good_copy_of_a_page() {
     as_rank(count_up);
     let (sandbox, data) = (Sandbox::unprivileged(), noise(1, 1 << 20));
     sandbox.import("data", &data, 2);
-    crate::harness::alter(&sandbox.node_files(0, ".pages")[0], |bytes| bytes[5000] ^= 1);
+    alter(&sandbox.node_files(0, ".pages")[0], |bytes| bytes[5000] ^= 1);
     at_step(&sandbox, 1, "chmod 500 store/node-1");
     assert_says(&run_through(&sandbox, ""), &["the folder node-1", "node 0 has a damaged copy"]);
-    set_mode(&sandbox, "700");
+    sandbox.set_mode("store/node-1", 0o700);
     assert!(sandbox.export("data") == data);
 }
 
@@ -322,7 +294,7 @@ fn a_folder_that_was_left_behind_is_not_served_while_the_newer_one_cannot_be_rea
     sandbox.import("file", b"old", 2);
     at_step(&sandbox, 0, "chmod 500 store/node-1");
     sandbox.run_job(TIGHT).succeeded();
-    set_mode(&sandbox, "700");
+    sandbox.set_mode("store/node-1", 0o700);
     for newer in ["store/node-0", "store/node-0/*.committed"] {
         shell(format!("chmod 0 {newer}"));
         sandbox.run("run --dir store -- true").failed(1, "node-0");

@@ -2,9 +2,9 @@
 
 use pagemesh::Split;
 
-use crate::harness::{Sandbox, as_rank};
+use crate::harness::{Ended, Sandbox, as_rank};
 
-fn assert_passed(ended: crate::harness::Ended, count: usize) {
+fn assert_passed(ended: Ended, count: usize) {
     assert!(ended.succeeded().stdout.ends_with(&format!("drills passed: {count}, failed: 0\n")));
 }
 
@@ -40,7 +40,7 @@ fn add_up(job: pagemesh::Job, is_forgetful: bool) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn drill_this_test(words: &str) -> crate::harness::Ended {
+fn drill_this_test(words: &str) -> Ended {
     let sandbox = Sandbox::new();
     let job = sandbox.job("");
     sandbox.finish(sandbox.command(&format!("drill {words} --")).args(job.get_args().skip(1)))

@@ -5,12 +5,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
-use nix::sys::signal::{Signal, kill, killpg};
+use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use pagemesh::{Job, Split};
 
 use crate::c::{built, read};
-use crate::harness::{Running, Sandbox, as_rank, signal, wait_for};
+use crate::harness::{Json, Running, Sandbox, WRAPPER, as_rank, assert_says, signal, wait_until};
 
 fn sleep_for_ever() -> ! {
     loop {
@@ -28,10 +28,8 @@ fn a_failing_rank_ends_the_job_with_its_code_and_output() {
         Ok(job.barrier()?)
     });
     let sandbox = Sandbox::new();
-    let ended = sandbox
-        .run_job("-n 3")
-        .failed(42, "the mesh is inside out")
-        .failed(42, "rank 2 exited with code 42");
+    let ended = sandbox.run_job("-n 3").failed(42, "the mesh is inside out");
+    let ended = ended.failed(42, "rank 2 exited with code 42");
     let kept = std::fs::read_dir(sandbox.path("tmp")).unwrap().next().unwrap().unwrap().path();
     assert!(ended.stderr.contains(kept.to_str().unwrap()));
 }
@@ -43,10 +41,9 @@ fn a_rank_that_exits_while_another_waits_is_named() {
         1 => Ok(job.barrier()?),
         _ => Ok(()),
     });
+    let message = "rank 2 exited while rank 1 waits for it in barrier()";
     for shape in ["-n 3", "-n 1 --ranks 3"] {
-        Sandbox::new()
-            .run_job(shape)
-            .failed(1, "rank 2 exited while rank 1 waits for it in barrier()");
+        Sandbox::new().run_job(shape).failed(1, message);
     }
 }
 
@@ -75,9 +72,8 @@ fn a_rank_that_exits_with_a_wanted_lock_is_named() {
         }
         Ok(())
     });
-    Sandbox::new()
-        .run_job("-n 2")
-        .failed(1, "rank 0 exited while it held a lock that rank 1 waits for");
+    let message = "rank 0 exited while it held a lock that rank 1 waits for";
+    Sandbox::new().run_job("-n 2").failed(1, message);
 }
 
 #[test]
@@ -88,7 +84,7 @@ fn the_pages_of_a_rank_that_has_ended_stay_readable() {
         let values = array.read()?;
         let process = format!("/proc/{}", values[0]);
         if job.rank() == 1 {
-            wait_for("rank 0 to end", || (!std::fs::exists(&process).unwrap()).then_some(()));
+            wait_until("rank 0 to end", || !std::fs::exists(&process).unwrap());
             assert_eq!(values[4999], values[0]);
         }
         Ok(())
@@ -110,12 +106,9 @@ fn running_off_the_end_of_an_array_is_reported() {
 
 #[test]
 fn ranks_that_disagree_on_a_type_are_named() {
-    as_rank(|job| {
-        Ok(if job.rank() == 0 {
-            job.array::<f64>("a", 4).map(drop)
-        } else {
-            job.array::<i64>("a", 4).map(drop)
-        }?)
+    as_rank(|job| match job.rank() {
+        0 => Ok(job.array::<f64>("a", 4).map(drop)?),
+        _ => Ok(job.array::<i64>("a", 4).map(drop)?),
     });
     Sandbox::new().run_job("-n 2").failed(1, "4 f64), but rank 1 called array(\"a\", 4 i64)");
 }
@@ -138,15 +131,10 @@ fn keep_busy(job: Job) -> Result<()> {
 
 /// Each rank is the child of a wrapper, which also leaves a process of its own running.
 fn start_busy_job(sandbox: &Sandbox, options: &str) -> Running {
-    std::fs::write(sandbox.path("wrapper"), "sleep 1000 &\n\"$@\"\nexit $?\n").unwrap();
-    let mut running =
-        sandbox.start(&mut sandbox.job(&format!("-n 3 --dir store {options} -- sh wrapper")));
+    sandbox.write("wrapper", "sleep 1000 &\n\"$@\"\nexit $?\n");
+    let mut running = sandbox.start_job(&format!("-n 3 --dir store {options} -- sh wrapper"));
     running.wait_for_output("busy", 3);
     running
-}
-
-fn signal_group(running: &Running, signal: Signal) {
-    killpg(Pid::from_raw(running.pid().try_into().unwrap()), signal).unwrap();
 }
 
 #[test]
@@ -156,17 +144,14 @@ fn an_interrupt_leaves_no_process() {
         let sandbox = Sandbox::new();
         let running = start_busy_job(&sandbox, "");
         if to_whole_group {
-            signal_group(&running, Signal::SIGINT)
+            running.signal_group(Signal::SIGINT).unwrap()
         } else {
             signal(running.pid(), Signal::SIGTERM)
         }
         // After Ctrl-C the launcher dies of the signal, which is what stops a shell's loop.
         let ended = running.wait();
-        assert!(
-            ended.code == (!to_whole_group).then_some(143)
-                && ended.stderr.contains("the job was stopped by SIG"),
-            "{ended:?}"
-        );
+        assert_eq!(ended.code, (!to_whole_group).then_some(143), "{ended:?}");
+        assert_says(&ended.stderr, &["the job was stopped by SIG"]);
         assert_eq!(sandbox.processes(), [0; 0]);
     }
 }
@@ -179,9 +164,7 @@ fn a_killed_launcher_leaves_no_process() {
     signal(running.pid(), Signal::SIGKILL);
     assert_eq!(running.wait().code, None);
     sandbox.wait_until_empty();
-    assert!(
-        sandbox.run("status --dir store").succeeded().stdout.contains("the launcher was killed")
-    );
+    sandbox.run("status --dir store").printed("the launcher was killed");
 }
 
 #[test]
@@ -190,7 +173,7 @@ fn with_no_retries_a_killed_node_ends_the_job_and_no_rank_reads_zeros() {
     for transport in ["quic", "tcp"] {
         let sandbox = Sandbox::unprivileged();
         let running = start_busy_job(&sandbox, &format!("--transport {transport} --retries 0"));
-        signal(sandbox.running_status()["nodes"][1]["pid"].as_u64().unwrap(), Signal::SIGKILL);
+        signal(sandbox.running_status()["nodes"][1]["pid"].number(), Signal::SIGKILL);
         running.wait().failed(1, "node 1 was killed by SIGKILL");
         assert!(sandbox.processes().is_empty() && !sandbox.path("saw zeros").exists());
     }
@@ -200,12 +183,12 @@ fn with_no_retries_a_killed_node_ends_the_job_and_no_rank_reads_zeros() {
 fn a_wrapped_rank_dies_with_its_node_even_with_no_launcher_left() {
     as_rank(keep_busy);
     let sandbox = Sandbox::new();
-    std::fs::write(sandbox.path("wrapper"), "\"$@\"\nexit $?\n").unwrap();
-    let mut running = sandbox.start(&mut sandbox.job("-n 2 --dir store -- sh wrapper"));
+    sandbox.write("wrapper", WRAPPER);
+    let mut running = sandbox.start_job("-n 2 --dir store -- sh wrapper");
     running.wait_for_output("busy", 2);
     let status = sandbox.running_status();
     signal(running.pid(), Signal::SIGSTOP);
-    (0..2).for_each(|node| signal(status["nodes"][node]["pid"].as_u64().unwrap(), Signal::SIGKILL));
+    (0..2).for_each(|node| signal(status["nodes"][node]["pid"].number(), Signal::SIGKILL));
     signal(running.pid(), Signal::SIGKILL);
     running.wait();
     sandbox.wait_until_empty();
@@ -215,17 +198,15 @@ fn a_wrapped_rank_dies_with_its_node_even_with_no_launcher_left() {
 #[test]
 fn forked_descendants_end_whichever_processes_are_killed_together() {
     let sandbox = built(&read("runtime/cli/tests/c/forks.c"));
-    std::fs::write(sandbox.path("wrapper"), "\"$@\"\nexit $?\n").unwrap();
+    sandbox.write("wrapper", WRAPPER);
     let (launcher, agents, nodes, wrappers) = (1, 2, 4, 8);
     for chosen in (1..=launcher | agents | nodes | wrappers).rev() {
-        let mut command = sandbox.command("run -n 2 --dir store --retries 0 sh wrapper ./program");
-        let mut running = sandbox.start(&mut command);
+        let mut running =
+            sandbox.start_command("run -n 2 --dir store --retries 0 sh wrapper ./program");
         running.wait_for_output("forked", 2);
         let status = sandbox.running_status();
         let pids = |list: &str, field: &str| {
-            Vec::from_iter(
-                status[list].as_array().unwrap().iter().map(|each| each[field].as_u64().unwrap()),
-            )
+            Vec::from_iter(status[list].items().map(|each| each[field].number()))
         };
         let groups = [
             (wrappers, pids("ranks", "pid")),
@@ -255,7 +236,7 @@ fn a_job_whose_agents_are_all_killed_is_not_reported_as_a_success() {
     let running = start_busy_job(&sandbox, "");
     let status = sandbox.running_status();
     for kind in [Signal::SIGSTOP, Signal::SIGKILL] {
-        (0..3).for_each(|node| signal(status["nodes"][node]["agent_pid"].as_u64().unwrap(), kind));
+        (0..3).for_each(|node| signal(status["nodes"][node]["agent_pid"].number(), kind));
     }
     // The orphaned nodes exit with 0, and the launcher reaps them.
     running.wait().failed(1, "those that are left are no majority");
@@ -267,7 +248,7 @@ fn with_no_retries_a_frozen_node_ends_the_job() {
     as_rank(keep_busy);
     let sandbox = Sandbox::new();
     let running = start_busy_job(&sandbox, "--node-timeout 5 --retries 0");
-    signal(sandbox.running_status()["nodes"][2]["pid"].as_u64().unwrap(), Signal::SIGSTOP);
+    signal(sandbox.running_status()["nodes"][2]["pid"].number(), Signal::SIGSTOP);
     running.wait().failed(1, "node 2 has not answered for 5 s");
     assert_eq!(sandbox.processes(), [0; 0]);
 }
@@ -277,10 +258,10 @@ fn a_job_stopped_as_a_whole_can_be_continued() {
     as_rank(keep_busy);
     let sandbox = Sandbox::new();
     let running = start_busy_job(&sandbox, "--node-timeout 5");
-    signal_group(&running, Signal::SIGSTOP);
+    running.signal_group(Signal::SIGSTOP).unwrap();
     std::thread::sleep(std::time::Duration::from_secs(6));
-    signal_group(&running, Signal::SIGCONT);
-    std::fs::write(sandbox.path("enough"), "").unwrap();
+    running.signal_group(Signal::SIGCONT).unwrap();
+    sandbox.write("enough", "");
     running.wait().succeeded();
     assert_eq!(sandbox.processes(), [0; 0]);
 }
@@ -291,11 +272,8 @@ fn two_jobs_run_side_by_side_but_not_in_one_folder() {
     let sandboxes = [Sandbox::new(), Sandbox::new()];
     let jobs = sandboxes.each_ref().map(|sandbox| start_busy_job(sandbox, ""));
     for (sandbox, running) in sandboxes.iter().zip(jobs) {
-        sandbox
-            .start(&mut sandbox.command("run --dir store -- true"))
-            .wait()
-            .failed(1, "in use by another job");
-        std::fs::write(sandbox.path("enough"), "").unwrap();
+        sandbox.start_command("run --dir store -- true").wait().failed(1, "in use by another job");
+        sandbox.write("enough", "");
         running.wait().succeeded();
     }
 }
@@ -303,18 +281,15 @@ fn two_jobs_run_side_by_side_but_not_in_one_folder() {
 #[test]
 fn any_program_runs_with_its_arguments_and_input_untouched() {
     let sandbox = Sandbox::new();
-    std::fs::write(sandbox.path("input"), "for rank 0").unwrap();
+    sandbox.write("input", "for rank 0");
     let odd = OsStr::from_bytes(b"-n '$(x)' \"\xff\n");
     let mut command = sandbox.command("run -n 2 -- sh -c");
     command
         .args([r#"{ printf %s "$1"; cat; } > "out$PAGEMESH_RANK-of-$PAGEMESH_SIZE""#, "sh"])
         .arg(odd);
     sandbox.finish(command.stdin(std::fs::File::open(sandbox.path("input")).unwrap())).succeeded();
-    assert_eq!(
-        std::fs::read(sandbox.path("out0-of-2")).unwrap(),
-        [odd.as_bytes(), b"for rank 0"].concat()
-    );
-    assert_eq!(std::fs::read(sandbox.path("out1-of-2")).unwrap(), odd.as_bytes());
+    assert_eq!(sandbox.read("out0-of-2"), [odd.as_bytes(), b"for rank 0"].concat());
+    assert_eq!(sandbox.read("out1-of-2"), odd.as_bytes());
     assert_eq!(std::fs::read_dir(sandbox.path("tmp")).unwrap().count(), 0);
 }
 

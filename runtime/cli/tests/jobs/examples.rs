@@ -4,18 +4,14 @@ use std::fmt::Write;
 
 use serde_json::Value;
 
-use crate::harness::Sandbox;
+use crate::harness::{Sandbox, as_rank, total};
 
 type Rows = Vec<Vec<f64>>;
 
 fn sample(rows: u32, columns: u32) -> Rows {
-    (0..rows)
-        .map(|row| {
-            (0..columns)
-                .map(|column| f64::from((row + 1) * (column + 2) * (row + column + 3)).sin())
-                .collect()
-        })
-        .collect()
+    let value =
+        |row: u32, column: u32| f64::from((row + 1) * (column + 2) * (row + column + 3)).sin();
+    (0..rows).map(|row| (0..columns).map(|column| value(row, column)).collect()).collect()
 }
 
 fn save(sandbox: &Sandbox, name: &str, rows: &Rows) {
@@ -24,7 +20,7 @@ fn save(sandbox: &Sandbox, name: &str, rows: &Rows) {
     for column in 0..rows[0].len() {
         rows.iter().for_each(|row| writeln!(text, "{:e}", row[column]).unwrap());
     }
-    std::fs::write(sandbox.path(name), text).unwrap();
+    sandbox.write(name, text);
 }
 
 pub fn load(sandbox: &Sandbox, name: &str) -> (Vec<u64>, Vec<f64>) {
@@ -40,12 +36,8 @@ fn dot(left: &[f64], right: &[f64]) -> f64 {
 fn assert_close(sandbox: &Sandbox, name: &str, expected: &Rows) {
     let (shape, values) = load(sandbox, name);
     assert_eq!(shape, [expected.len() as u64, expected[0].len() as u64]);
-    assert!(
-        values
-            .iter()
-            .zip(expected.concat())
-            .all(|(value, expected)| (value - expected).abs() < 1e-11)
-    );
+    let mut pairs = values.iter().zip(expected.concat());
+    assert!(pairs.all(|(value, expected)| (value - expected).abs() < 1e-11));
 }
 
 #[test]
@@ -66,10 +58,8 @@ fn mgs_matches_serial_code_with_the_same_bits_on_any_nodes() {
         let ended =
             sandbox.run(&format!("mgs {job} --input a.mtx --output q.npy --json")).succeeded();
         let outcome: Value = serde_json::from_str(&ended.stdout).unwrap();
-        assert!(
-            outcome["seconds"].as_f64().unwrap() > 0.0
-                && (1e-17..1e-13).contains(&outcome["error"].as_f64().unwrap())
-        );
+        assert!(outcome["seconds"].as_f64().unwrap() > 0.0);
+        assert!((1e-17..1e-13).contains(&outcome["error"].as_f64().unwrap()));
         assert_eq!(ended.stderr, "");
         assert_close(&sandbox, "q.npy", &rows);
         load(&sandbox, "q.npy")
@@ -80,18 +70,9 @@ fn mgs_matches_serial_code_with_the_same_bits_on_any_nodes() {
 #[test]
 fn inputs_and_outputs_in_the_store_give_the_same_bits_as_local_ones() {
     let sandbox = Sandbox::new();
-    save(
-        &sandbox,
-        "a.mtx",
-        &sample(300, 300)
-            .into_iter()
-            .enumerate()
-            .map(|(index, mut row)| {
-                row[index] += 30.0;
-                row
-            })
-            .collect(),
-    );
+    let mut rows = sample(300, 300);
+    rows.iter_mut().enumerate().for_each(|(index, row)| row[index] += 30.0);
+    save(&sandbox, "a.mtx", &rows);
     for words in [
         "mgs --input a.mtx --output q.npy",
         "matmul -n 3 --input q.npy --input a.mtx --output c.npy",
@@ -109,10 +90,10 @@ fn inputs_and_outputs_in_the_store_give_the_same_bits_as_local_ones() {
         assert!(load(&sandbox, "exported.npy") == load(&sandbox, &format!("{name}.npy")), "{name}");
     }
 
-    let mut bytes = std::fs::read(sandbox.path("q.npy")).unwrap();
+    let mut bytes = sandbox.read("q.npy");
     *bytes.last_chunk_mut().unwrap() = f64::NAN.to_le_bytes();
     for (bytes, cause) in [(&bytes[..], "row 300, column 300"), (&bytes[..5000], "truncated")] {
-        std::fs::write(sandbox.path("bad.npy"), bytes).unwrap();
+        sandbox.write("bad.npy", bytes);
         sandbox.run("fs import bad.npy bad --dir store").succeeded();
         sandbox.run("mgs --dir store --input store:bad --output store:q").failed(1, cause);
         sandbox.run("matmul --dir store --input store:bad --input store:q").failed(1, cause);
@@ -123,25 +104,19 @@ fn inputs_and_outputs_in_the_store_give_the_same_bits_as_local_ones() {
 fn the_bits_are_the_same_with_four_times_more_data_than_memory() {
     let sandbox = Sandbox::new();
     // Few but long rows keep MGS's passes over the disk few.
-    let header = "%%MatrixMarket matrix coordinate real general\n32 65536 4000\n";
-    let entries: String = (0..4000u32)
-        .map(|index| {
-            format!(
-                "{} {} {}\n",
-                index % 32 + 1,
-                index * 131 % 65521 % 997 * 65 + 1,
-                f64::from(index).cos()
-            )
-        })
-        .collect();
-    std::fs::write(sandbox.path("wide.mtx"), header.to_owned() + &entries).unwrap();
+    let mut text = "%%MatrixMarket matrix coordinate real general\n32 65536 4000\n".to_owned();
+    for index in 0..4000u32 {
+        let (row, column) = (index % 32 + 1, index * 131 % 65521 % 997 * 65 + 1);
+        writeln!(text, "{row} {column} {}", f64::from(index).cos()).unwrap();
+    }
+    sandbox.write("wide.mtx", text);
     for program in ["mgs --input wide.mtx", "matmul --size 840"] {
         sandbox.run(&format!("{program} -n 4 --output ample.npy")).succeeded();
         sandbox
             .run(&format!("{program} -n 4 --memory 1MiB --output tight.npy --report report.json"))
             .succeeded();
         assert!(load(&sandbox, "ample.npy") == load(&sandbox, "tight.npy"), "{program}");
-        assert!(crate::harness::total(&sandbox.json("report.json"), "pages_swapped_in") > 3000);
+        assert!(total(&sandbox.json("report.json"), "pages_swapped_in") > 3000);
     }
 }
 
@@ -199,9 +174,9 @@ fn bad_input_is_named_and_leaves_the_output_untouched() {
     save(&sandbox, "nan.mtx", &vec![vec![1.0, f64::NAN]]);
     save(&sandbox, "big.mtx", &vec![vec![1e200]]);
     let header = "%%MatrixMarket matrix coordinate real general\n";
-    std::fs::write(sandbox.path("cut.mtx"), format!("{header}2 2 2\n1 1 1\n")).unwrap();
-    std::fs::write(sandbox.path("vast.mtx"), format!("{header}9000000000 9000000000 0\n")).unwrap();
-    std::fs::write(sandbox.path("out.npy"), "precious").unwrap();
+    sandbox.write("cut.mtx", format!("{header}2 2 2\n1 1 1\n"));
+    sandbox.write("vast.mtx", format!("{header}9000000000 9000000000 0\n"));
+    sandbox.write("out.npy", "precious");
 
     for (words, cause) in [
         ("mgs --input dependent.mtx", "linearly dependent: row 4"),
@@ -220,7 +195,7 @@ fn bad_input_is_named_and_leaves_the_output_untouched() {
     ] {
         let ended = sandbox.run(&format!("{words} -n 3 --output out.npy")).failed(1, cause);
         assert_eq!((ended.stdout.as_str(), ended.stderr.matches(cause).count()), ("", 1));
-        assert_eq!(std::fs::read(sandbox.path("out.npy")).unwrap(), b"precious");
+        assert_eq!(sandbox.read("out.npy"), b"precious");
     }
     sandbox.run("mgs --size 10 --output absent/q.npy").failed(1, "cannot write \"absent/q.npy\"");
 }
@@ -233,16 +208,9 @@ fn the_hello_program_prints_the_sum_on_every_rank() {
             main()
         }
     }
-    crate::harness::as_rank(|_| Ok(hello::run()?));
-    assert_eq!(
-        Sandbox::new()
-            .run_job("-n 4")
-            .succeeded()
-            .stdout
-            .matches("sees the sum 333328333350000")
-            .count(),
-        4
-    );
+    as_rank(|_| Ok(hello::run()?));
+    let output = Sandbox::new().run_job("-n 4").succeeded().stdout;
+    assert_eq!(output.matches("sees the sum 333328333350000").count(), 4);
 }
 
 #[test]
@@ -250,7 +218,7 @@ fn mgs_gets_its_pivots_with_the_barriers() {
     let sandbox = Sandbox::new();
     sandbox.run("mgs -n 3 --size 500 --report report.json").succeeded();
     // Each of the 500 pivots is one page, which two other nodes read.
-    let foreseen = crate::harness::total(&sandbox.json("report.json"), "pages_foreseen");
+    let foreseen = total(&sandbox.json("report.json"), "pages_foreseen");
     assert!((850..=1000).contains(&foreseen), "{foreseen}");
 }
 
@@ -258,7 +226,7 @@ fn mgs_gets_its_pivots_with_the_barriers() {
 fn jacobi_is_the_plain_loop_on_any_layout() {
     const SIZE: usize = 100;
     const SWEEPS: usize = 90;
-    crate::harness::as_rank(|job| {
+    as_rank(|job| {
         let mut grid = pagemesh_examples::jacobi::Grid::new(job, SIZE)?;
         let mut plain: Vec<f64> =
             (0..SIZE * SIZE).map(|index| 1.0 / (1 + index / SIZE % 7) as f64).collect();

@@ -2,11 +2,10 @@
 
 use std::fs;
 
-use nix::sys::signal::{Signal, killpg};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 use pagemesh::{Job, Split};
 
-use crate::harness::{Sandbox, alter, as_rank, noise, total};
+use crate::harness::{Sandbox, alter, as_rank, assert_error, noise, total};
 
 const BYTES: usize = 6_000_001;
 
@@ -51,12 +50,9 @@ fn a_job_that_ends_well_commits_its_files_and_reuses_freed_slots() {
         ] {
             sandbox.run_job(&format!("--dir store {options}")).succeeded();
         }
-        assert!(
-            sandbox.export("data") == incremented(5) && sandbox.export("copy") == incremented(5)
-        );
-        assert!(
-            sandbox.run("fs check --dir store").succeeded().stdout.contains("copies repaired: 0")
-        );
+        assert!(sandbox.export("data") == incremented(5));
+        assert!(sandbox.export("copy") == incremented(5));
+        sandbox.run("fs check --dir store").printed("copies repaired: 0");
         // At most the two files and one set of shadows, each mirrored.
         assert!(sandbox.store_bytes(nodes) < (nodes.min(2) * BYTES * 31 / 10) as u64);
     }
@@ -85,7 +81,7 @@ fn a_crash_that_a_wrapper_hides_commits_nothing() {
         if job.rank() == 1 { std::process::abort() } else { Ok(()) }
     });
     let sandbox = store_with_data(2);
-    fs::write(sandbox.path("wrapper"), "\"$@\"\necho done\n").unwrap();
+    sandbox.write("wrapper", "\"$@\"\necho done\n");
     sandbox
         .run_job("--dir store --retries 0 -- sh wrapper")
         .failed(1, "rank 1 ended without calling exit");
@@ -118,18 +114,16 @@ fn a_job_killed_around_its_commit_leaves_all_old_or_all_new() {
     sandbox.run_job("--dir store").succeeded();
     let mut times = 1;
     for delay_ms in (0..60).step_by(4) {
-        let mut running = sandbox.start(&mut sandbox.job("--dir store --memory 4MiB"));
+        let mut running = sandbox.start_job("--dir store --memory 4MiB");
         running.wait_for_output("ending", 1);
         std::thread::sleep(std::time::Duration::from_millis(delay_ms));
-        let _ = killpg(Pid::from_raw(running.pid().try_into().unwrap()), Signal::SIGKILL);
+        let _ = running.signal_group(Signal::SIGKILL);
         let has_succeeded = running.wait().code == Some(0);
         sandbox.wait_until_empty();
         let data = sandbox.export("data");
         times += u8::from(has_succeeded || data != incremented(times));
-        assert!(
-            data == incremented(times) && sandbox.export("copy") == data,
-            "after {delay_ms} ms"
-        );
+        let copy = sandbox.export("copy");
+        assert!(data == incremented(times) && copy == data, "after {delay_ms} ms");
     }
 }
 
@@ -141,16 +135,11 @@ fn a_file_keeps_its_changes_between_mappings_in_one_job() {
         file.write(Split::block().within(1000..1 << 19))?
             .iter_mut()
             .for_each(|(index, value)| *value = index.try_into().unwrap());
-        assert!(job.map::<u32>("numbers").unwrap_err().to_string().contains("already open"));
+        assert_error(job.map::<u32>("numbers"), "already open");
         file.free()?;
         same_name.free()?;
 
-        assert!(
-            job.map::<[u8; 3]>("numbers")
-                .unwrap_err()
-                .to_string()
-                .contains("not whole elements of 3")
-        );
+        assert_error(job.map::<[u8; 3]>("numbers"), "not whole elements of 3");
         let absent = job.map::<u8>("absent").unwrap_err();
         assert!(absent.to_string().contains("no file named \"absent\""));
         assert_eq!(absent.kind(), pagemesh::ErrorKind::NotFound);
@@ -158,7 +147,7 @@ fn a_file_keeps_its_changes_between_mappings_in_one_job() {
         assert!(part.read()?.iter().zip(999..).all(
             |(&value, index)| value == if (1000..1 << 19).contains(&index) { index } else { 0 }
         ));
-        assert!(part.into_part::<u64>(0, 1).unwrap_err().to_string().contains("no aligned place"));
+        assert_error(part.into_part::<u64>(0, 1), "no aligned place");
         assert!(job.create::<u8>("empty", 0)?.read()?.is_empty());
         Ok(())
     });
@@ -172,20 +161,14 @@ fn a_file_keeps_its_changes_between_mappings_in_one_job() {
 fn a_write_to_a_read_only_mapping_is_reported_with_the_files_name() {
     as_rank(|job| {
         let mut data = job.map::<u8>("data")?;
-        assert!(
-            data.write(Split::block())
-                .unwrap_err()
-                .to_string()
-                .contains("\"data\" is mapped read-only")
-        );
+        assert_error(data.write(Split::block()), "\"data\" is mapped read-only");
         assert!(data.atomics().is_err() && data.guarded().is_err());
         // SAFETY: none; this is the mistake under test, and the rank never gets past it.
         unsafe { data.as_ptr().write_volatile(data.as_ptr().read_volatile() ^ 1) };
         Ok(())
     });
-    store_with_data(2)
-        .run_job("--dir store --ranks 1")
-        .failed(1, "rank 0 wrote to the file \"data\"");
+    let sandbox = store_with_data(2);
+    sandbox.run_job("--dir store --ranks 1").failed(1, "rank 0 wrote to the file \"data\"");
 }
 
 #[test]
@@ -198,8 +181,7 @@ fn a_node_reads_its_own_primaries_and_mirrors_locally() {
     });
     let sandbox = Sandbox::new();
     sandbox.import("data", &noise(1, 24 * 64 * 4096), 4);
-    sandbox.run_job("--dir store --report report.json").succeeded();
-    let report = sandbox.json("report.json");
+    let report = sandbox.report_of("--dir store");
     let reads = ["local_primary_reads", "local_mirror_reads", "remote_reads"]
         .map(|counter| total(&report, counter));
     assert_eq!(reads, [6 * 64, 6 * 64, 12 * 64]);
@@ -213,21 +195,14 @@ fn a_job_is_served_from_the_other_copy_and_repairs_the_bad_one() {
     alter(&sandbox.node_files(0, ".pages")[0], |bytes| {
         bytes.iter_mut().skip(5000).step_by(50_000).for_each(|byte| *byte ^= 4)
     });
-    sandbox.run_job("--dir store --report report.json").succeeded();
-    assert!(total(&sandbox.json("report.json"), "pages_repaired") > 50);
+    assert!(total(&sandbox.report_of("--dir store"), "pages_repaired") > 50);
 
     alter(&sandbox.node_files(1, ".pages")[0], |bytes| bytes.truncate(100_001));
     sandbox.run_job("--dir store --memory 1MiB").succeeded();
-    assert!(sandbox.run("fs check --dir store").succeeded().stdout.contains("copies repaired: 0"));
+    sandbox.run("fs check --dir store").printed("copies repaired: 0");
 
-    fs::remove_dir_all(sandbox.path("store/node-2")).unwrap();
-    assert!(
-        sandbox
-            .run_job("--dir store --report report.json")
-            .succeeded()
-            .stderr
-            .contains("rebuilding")
-    );
+    sandbox.remove_folder(2);
+    sandbox.run_job("--dir store --report report.json").said("rebuilding");
     assert_eq!(sandbox.json("report.json")["redundant"], true);
 }
 
@@ -249,7 +224,7 @@ fn a_job_that_meets_two_bad_copies_names_the_file_and_offset() {
 fn a_full_disk_gives_a_clear_error_and_keeps_the_last_commit() {
     as_rank(increment);
     let sandbox = Sandbox::new();
-    fs::write(sandbox.path("data"), noise(1, BYTES)).unwrap();
+    sandbox.write("data", noise(1, BYTES));
     // The nodes' disk has room for the file and its mirror, but not for their shadows.
     let script = r#"small_disk store 16m
         "$PAGEMESH" fs import data data --dir store -n 2 || exit
@@ -260,5 +235,5 @@ fn a_full_disk_gives_a_clear_error_and_keeps_the_last_commit() {
     let ended = ended.succeeded();
     assert_eq!(ended.stderr.matches(" is full: ").count(), 3, "{ended:?}");
     assert!(ended.stdout.contains("files: 1, pages: 1465, copies repaired: 0"));
-    assert!(fs::read(sandbox.path("out")).unwrap() == incremented(0));
+    assert!(sandbox.read("out") == incremented(0));
 }

@@ -1,12 +1,12 @@
 //! `pagemesh fs`, on real folders and real damage.
 
-use std::fs;
 use std::io::Write;
 use std::process::Stdio;
 
 use nix::sys::signal::Signal;
 
-use crate::harness::{Sandbox, alter, noise, signal, wait_for};
+use crate::examples::load;
+use crate::harness::{Sandbox, alter, assert_says, noise, signal, wait_for_file};
 
 const STRIPE: usize = 64 * 4096;
 
@@ -35,12 +35,8 @@ fn files_of_any_length_and_name_come_back_whole() {
     assert!(files.iter().all(|(name, bytes)| sandbox.export(name) == *bytes));
 
     let listing = sandbox.run("fs ls --dir store").succeeded().stdout;
-    assert!(
-        listing.lines().count() == 5
-            && listing.contains("4097  -n")
-            && listing.contains("\"two\\nlines\""),
-        "{listing}"
-    );
+    assert_eq!(listing.lines().count(), 5, "{listing}");
+    assert_says(&listing, &["4097  -n", "\"two\\nlines\""]);
     sandbox.run("fs rm 名前 --dir store").succeeded();
     sandbox.run("fs export 名前 out --dir store").failed(1, "no file named \"名前\"");
     let listing: serde_json::Value =
@@ -57,10 +53,8 @@ fn each_page_is_on_two_nodes_and_removing_a_file_frees_them() {
     let sandbox = Sandbox::new();
     sandbox.import("data", &noise(1, 12 * STRIPE), 4);
     for node in 0..4 {
-        assert_eq!(
-            sandbox.node_files(node, ".pages")[0].metadata().unwrap().len(),
-            (4096 + 6 * STRIPE) as u64
-        );
+        let bytes = sandbox.node_files(node, ".pages")[0].metadata().unwrap().len();
+        assert_eq!(bytes, (4096 + 6 * STRIPE) as u64);
     }
     sandbox.run("fs rm data --dir store").succeeded();
     assert!(sandbox.store_bytes(4) < 1000);
@@ -70,14 +64,14 @@ fn each_page_is_on_two_nodes_and_removing_a_file_frees_them() {
 fn a_one_node_store_works_and_says_that_it_has_no_redundancy() {
     let (sandbox, data) = store_with_data(1);
     assert!(sandbox.export("data") == data);
-    assert!(sandbox.run("fs check --dir store").succeeded().stderr.contains("no redundancy"));
+    sandbox.run("fs check --dir store").said("no redundancy");
 }
 
 #[test]
 fn export_works_without_any_one_folder_and_check_rebuilds_it() {
     let (sandbox, data) = store_with_data(4);
     for node in 0..4 {
-        fs::remove_dir_all(sandbox.path(format!("store/node-{node}"))).unwrap();
+        sandbox.remove_folder(node);
         assert!(sandbox.export("data") == data);
         assert!(!check(&sandbox).contains("copies repaired: 0"));
     }
@@ -85,16 +79,12 @@ fn export_works_without_any_one_folder_and_check_rebuilds_it() {
 
 #[test]
 fn a_folder_that_cannot_be_read_stops_writing_but_not_export() {
-    use std::os::unix::fs::PermissionsExt;
     let (sandbox, data) = (Sandbox::unprivileged(), noise(1, 5 * STRIPE));
     sandbox.import("data", &data, 3);
-    let set_mode = |mode| {
-        fs::set_permissions(sandbox.path("store/node-1"), fs::Permissions::from_mode(mode)).unwrap()
-    };
-    set_mode(0);
+    sandbox.set_mode("store/node-1", 0);
     assert!(sandbox.export("data") == data);
     sandbox.run("fs rm data --dir store").failed(1, "cannot use the folder node-1");
-    set_mode(0o700);
+    sandbox.set_mode("store/node-1", 0o700);
     assert!(check(&sandbox).contains("files: 1, pages: 320, copies repaired: 0"));
 }
 
@@ -121,7 +111,7 @@ fn export_repairs_the_copy_that_it_finds_bad() {
     let (sandbox, data) = store_with_data(2);
     alter(&sandbox.node_files(0, ".pages")[0], |bytes| bytes[5000] ^= 1);
     assert!(sandbox.export("data") == data);
-    fs::remove_dir_all(sandbox.path("store/node-1")).unwrap();
+    sandbox.remove_folder(1);
     assert!(sandbox.export("data") == data);
 }
 
@@ -131,12 +121,12 @@ fn with_both_copies_bad_the_file_and_offset_are_named() {
     (0..2).for_each(|node| {
         alter(&sandbox.node_files(node, ".pages")[0], |bytes| bytes[4096 + 70 * 4096] ^= 1)
     });
-    fs::write(sandbox.path("out"), "precious").unwrap();
+    sandbox.write("out", "precious");
     let message = format!("\"data\" is damaged or missing at offset {}", 70 * 4096);
     for words in ["export data out", "check", "resize -n 3"] {
         sandbox.run(&format!("fs {words} --dir store")).failed(1, &message);
     }
-    assert_eq!(fs::read(sandbox.path("out")).unwrap(), b"precious");
+    assert_eq!(sandbox.read("out"), b"precious");
     sandbox.run("fs rm data --dir store").succeeded();
 }
 
@@ -146,11 +136,10 @@ fn resizing_keeps_the_files_and_their_mirrors() {
     sandbox.run("run -n 2 --dir store -- true").failed(1, "fs resize -n 2");
     for nodes in [2, 1, 5] {
         sandbox.run(&format!("fs resize -n {nodes} --dir store")).succeeded();
-        assert!(
-            sandbox.export("data") == data && !sandbox.path(format!("store/node-{nodes}")).exists()
-        );
+        assert!(sandbox.export("data") == data);
+        assert!(!sandbox.path(format!("store/node-{nodes}")).exists());
     }
-    fs::remove_dir_all(sandbox.path("store/node-4")).unwrap();
+    sandbox.remove_folder(4);
     assert!(sandbox.export("data") == data);
 }
 
@@ -164,13 +153,13 @@ fn a_killed_import_or_resize_leaves_the_old_file() {
     let import =
         sandbox.start(sandbox.command("fs import - data --dir store").stdin(Stdio::from(reader)));
     writer.write_all(&noise(2, 10 * STRIPE)).unwrap();
-    sandbox.start(&mut sandbox.command("fs rm data --dir store")).wait().failed(1, "in use");
+    sandbox.start_command("fs rm data --dir store").wait().failed(1, "in use");
     signal(import.pid(), Signal::SIGKILL);
     import.wait();
     assert!(sandbox.export("data") == data && sandbox.store_bytes(2) == bytes_before);
 
-    let resize = sandbox.start(&mut sandbox.command("fs resize -n 3 --dir store"));
-    wait_for("the resize to begin", || sandbox.path("store/node-2").exists().then_some(()));
+    let resize = sandbox.start_command("fs resize -n 3 --dir store");
+    wait_for_file(sandbox.path("store/node-2"));
     signal(resize.pid(), Signal::SIGKILL);
     resize.wait();
     assert!(sandbox.export("data") == data);
@@ -181,9 +170,8 @@ fn a_killed_import_or_resize_leaves_the_old_file() {
 #[test]
 fn foreign_swapped_missing_and_newer_folders_are_refused() {
     let (sandbox, data) = store_with_data(3);
-    let rename = |from: &str, to: &str| fs::rename(sandbox.path(from), sandbox.path(to)).unwrap();
     let swap = |one, other| {
-        [(one, "aside"), (other, one), ("aside", other)].map(|(from, to)| rename(from, to))
+        [(one, "aside"), (other, one), ("aside", other)].map(|(from, to)| sandbox.rename(from, to))
     };
     let refused = |message| {
         ["fs check --dir store", "run --dir store -- true"]
@@ -199,11 +187,11 @@ fn foreign_swapped_missing_and_newer_folders_are_refused() {
     refused("node-1 is the folder of node 2");
     swap("store/node-1", "store/node-2");
 
-    rename("store/node-1", "one");
-    rename("store/node-2", "two");
+    sandbox.rename("store/node-1", "one");
+    sandbox.rename("store/node-2", "two");
     refused("node-1, node-2 are missing");
-    rename("one", "store/node-1");
-    rename("two", "store/node-2");
+    sandbox.rename("one", "store/node-1");
+    sandbox.rename("two", "store/node-2");
     assert!(sandbox.export("data") == data);
 
     (0..3).for_each(|node| alter(&sandbox.node_files(node, ".committed")[0], |bytes| bytes[8] = 3));
@@ -226,8 +214,7 @@ fn a_folder_from_a_copy_that_has_changed_is_refused() {
 #[test]
 fn a_store_of_format_1_opens_whole() {
     let sandbox = Sandbox::new();
-    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stores/format-1");
-    sandbox.finish(sandbox.program("cp").args(["-r", fixture, "store"])).succeeded();
+    sandbox.copy_fixture("format-1");
     assert!(check(&sandbox).contains("files: 2, pages: 75, copies repaired: 0"));
     assert!(sandbox.export("sparse") == [b"first", &[0; 65 * 4096][..], b"last"].concat());
     assert_eq!(sandbox.export("naïve name"), b"hello\n");
@@ -235,8 +222,5 @@ fn a_store_of_format_1_opens_whole() {
     sandbox.run("mgs --size 8 --output fresh.npy").succeeded();
     let resumed = sandbox.run("mgs --size 8 --output resumed.npy --dir store --resume").succeeded();
     assert!(resumed.stderr.contains("resuming from permanent checkpoint 1"));
-    assert_eq!(
-        crate::examples::load(&sandbox, "resumed.npy"),
-        crate::examples::load(&sandbox, "fresh.npy")
-    );
+    assert_eq!(load(&sandbox, "resumed.npy"), load(&sandbox, "fresh.npy"));
 }

@@ -4,7 +4,7 @@
 //! that test selected, and there `as_rank` does the rank's work and exits.
 
 use std::ffi::OsStr;
-use std::fs::{self, File, Permissions};
+use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -12,7 +12,7 @@ use std::process::{Child, Command, Stdio};
 use std::sync::RwLock;
 use std::time::{Duration, Instant};
 
-use nix::sys::signal::{Signal, kill};
+use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::{Pid, geteuid};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -25,6 +25,9 @@ const MARK: &str = "PAGEMESH_TEST_SANDBOX";
 /// Names another build of the command to test, to show that a new test fails on an older release.
 const OTHER_COMMAND: &str = "PAGEMESH_TEST_COMMAND";
 
+/// A shell script that runs its arguments as a child.
+pub const WRAPPER: &str = "\"$@\"\nexit $?\n";
+
 /// A child that is forked while a program is being copied keeps the copy open for writing, and
 /// the copy then cannot be run.
 static FORKING: RwLock<()> = RwLock::new(());
@@ -34,14 +37,8 @@ pub fn is_rank() -> bool {
 }
 
 fn this_test() -> [String; 5] {
-    [
-        std::thread::current().name().unwrap(),
-        "--exact",
-        "--nocapture",
-        "--quiet",
-        "--test-threads=1",
-    ]
-    .map(str::to_owned)
+    let name = std::thread::current().name().unwrap().to_owned();
+    [&name, "--exact", "--nocapture", "--quiet", "--test-threads=1"].map(str::to_owned)
 }
 
 pub fn as_rank(work: impl FnOnce(pagemesh::Job) -> anyhow::Result<()>) {
@@ -63,8 +60,33 @@ pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+#[track_caller]
+pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
+    wait_for(what, || is_so().then_some(()));
+}
+
+#[track_caller]
+pub fn wait_for_file(path: impl AsRef<Path>) {
+    wait_until(&path.as_ref().to_string_lossy(), || path.as_ref().exists());
+}
+
 pub fn signal(pid: u64, signal: Signal) {
     kill(Pid::from_raw(pid.try_into().unwrap()), signal).unwrap();
+}
+
+#[track_caller]
+pub fn assert_kind<T>(result: pagemesh::Result<T>, kind: pagemesh::ErrorKind) {
+    assert_eq!(result.map(drop).unwrap_err().kind(), kind);
+}
+
+#[track_caller]
+pub fn assert_error<T>(result: pagemesh::Result<T>, part: &str) {
+    assert_says(&result.map(drop).unwrap_err().to_string(), &[part]);
+}
+
+#[track_caller]
+pub fn assert_says(messages: &str, parts: &[&str]) {
+    assert!(parts.iter().all(|part| messages.contains(part)), "{messages}");
 }
 
 /// A folder that commands run in. Dropping it kills what they left, and removes it.
@@ -93,9 +115,8 @@ impl Sandbox {
         let mut sandbox = Self::new();
         if geteuid().is_root() {
             let _no_forks = FORKING.write().unwrap();
-            for folder in [sandbox.path(""), sandbox.path("tmp")] {
-                fs::set_permissions(folder, Permissions::from_mode(0o777)).unwrap();
-            }
+            sandbox.set_mode("", 0o777);
+            sandbox.set_mode("tmp", 0o777);
             // The build folder may be closed to other users.
             for (name, program) in
                 [("pagemesh", &mut sandbox.pagemesh), ("tests", &mut sandbox.tests)]
@@ -113,14 +134,33 @@ impl Sandbox {
         self.folder.path().join(name)
     }
 
+    pub fn write(&self, name: impl AsRef<Path>, bytes: impl AsRef<[u8]>) {
+        fs::write(self.path(name), bytes).unwrap();
+    }
+
+    #[track_caller]
+    pub fn read(&self, name: impl AsRef<Path>) -> Vec<u8> {
+        fs::read(self.path(name)).unwrap()
+    }
+
+    #[track_caller]
+    pub fn text(&self, name: impl AsRef<Path>) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) {
+        fs::rename(self.path(from), self.path(to)).unwrap();
+    }
+
+    pub fn set_mode(&self, name: &str, mode: u32) {
+        fs::set_permissions(self.path(name), Permissions::from_mode(mode)).unwrap();
+    }
+
     pub fn program(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command.current_dir(self.path("")).env("TMPDIR", self.path("tmp")).env(MARK, self.path(""));
-        command
-            .env("PAGEMESH", &self.pagemesh)
-            .env("RUST_BACKTRACE", "0")
-            .stdin(Stdio::null())
-            .process_group(0);
+        command.env("PAGEMESH", &self.pagemesh).env("RUST_BACKTRACE", "0");
+        command.stdin(Stdio::null()).process_group(0);
         if let Some(user) = self.user {
             command.uid(user).gid(user);
         }
@@ -150,14 +190,18 @@ impl Sandbox {
     pub fn start(&self, command: &mut Command) -> Running {
         let capture =
             || tempfile::Builder::new().tempfile_in(self.path("")).unwrap().keep().unwrap();
-        let ((stdout_file, stdout), (stderr_file, stderr)): ((File, _), (File, _)) =
-            (capture(), capture());
+        let ((stdout_file, stdout), (stderr_file, stderr)) = (capture(), capture());
         let _may_fork = FORKING.read().unwrap();
-        Running {
-            child: command.stdout(stdout_file).stderr(stderr_file).spawn().unwrap(),
-            stdout,
-            stderr,
-        }
+        let child = command.stdout(stdout_file).stderr(stderr_file).spawn().unwrap();
+        Running { child, stdout, stderr }
+    }
+
+    pub fn start_command(&self, words: &str) -> Running {
+        self.start(&mut self.command(words))
+    }
+
+    pub fn start_job(&self, words: &str) -> Running {
+        self.start(&mut self.job(words))
     }
 
     /// Runs a command to its end, and checks that no process outlives it.
@@ -175,47 +219,62 @@ impl Sandbox {
         self.finish(&mut self.job(words))
     }
 
+    /// Runs a job that must succeed, and returns its report.
+    #[track_caller]
+    pub fn report_of(&self, words: &str) -> Value {
+        self.run_job(&format!("{words} --report report.json")).succeeded();
+        self.json("report.json")
+    }
+
+    pub fn shell(&self, shell: &str, script: &str) -> Ended {
+        self.finish(self.program(shell).args(["-c", script]))
+    }
+
     /// Puts a file in the store in the folder `store`.
     pub fn import(&self, name: &str, bytes: &[u8], nodes: usize) {
-        fs::write(self.path("imported"), bytes).unwrap();
-        self.finish(
-            self.command(&format!("fs import --dir store -n {nodes} -- imported")).arg(name),
-        )
-        .succeeded();
+        self.write("imported", bytes);
+        let words = format!("fs import --dir store -n {nodes} -- imported");
+        self.finish(self.command(&words).arg(name)).succeeded();
+    }
+
+    /// Makes that store a copy of one in `tests/stores`.
+    pub fn copy_fixture(&self, name: &str) {
+        let fixture = format!("{}/tests/stores/{name}", env!("CARGO_MANIFEST_DIR"));
+        self.finish(self.program("cp").args(["-r", &fixture, "store"])).succeeded();
+    }
+
+    /// Removes the folder of one node of that store.
+    pub fn remove_folder(&self, node: usize) {
+        fs::remove_dir_all(self.path(format!("store/node-{node}"))).unwrap();
     }
 
     #[track_caller]
     pub fn export(&self, name: &str) -> Vec<u8> {
         self.finish(self.command("fs export --dir store --").args([name, "exported"])).succeeded();
-        fs::read(self.path("exported")).unwrap()
+        self.read("exported")
     }
 
     /// The files of one node of that store whose names end in `suffix`.
     pub fn node_files(&self, node: usize, suffix: &str) -> Vec<PathBuf> {
-        let paths = fs::read_dir(self.path(format!("store/node-{node}")))
-            .unwrap()
-            .map(|entry| entry.unwrap().path());
+        let entries = fs::read_dir(self.path(format!("store/node-{node}"))).unwrap();
+        let paths = entries.map(|entry| entry.unwrap().path());
         paths.filter(|path| path.to_str().unwrap().ends_with(suffix)).collect()
     }
 
     pub fn store_bytes(&self, nodes: usize) -> u64 {
-        (0..nodes)
-            .flat_map(|node| self.node_files(node, ""))
-            .map(|path| path.metadata().unwrap().len())
-            .sum()
+        let files = (0..nodes).flat_map(|node| self.node_files(node, ""));
+        files.map(|path| path.metadata().unwrap().len()).sum()
     }
 
     pub fn json(&self, name: &str) -> Value {
-        serde_json::from_slice(&fs::read(self.path(name)).unwrap()).unwrap()
+        serde_json::from_slice(&self.read(name)).unwrap()
     }
 
     /// The status of the job in the folder `store`, once all its ranks have started.
     pub fn running_status(&self) -> Value {
         wait_for("the job to run", || {
-            let ended = self.start(&mut self.command("status --dir store --json")).wait();
-            serde_json::from_str::<Value>(&ended.stdout)
-                .ok()
-                .filter(|status| status["state"] == "running")
+            let text = self.start_command("status --dir store --json").wait().stdout;
+            serde_json::from_str::<Value>(&text).ok().filter(|status| status["state"] == "running")
         })
     }
 
@@ -232,7 +291,7 @@ impl Sandbox {
     }
 
     pub fn wait_until_empty(&self) {
-        wait_for("all processes to end", || self.processes().is_empty().then_some(()));
+        wait_until("all processes to end", || self.processes().is_empty());
     }
 }
 
@@ -259,12 +318,16 @@ impl Running {
         self.child.id().into()
     }
 
+    pub fn signal_group(&self, signal: Signal) -> nix::Result<()> {
+        killpg(Pid::from_raw(self.child.id().cast_signed()), signal)
+    }
+
     pub fn wait_for_output(&mut self, wanted: &str, times: usize) {
-        wait_for(wanted, || {
+        wait_until(wanted, || {
             let has_ended = self.child.try_wait().unwrap().is_some();
             let is_there = text(&self.stdout).matches(wanted).count() >= times;
             assert!(is_there || !has_ended, "ended early: {}", text(&self.stderr));
-            is_there.then_some(())
+            is_there
         });
     }
 
@@ -288,6 +351,19 @@ impl Ended {
         self
     }
 
+    /// Checks that the command has succeeded, with this in its standard error.
+    #[track_caller]
+    pub fn said(self, message: &str) -> Self {
+        self.failed(0, message)
+    }
+
+    /// Checks that the command has succeeded, with this in its standard output.
+    #[track_caller]
+    pub fn printed(self, text: &str) -> Self {
+        assert!(self.code == Some(0) && self.stdout.contains(text), "{self:#?}");
+        self
+    }
+
     #[track_caller]
     pub fn failed(self, code: i32, message: &str) -> Self {
         assert!(self.code == Some(code) && self.stderr.contains(message), "{self:#?}");
@@ -295,14 +371,25 @@ impl Ended {
     }
 }
 
+/// Reads a JSON value that must be of the expected type.
+pub trait Json {
+    fn items(&self) -> std::slice::Iter<'_, Value>;
+    fn number(&self) -> u64;
+}
+
+impl Json for Value {
+    fn items(&self) -> std::slice::Iter<'_, Value> {
+        self.as_array().unwrap().iter()
+    }
+
+    fn number(&self) -> u64 {
+        self.as_u64().unwrap()
+    }
+}
+
 /// The sum of one counter over a report's nodes.
 pub fn total(report: &Value, counter: &str) -> u64 {
-    report["nodes"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|node| node["counters"][counter].as_u64().unwrap())
-        .sum()
+    report["nodes"].items().map(|node| node["counters"][counter].number()).sum()
 }
 
 /// Bytes that differ from page to page and from seed to seed.

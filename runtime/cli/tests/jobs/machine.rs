@@ -10,18 +10,12 @@ use crate::harness::Sandbox;
 fn without_userfaultfd(mut command: Command) -> Command {
     let instruction =
         |code: u32, k, jf| libc::sock_filter { code: code.try_into().unwrap(), jt: 0, jf, k };
+    let userfaultfd = libc::SYS_userfaultfd.try_into().unwrap();
+    let refuse = libc::SECCOMP_RET_ERRNO | libc::EPERM.cast_unsigned();
     let mut filter = [
         instruction(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
-        instruction(
-            libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K,
-            libc::SYS_userfaultfd.try_into().unwrap(),
-            1,
-        ),
-        instruction(
-            libc::BPF_RET | libc::BPF_K,
-            libc::SECCOMP_RET_ERRNO | libc::EPERM.cast_unsigned(),
-            0,
-        ),
+        instruction(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, userfaultfd, 1),
+        instruction(libc::BPF_RET | libc::BPF_K, refuse, 0),
         instruction(libc::BPF_RET | libc::BPF_K, libc::SECCOMP_RET_ALLOW, 0),
     ];
     // SAFETY: between fork and exec the closure makes two system calls, on memory that it owns.
@@ -42,9 +36,7 @@ fn without_userfaultfd(mut command: Command) -> Command {
 
 #[test]
 fn doctor_passes_for_an_ordinary_user() {
-    assert!(
-        Sandbox::unprivileged().run("doctor").succeeded().stdout.contains("This machine can run")
-    );
+    Sandbox::unprivileged().run("doctor").printed("This machine can run");
 }
 
 #[test]
@@ -60,16 +52,14 @@ fn doctor_and_run_give_the_same_remedy_for_a_seccomp_filter() {
 #[test]
 fn jobs_run_under_the_limits_that_clusters_set() {
     let sandbox = Sandbox::new();
-    let shell = |script: String| sandbox.finish(sandbox.program("bash").args(["-c", &script]));
+    let under = |limit: &str, words: &str| {
+        sandbox.shell("bash", &format!("ulimit {limit}; \"$PAGEMESH\" {words}"))
+    };
     for limit in ["-v 4000000", "-f 1000000", "-s hard", "-Sn 40"] {
-        shell(format!("ulimit {limit}; \"$PAGEMESH\" mgs -n 3 --size 100")).succeeded();
+        under(limit, "mgs -n 3 --size 100").succeeded();
     }
-    assert!(
-        shell("ulimit -v 4000000; \"$PAGEMESH\" doctor".into())
-            .stdout
-            .contains("`ulimit -v unlimited`")
-    );
-    shell("ulimit -f 100; \"$PAGEMESH\" run -- true".into()).failed(1, "`ulimit -f unlimited`");
+    assert!(under("-v 4000000", "doctor").stdout.contains("`ulimit -v unlimited`"));
+    under("-f 100", "run -- true").failed(1, "`ulimit -f unlimited`");
 }
 
 #[test]

@@ -38,8 +38,7 @@ fn a_folder_is_imported_in_one_commit_or_not_at_all() {
     nix::unistd::mkfifo(&sandbox.path("in/z"), nix::sys::stat::Mode::S_IRWXU).unwrap();
     refused("is a pipe");
     write(&sandbox, "in/z", b"private");
-    fs::set_permissions(sandbox.path("in/z"), std::os::unix::fs::PermissionsExt::from_mode(0o0))
-        .unwrap();
+    sandbox.set_mode("in/z", 0o0);
     refused("cannot read \"in/z\"");
     sandbox.run(&format!("fs import in {} --dir store", "p".repeat(250))).failed(1, "255 bytes");
 
@@ -74,7 +73,7 @@ fn make_files(job: pagemesh::Job) -> anyhow::Result<()> {
 /// The `read` calls of the command and of all its processes, which the kernel adds to its shell's.
 fn reads(sandbox: &Sandbox, words: &str) -> usize {
     let script = format!("\"$PAGEMESH\" {words}; sed -n 's/^syscr: //p' /proc/$$/io");
-    let ended = sandbox.finish(sandbox.program("sh").args(["-c", &script])).succeeded();
+    let ended = sandbox.shell("sh", &script).succeeded();
     ended.stdout.trim().parse().unwrap()
 }
 
@@ -89,12 +88,12 @@ fn a_small_command_does_not_read_every_file_and_still_finds_what_a_node_lacks() 
     let of_node = |suffix| sandbox.node_files(1, suffix);
     let (index, pages) = (&of_node(".index")[0], &of_node(".pages")[7]);
     fs::remove_file(index).and_then(|()| fs::remove_file(pages)).unwrap();
-    assert!(sandbox.run("run --dir store -- true").succeeded().stderr.contains("rebuilding"));
-    assert!(sandbox.run("fs check --dir store").succeeded().stdout.contains("repaired: 0"));
+    sandbox.run("run --dir store -- true").said("rebuilding");
+    sandbox.run("fs check --dir store").printed("repaired: 0");
 
     // The largest files are always looked at.
     sandbox.import("large", &noise(1, 1 << 20), 2);
     let largest = of_node(".pages").into_iter().max_by_key(|path| path.metadata().unwrap().len());
     alter(&largest.unwrap(), |bytes| bytes.truncate(5000));
-    assert!(sandbox.run("run --dir store -- true").succeeded().stderr.contains("rebuilding"));
+    sandbox.run("run --dir store -- true").said("rebuilding");
 }

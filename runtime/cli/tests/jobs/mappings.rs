@@ -81,7 +81,7 @@ fn locking_future_mappings_works_or_names_the_limit() {
     // `ulimit -f` keeps the space small, in case the kernel fills all of it.
     let script = "ulimit -f 200000; ulimit -Sl 8000; \
                   \"$PAGEMESH\" run -n 2 -- ./program future sequential";
-    sandbox.finish(sandbox.program("bash").args(["-c", script])).failed(1, "`ulimit -l`");
+    sandbox.shell("bash", script).failed(1, "`ulimit -l`");
     if geteuid().is_root() {
         let root = Sandbox::new();
         root.finish(root.program("bash").args(["-c", script]).current_dir(sandbox.path("")))
@@ -108,7 +108,7 @@ fn address_sanitizer_works_and_thread_sanitizer_is_named() {
     let probe = Sandbox::new();
     let script =
         "echo 'int main(void) {}' > a.c && cc -fsanitize=address a.c && cc -fsanitize=thread a.c";
-    let has_both = probe.finish(probe.program("sh").args(["-c", script])).code == Some(0);
+    let has_both = probe.shell("sh", script).code == Some(0);
     if !has_both && std::env::var_os("CI").is_none() {
         return eprintln!("skipped: this C compiler has no sanitizers");
     }

@@ -8,7 +8,7 @@ use rawzip::CompressionMethod;
 use ruzstd::encoding::{CompressionLevel, compress_to_vec};
 
 use crate::examples::load;
-use crate::harness::{Ended, Sandbox, signal, wait_for};
+use crate::harness::{Ended, Json, Sandbox, assert_says, signal, wait_until};
 
 /// The matrix in every input below, by rows.
 const MATRIX: [f64; 8] = [1.5, 0.0, -2.0, 0.0, 0.0, 3.0, 0.0, 4.25];
@@ -112,8 +112,8 @@ fn csr_arrays(indices: &[i32]) -> [(&'static str, Vec<u8>); 3] {
 
 /// Multiplies the file `a`, which gets `bytes`, by the identity matrix.
 fn multiply(sandbox: &Sandbox, bytes: &[u8], flags: &str) -> Ended {
-    fs::write(sandbox.path("a"), bytes).unwrap();
-    fs::write(sandbox.path("identity"), IDENTITY).unwrap();
+    sandbox.write("a", bytes);
+    sandbox.write("identity", IDENTITY);
     sandbox.run(&format!("matmul --input a --input identity {flags}"))
 }
 
@@ -200,10 +200,8 @@ fn every_layout_of_a_sparse_npz_file_is_read() {
     assert_read(&sandbox, &sparse("csr", &csr_arrays(&[0, 2, 1, 3])));
     let by_columns = ("data", floats("C", "4,", &[1.5, 3.0, -2.0, 4.25]));
     let (indices, pointers) = (integers(&[0, 1, 0, 1]), integers(&[0, 1, 2, 3, 4]));
-    assert_read(
-        &sandbox,
-        &sparse("csc", &[("indices", indices), ("indptr", pointers), by_columns]),
-    );
+    let arrays = [("indices", indices), ("indptr", pointers), by_columns];
+    assert_read(&sandbox, &sparse("csc", &arrays));
 
     // The last entry is given in two parts.
     let data = ("data", floats("C", "5,", &[1.5, -2.0, 3.0, 4.0, 0.25]));
@@ -246,10 +244,9 @@ fn the_parts_of_a_sparse_matrix_are_not_taken_for_a_matrix() {
     multiply(&sandbox, &sparse("csc", &arrays), "").failed(1, "do not fit together");
 
     for name in ["data.npy", "format.npy", "shape.npy"] {
-        fs::write(sandbox.path(name), &arrays[2].1).unwrap();
+        sandbox.write(name, &arrays[2].1);
     }
-    let ended = sandbox.run("mgs --input data.npy").succeeded();
-    assert!(ended.stderr.contains("one array of an unpacked sparse matrix"), "{ended:?}");
+    sandbox.run("mgs --input data.npy").said("one array of an unpacked sparse matrix");
 }
 
 #[test]
@@ -259,10 +256,7 @@ fn delimited_text_is_read_or_its_doubt_is_named() {
     assert_eq!(assert_read(&sandbox, from_numpy).stderr, "");
     let from_spreadsheet = "\u{feff};a;b;c;d\r\nx;1,5;0;-2;0\r\ny;0;3;0;4,25\r\n;;;;\r\n";
     let notes = assert_read(&sandbox, from_spreadsheet.as_bytes()).stderr;
-    assert!(
-        notes.contains("line 1 is skipped") && notes.contains("column 1 is skipped"),
-        "{notes}"
-    );
+    assert_says(&notes, &["line 1 is skipped", "column 1 is skipped"]);
     multiply(&sandbox, b"1;2;3;4\n1,500;2;3;4\n", "").failed(1, "line 2: the comma in \"1,500\"");
     multiply(&sandbox, b"1,2,3,4\n#N/A,2,3,4\n", "").failed(1, "line 2, column 1: \"#N/A\"");
 }
@@ -270,7 +264,7 @@ fn delimited_text_is_read_or_its_doubt_is_named() {
 #[test]
 fn pipes_and_stored_files_may_hold_any_format() {
     let sandbox = Sandbox::new();
-    fs::write(sandbox.path("identity"), IDENTITY).unwrap();
+    sandbox.write("identity", IDENTITY);
     let text = b"1.5,0,-2,0\n0,3,0,4.25\n".to_vec();
     for bytes in [sparse("csr", &csr_arrays(&[0, 2, 1, 3])), gzip(&tar(&[("a", &dense())])), text] {
         sandbox.import("a", &bytes, 2);
@@ -280,7 +274,7 @@ fn pipes_and_stored_files_may_hold_any_format() {
         assert_result(&sandbox);
         let line =
             "cat imported | $PAGEMESH matmul --input /dev/stdin --input identity --output c.npy";
-        sandbox.finish(sandbox.program("sh").args(["-c", line])).succeeded();
+        sandbox.shell("sh", line).succeeded();
         assert_result(&sandbox);
     }
 }
@@ -315,8 +309,8 @@ fn decompression_bombs_are_refused_but_well_compressed_matrices_are_not() {
 
     // 20 MiB of zeros follow the first number of one long row.
     let start = floats("C", &format!("{},", 1 + (160 << 14)), &[2.0]);
-    fs::write(sandbox.path("row"), [zstd(&start), zeros(160)].concat()).unwrap();
-    assert!(sandbox.run("mgs --input row").succeeded().stdout.contains("1 × 2621441"));
+    sandbox.write("row", [zstd(&start), zeros(160)].concat());
+    sandbox.run("mgs --input row").printed("1 × 2621441");
 }
 
 #[test]
@@ -340,13 +334,9 @@ fn an_output_gets_the_format_of_its_name_with_every_bit() {
         ("q.result", b"\x93NUMPY"),
     ] {
         multiply(&sandbox, &floats("C", "2, 4", &values), &format!("--output {name}")).succeeded();
-        let file = fs::read(sandbox.path(name)).unwrap();
-        let is_gzipped = name.ends_with(".gz");
-        let inner = if is_gzipped {
-            encoded(flate2::read::GzDecoder::new(&file[..]))
-        } else {
-            file.clone()
-        };
+        let file = sandbox.read(name);
+        let gunzip = || encoded(flate2::read::GzDecoder::new(&file[..]));
+        let inner = if name.ends_with(".gz") { gunzip() } else { file.clone() };
         assert!(inner.starts_with(start), "{name}: {}", String::from_utf8_lossy(&inner));
         multiply(&sandbox, &file, "--output c.npy").succeeded();
         assert_eq!(load(&sandbox, "c.npy"), (vec![2, 4], values.to_vec()), "{name}");
@@ -360,14 +350,14 @@ fn an_output_name_that_would_mislead_is_refused() {
         sandbox.run(&format!("mgs --size 2 --output {name}")).failed(1, "files are not written");
         assert!(!sandbox.path(name).exists());
     }
-    sandbox.run("matmul --size 2 --dir store --output store:c.mtx").failed(0, "always a .npy file");
+    sandbox.run("matmul --size 2 --dir store --output store:c.mtx").said("always a .npy file");
 }
 
 #[test]
 fn a_row_that_looks_like_a_comment_is_not_dropped_silently() {
     let sandbox = Sandbox::new();
-    fs::write(sandbox.path("a.csv"), "1.5,2\n#####,7\n3,5\n").unwrap();
-    sandbox.run("mgs --input a.csv").failed(0, "line 2, and any later one");
+    sandbox.write("a.csv", "1.5,2\n#####,7\n3,5\n");
+    sandbox.run("mgs --input a.csv").said("line 2, and any later one");
 }
 
 #[test]
@@ -375,7 +365,7 @@ fn one_file_for_the_output_and_the_report_is_refused_before_the_job_starts() {
     let sandbox = Sandbox::new();
     symlink(".", sandbox.path("here")).unwrap();
     symlink("new.json", sandbox.path("dangling.npy")).unwrap();
-    fs::write(sandbox.path("old.json"), "precious").unwrap();
+    sandbox.write("old.json", "precious");
     fs::hard_link(sandbox.path("old.json"), sandbox.path("linked.npy")).unwrap();
     for (output, report) in [
         ("new.json", "new.json"),
@@ -388,36 +378,36 @@ fn one_file_for_the_output_and_the_report_is_refused_before_the_job_starts() {
             .failed(1, "are the same file");
         assert!(!sandbox.path("new.json").exists() && !sandbox.path("store").exists());
     }
-    assert_eq!(fs::read(sandbox.path("old.json")).unwrap(), b"precious");
+    assert_eq!(sandbox.read("old.json"), b"precious");
 }
 
 #[test]
 fn the_output_may_replace_an_input_but_the_report_may_not() {
     let sandbox = Sandbox::new();
-    fs::write(sandbox.path("a.npy"), IDENTITY).unwrap();
+    sandbox.write("a.npy", IDENTITY);
     symlink("a.npy", sandbox.path("a.json")).unwrap();
     sandbox.run("mgs --input a.npy --report a.json").failed(1, "would replace");
-    assert_eq!(fs::read_to_string(sandbox.path("a.npy")).unwrap(), IDENTITY);
+    assert_eq!(sandbox.text("a.npy"), IDENTITY);
     sandbox.run("mgs --input a.npy --output ./a.npy").succeeded();
-    assert!(fs::read(sandbox.path("a.npy")).unwrap().starts_with(b"\x93NUMPY"));
+    assert!(sandbox.read("a.npy").starts_with(b"\x93NUMPY"));
 }
 
 #[test]
 fn a_job_does_not_start_again_on_an_input_that_its_output_has_replaced() {
     let sandbox = Sandbox::new();
-    fs::write(sandbox.path("a.npy"), dense()).unwrap();
+    sandbox.write("a.npy", dense());
     let doubling: Vec<_> = (0..16).map(|index| if index % 5 == 0 { 2.0 } else { 0.0 }).collect();
-    fs::write(sandbox.path("doubling"), floats("C", "4, 4", &doubling)).unwrap();
+    sandbox.write("doubling", floats("C", "4, 4", &doubling));
     // A full pipe holds rank 0 up between writing the result and printing its last line.
     let script = r#"set -o pipefail
         { dd if=/dev/zero of=/dev/stdout oflag=nonblock 2>/dev/null
           "$PAGEMESH" matmul --input a.npy --input doubling --output a.npy --dir store --resume
         } | { until [ -e go ]; do sleep 0.05; done; cat >/dev/null; }"#;
     let job = sandbox.start(sandbox.program("bash").args(["-c", script]));
-    let rank = sandbox.running_status()["ranks"][0]["pid"].as_u64().unwrap();
-    wait_for("the result", || (fs::read(sandbox.path("a.npy")).unwrap() != dense()).then_some(()));
+    let rank = sandbox.running_status()["ranks"][0]["pid"].number();
+    wait_until("the result", || sandbox.read("a.npy") != dense());
     signal(rank, nix::sys::signal::Signal::SIGKILL);
-    fs::write(sandbox.path("go"), "").unwrap();
+    sandbox.write("go", "");
     let ended = job.wait();
     let resumed =
         sandbox.run("matmul --input a.npy --input doubling --output a.npy --dir store --resume");
@@ -431,10 +421,8 @@ fn a_report_is_written_through_a_link_to_a_file_that_is_yet_to_be_made() {
     let sandbox = Sandbox::new();
     symlink("target.json", sandbox.path("link.json")).unwrap();
     sandbox.run("run --report link.json -- true").succeeded();
-    assert!(
-        sandbox.path("link.json").is_symlink()
-            && sandbox.json("target.json")["state"] == "finished"
-    );
+    assert!(sandbox.path("link.json").is_symlink());
+    assert_eq!(sandbox.json("target.json")["state"], "finished");
 }
 
 #[test]

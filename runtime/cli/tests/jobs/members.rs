@@ -1,6 +1,6 @@
 //! Agents and their group, on this machine. `.ci/cluster` has real hosts and launchers.
 
-use std::fs::{self, Permissions};
+use std::fs;
 use std::io::Write;
 use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::PermissionsExt;
@@ -10,7 +10,7 @@ use nix::sys::signal::Signal;
 use pagemesh::{Job, Split};
 use serde_json::Value;
 
-use crate::harness::{Ended, Running, Sandbox, as_rank, noise, signal, wait_for};
+use crate::harness::{Ended, Json, Running, Sandbox, as_rank, noise, signal, wait_for, wait_until};
 
 /// Counts in every element of an array, and checks the count, until the file `enough` appears.
 fn count(job: Job) -> Result<()> {
@@ -31,6 +31,12 @@ fn count(job: Job) -> Result<()> {
 
 const COUNTING: &str = "--dir store --checkpoint-interval 0.1 --node-timeout 5";
 
+/// Starts a job of [`count`], and returns its status once it has a checkpoint.
+fn start_counting(sandbox: &Sandbox, nodes: usize) -> (Running, Value) {
+    let running = sandbox.start_job(&format!("-n {nodes} {COUNTING}"));
+    (running, status_when(sandbox, has_checkpoint))
+}
+
 fn status_when(sandbox: &Sandbox, is_so: impl Fn(&Value) -> bool) -> Value {
     wait_for("the status to change", || Some(sandbox.running_status()).filter(&is_so))
 }
@@ -39,14 +45,8 @@ fn has_checkpoint(status: &Value) -> bool {
     status["checkpoints"]["memory"] != 0
 }
 
-fn signal_host(status: &Value, node: usize, what: Signal) {
-    for process in ["agent_pid", "pid"] {
-        signal(status["nodes"][node][process].as_u64().unwrap(), what);
-    }
-}
-
 fn end(sandbox: &Sandbox, running: Running) -> Ended {
-    fs::write(sandbox.path("enough"), "").unwrap();
+    sandbox.write("enough", "");
     let ended = running.wait().succeeded();
     sandbox.wait_until_empty();
     ended
@@ -56,17 +56,13 @@ fn end(sandbox: &Sandbox, running: Running) -> Ended {
 fn with_the_launcher_as_witness_one_of_two_hosts_is_voted_out_and_rejoins_when_it_wakes() {
     as_rank(count);
     let sandbox = Sandbox::unprivileged();
-    let running = sandbox.start(&mut sandbox.job(&format!("-n 2 {COUNTING}")));
-    let before = status_when(&sandbox, has_checkpoint);
-    signal_host(&before, 0, Signal::SIGSTOP);
+    let (running, before) = start_counting(&sandbox, 2);
+    let [agent, node] = ["agent_pid", "pid"].map(|process| before["nodes"][0][process].number());
+    [agent, node].into_iter().for_each(|pid| signal(pid, Signal::SIGSTOP));
     status_when(&sandbox, |status| status["nodes"][0]["state"] == "lost");
-    signal(before["nodes"][0]["pid"].as_u64().unwrap(), Signal::SIGCONT);
-    signal(before["nodes"][0]["agent_pid"].as_u64().unwrap(), Signal::SIGCONT);
+    [node, agent].into_iter().for_each(|pid| signal(pid, Signal::SIGCONT));
     let after = status_when(&sandbox, |status| status["redundant"] == true);
-    assert!(
-        after["rollbacks"] == 1 && after["nodes"][0]["pid"] != before["nodes"][0]["pid"],
-        "{after}"
-    );
+    assert!(after["rollbacks"] == 1 && after["nodes"][0]["pid"] != node, "{after}");
     assert!(end(&sandbox, running).stderr.contains("node 0 rejoined"));
 }
 
@@ -74,11 +70,10 @@ fn with_the_launcher_as_witness_one_of_two_hosts_is_voted_out_and_rejoins_when_i
 fn the_launcher_replaces_agents_that_are_killed() {
     as_rank(count);
     let sandbox = Sandbox::new();
-    let running = sandbox.start(&mut sandbox.job(&format!("-n 3 {COUNTING}")));
-    let mut status = status_when(&sandbox, has_checkpoint);
+    let (running, mut status) = start_counting(&sandbox, 3);
     for node in [0, 1, 2, 0] {
         let old = status["nodes"][node]["agent_pid"].clone();
-        signal(old.as_u64().unwrap(), Signal::SIGKILL);
+        signal(old.number(), Signal::SIGKILL);
         status = status_when(&sandbox, |status| {
             status["nodes"][node]["agent_pid"] != old && status["redundant"] == true
         });
@@ -90,21 +85,18 @@ fn the_launcher_replaces_agents_that_are_killed() {
 fn a_job_recovers_and_ends_while_its_launcher_is_stopped() {
     as_rank(count);
     let sandbox = Sandbox::new();
-    let running = sandbox.start(&mut sandbox.job(&format!("-n 3 {COUNTING}")));
-    let status = status_when(&sandbox, has_checkpoint);
+    let (running, status) = start_counting(&sandbox, 3);
     let before = sandbox.processes();
     signal(running.pid(), Signal::SIGSTOP);
-    signal(status["nodes"][1]["pid"].as_u64().unwrap(), Signal::SIGKILL);
+    signal(status["nodes"][1]["pid"].number(), Signal::SIGKILL);
     // A node and three ranks.
-    wait_for("a recovery", || {
-        (sandbox.processes().iter().filter(|pid| !before.contains(pid)).count() >= 4).then_some(())
+    wait_until("a recovery", || {
+        sandbox.processes().iter().filter(|pid| !before.contains(pid)).count() >= 4
     });
-    fs::write(sandbox.path("enough"), "").unwrap();
-    wait_for("all but the leader to end", || (sandbox.processes().len() == 2).then_some(()));
+    sandbox.write("enough", "");
+    wait_until("all but the leader to end", || sandbox.processes().len() == 2);
     signal(running.pid(), Signal::SIGCONT);
-    assert!(
-        end(&sandbox, running).stderr.contains("restarted it and went back to memory checkpoint")
-    );
+    end(&sandbox, running).said("restarted it and went back to memory checkpoint");
     assert!(sandbox.run("status --dir store").stdout.contains("rollbacks: 1"));
 }
 
@@ -162,8 +154,8 @@ fn only_those_with_the_key_get_in_whatever_else_calls() {
     as_rank(count);
     let sandbox = Sandbox::new();
     let write_key = |name, seed, mode| {
-        fs::write(sandbox.path(name), noise(seed, 32)).unwrap();
-        fs::set_permissions(sandbox.path(name), Permissions::from_mode(mode)).unwrap();
+        sandbox.write(name, noise(seed, 32));
+        sandbox.set_mode(name, mode);
     };
     write_key("key", 1, 0o600);
     write_key("other", 2, 0o600);
@@ -205,10 +197,8 @@ fn a_process_that_never_comes_is_named() {
         .failed(1, "[1, 2]");
     start_place(&sandbox, 1, "--start-timeout 0.5").wait().failed(1, "has left no word");
     start_place(&sandbox, 1, "-n 2").wait().failed(1, "Leave -n out");
-    assert!(
-        rendezvous_files(&sandbox).is_empty()
-            && fs::read_dir(sandbox.path("tmp")).unwrap().count() == 0
-    );
+    assert!(rendezvous_files(&sandbox).is_empty());
+    assert_eq!(fs::read_dir(sandbox.path("tmp")).unwrap().count(), 0);
 }
 
 #[test]
@@ -216,7 +206,7 @@ fn a_host_with_another_version_is_named() {
     let sandbox = Sandbox::new();
     // In place of ssh: runs its last argument here, as if the launcher were older.
     let script = "for last; do :; done; read -r line; echo 'pagemesh 0.0.1' | sh -c \"$last\"";
-    fs::write(sandbox.path("old-ssh"), script).unwrap();
+    sandbox.write("old-ssh", script);
     let mut command = sandbox.command("run --hosts 127.0.0.1 --ssh");
     sandbox
         .finish(command.args(["sh old-ssh", "--", "true"]))
@@ -228,9 +218,8 @@ fn a_host_with_another_version_is_named() {
 fn a_job_on_one_machine_listens_on_loopback_alone_and_is_closed_to_other_users() {
     as_rank(count);
     let (sandbox, intruder) = (Sandbox::new(), Sandbox::unprivileged());
-    fs::set_permissions(sandbox.path(""), Permissions::from_mode(0o755)).unwrap();
-    let running = sandbox.start(&mut sandbox.job(&format!("-n 2 {COUNTING}")));
-    let status = status_when(&sandbox, has_checkpoint);
+    sandbox.set_mode("", 0o755);
+    let (running, status) = start_counting(&sandbox, 2);
 
     let descriptors =
         sandbox.processes().into_iter().flat_map(|pid| fs::read_dir(format!("/proc/{pid}/fd")));

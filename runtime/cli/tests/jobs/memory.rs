@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use pagemesh::{Job, Split};
 use serde_json::Value;
 
-use crate::harness::{Sandbox, as_rank, total};
+use crate::harness::{Json, Sandbox, as_rank, total};
 
 /// Rank 0 sweeps 12 MiB three times.
 fn sweep(job: Job) -> anyhow::Result<()> {
@@ -21,29 +21,22 @@ fn sweep(job: Job) -> anyhow::Result<()> {
 
 fn report_of(options: &str) -> Value {
     let sandbox = Sandbox::unprivileged();
-    sandbox.run_job(&format!("{options} --dir store --report report.json")).succeeded();
+    let report = sandbox.report_of(&format!("{options} --dir store"));
     assert!(sandbox.store_bytes(1) < 1000, "the swap area was left behind");
-    sandbox.json("report.json")
+    report
 }
 
 fn most_resident(report: &Value) -> u64 {
-    report["nodes"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|node| node["counters"]["peak_resident_pages"].as_u64().unwrap())
-        .max()
-        .unwrap()
+    let peak = |node: &Value| node["counters"]["peak_resident_pages"].number();
+    report["nodes"].items().map(peak).max().unwrap()
 }
 
 #[test]
 fn idle_peers_take_the_overflow_and_the_disk_gets_none() {
     as_rank(sweep);
     let report = report_of("-n 5 --ranks 1 --memory 4MiB");
-    assert!(
-        total(&report, "pages_injected") > 4000 && most_resident(&report) <= 1024,
-        "{report:#}"
-    );
+    assert!(total(&report, "pages_injected") > 4000, "{report:#}");
+    assert!(most_resident(&report) <= 1024, "{report:#}");
     assert_eq!(total(&report, "disk_bytes_written"), 0);
 }
 
@@ -53,10 +46,8 @@ fn the_disk_takes_what_no_peer_has_room_for() {
     for (options, is_injected) in [("-n 1", false), ("-n 2", true), ("-n 4 --no-injection", false)]
     {
         let report = report_of(&format!("{options} --memory 2MiB"));
-        assert!(
-            total(&report, "pages_swapped_in") > 3000 && most_resident(&report) <= 512,
-            "{report:#}"
-        );
+        assert!(total(&report, "pages_swapped_in") > 3000, "{report:#}");
+        assert!(most_resident(&report) <= 512, "{report:#}");
         assert_eq!(total(&report, "pages_injected") > 0, is_injected);
     }
 }

@@ -2,7 +2,7 @@
 
 use pagemesh::Split;
 
-use crate::harness::{Sandbox, as_rank, total, wait_for};
+use crate::harness::{Json, Sandbox, as_rank, total, wait_for, wait_for_file};
 
 #[test]
 fn status_and_report_describe_the_job() {
@@ -11,13 +11,12 @@ fn status_and_report_describe_the_job() {
         array.write(Split::only(0))?.blocks_mut().for_each(|(_, bytes)| bytes.fill(1));
         assert!(array.read()?.iter().all(|&byte| byte == 1));
         std::fs::write(format!("pid{}", job.rank()), std::process::id().to_string())?;
-        wait_for("the test", || std::fs::exists("enough").unwrap().then_some(()));
+        wait_for_file("enough");
         Ok(())
     });
     let sandbox = Sandbox::new();
     sandbox.run("status --dir store").failed(1, "no job has run in \"store\"");
-    let running =
-        sandbox.start(&mut sandbox.job("-n 2 --ranks 3 --dir store --report report.json"));
+    let running = sandbox.start_job("-n 2 --ranks 3 --dir store --report report.json");
     let status = wait_for("live counters", || {
         Some(sandbox.running_status()).filter(|status| total(status, "pages_received") == 10)
     });
@@ -29,25 +28,20 @@ fn status_and_report_describe_the_job() {
         matches!(command_line.split('\0').collect::<Vec<_>>()[..], [_, "node", channel, lock, ""] if channel.len() + lock.len() < 7)
     );
 
-    std::fs::write(sandbox.path("enough"), "").unwrap();
+    sandbox.write("enough", "");
     running.wait().succeeded();
-    assert_eq!(
-        (&status["nodes"][1]["id"], &status["nodes"][1]["state"]),
-        (&1.into(), &"running".into())
-    );
+    assert_eq!(status["nodes"][1]["id"], 1);
+    assert_eq!(status["nodes"][1]["state"], "running");
     for (rank, node) in [0, 0, 1].into_iter().enumerate() {
         let entry = &status["ranks"][rank];
         assert_eq!((&entry["rank"], &entry["node"]), (&rank.into(), &node.into()));
-        assert_eq!(
-            entry["pid"].to_string(),
-            std::fs::read_to_string(sandbox.path(format!("pid{rank}"))).unwrap()
-        );
+        assert_eq!(entry["pid"].to_string(), sandbox.text(format!("pid{rank}")));
     }
 
     let report = sandbox.json("report.json");
     assert_eq!((&report["state"], &report["exit_code"]), (&"finished".into(), &0.into()));
     assert_eq!(total(&report, "messages_sent"), total(&report, "messages_received"));
-    assert!(total(&report, "bytes_sent") > 10 * report["page_bytes"].as_u64().unwrap());
+    assert!(total(&report, "bytes_sent") > 10 * report["page_bytes"].number());
     assert!(report["nodes"][1]["counters"]["stalled_seconds"].as_f64().unwrap() > 0.0);
     assert!(sandbox.run("status --dir store").succeeded().stdout.starts_with("finished"));
 }
@@ -67,22 +61,22 @@ fn a_report_is_checked_first_and_written_after_a_failure_too() {
 #[test]
 fn a_status_from_a_newer_release_is_refused() {
     let sandbox = Sandbox::new();
-    std::fs::write(sandbox.path("status.json"), r#"{"format_version": 99}"#).unwrap();
+    sandbox.write("status.json", r#"{"format_version": 99}"#);
     sandbox.run("status --dir .").failed(1, "newer pagemesh");
 }
 
 #[test]
 fn a_watch_follows_the_job_to_its_end() {
     as_rank(|_| {
-        wait_for("the test", || std::fs::exists("enough").unwrap().then_some(()));
+        wait_for_file("enough");
         Ok(())
     });
     let sandbox = Sandbox::new();
-    let job = sandbox.start(&mut sandbox.job("-n 2 --dir store"));
+    let job = sandbox.start_job("-n 2 --dir store");
     sandbox.running_status();
-    let mut watch = sandbox.start(&mut sandbox.command("status --dir store --watch"));
+    let mut watch = sandbox.start_command("status --dir store --watch");
     watch.wait_for_output("running after", 2);
-    std::fs::write(sandbox.path("enough"), "").unwrap();
+    sandbox.write("enough", "");
     job.wait().succeeded();
     assert_eq!(watch.wait().succeeded().stdout.matches("finished after").count(), 1);
 }
@@ -94,6 +88,6 @@ fn bash_completes_the_visible_commands_and_their_flags() {
         complete_last() { COMP_WORDS=("$@") COMP_CWORD=$(($# - 1)); _pagemesh pagemesh "${@: -1}" "${@: -2:1}"; echo "${COMPREPLY[@]}"; }
         complete_last pagemesh r
         complete_last pagemesh status --w"#;
-    let ended = sandbox.finish(sandbox.program("bash").args(["-c", script])).succeeded();
+    let ended = sandbox.shell("bash", script).succeeded();
     assert_eq!(ended.stdout, "run rejoin retire reconfigure\n--watch\n");
 }

@@ -3,19 +3,18 @@
 use std::fs;
 
 use anyhow::Result;
-use nix::sys::signal::{Signal, killpg, raise};
-use nix::unistd::Pid;
+use nix::sys::signal::{Signal, raise};
 use pagemesh::{Array, Job, Level, Split};
 
-use crate::harness::{Running, Sandbox, as_rank, noise, signal, total};
+use crate::harness::{
+    Json, Running, Sandbox, WRAPPER, as_rank, assert_error, noise, signal, total, wait_for_file,
+};
 
 const LEN: usize = 300_000;
 
 fn add(array: &mut Array<u64>, amount: u64) -> Result<()> {
-    array
-        .write(Split::block_cyclic(5000))?
-        .iter_mut()
-        .for_each(|(index, value)| *value += amount * index as u64);
+    let mut share = array.write(Split::block_cyclic(5000))?;
+    share.iter_mut().for_each(|(index, value)| *value += amount * index as u64);
     Ok(())
 }
 
@@ -45,7 +44,7 @@ fn wait_for_failure(job: Job) -> Result<()> {
     }
     job.barrier()?;
     println!("waiting");
-    crate::harness::wait_for("the test", || fs::exists("enough").unwrap().then_some(()));
+    wait_for_file("enough");
     Ok(())
 }
 
@@ -59,9 +58,8 @@ struct Scene {
 impl Scene {
     fn start(nodes: usize, options: &str) -> Self {
         let sandbox = Sandbox::new();
-        let running = sandbox.start(
-            &mut sandbox.job(&format!("-n {nodes} --dir store --report report.json {options}")),
-        );
+        let running =
+            sandbox.start_job(&format!("-n {nodes} --dir store --report report.json {options}"));
         let mut scene = Self { sandbox, running, ranks: nodes, waits: 0 };
         scene.settle();
         scene
@@ -76,23 +74,17 @@ impl Scene {
     fn signal_nodes(&self, nodes: &[usize], what: Signal) {
         let status = self.sandbox.running_status();
         for what in [Signal::SIGSTOP, what] {
-            nodes
-                .iter()
-                .for_each(|&node| signal(status["nodes"][node]["pid"].as_u64().unwrap(), what));
+            nodes.iter().for_each(|&node| signal(status["nodes"][node]["pid"].number(), what));
         }
     }
 
     fn delete_folder(&self, node: usize) {
-        fs::rename(
-            self.sandbox.path(format!("store/node-{node}")),
-            self.sandbox.path(format!("deleted-{node}")),
-        )
-        .unwrap();
+        self.sandbox.rename(format!("store/node-{node}"), format!("deleted-{node}"));
     }
 
     /// Returns the amounts that rollbacks restored, and the launcher's messages.
     fn end(self) -> (Sandbox, Vec<u64>, String) {
-        fs::write(self.sandbox.path("enough"), "").unwrap();
+        self.sandbox.write("enough", "");
         let ended = self.running.wait().succeeded();
         assert_file_holds(&self.sandbox, 3);
         let amounts =
@@ -102,10 +94,8 @@ impl Scene {
 }
 
 fn assert_file_holds(sandbox: &Sandbox, amount: u64) {
-    assert!(
-        sandbox.export("file")
-            == (0..LEN as u64).flat_map(|index| (amount * index).to_ne_bytes()).collect::<Vec<_>>()
-    );
+    let expected = (0..LEN as u64).flat_map(|index| (amount * index).to_ne_bytes());
+    assert!(sandbox.export("file") == Vec::from_iter(expected));
 }
 
 #[test]
@@ -119,15 +109,13 @@ fn any_one_node_can_be_lost_and_then_another() {
             // The launcher notices the missing folder even though the node lives.
             scene.delete_folder(node);
             let status = scene.settle();
-            assert!(
-                status["nodes"][node]["state"] == "lost" && status["redundant"] == true,
-                "{status}"
-            );
-            assert!(status["ranks"].as_array().unwrap().iter().all(|rank| rank["node"] != node));
+            assert_eq!(status["nodes"][node]["state"], "lost", "{status}");
+            assert_eq!(status["redundant"], true, "{status}");
+            assert!(status["ranks"].items().all(|rank| rank["node"] != node));
         }
         let (sandbox, amounts, _) = scene.end();
         assert_eq!(amounts, [2, 2]);
-        fs::remove_dir_all(sandbox.path(format!("store/node-{}", (first + 2) % 4))).unwrap();
+        sandbox.remove_folder((first + 2) % 4);
         assert_file_holds(&sandbox, 3);
     }
 }
@@ -163,7 +151,7 @@ fn two_folders_lost_at_once_stop_the_job_and_are_named() {
 fn an_unfinished_job_is_resumed_and_never_silently_dropped() {
     as_rank(wait_for_failure);
     let Scene { sandbox, running, .. } = Scene::start(3, "");
-    killpg(Pid::from_raw(running.pid().try_into().unwrap()), Signal::SIGKILL).unwrap();
+    running.signal_group(Signal::SIGKILL).unwrap();
     running.wait();
     sandbox.wait_until_empty();
     assert_file_holds(&sandbox, 1);
@@ -180,21 +168,13 @@ fn an_unfinished_job_is_resumed_and_never_silently_dropped() {
         .run("run --dir store --resume --allow-changed-program -- false")
         .failed(1, "exited with code 1");
 
-    fs::remove_dir_all(sandbox.path("store/node-0")).unwrap();
-    fs::write(sandbox.path("enough"), "").unwrap();
+    sandbox.remove_folder(0);
+    sandbox.write("enough", "");
     let ended = sandbox.run_job("-n 5 --dir store --resume --report report.json").succeeded();
-    assert!(
-        ended.stdout.matches("restored 1").count() == 3
-            && sandbox.json("report.json")["resumed"] == true
-    );
+    assert_eq!(ended.stdout.matches("restored 1").count(), 3);
+    assert_eq!(sandbox.json("report.json")["resumed"], true);
     assert_file_holds(&sandbox, 3);
-    assert!(
-        sandbox
-            .run("run --dir store --resume -- true")
-            .succeeded()
-            .stderr
-            .contains("no checkpoint to resume")
-    );
+    sandbox.run("run --dir store --resume -- true").said("no checkpoint to resume");
 }
 
 #[test]
@@ -234,12 +214,9 @@ fn a_rollback_brings_back_freed_arrays_and_keeps_clean_pages() {
     });
     let sandbox = Sandbox::new();
     sandbox.import("input", &noise(1, 1 << 20), 2);
-    sandbox.run_job("--dir store --report report.json").succeeded();
-    let report = sandbox.json("report.json");
-    assert_eq!(
-        (total(&report, "disk_bytes_read"), total(&report, "disk_bytes_written")),
-        (2 << 20, 0)
-    );
+    let report = sandbox.report_of("--dir store");
+    assert_eq!(total(&report, "disk_bytes_read"), 2 << 20);
+    assert_eq!(total(&report, "disk_bytes_written"), 0);
 }
 
 #[test]
@@ -255,17 +232,10 @@ fn memory_checkpoints_send_only_what_has_changed_and_has_no_copy() {
         }
         assert_eq!(array.read()?[100 * page], 2);
         job.checkpoint(Level::Memory, &())?;
-        assert!(
-            job.checkpoint(Level::Memory, &vec![0u8; 70_000])
-                .unwrap_err()
-                .to_string()
-                .contains("65536 bytes")
-        );
+        assert_error(job.checkpoint(Level::Memory, &vec![0u8; 70_000]), "65536 bytes");
         Ok(())
     });
-    let sandbox = Sandbox::new();
-    sandbox.run_job("-n 2 --report report.json").succeeded();
-    let report = sandbox.json("report.json");
+    let report = Sandbox::new().report_of("-n 2");
     let counts =
         ["recovery_copies_created", "recovery_copies_reused", "pages_sent", "disk_bytes_written"]
             .map(|name| total(&report, name));
@@ -310,11 +280,11 @@ fn a_schedulers_sigterm_to_every_process_leaves_a_resumable_job() {
     });
     let sandbox = Sandbox::new();
     // The shell dies of the signal.
-    fs::write(sandbox.path("wrapper"), "\"$@\"\nexit $?\n").unwrap();
-    let mut running = sandbox
-        .start(&mut sandbox.job("-n 3 --dir store --checkpoint-interval 0.05 -- sh wrapper"));
+    sandbox.write("wrapper", WRAPPER);
+    let mut running =
+        sandbox.start_job("-n 3 --dir store --checkpoint-interval 0.05 -- sh wrapper");
     running.wait_for_output("saved", 9);
-    killpg(Pid::from_raw(running.pid().try_into().unwrap()), Signal::SIGTERM).unwrap();
+    running.signal_group(Signal::SIGTERM).unwrap();
     assert!(!running.wait().failed(143, "--resume").stderr.contains("went back"));
     sandbox.run_job("--dir store --resume -- sh wrapper").succeeded();
 }
@@ -344,10 +314,8 @@ fn count_to_twenty(job: Job, crashes: impl Fn(u32, u32) -> bool) -> Result<()> {
 #[test]
 fn saving_the_restored_state_again_is_no_progress() {
     as_rank(|job| count_to_twenty(job, |_, step| step == 5));
-    assert_eq!(
-        Sandbox::new().run_job("-n 2").failed(134, "giving up").stderr.matches("went back").count(),
-        3
-    );
+    let ended = Sandbox::new().run_job("-n 2").failed(134, "giving up");
+    assert_eq!(ended.stderr.matches("went back").count(), 3);
 }
 
 #[test]
@@ -369,7 +337,7 @@ fn a_program_that_never_asks_whether_it_was_restored_is_stopped() {
 fn a_program_that_has_been_replaced_is_not_restarted() {
     let sandbox = Sandbox::new();
     let script = "printf '#!/bin/sh\\necho \\\\# >> program; kill -KILL $$\\n' > program; chmod +x program; \"$PAGEMESH\" run -- ./program";
-    sandbox.finish(sandbox.program("sh").args(["-c", script])).failed(1, "has been replaced");
+    sandbox.shell("sh", script).failed(1, "has been replaced");
 }
 
 #[test]
@@ -411,11 +379,8 @@ fn a_checkpoint_in_the_background_has_the_pages_as_they_were_at_the_call() {
         Ok(job.barrier()?)
     });
     for options in ["-n 2", "-n 3 --transport tcp", "-n 3 --memory 12MiB"] {
-        let messages = Sandbox::unprivileged().run_job(options).succeeded().stderr;
-        assert!(
-            messages.contains("; went back to memory checkpoint 3")
-                && messages.contains("it and went back to memory checkpoint 6"),
-            "{messages}"
-        );
+        let ended = Sandbox::unprivileged().run_job(options);
+        let ended = ended.said("; went back to memory checkpoint 3");
+        ended.said("it and went back to memory checkpoint 6");
     }
 }

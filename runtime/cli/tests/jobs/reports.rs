@@ -6,21 +6,9 @@ use std::time::Duration;
 use pagemesh::{Level, Split};
 use serde_json::{Value, json};
 
-use crate::harness::{Sandbox, as_rank, total, wait_for};
+use crate::harness::{Json, Sandbox, as_rank, assert_says, signal, total, wait_for};
 
 const ODD_NAME: &str = "<script>&\"é";
-
-fn page_of(words: &str) -> String {
-    let sandbox = Sandbox::new();
-    sandbox.run_job(&format!("{words} --report job.html")).succeeded();
-    std::fs::read_to_string(sandbox.path("job.html")).unwrap()
-}
-
-fn report_of(words: &str) -> Value {
-    let sandbox = Sandbox::new();
-    sandbox.run_job(&format!("{words} --report job.json")).succeeded();
-    sandbox.json("job.json")
-}
 
 #[test]
 fn bouncing_pages_are_named_with_their_causes() {
@@ -36,8 +24,8 @@ fn bouncing_pages_are_named_with_their_causes() {
         }
         Ok(())
     });
-    let report = report_of("-n 2");
-    let per_page = report["page_bytes"].as_u64().unwrap() / 8;
+    let report = Sandbox::new().report_of("-n 2");
+    let per_page = report["page_bytes"].number() / 8;
     let ranges = report["activity"]["bounced"].as_array().unwrap();
     let of = |name: &str| {
         let range = ranges.iter().find(|range| range["name"] == name).unwrap();
@@ -48,7 +36,9 @@ fn bouncing_pages_are_named_with_their_causes() {
     assert_eq!(of("sum"), json!([[0], [0], "several_writers"]));
     assert_eq!(of("halo"), json!([[0], [9], "exchange"]));
 
-    let page = page_of("-n 2");
+    let sandbox = Sandbox::new();
+    sandbox.run_job("-n 2 --report job.html").succeeded();
+    let page = sandbox.text("job.html");
     assert!(
         page.contains("different elements on the same pages of <code>&lt;script&gt;&amp;&quot;é")
     );
@@ -72,16 +62,13 @@ fn time_and_traffic_add_up_across_a_killed_node() {
             });
             job.barrier()?;
             if job.rank() == 1 {
-                crate::harness::signal(
-                    std::os::unix::process::parent_id().into(),
-                    nix::sys::signal::SIGKILL,
-                );
+                signal(std::os::unix::process::parent_id().into(), nix::sys::signal::SIGKILL);
             }
             job.barrier()?;
         }
         Ok(())
     });
-    let report = report_of("-n 2 --dir store");
+    let report = Sandbox::new().report_of("-n 2 --dir store");
     let activity = &report["activity"];
     let seconds = |rank: usize, part: &str| {
         activity["ranks"][rank][format!("{part}_seconds")].as_f64().unwrap()
@@ -93,14 +80,9 @@ fn time_and_traffic_add_up_across_a_killed_node() {
         assert!(parts.iter().sum::<f64>() < report["elapsed_seconds"].as_f64().unwrap());
     }
     // The new node's counters lack the replicas that the killed one sent.
-    assert_eq!(
-        (&activity["traffic"][1]["from"], &activity["traffic"][1]["to"]),
-        (&1.into(), &0.into())
-    );
-    assert!(
-        activity["traffic"][1]["bytes"].as_u64() > Some(1 << 20)
-            && total(&report, "bytes_sent") < 2 << 20
-    );
+    let link = &activity["traffic"][1];
+    assert_eq!((link["from"].number(), link["to"].number()), (1, 0));
+    assert!(link["bytes"].number() > 1 << 20 && total(&report, "bytes_sent") < 2 << 20);
     let checkpoint = activity["memory_checkpoints_at_seconds"][0].as_f64().unwrap();
     assert!(checkpoint < report["rollback_log"][0]["at_seconds"].as_f64().unwrap());
 }
@@ -108,14 +90,10 @@ fn time_and_traffic_add_up_across_a_killed_node() {
 #[test]
 fn a_drill_writes_a_page_and_so_does_a_failed_job() {
     let sandbox = Sandbox::new();
-    let page = || std::fs::read_to_string(sandbox.path("job.html")).unwrap();
+    let page = || sandbox.text("job.html");
     sandbox.run("drill node --report job.txt").failed(1, ".html");
     sandbox.run("drill node --report job.html").succeeded();
-    assert!(
-        ["1 of 1 drill passed", "SIGKILL to node", "Rollbacks: 1.", "Traffic"]
-            .iter()
-            .all(|text| page().contains(text))
-    );
+    assert_says(&page(), &["1 of 1 drill passed", "SIGKILL to node", "Rollbacks: 1.", "Traffic"]);
     sandbox.run("run -n 2 --report job.html -- false").failed(1, "exited");
     assert!(page().contains("exited with code 1"));
 }

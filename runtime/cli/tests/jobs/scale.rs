@@ -2,7 +2,7 @@
 
 use pagemesh::Split;
 
-use crate::harness::{Sandbox, as_rank, noise, total};
+use crate::harness::{Json, Sandbox, as_rank, noise, total};
 
 #[test]
 fn mgs_has_the_same_bits_with_trees_and_on_nodes_that_are_linked_on_demand() {
@@ -11,10 +11,7 @@ fn mgs_has_the_same_bits_with_trees_and_on_nodes_that_are_linked_on_demand() {
         sandbox
             .run(&format!("mgs --size 200 --output q.npy --report report.json {flags}"))
             .succeeded();
-        (
-            std::fs::read(sandbox.path("q.npy")).unwrap(),
-            total(&sandbox.json("report.json"), "pages_lent"),
-        )
+        (sandbox.read("q.npy"), total(&sandbox.json("report.json"), "pages_lent"))
     };
     let (expected, lent) = run("-n 4");
     assert_eq!(lent, 0);
@@ -45,14 +42,14 @@ fn a_job_that_is_placed_from_a_report_sends_fewer_messages() {
         (messages("", "first.json"), messages("--place-from first.json", "second.json"));
     assert!(100 * second < first, "{second} against {first}");
 
-    std::fs::write(sandbox.path("page.html"), "<html>").unwrap();
+    sandbox.write("page.html", "<html>");
     sandbox.run("run -n 4 --report idle.json -- true").succeeded();
     for (name, field) in
         [("newer.json", "/format_version"), ("stray.json", "/activity/uses/0/node")]
     {
         let mut report = sandbox.json("first.json");
         *report.pointer_mut(field).unwrap() = 99.into();
-        std::fs::write(sandbox.path(name), report.to_string()).unwrap();
+        sandbox.write(name, report.to_string());
     }
     for (flags, words) in [
         ("-n 4 --place-from newer.json", "written by a newer pagemesh"),
@@ -84,9 +81,8 @@ fn stripes_of_one_primary_are_read_from_their_mirrors_too() {
     });
     let sandbox = Sandbox::new();
     sandbox.import("file", &noise(1, 240 * STRIPE_BYTES), 4);
-    sandbox.run_job("--dir store --report report.json").succeeded();
-    let report = sandbox.json("report.json");
-    let read = |node: usize| report["nodes"][node]["counters"]["disk_bytes_read"].as_u64().unwrap();
+    let report = sandbox.report_of("--dir store");
+    let read = |node: usize| report["nodes"][node]["counters"]["disk_bytes_read"].number();
     assert_eq!(read(0), 20 * STRIPE_BYTES as u64, "a local copy wins");
     assert!(read(2) + read(3) > 0, "{:?}", [1, 2, 3].map(read));
 }

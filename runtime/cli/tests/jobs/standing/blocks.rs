@@ -3,14 +3,14 @@
 use pagemesh::{BlockOptions, ErrorKind, Protocol, Store};
 
 use super::Standing;
-use crate::harness::{Sandbox, noise};
+use crate::harness::{Json, Sandbox, assert_kind, noise};
 
 #[test]
 fn an_ordinary_user_keeps_blocks_through_the_command() {
     let store = Standing::up_in(Sandbox::unprivileged(), "-n 3 --memory 8MiB");
     let mut bytes = noise(1, 700_001);
     let id = store.put("--name näive --copies 3", &bytes);
-    std::fs::write(store.0.path("part"), [9; 1000]).unwrap();
+    store.0.write("part", [9; 1000]);
     store.output("block put näive part --offset 262000");
     bytes[262_000..263_000].fill(9);
     assert!(store.get(&id) == bytes);
@@ -70,9 +70,9 @@ fn threads_count_under_a_lock_and_a_freed_block_is_gone_for_all() {
             [block.put(&[0u8]), block.put_at(usize::MAX, &[0u8]), large.get::<u16>().map(drop)];
         assert_eq!(misuses.map(|result| result.unwrap_err().kind()), [ErrorKind::InvalidUse; 3]);
         block.clone().free().unwrap();
-        assert_eq!(block.get::<u64>().unwrap_err().kind(), ErrorKind::NotFound);
+        assert_kind(block.get::<u64>(), ErrorKind::NotFound);
         standing.down();
-        assert_eq!(large.get::<u8>().unwrap_err().kind(), ErrorKind::Unavailable);
+        assert_kind(large.get::<u8>(), ErrorKind::Unavailable);
     }
 }
 
@@ -86,7 +86,7 @@ fn a_client_needs_the_key_and_nothing_else() {
 
     let key = std::fs::read_to_string(&path).unwrap();
     std::fs::write(&path, format!("secret {}\n{key}", "0".repeat(64))).unwrap();
-    assert_eq!(Store::connect(&path).unwrap().map("n").unwrap_err().kind(), ErrorKind::Unavailable);
+    assert_kind(Store::connect(&path).unwrap().map("n"), ErrorKind::Unavailable);
     standing.down();
 }
 
@@ -122,21 +122,18 @@ fn hashed_blocks_lie_all_over_the_store_and_a_batch_on_them_outlasts_a_death() {
         block.put(&noise(seed, BYTES)).map(|()| block).unwrap()
     }));
     let listed = standing.status()["store"]["blocks"].take();
-    let pairs = listed.as_array().unwrap().iter().map(|block| block["nodes"].to_string());
+    let pairs = listed.items().map(|block| block["nodes"].to_string());
     assert!(std::collections::BTreeSet::from_iter(pairs).len() >= 9, "{listed}");
     let get_all = || {
         let mut bytes = vec![0u8; blocks.len() * BYTES];
-        store
-            .get_all(
-                blocks.iter().zip(bytes.chunks_mut(BYTES)).map(|(block, room)| (block, 0, room)),
-            )
-            .unwrap();
+        let rooms = blocks.iter().zip(bytes.chunks_mut(BYTES));
+        store.get_all(rooms.map(|(block, room)| (block, 0, room))).unwrap();
         assert!((0..).zip(bytes.chunks(BYTES)).all(|(seed, got)| got == noise(seed, BYTES)));
     };
     get_all();
     standing.kill(&[0]);
     get_all();
     let past_the_end = store.get_all([(&blocks[0], BYTES, &mut [0u8][..])]);
-    assert_eq!(past_the_end.unwrap_err().kind(), ErrorKind::InvalidUse);
+    assert_kind(past_the_end, ErrorKind::InvalidUse);
     standing.down();
 }

@@ -6,7 +6,7 @@ use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
 use pagemesh::{ErrorKind, Store};
 
 use super::Standing;
-use crate::harness::{is_rank, noise, signal, wait_for};
+use crate::harness::{Json, assert_kind, is_rank, noise, signal, wait_for_file, wait_until};
 
 const IMPATIENT: &str = "--node-timeout 2 --client-timeout 2";
 
@@ -17,11 +17,10 @@ fn histories_are_linearizable_while_nodes_and_managers_die_and_freeze() {
     let should_stop = || rounds.fetch_add(1, SeqCst) == usize::MAX || is_over.load(SeqCst);
     let let_them_work = || {
         let before = rounds.load(SeqCst);
-        wait_for("the clients", || (rounds.load(SeqCst) > before + 100).then_some(()));
+        wait_until("the clients", || rounds.load(SeqCst) > before + 100);
         store.wait_until_whole();
     };
-    let leader_of =
-        |block: usize| store.status()["store"]["blocks"][block]["nodes"][0].as_u64().unwrap();
+    let leader_of = |block: usize| store.status()["store"]["blocks"][block]["nodes"][0].number();
     let calls = std::thread::scope(|scope| {
         let clients = scope.spawn(|| pagemesh_sim::standing::real::exercise(&client, should_stop));
         let faults = scope.spawn(|| {
@@ -39,7 +38,7 @@ fn histories_are_linearizable_while_nodes_and_managers_die_and_freeze() {
             });
             frozen.into_iter().for_each(|pid| signal(pid, SIGCONT));
             let_them_work();
-            let manager = store.status()["store"]["leader"].as_u64().unwrap();
+            let manager = store.status()["store"]["leader"].number();
             store.signal(manager, "agent_pid", SIGKILL);
             store.wait_until(|status| {
                 status["redundant"] == true
@@ -99,12 +98,12 @@ fn a_silent_clients_lock_is_released_and_its_late_write_is_refused() {
         let mut block = Store::connect("store").unwrap().map("b").unwrap();
         let guard = block.lock().unwrap();
         println!("locked");
-        wait_for("the word", || std::fs::exists("go").unwrap().then_some(()));
+        wait_for_file("go");
         guard.put(&[1u8]).unwrap();
         println!("kept");
         nix::sys::signal::raise(SIGSTOP).unwrap();
-        assert_eq!(guard.put(&[3u8]).unwrap_err().kind(), ErrorKind::LeaseLost);
-        assert_eq!(guard.unlock().unwrap_err().kind(), ErrorKind::LeaseLost);
+        assert_kind(guard.put(&[3u8]), ErrorKind::LeaseLost);
+        assert_kind(guard.unlock(), ErrorKind::LeaseLost);
         std::process::exit(0);
     }
     let store = Standing::up(&format!("-n 3 {IMPATIENT}"));
@@ -116,7 +115,7 @@ fn a_silent_clients_lock_is_released_and_its_late_write_is_refused() {
     store.output("block lock clock --lease 3");
     store.kill(&store.holders("b")[..1]);
     store.output("block lock clock");
-    std::fs::write(store.0.path("go"), "").unwrap();
+    store.0.write("go", "");
     holder.wait_for_output("kept", 1);
 
     let mut block = store.connect().map("b").unwrap();

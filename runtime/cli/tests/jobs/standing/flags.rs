@@ -5,10 +5,10 @@ use std::fs;
 use serde_json::{Value, json};
 
 use super::Standing;
-use crate::harness::{Sandbox, alter};
+use crate::harness::{Json, Sandbox, alter};
 
 fn of_nodes(store: &Standing, field: &str) -> Value {
-    store.status()["nodes"].as_array().unwrap().iter().map(|node| node[field].clone()).collect()
+    store.status()["nodes"].items().map(|node| node[field].clone()).collect()
 }
 
 #[test]
@@ -20,13 +20,12 @@ fn up_uses_the_last_flags_where_it_is_given_none() {
     assert_eq!(of_nodes(&store, "group"), json!(["a", "b", "c"]));
     assert_eq!(of_nodes(&store, "offered_bytes")[2], 4 << 20);
     assert_eq!(store.status()["transport"], "tcp");
-    assert!(fs::read_to_string(store.0.path("store/key")).unwrap().contains("timeout-ms 7000"));
+    assert!(store.0.text("store/key").contains("timeout-ms 7000"));
     store.down();
 
     store.output("up -n 1 --transport quic --accept-loss");
     store.put("--name x", b"saved");
-    store.down();
-    store.output("up");
+    store.restart();
     assert_eq!(of_nodes(&store, "offered_bytes"), json!([4 << 20]));
     assert_eq!(store.status()["transport"], "quic");
     store.down();
@@ -38,7 +37,7 @@ fn up_uses_the_last_flags_where_it_is_given_none() {
     fs::write(&flags, r#"{"format": 2}"#).unwrap();
     store.run("up").failed(1, "has format 2");
     fs::write(&flags, "{").unwrap();
-    store.run("up --accept-loss").warned("the flags of the last `up` are not used");
+    store.run("up --accept-loss").said("the flags of the last `up` are not used");
     store.down();
 }
 
@@ -47,7 +46,7 @@ fn up_reaches_the_same_hosts_in_the_same_way() {
     let sandbox = Sandbox::new();
     // In place of ssh: notes the host, and runs the command here as a child, which outlives it.
     let script = "shift $(($# - 2)); echo $1 >>hosts; sh -c \"$2\"; exit";
-    fs::write(sandbox.path("ssh"), script).unwrap();
+    sandbox.write("ssh", script);
     let mut up = sandbox.command("up --dir store --hosts 127.0.0.2,127.0.0.3 --groups a,b --ssh");
     sandbox.start(up.arg("sh ssh")).wait().succeeded();
     let store = Standing(sandbox);
@@ -56,7 +55,7 @@ fn up_reaches_the_same_hosts_in_the_same_way() {
         store.0.wait_until_empty();
         fs::remove_file(store.0.path("hosts")).unwrap();
         store.output(words);
-        let hosts = fs::read_to_string(store.0.path("hosts")).unwrap();
+        let hosts = store.0.text("hosts");
         let mut hosts = Vec::from_iter(hosts.lines());
         hosts.sort();
         hosts.join(",")

@@ -5,7 +5,7 @@ use std::fs;
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
 
 use super::Standing;
-use crate::harness::signal;
+use crate::harness::{Json, signal};
 
 impl Standing {
     /// Kills the agents at once, and waits until the others have no leader.
@@ -20,8 +20,7 @@ impl Standing {
 fn the_survivors_are_saved_and_what_may_lag_is_named() {
     let store = Standing::up("-n 4 --memory 4MiB");
     store.put("--name gone --copies 1", b"old");
-    store.down();
-    store.output("up");
+    store.restart();
     store.connect().map("gone").unwrap().put(b"new").unwrap();
     store.put("--name pair", b"current");
     store.put("--name all --copies 4", b"unproven");
@@ -32,11 +31,11 @@ fn the_survivors_are_saved_and_what_may_lag_is_named() {
     assert!(store.output("status").contains("pagemesh down --force"));
     store.run("up").failed(1, "pagemesh down --force");
 
-    let ended = store.run("down --force").warned("may lack the last updates: block \"all\"\n");
-    ended.warned("what an earlier save has: block \"gone\"\n");
+    let ended = store.run("down --force").said("may lack the last updates: block \"all\"\n");
+    ended.said("what an earlier save has: block \"gone\"\n");
     assert_eq!(store.0.processes(), [0; 0]);
-    let ended = store.run("up").warned("\"all\" may be out of date").warned("\"gone\" may be out");
-    assert!(!ended.warned("Nodes: 4").stderr.contains("pair"));
+    let ended = store.run("up").said("\"all\" may be out of date").said("\"gone\" may be out");
+    assert!(!ended.said("Nodes: 4").stderr.contains("pair"));
     assert_eq!([store.get("pair"), store.get("all")], [&b"current"[..], b"unproven"]);
     assert_eq!(store.get("gone"), b"old");
     store.down();
@@ -49,16 +48,15 @@ fn the_survivors_are_saved_and_what_may_lag_is_named() {
 fn a_survivor_that_was_left_behind_is_not_passed_off_as_current() {
     let store = Standing::up("-n 3 --node-timeout 2");
     store.put("--name x --copies 3", b"old");
-    store.down();
-    store.output("up");
+    store.restart();
     let [first, second, last] = [0, 1, 2].map(|node| store.node(node));
-    let frozen = ["pid", "agent_pid"].map(|process| last[process].as_u64().unwrap());
+    let frozen = ["pid", "agent_pid"].map(|process| last[process].number());
     frozen.into_iter().for_each(|pid| signal(pid, SIGSTOP));
     store.connect().map("x").unwrap().put(b"new").unwrap();
-    [first, second].iter().for_each(|node| signal(node["agent_pid"].as_u64().unwrap(), SIGKILL));
+    [first, second].iter().for_each(|node| signal(node["agent_pid"].number(), SIGKILL));
     frozen.into_iter().for_each(|pid| signal(pid, SIGCONT));
-    store.run("down --force").warned(": block \"x\"");
-    store.run("up").warned("block \"x\" may be out of date").warned("forced without some");
+    store.run("down --force").said(": block \"x\"");
+    store.run("up").said("block \"x\" may be out of date").said("forced without some");
     // The update may have been waiting in the frozen node's socket.
     assert!([b"old", b"new"].map(Vec::from).contains(&store.get("x")));
     store.down();
@@ -69,7 +67,7 @@ fn a_forced_save_that_cannot_be_written_ends_nothing() {
     let store = Standing::up("-n 2");
     store.put("--name x --copies 1", b"old");
     let (block, holder) = (store.connect().map("x").unwrap(), store.holders("x")[0]);
-    let folder = store.0.path(format!("store/node-{holder}"));
+    let folder = store.folder(holder);
     fs::write(&folder, "").unwrap();
     store.run("down --force").failed(1, &format!("stays up: node {holder}: cannot write"));
     block.put(b"new").unwrap();
@@ -84,19 +82,17 @@ fn a_forced_save_that_cannot_be_written_ends_nothing() {
 fn an_older_copy_does_not_take_the_place_of_one_whose_folder_is_missing() {
     let store = Standing::up("-n 4");
     store.put("--name x", b"old");
-    store.down();
-    store.output("up");
+    store.restart();
     store.connect().map("x").unwrap().put(b"new").unwrap();
     let holders = store.holders("x");
     store.kill_agents(&[holders[0], (0..4).find(|node| !holders.contains(node)).unwrap()]);
-    store.run("down --force").warned("may lack the last updates: block \"x\"");
+    store.run("down --force").said("may lack the last updates: block \"x\"");
 
-    let (folder, aside) =
-        (store.0.path(format!("store/node-{}", holders[1])), store.0.path("aside"));
+    let (folder, aside) = (store.folder(holders[1]), store.0.path("aside"));
     fs::rename(&folder, &aside).unwrap();
     store.run("up").failed(1, "no good copy of block \"x\". Put back");
     fs::rename(&aside, &folder).unwrap();
-    store.run("up").warned("\"x\" may be out of date");
+    store.run("up").said("\"x\" may be out of date");
     assert_eq!(store.get("x"), b"new");
     store.down();
 }

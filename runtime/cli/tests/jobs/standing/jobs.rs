@@ -4,7 +4,7 @@ use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
 use pagemesh::{BlockOptions, ErrorKind, Level, Split};
 
 use super::Standing;
-use crate::harness::{Sandbox, as_rank, signal, wait_for};
+use crate::harness::{Json, Sandbox, as_rank, assert_kind, signal, wait_until};
 
 macro_rules! example {
     ($name:ident, $file:literal) => {
@@ -39,11 +39,11 @@ fn the_pipeline_passes_its_data_on_while_nodes_are_killed() {
     };
     let before = agents(store.status());
     start("fill", "--report report.json").wait().succeeded();
-    assert_eq!(store.0.json("report.json")["nodes"].as_array().unwrap().len(), 4);
+    assert_eq!(store.0.json("report.json")["nodes"].items().len(), 4);
 
     let frozen = [0, 1, 2, 3].map(|node| store.signal(node, "pid", SIGSTOP));
     let (victim, sweep) = (store.holders("field")[0], start("sweep", "--ranks 3"));
-    assert_eq!(store.0.running_status()["ranks"].as_array().unwrap().len(), 3);
+    assert_eq!(store.0.running_status()["ranks"].items().len(), 3);
     store.run("down").failed(1, "a job is running");
     store.signal(victim, "pid", SIGKILL);
     (0..).zip(frozen).filter(|&(node, _)| node != victim).for_each(|(_, pid)| signal(pid, SIGCONT));
@@ -55,13 +55,7 @@ fn the_pipeline_passes_its_data_on_while_nodes_are_killed() {
         (0..1024).map(|column| (1024 - column) * ((1024 * row + column) % 7)).sum::<usize>()
     };
     let expected: usize = (0..1024).map(|number| number * row(number)).sum();
-    assert!(
-        start("sum", "--ranks 5")
-            .wait()
-            .succeeded()
-            .stdout
-            .contains(&format!("the weighted sum is {expected}\n"))
-    );
+    start("sum", "--ranks 5").wait().printed(&format!("the weighted sum is {expected}\n"));
     assert_eq!(agents(store.status()), before);
     store.down();
 }
@@ -71,10 +65,8 @@ fn a_rollback_undoes_neither_publishing_nor_an_attached_array() {
     as_rank(|job| {
         let mut array = job.attach::<u64>("data", Split::block_cyclic(1024))?;
         if job.restored::<u8>()?.is_none() {
-            array
-                .write(Split::cyclic().row_len(1000))?
-                .iter_mut()
-                .for_each(|(_, value)| *value += 1);
+            let split = Split::cyclic().row_len(1000);
+            array.write(split)?.iter_mut().for_each(|(_, value)| *value += 1);
             job.checkpoint(Level::Memory, &0u8)?;
             // Shorter, so that loading it by mistake could not pass.
             let mut other = job.array::<u64>("other", 7)?;
@@ -86,23 +78,13 @@ fn a_rollback_undoes_neither_publishing_nor_an_attached_array() {
         }
         assert!(array.read()?.iter().copied().eq(1..=3_000_000));
         assert_eq!(job.store()?.map("data")?.get::<u64>()?, [0; 7]);
-        assert_eq!(
-            job.attach::<u8>("absent", Split::block()).unwrap_err().kind(),
-            ErrorKind::NotFound
-        );
-        assert_eq!(
-            array.publish("data", &BlockOptions::new().copies(9)).unwrap_err().kind(),
-            ErrorKind::Refused
-        );
+        assert_kind(job.attach::<u8>("absent", Split::block()), ErrorKind::NotFound);
+        assert_kind(array.publish("data", &BlockOptions::new().copies(9)), ErrorKind::Refused);
         Ok(())
     });
     let store = Standing::up("-n 2");
     store.put("--name data", bytemuck::cast_slice(&Vec::from_iter(0..3_000_000u64)));
-    store
-        .0
-        .start(&mut store.0.job("--dir store --ranks 3 --report report.json"))
-        .wait()
-        .succeeded();
+    store.run_job("--ranks 3 --report report.json").succeeded();
     assert_eq!(store.0.json("report.json")["rollbacks"], 1);
     assert_eq!(store.output("block ls").lines().count(), 1);
     store.down();
@@ -119,15 +101,12 @@ fn publishers_that_die_half_way_leave_the_old_block_and_no_other() {
     let frozen = store.signal(1, "pid", SIGSTOP);
     // The second has room only where the first one's draft is.
     for _ in 0..2 {
-        let (before, job) =
-            (store.output("block ls"), store.0.start(&mut store.0.job("--dir store")));
-        wait_for("the draft", || {
-            (store.output("block ls") != before && count() == 2).then_some(())
-        });
+        let (before, job) = (store.output("block ls"), store.0.start_job("--dir store"));
+        wait_until("the draft", || store.output("block ls") != before && count() == 2);
         signal(job.pid(), SIGKILL);
         assert_eq!(job.wait().code, None);
     }
-    wait_for("the draft to be freed", || (count() == 1).then_some(()));
+    wait_until("the draft to be freed", || count() == 1);
     signal(frozen, SIGCONT);
     assert_eq!(store.get("data"), b"old");
     store.down();
@@ -144,7 +123,7 @@ fn files_work_beside_blocks_and_follow_the_nodes() {
     store.output("fs import put file");
     assert!(store.output("fs ls --json").contains("\"nodes\":2"));
     store.output("join");
-    store.0.start(&mut store.0.job("--dir store")).wait().succeeded();
+    store.run_job("").succeeded();
     store.down();
     store.output("fs resize -n 1");
     store.output("up");

@@ -1,7 +1,7 @@
 //! Nodes that join and retire.
 
 use super::Standing;
-use crate::harness::noise;
+use crate::harness::{Sandbox, noise};
 
 #[test]
 fn data_follows_the_nodes_until_none_of_the_first_is_left() {
@@ -51,14 +51,12 @@ fn a_node_retires_while_another_is_dead() {
 fn a_node_that_retires_hands_over_its_part_of_the_files() {
     let (store, bytes) = (Standing::up("-n 4"), noise(5, 6 << 20));
     let sandbox = &store.0;
-    let move_away = |folder: &str| {
-        std::fs::rename(sandbox.path(format!("store/{folder}")), sandbox.path(folder)).unwrap()
-    };
+    let move_away = |folder: &str| sandbox.rename(format!("store/{folder}"), folder);
     let export = || {
         store.output("fs export data out");
-        std::fs::read(sandbox.path("out")).unwrap()
+        sandbox.read("out")
     };
-    std::fs::write(sandbox.path("data"), &bytes).unwrap();
+    sandbox.write("data", &bytes);
     store.output("fs import data data");
     store.output("join -n 2");
     store.output("retire 0");
@@ -95,16 +93,15 @@ fn a_node_does_not_retire_under_a_job() {
 
 #[test]
 fn a_node_whose_folder_takes_no_write_can_retire() {
-    let (sandbox, bytes) = (crate::harness::Sandbox::unprivileged(), noise(6, 2 << 20));
+    let (sandbox, bytes) = (Sandbox::unprivileged(), noise(6, 2 << 20));
     sandbox.import("data", &bytes, 3);
     let store = Standing::up_in(sandbox, "-n 3");
-    let chmod = |mode| store.0.start(store.0.program("chmod").args([mode, "store/node-0"])).wait();
-    chmod("555").succeeded();
+    store.0.set_mode("store/node-0", 0o555);
     store.output("retire 0");
     store.output("run -- true");
     store.down();
-    chmod("700").succeeded();
-    std::fs::remove_dir_all(store.0.path("store/node-0")).unwrap();
-    std::fs::remove_dir_all(store.0.path("store/node-1")).unwrap();
+    store.0.set_mode("store/node-0", 0o700);
+    store.0.remove_folder(0);
+    store.0.remove_folder(1);
     assert!(store.0.export("data") == bytes);
 }

@@ -17,25 +17,16 @@ use nix::sys::signal::Signal;
 use pagemesh::Store;
 use serde_json::Value;
 
-use crate::harness::{Ended, Sandbox, signal, wait_for};
+use crate::harness::{Ended, Json, Sandbox, signal, wait_until};
 
 /// A store in the sandbox's folder `store`.
 pub struct Standing(pub Sandbox);
-
-impl Ended {
-    /// Checks that the command has succeeded, and has said this on the way.
-    #[track_caller]
-    fn warned(self, warning: &str) -> Self {
-        self.failed(0, warning)
-    }
-}
 
 impl Standing {
     /// A store that is down, with the files of one in `tests/stores`.
     fn from_fixture(name: &str) -> Self {
         let sandbox = Sandbox::new();
-        let fixture = format!("{}/tests/stores/{name}", env!("CARGO_MANIFEST_DIR"));
-        sandbox.finish(sandbox.program("cp").args(["-r", &fixture, "store"])).succeeded();
+        sandbox.copy_fixture(name);
         Self(sandbox)
     }
 
@@ -50,7 +41,12 @@ impl Standing {
     }
 
     pub fn run(&self, words: &str) -> Ended {
-        self.0.start(&mut self.0.command(&format!("{words} --dir store"))).wait()
+        self.0.start_command(&format!("{words} --dir store")).wait()
+    }
+
+    /// Runs a job of the current test on the store.
+    fn run_job(&self, flags: &str) -> Ended {
+        self.0.start_job(&format!("--dir store {flags}")).wait()
     }
 
     #[track_caller]
@@ -65,6 +61,12 @@ impl Standing {
         assert_eq!(self.0.processes(), [0; 0]);
     }
 
+    #[track_caller]
+    fn restart(&self) {
+        self.down();
+        self.output("up");
+    }
+
     /// The save files in the folders of the first eight nodes, oldest first.
     fn saves(&self) -> Vec<PathBuf> {
         let nodes = (0..8).filter(|node| self.0.path(format!("store/node-{node}")).is_dir());
@@ -72,6 +74,10 @@ impl Standing {
         files.retain(|path| path.file_name().unwrap().to_str().unwrap().starts_with("save-"));
         files.sort_by_key(|path| path.file_name().map(ToOwned::to_owned));
         files
+    }
+
+    fn folder(&self, node: u64) -> PathBuf {
+        self.0.path(format!("store/node-{node}"))
     }
 
     fn connect(&self) -> Store {
@@ -83,18 +89,12 @@ impl Standing {
     }
 
     fn node(&self, id: u64) -> Value {
-        self.status()["nodes"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .find(|node| node["id"] == id)
-            .unwrap()
-            .clone()
+        self.status()["nodes"].items().find(|node| node["id"] == id).unwrap().clone()
     }
 
     /// `process` is "pid" or "agent_pid". Returns the process's number.
     fn signal(&self, id: u64, process: &str, which: Signal) -> u64 {
-        let pid = self.node(id)[process].as_u64().unwrap();
+        let pid = self.node(id)[process].number();
         signal(pid, which);
         pid
     }
@@ -104,36 +104,37 @@ impl Standing {
         let pids: Vec<_> = ids.iter().map(|&id| self.signal(id, "pid", Signal::SIGSTOP)).collect();
         pids.iter().for_each(|&pid| signal(pid, Signal::SIGKILL));
         self.wait_until(|status| {
-            status["nodes"].as_array().unwrap().iter().all(|node| {
-                node["state"] == "running" && !pids.contains(&node["pid"].as_u64().unwrap())
-            })
+            status["nodes"]
+                .items()
+                .all(|node| node["state"] == "running" && !pids.contains(&node["pid"].number()))
         });
     }
 
     fn wait_until(&self, is_so: impl Fn(&Value) -> bool) {
-        wait_for("the store", || is_so(&self.status()).then_some(()));
+        wait_until("the store", || is_so(&self.status()));
+    }
+
+    fn wait_for_state(&self, id: u64, state: &str) {
+        wait_until(state, || self.node(id)["state"] == state);
     }
 
     fn wait_until_whole(&self) {
         self.wait_until(|status| {
             status["redundant"] == true
-                && status["nodes"].as_array().unwrap().iter().all(|node| node["state"] == "running")
+                && status["nodes"].items().all(|node| node["state"] == "running")
         });
     }
 
     /// The nodes that have a block, the first leader first.
     fn holders(&self, name_or_id: &str) -> Vec<u64> {
         let blocks = self.status()["store"]["blocks"].take();
-        let block = blocks
-            .as_array()
-            .unwrap()
-            .iter()
-            .find(|block| block["name"] == name_or_id || block["id"] == name_or_id);
+        let block =
+            blocks.items().find(|block| block["name"] == name_or_id || block["id"] == name_or_id);
         serde_json::from_value(block.unwrap()["nodes"].clone()).unwrap()
     }
 
     fn put(&self, flags: &str, bytes: &[u8]) -> String {
-        std::fs::write(self.0.path("put"), bytes).unwrap();
+        self.0.write("put", bytes);
         let id = self.output(&format!("block alloc {} {flags}", bytes.len()));
         self.output(&format!("block put {id} put"));
         id
@@ -142,6 +143,6 @@ impl Standing {
     #[track_caller]
     fn get(&self, words: &str) -> Vec<u8> {
         self.output(&format!("block get {words} got"));
-        std::fs::read(self.0.path("got")).unwrap()
+        self.0.read("got")
     }
 }

@@ -4,7 +4,7 @@ use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
 use pagemesh::BlockOptions;
 
 use super::Standing;
-use crate::harness::signal;
+use crate::harness::{Json, signal};
 
 const BLOCKS: u64 = 300;
 /// What a node is charged for a small copy.
@@ -29,7 +29,7 @@ fn calls_are_answered_before_the_repair_of_most_blocks_has_begun() {
         other.put(&[8u8]).unwrap();
         assert_eq!((block.get().unwrap(), other.get().unwrap()), (vec![7u8], vec![8u8]));
     }
-    let started = store.node(2)["used_bytes"].as_u64().unwrap() / COPY_BYTES;
+    let started = store.node(2)["used_bytes"].number() / COPY_BYTES;
     assert!((1..BLOCKS / 2).contains(&started), "{started} repairs were started");
     signal(spare, SIGCONT);
     store.wait_until_whole();

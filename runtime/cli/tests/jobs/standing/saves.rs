@@ -1,12 +1,11 @@
 //! Going down, and coming up again.
 
-use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::fs;
 
 use nix::sys::signal::Signal;
 
 use super::Standing;
-use crate::harness::{Sandbox, alter, noise, signal};
+use crate::harness::{Json, Sandbox, alter, noise, signal};
 
 #[test]
 fn blocks_come_back_on_other_nodes_and_past_one_bad_copy() {
@@ -17,22 +16,22 @@ fn blocks_come_back_on_other_nodes_and_past_one_bad_copy() {
     store.down();
     let save = |node| store.0.node_files(node, ".committed").remove(0);
     alter(&save(0), |file| file[500_000] ^= 1);
-    fs::remove_dir_all(store.0.path("store/node-1")).unwrap();
-    assert!(store.run("up -n 4").succeeded().stderr.contains("damaged copies"));
+    store.0.remove_folder(1);
+    store.run("up -n 4").said("damaged copies");
     assert_eq!(store.status()["redundant"], true);
     store.output("block lock all");
     store.down();
 
     // A power cut between the nodes' renames leaves this.
     fs::rename(save(0), save(0).with_extension("prepared")).unwrap();
-    assert!(store.run("up -n 1").succeeded().stderr.contains("too few nodes"));
+    store.run("up -n 1").said("too few nodes");
     assert!(store.get(&id) == bytes && store.get("majority") == bytes[1..]);
     store.down();
     assert_eq!((0..4).map(|node| store.0.node_files(node, "").len()).sum::<usize>(), 1);
 
     let committed = save(0);
     fs::rename(&committed, committed.with_extension("prepared")).unwrap();
-    assert!(store.run("up").succeeded().stderr.contains("never marked as whole"));
+    store.run("up").said("never marked as whole");
     store.output("down --without-saving");
     fs::rename(committed.with_extension("prepared"), committed).unwrap();
 
@@ -52,7 +51,7 @@ fn a_store_that_cannot_be_saved_stays_up_and_sigterm_saves_it() {
     let store = Standing::up("-n 2");
     store.put("--name b --copies 1", &[1]);
     let holder = store.holders("b")[0];
-    let folder = store.0.path(format!("store/node-{holder}"));
+    let folder = store.folder(holder);
     fs::write(&folder, "").unwrap();
     store
         .run("down")
@@ -64,11 +63,11 @@ fn a_store_that_cannot_be_saved_stays_up_and_sigterm_saves_it() {
 
     store.output("up");
     store.connect().map("b").unwrap().put(&[3u8]).unwrap();
-    let agents = [0, 1].map(|node| store.node(node)["agent_pid"].as_u64().unwrap());
+    let agents = [0, 1].map(|node| store.node(node)["agent_pid"].number());
     agents.into_iter().for_each(|pid| signal(pid, Signal::SIGKILL));
     store.0.wait_until_empty();
     store.run("block get b got").failed(1, "the store is not up");
-    assert!(store.run("up").succeeded().stderr.contains("ended without `pagemesh down`"));
+    store.run("up").said("ended without `pagemesh down`");
     assert_eq!(store.get("b"), [2]);
     store.output("down --without-saving");
     assert_eq!(store.0.processes(), [0; 0]);
@@ -94,9 +93,9 @@ fn a_save_of_the_first_format_comes_up() {
 #[test]
 fn a_save_of_the_second_format_comes_up() {
     let store = Standing::from_fixture("save-format-2");
-    fs::set_permissions(store.0.path("store/up.json"), Permissions::from_mode(0o600)).unwrap();
-    let ended = store.run("up").warned("forced without some of the agents");
-    let ended = ended.warned("\"both\" may be out of date").warned("\"gone\" may be out of date");
+    store.0.set_mode("store/up.json", 0o600);
+    let ended = store.run("up").said("forced without some of the agents");
+    let ended = ended.said("\"both\" may be out of date").said("\"gone\" may be out of date");
     assert!(!ended.stderr.contains("here"));
     assert_eq!(
         ["here", "both", "gone"].map(|name| store.get(name)),
@@ -121,9 +120,9 @@ fn a_block_that_is_out_of_reach_stops_the_command_but_not_a_signal() {
     assert_eq!(store.get("kept"), [1]);
     store.signal((dead + 1) % 3, "agent_pid", Signal::SIGTERM);
     store.0.wait_until_empty();
-    let log = fs::read_to_string(store.0.path("store/standing.log")).unwrap();
+    let log = store.0.text("store/standing.log");
     assert!(log.contains("what an earlier save has: block \"scratch\""), "{log}");
-    store.run("up").warned("block \"scratch\" may be out of date");
+    store.run("up").said("block \"scratch\" may be out of date");
     assert_eq!(store.get("kept"), [1]);
     assert_eq!(store.get("scratch"), [2]);
     store.down();
@@ -133,7 +132,7 @@ fn a_block_that_is_out_of_reach_stops_the_command_but_not_a_signal() {
 fn a_save_on_a_signal_spares_a_bad_disk_if_the_others_have_all() {
     let store = Standing::up("-n 3");
     store.put("--name pair --copies 2", &[1]);
-    let bad = store.0.path(format!("store/node-{}", store.holders("pair")[0]));
+    let bad = store.folder(store.holders("pair")[0]);
     fs::write(&bad, "").unwrap();
     store.signal(0, "agent_pid", Signal::SIGTERM);
     store.0.wait_until_empty();
@@ -149,13 +148,13 @@ fn a_save_on_a_signal_that_needs_a_bad_disk_says_so_and_leaves_what_it_wrote() {
     store.put("--name all --copies 3", &[1]);
     store.put("--name lone --copies 1", &[2]);
     let holder = store.holders("lone")[0];
-    let (bad, ending) = (store.0.path(format!("store/node-{holder}")), (holder + 1) % 3);
+    let (bad, ending) = (store.folder(holder), (holder + 1) % 3);
     fs::write(&bad, "").unwrap();
     store.signal(ending, "agent_pid", Signal::SIGTERM);
-    store.wait_until(|_| store.node(ending)["state"] == "away");
+    store.wait_for_state(ending, "away");
     assert_eq!(store.get("lone"), [2]);
     store.output("down --without-saving");
-    let log = fs::read_to_string(store.0.path("store/standing.log")).unwrap();
+    let log = store.0.text("store/standing.log");
     assert!(log.contains(&format!("could not be saved: node {holder}: cannot write")), "{log}");
 
     fs::remove_file(bad).unwrap();
@@ -175,14 +174,14 @@ fn a_save_on_a_signal_that_fails_gives_up_no_block() {
     store.put("--name lone --copies 1", &[2]);
     let away = store.holders("lone")[0];
     let [frozen, ending] = [away, (away + 1) % 5].map(|node| store.node(node));
-    fs::write(store.0.path(format!("store/node-{}", (away + 2) % 5)), "").unwrap();
-    signal(frozen["pid"].as_u64().unwrap(), Signal::SIGSTOP);
-    store.wait_until(|_| store.node(away)["state"] == "away");
-    signal(ending["agent_pid"].as_u64().unwrap(), Signal::SIGTERM);
-    store.wait_until(|_| store.node((away + 1) % 5)["state"] == "away");
-    signal(frozen["pid"].as_u64().unwrap(), Signal::SIGCONT);
-    store.wait_until(|_| store.node(away)["state"] == "running");
-    fs::remove_file(store.0.path(format!("store/node-{}", (away + 2) % 5))).unwrap();
+    store.0.write(format!("store/node-{}", (away + 2) % 5), "");
+    signal(frozen["pid"].number(), Signal::SIGSTOP);
+    store.wait_for_state(away, "away");
+    signal(ending["agent_pid"].number(), Signal::SIGTERM);
+    store.wait_for_state((away + 1) % 5, "away");
+    signal(frozen["pid"].number(), Signal::SIGCONT);
+    store.wait_for_state(away, "running");
+    fs::remove_file(store.folder((away + 2) % 5)).unwrap();
     assert_eq!(store.get("lone"), [2]);
     store.output("down --without-saving");
 }
@@ -193,11 +192,9 @@ fn a_folder_that_cannot_be_listed_is_not_taken_for_an_empty_one() {
     assert_eq!(store.status()["transport"], "tcp");
     store.output("tuple insert [1]");
     store.down();
-    let set_mode =
-        |mode| fs::set_permissions(store.0.path("store/node-0"), Permissions::from_mode(mode));
-    set_mode(0).unwrap();
+    store.0.set_mode("store/node-0", 0);
     store.run("up").failed(1, "Make it readable");
-    set_mode(0o700).unwrap();
+    store.0.set_mode("store/node-0", 0o700);
     store.output("up");
     assert_eq!(store.output("tuple take [null]"), "[1]");
     store.down();

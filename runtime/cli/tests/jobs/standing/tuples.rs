@@ -6,7 +6,7 @@ use nix::sys::signal::Signal::{SIGKILL, SIGSTOP};
 use pagemesh::{ErrorKind, Pattern, Space, SpaceOptions, template, tuple};
 
 use super::Standing;
-use crate::harness::{Running, Sandbox, is_rank, signal};
+use crate::harness::{Json, Running, Sandbox, assert_kind, is_rank, signal};
 
 #[allow(dead_code)]
 mod primes {
@@ -23,7 +23,7 @@ fn the_bag_of_tasks_is_exact_while_workers_and_pairs_of_nodes_are_killed() {
         primes::run_with(&std::env::var("WORDS").unwrap());
         std::process::exit(0);
     }
-    let store = Standing::up_in(Sandbox::new(), "-n 5 --node-timeout 2 --client-timeout 2");
+    let store = Standing::up("-n 5 --node-timeout 2 --client-timeout 2");
     let start =
         |words: &str| store.0.start(store.0.outsider().env("WORDS", format!("store {words}")));
     let space = store.connect().space("primes", &SpaceOptions::new().tolerance(2)).unwrap();
@@ -35,8 +35,8 @@ fn the_bag_of_tasks_is_exact_while_workers_and_pairs_of_nodes_are_killed() {
     let mut workers: Vec<Running> = vec![start("work")];
     for (round, process) in ["pid", "agent_pid", "pid"].into_iter().enumerate() {
         let class = &store.status()["store"]["spaces"][0]["classes"][round % 2];
-        let pair = [0, 1].map(|index| class[index].as_u64().unwrap());
-        let pids = pair.map(|node| store.node(node)[process].as_u64().unwrap());
+        let pair = [0, 1].map(|index| class[index].number());
+        let pids = pair.map(|node| store.node(node)[process].number());
         workers.push(start("work"));
         held.truncate(held.len() - 300);
         pids.into_iter().for_each(|pid| signal(pid, SIGSTOP));
@@ -66,7 +66,7 @@ fn the_bag_of_tasks_is_exact_while_workers_and_pairs_of_nodes_are_killed() {
     }
     drop(held);
     workers.push(start("work"));
-    assert!(counter.wait().succeeded().stdout.contains("there are 216816 primes below 3000000\n"));
+    counter.wait().printed("there are 216816 primes below 3000000\n");
     assert_eq!(space.count().unwrap(), 0);
     for worker in workers {
         signal(worker.pid(), SIGKILL);
@@ -133,7 +133,7 @@ fn a_blocked_take_outlives_its_nodes_and_a_killed_one_takes_nothing() {
     let store = Standing::up("-n 3");
     store.output("tuple insert [0]");
     let takers = ["[1,null]", "[null,2,null]", "[3,null]", "[3,null] --lease 600"]
-        .map(|json| store.0.start(&mut store.0.command(&format!("tuple take {json} --dir store"))));
+        .map(|json| store.0.start_command(&format!("tuple take {json} --dir store")));
     for node in 0..3 {
         store.kill(&[node]);
         store.wait_until_whole();
@@ -182,19 +182,14 @@ fn a_full_space_pushes_back_and_a_freed_one_wakes_its_waiters() {
     let store = Standing::up("-n 2");
     let space = store.connect().space("small", &SpaceOptions::new().memory(128 << 10)).unwrap();
     let large = |number: i32| tuple![number, vec![7; 60_000]];
-    assert_eq!(space.insert(&tuple![vec![7; 1 << 16]]).unwrap_err().kind(), ErrorKind::InvalidUse);
+    assert_kind(space.insert(&tuple![vec![7; 1 << 16]]), ErrorKind::InvalidUse);
     space.insert(&large(0)).and_then(|()| space.insert(&large(1))).unwrap();
-    assert_eq!(
-        space.insert_within(&large(2), Duration::from_millis(20)).unwrap_err().kind(),
-        ErrorKind::Refused
-    );
+    assert_kind(space.insert_within(&large(2), Duration::from_millis(20)), ErrorKind::Refused);
     std::thread::scope(|scope| {
         scope.spawn(|| (2..20).try_for_each(|number| space.insert(&large(number))).unwrap());
         let waiter = scope.spawn(|| space.read(&template!["never"]).unwrap_err().kind());
-        assert!(
-            (0..20).all(|number| space.take(&template![Pattern::any(), Pattern::bytes()]).unwrap()
-                == large(number))
-        );
+        let take = || space.take(&template![Pattern::any(), Pattern::bytes()]).unwrap();
+        assert!((0..20).all(|number| take() == large(number)));
         space.clone().free().unwrap();
         assert_eq!(waiter.join().unwrap(), ErrorKind::NotFound);
     });
