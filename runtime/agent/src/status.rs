@@ -83,7 +83,7 @@ pub struct JobStatus {
 }
 
 /// What `--report` writes.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub struct JobReport {
     #[serde(flatten)]
     pub status: JobStatus,

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 /// A standing store keeps this as JSON, so the names of the fields must stay.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct ClusterConfig {
     /// The hosts to start agents on through ssh, as `HOST,HOST:SLOTS,...`.
     pub hosts: Option<String>,
@@ -62,7 +62,6 @@ impl ClusterConfig {
 }
 
 /// Where the agents that mpirun or srun has started find the first one.
-#[derive(Clone, Debug, Default)]
 pub struct RendezvousConfig {
     /// A folder that all hosts share. Without it, the store's, the current and the home folder are tried.
     pub folder: Option<PathBuf>,

@@ -93,7 +93,7 @@ fn use_standing_store(
     if !files::is_local(&overview) {
         launch.cluster.hosts =
             Some(Vec::from_iter(used().map(|profile| profile.login.as_str())).join(","));
-        launch.cluster.fall_back_on_json(&overview.settings.reach);
+        launch.cluster.fall_back_on_json(&overview.settings.cluster_json);
     }
     spec.standing_groups = used().map(|profile| profile.group.clone()).collect();
     Ok(Some(resize_folders(&folders, nodes)))

@@ -47,7 +47,7 @@ pub enum JobMessage {
     DiskReply(DiskCallId, DiskReply),
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Hello {
     pub member: MemberInfo,
     pub page_bytes: usize,

@@ -70,7 +70,7 @@ pub fn up(given: &UpConfig) -> Result<()> {
         node_timeout: config.node_timeout_ms.map_or(USUAL_TIMEOUT, Duration::from_millis),
         client_timeout,
         accepts_loss: given.accept_loss,
-        reach: serde_json::to_string(cluster)?,
+        cluster_json: serde_json::to_string(cluster)?,
     };
     let logins = config.nodes.iter().filter_map(|location| location.login.as_deref());
     let peer_ip =

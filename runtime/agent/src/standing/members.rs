@@ -42,7 +42,7 @@ impl NodeAdder {
             "{:?} is no folder. Put the key file in one, with the name key",
             admin.dir
         );
-        cluster.fall_back_on_json(&overview.settings.reach);
+        cluster.fall_back_on_json(&overview.settings.cluster_json);
         let mut addresses = overview.agents.iter().map(|(_, profile)| profile.address.ip());
         let store = StoreInfo {
             dir: std::path::absolute(&admin.dir)?.into(),

@@ -39,8 +39,10 @@ pub struct StoreSettings {
     pub client_timeout: Duration,
     /// Come up even if the save lacks something.
     pub accepts_loss: bool,
-    /// How the store's hosts were reached, for jobs to do the same. Only the command reads this.
-    pub reach: String,
+    /// How `up` reached the store's hosts, for jobs and new nodes to do the same. Only the command
+    /// reads this. Its name in JSON must stay, for overviews from other releases.
+    #[serde(rename = "reach")]
+    pub cluster_json: String,
 }
 
 impl StoreSettings {

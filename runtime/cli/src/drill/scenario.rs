@@ -80,11 +80,8 @@ impl DrillScenario {
                 let whom = if spares_none { "every rank".into() } else { format!("rank {victim}") };
                 run.note(format!("SIGKILL to {whom}"));
                 run.signal(status.ranks[victim].pid, Signal::SIGKILL)?;
-                if spares_none {
-                    status
-                        .ranks
-                        .iter()
-                        .for_each(|rank| drop(run.signal(rank.pid, Signal::SIGKILL)));
+                for rank in status.ranks.iter().filter(|_| spares_none) {
+                    let _ = run.signal(rank.pid, Signal::SIGKILL);
                 }
                 run.wait_until_recovered(round + 1).map(drop)
             }),

@@ -178,10 +178,10 @@ impl FsCommand {
         let store = self.existing(root)?;
         let catalogue = store.catalogue();
         if as_json {
-            let files = catalogue
-                .users_files()
-                .map(|(name, entry)| json!({"name": name, "bytes": entry.bytes}));
-            let files = Vec::from_iter(files);
+            let mut files = Vec::new();
+            for (name, entry) in catalogue.users_files() {
+                files.push(json!({"name": name, "bytes": entry.bytes}));
+            }
             return print_line(json!({"nodes": catalogue.layout.nodes, "files": files}));
         }
         let mut text = String::new();
