@@ -43,6 +43,10 @@ fn parts(range: &Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
     chunks.map(part).filter(|(_, part)| !part.is_empty())
 }
 
+fn not_for_blocks() -> Refusal {
+    Cause::Invalid.because("a block cannot do that")
+}
+
 impl BlockState {
     pub fn new(bytes: usize) -> Self {
         let chunks = vec![Bytes::new(); bytes.div_ceil(PIECE_BYTES)];
@@ -65,9 +69,8 @@ impl BlockState {
         }
         let is_inside = |range: &Range<usize>| range.start <= range.end && range.end <= self.bytes;
         if ranges.len() > MAX_RANGES || !ranges.iter().all(is_inside) {
-            return Err(
-                Cause::Invalid.because(format_args!("the block has only {} bytes", self.bytes))
-            );
+            let bytes = self.bytes;
+            return Err(Cause::Invalid.because(format_args!("the block has only {bytes} bytes")));
         }
         Ok(())
     }
@@ -85,6 +88,19 @@ impl BlockState {
                 self.chunks[chunk] = bytes.freeze();
             }
         }
+    }
+
+    /// Answers a get.
+    fn read(&self, op: &GroupOp) -> Result<(Answer, Attachment), Refusal> {
+        let GroupOp::Get { ranges, fence } = op else { return Err(not_for_blocks()) };
+        self.check(ranges, *fence)?;
+        let piece = |(chunk, part): (usize, Range<usize>)| match &self.chunks[chunk] {
+            unwritten if unwritten.is_empty() => Bytes::from_static(&ZEROS[part]),
+            chunk => chunk.slice(part),
+        };
+        let answer =
+            Answer::Data { version: self.puts, bytes: ranges.iter().map(Range::len).sum() };
+        Ok((answer, ranges.iter().flat_map(parts).map(piece).collect()))
     }
 
     fn change(
@@ -118,7 +134,7 @@ impl BlockState {
                 self.check(&[], Some(token))?;
                 self.lock = None;
             }
-            _ => return Err(Cause::Invalid.because("a block cannot do that")),
+            _ => return Err(not_for_blocks()),
         }
         Ok(Answer::Done)
     }
@@ -138,24 +154,7 @@ impl StateMachine for BlockState {
     }
 
     fn query(&self, op: &GroupOp) -> (Answer, Attachment) {
-        let GroupOp::Get { ranges, fence } = op else {
-            return (
-                Answer::Refused(Cause::Invalid.because("a block cannot do that")),
-                Attachment::new(),
-            );
-        };
-        if let Err(refusal) = self.check(ranges, *fence) {
-            return (Answer::Refused(refusal), Attachment::new());
-        }
-        let piece = |(chunk, part): (usize, Range<usize>)| match &self.chunks[chunk] {
-            unwritten if unwritten.is_empty() => Bytes::from_static(&ZEROS[part]),
-            chunk => chunk.slice(part),
-        };
-        let bytes = ranges.iter().map(Range::len).sum();
-        (
-            Answer::Data { version: self.puts, bytes },
-            ranges.iter().flat_map(parts).map(piece).collect(),
-        )
+        self.read(op).unwrap_or_else(|refusal| (Answer::Refused(refusal), Attachment::new()))
     }
 
     fn update(&mut self, op: Option<&GroupOp>, attachment: &Attachment, time: Duration) -> Answer {

@@ -76,11 +76,10 @@ impl TupleClass {
     fn oldest(&self, template: &Template, from: u64) -> Option<(u64, &Tuple)> {
         let is_match = |(_, tuple): &(u64, &Tuple)| template.matches(tuple);
         match template.key() {
-            Some(key) => self
-                .by_key
-                .range((key, from)..=(key, u64::MAX))
-                .map(|&(_, number)| (number, &self.tuples[&number]))
-                .find(is_match),
+            Some(key) => {
+                let keyed = self.by_key.range((key, from)..=(key, u64::MAX));
+                keyed.map(|&(_, number)| (number, &self.tuples[&number])).find(is_match)
+            }
             None => {
                 self.tuples.range(from..).map(|(&number, tuple)| (number, tuple)).find(is_match)
             }
@@ -103,13 +102,11 @@ impl TupleClass {
     }
 
     fn end_lease(&mut self, token: u64) -> Result<TupleLease, Refusal> {
-        let lease = self
-            .leases
-            .remove(&token)
-            .inspect(|lease| _ = self.expiries.remove(&(lease.until, token)));
-        lease.ok_or_else(|| {
+        let lease = self.leases.remove(&token).ok_or_else(|| {
             Cause::LeaseLost.because("the lease has ended, and its tuple has gone back to the space unless it was completed. Nothing was done")
-        })
+        })?;
+        self.expiries.remove(&(lease.until, token));
+        Ok(lease)
     }
 
     fn release_lease(&mut self, token: u64) -> Result<(), Refusal> {
@@ -200,9 +197,9 @@ impl TupleClass {
             GroupOp::Unlock { token } => self.release_lease(*token)?,
             GroupOp::Renew { tokens } => {
                 for &token in tokens {
-                    self.end_lease(token).into_iter().for_each(|lease| {
-                        self.add_lease(token, TupleLease { until: time + lease.term, ..lease })
-                    });
+                    if let Ok(lease) = self.end_lease(token) {
+                        self.add_lease(token, TupleLease { until: time + lease.term, ..lease });
+                    }
                 }
             }
             GroupOp::Deliver { source, first, tuples } => {
@@ -235,10 +232,8 @@ impl TupleClass {
         self.received = (0..reader.size()?)
             .map(|_| Some((GroupId(reader.number()?), reader.number()?)))
             .collect::<Option<_>>()?;
-        let (leased, posted) = (
-            self.leases.values().map(|lease| &lease.tuple),
-            self.outgoing.values().flat_map(|outgoing| &outgoing.waiting),
-        );
+        let leased = self.leases.values().map(|lease| &lease.tuple);
+        let posted = self.outgoing.values().flat_map(|outgoing| &outgoing.waiting);
         self.used = self.tuples.values().chain(leased).chain(posted).map(charge).sum();
         Some(())
     }
@@ -272,12 +267,10 @@ impl StateMachine for TupleClass {
                 .oldest(template, 0)
                 .map_or(Answer::NotYet, |(_, tuple)| Answer::Tuple(tuple.clone())),
             GroupOp::Count => Answer::Count((self.tuples.len() + self.leases.len()) as u64),
-            GroupOp::Search(_) | GroupOp::HasReceived { .. }
-                if self.is_ready(op, &mut SearchCursor::default()) =>
-            {
-                Answer::Done
+            GroupOp::Search(_) | GroupOp::HasReceived { .. } => {
+                let is_ready = self.is_ready(op, &mut SearchCursor::default());
+                if is_ready { Answer::Done } else { Answer::NotYet }
             }
-            GroupOp::Search(_) | GroupOp::HasReceived { .. } => Answer::NotYet,
             _ => Answer::Refused(Cause::Invalid.because("a tuple space cannot do that")),
         };
         (answer, Attachment::new())
@@ -297,29 +290,17 @@ impl StateMachine for TupleClass {
     fn deliveries(&self) -> Vec<(GroupId, GroupOp)> {
         let delivery = |(&target, outgoing): (&GroupId, &OutgoingResults)| {
             let tuples = outgoing.waiting.iter().take(TUPLES_PER_DELIVERY).cloned().collect();
-            (
-                target,
-                GroupOp::Deliver {
-                    source: self.classes[self.index],
-                    first: outgoing.confirmed,
-                    tuples,
-                },
-            )
+            let source = self.classes[self.index];
+            (target, GroupOp::Deliver { source, first: outgoing.confirmed, tuples })
         };
-        self.outgoing
-            .iter()
-            .filter(|(_, outgoing)| !outgoing.waiting.is_empty())
-            .map(delivery)
-            .collect()
+        let pending = self.outgoing.iter().filter(|(_, outgoing)| !outgoing.waiting.is_empty());
+        pending.map(delivery).collect()
     }
 
     fn snapshot(&self) -> Attachment {
         let mut writer = Writer::default();
-        writer
-            .number(self.inserted)
-            .number(self.returned)
-            .size(self.is_condemned.into())
-            .size(self.tuples.len());
+        writer.number(self.inserted).number(self.returned).size(self.is_condemned.into());
+        writer.size(self.tuples.len());
         self.tuples.iter().for_each(|(&number, tuple)| _ = writer.number(number).blob(&tuple.0));
         writer.size(self.leases.len());
         for (&token, TupleLease { number, tuple, term, until }) in &self.leases {

@@ -54,8 +54,8 @@ pub struct ForcedSave {
     pub unreached: Vec<MemberId>,
 }
 
-struct ForcedAttempt<'a, A> {
-    agents: &'a mut A,
+struct ForcedAttempt<'a> {
+    agents: &'a mut dyn AgentRpc,
     release: &'a str,
     run: u64,
 }
@@ -63,7 +63,7 @@ struct ForcedAttempt<'a, A> {
 /// Saves the store through the `members` that answer. `run` is a random number, which names this
 /// attempt. If the attempt fails, the nodes go on.
 pub fn force_save(
-    agents: &mut impl AgentRpc,
+    agents: &mut dyn AgentRpc,
     members: &[MemberId],
     release: &str,
     run: u64,
@@ -93,16 +93,15 @@ pub fn force_save(
     Ok(forced)
 }
 
-impl<A: AgentRpc> ForcedAttempt<'_, A> {
+impl ForcedAttempt<'_> {
     fn ask(
         &mut self,
         steps: impl Iterator<Item = (MemberId, ForcedSaveStep)>,
         bytes: usize,
     ) -> Vec<(MemberId, AgentReply)> {
         let request = |(agent, step): (MemberId, ForcedSaveStep)| {
-            let mut encoded = Vec::new();
-            codec::encode(&(self.run, step), &mut encoded);
-            (agent, MetadataRequest::ForceSave { release: self.release.to_owned(), step: encoded })
+            let step = codec::to_bytes(&(self.run, step));
+            (agent, MetadataRequest::ForceSave { release: self.release.to_owned(), step })
         };
         let requests = Vec::from_iter(steps.map(request));
         let asked = Vec::from_iter(requests.iter().map(|&(agent, _)| agent));

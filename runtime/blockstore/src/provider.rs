@@ -15,8 +15,7 @@ use crate::GroupSpec;
 use crate::answer_cache::CallId;
 use crate::group::{
     CopyStates, GroupCall, GroupConfig, MessageBody, ProviderEnvelope, ProviderMessage,
-    ProviderOutbox, Replica, ReplicaContext, ReplicaLog, ReplicaReport, ReplicaStatus, Requester,
-    Version,
+    ProviderOutbox, Replica, ReplicaContext, ReplicaReport, ReplicaStatus, Requester,
 };
 use crate::save::{LoadReport, LoadedCopies, SaveDescriptor, SaveId, SaveWrite};
 use crate::state_machine::SearchCursor;
@@ -118,9 +117,8 @@ impl Provider {
         id: GroupId,
         query: &GroupOp,
     ) -> Option<(ReplicaStatus, (Answer, Attachment))> {
-        self.replicas
-            .get(&id)
-            .map(|(replica, _)| (replica.status(), replica.log.machine.query(query)))
+        let (replica, _) = self.replicas.get(&id)?;
+        Some((replica.status(), replica.log.machine.query(query)))
     }
 
     fn with_replica(
@@ -130,10 +128,8 @@ impl Provider {
         work: impl FnOnce(&mut Replica, &mut ReplicaContext),
     ) {
         if let Some((replica, _)) = self.replicas.get_mut(&id) {
-            work(
-                replica,
-                &mut ReplicaContext { now, has_lease: now < self.lease, outbox: &mut self.outbox },
-            );
+            let (has_lease, outbox) = (now < self.lease, &mut self.outbox);
+            work(replica, &mut ReplicaContext { now, has_lease, outbox });
             self.dirty.insert(id);
         }
     }
@@ -142,25 +138,15 @@ impl Provider {
     pub fn on_command(&mut self, command: ProviderCommand, now: Duration) {
         match command {
             ProviderCommand::Assign(id, spec, config) => {
-                self.replicas.entry(id).or_insert_with(|| {
-                    let loaded = self.loaded.remove(&id);
-                    // All the copies of a save are equal, and newer than an earlier save's or a blank one.
-                    let (machine, updates) = loaded.unwrap_or_else(|| (spec.blank_state(id), 0));
-                    let version = Version { updates, ..Version::default() };
-                    let log = ReplicaLog::new(machine, spec.bytes, version);
-                    (Replica::new(id, self.own, spec.protocol, spec.bytes, log), None)
-                });
+                let new = || (Replica::new(id, self.own, &spec, self.loaded.remove(&id)), None);
+                self.replicas.entry(id).or_insert_with(new);
                 self.with_replica(id, now, |replica, context| replica.assign(config, context));
             }
             ProviderCommand::Drop(id) => {
                 self.loaded.remove(&id);
                 if let Some((replica, deadline)) = self.replicas.remove(&id) {
                     self.deadlines.remove(&(deadline.unwrap_or_default(), id));
-                    replica.redirect_calls(&mut ReplicaContext {
-                        now,
-                        has_lease: false,
-                        outbox: &mut self.outbox,
-                    });
+                    replica.redirect_calls(&mut self.outbox);
                 }
             }
             ProviderCommand::Route(id, Some(leader)) => drop(self.routes.insert(id, leader)),
@@ -187,60 +173,42 @@ impl Provider {
         now: Duration,
     ) {
         match (from, message) {
-            (PeerId::Client(client), StoreMessage::Request(ClientRequest { serial, .. }))
-                if self.is_halted =>
-            {
-                let refusal = Cause::Unavailable.because(HALTED);
+            (PeerId::Client(client), StoreMessage::Request(ClientRequest { serial, body })) => {
                 let requester = Requester::Client(CallId { client, serial });
-                self.outbox.answer(requester, Answer::Refused(refusal), Attachment::new());
+                if self.is_halted {
+                    let refusal = Cause::Unavailable.because(HALTED);
+                    return self.outbox.answer(
+                        requester,
+                        Answer::Refused(refusal),
+                        Attachment::new(),
+                    );
+                }
+                let RequestBody::Node { id, op, wait, silent } = body else { return };
+                let bytes: usize = attachment.iter().map(Bytes::len).sum();
+                if bytes != op.attachment_bytes() || !self.replicas.contains_key(&id) {
+                    return self.outbox.redirect(requester, None);
+                }
+                let (cursor, until) = (SearchCursor::default(), now + wait.min(MARKER_LIFE));
+                let call = GroupCall { requester, cursor, op, attachment, until, silent };
+                self.with_replica(id, now, |replica, context| replica.on_call(call, context));
             }
-            _ if self.is_halted => {}
-            (PeerId::Node(from), StoreMessage::Member(ProviderMessage(id, body))) => self
-                .with_replica(id, now, |replica, context| match body {
+            (PeerId::Node(from), StoreMessage::Member(ProviderMessage(id, body)))
+                if !self.is_halted =>
+            {
+                self.with_replica(id, now, |replica, context| match body {
                     MessageBody::Member(message) => {
                         replica.on_message(from, message, attachment, context)
                     }
                     MessageBody::Delivery(op @ GroupOp::Deliver { source, .. }) => {
                         let requester = Requester::Group { leader: from, source, target: id };
-                        replica.on_call(
-                            GroupCall {
-                                requester,
-                                cursor: SearchCursor::default(),
-                                op,
-                                attachment,
-                                until: now,
-                                silent: Vec::new(),
-                            },
-                            context,
-                        )
+                        let (cursor, silent) = Default::default();
+                        let call =
+                            GroupCall { requester, cursor, op, attachment, until: now, silent };
+                        replica.on_call(call, context)
                     }
                     MessageBody::Delivery(_) => {}
                     MessageBody::Receipt(target, count) => replica.on_receipt(target, count, now),
-                }),
-            (
-                PeerId::Client(client),
-                StoreMessage::Request(ClientRequest {
-                    serial,
-                    body: RequestBody::Node { id, op, wait, silent },
-                }),
-            ) => {
-                let (requester, until) =
-                    (Requester::Client(CallId { client, serial }), now + wait.min(MARKER_LIFE));
-                let call = GroupCall {
-                    requester,
-                    cursor: SearchCursor::default(),
-                    op,
-                    attachment,
-                    until,
-                    silent,
-                };
-                let is_whole = call.attachment.iter().map(Bytes::len).sum::<usize>()
-                    == call.op.attachment_bytes();
-                if is_whole && self.replicas.contains_key(&id) {
-                    self.with_replica(id, now, |replica, context| replica.on_call(call, context));
-                } else {
-                    self.outbox.answer(call.requester, Answer::Elsewhere(None), Attachment::new());
-                }
+                })
             }
             _ => {}
         }
@@ -265,29 +233,26 @@ impl Provider {
         self.dirty.extend(due.map(|&(_, id)| id));
         while let Some(id) = self.dirty.pop_first() {
             let Some((replica, deadline)) = self.replicas.get_mut(&id) else { continue };
-            replica.advance(&mut ReplicaContext {
-                now,
-                has_lease: now < self.lease,
-                outbox: &mut self.outbox,
-            });
+            let (has_lease, outbox) = (now < self.lease, &mut self.outbox);
+            replica.advance(&mut ReplicaContext { now, has_lease, outbox });
             replica.ask_for_repair(&self.in_service, now, &mut self.outbox);
             self.deadlines.remove(&(deadline.unwrap_or_default(), id));
             *deadline = replica.deadline();
             self.deadlines.extend(deadline.map(|time| (time, id)));
         }
         for (target, op) in std::mem::take(&mut self.outbox.deliveries) {
-            self.routes.get(&target).into_iter().for_each(|&leader| {
-                self.outbox.tell_leader(leader, target, MessageBody::Delivery(op.clone()))
-            });
+            if let Some(&leader) = self.routes.get(&target) {
+                self.outbox.tell_leader(leader, target, MessageBody::Delivery(op));
+            }
         }
         // One node may lead both classes of a delivery, so some messages are for this node itself.
         let own = PeerId::Node(self.own);
         let local =
             Vec::from_iter(self.outbox.envelopes.extract_if(.., |envelope| envelope.to == own));
         if !local.is_empty() {
-            local.into_iter().for_each(|envelope| {
-                self.on_message(own, envelope.message, envelope.attachment, now)
-            });
+            for envelope in local {
+                self.on_message(own, envelope.message, envelope.attachment, now);
+            }
             return self.advance(now);
         }
         let ProviderOutbox { envelopes, reports, .. } = std::mem::take(&mut self.outbox);

@@ -19,9 +19,9 @@ pub struct GroupSpec {
     pub is_spread: bool,
     /// Each copy is placed by a hash function of its own, and not by `home` and free memory.
     pub is_hashed: bool,
-    /// The group of nodes that its copies prefer.
-    pub home: Option<String>,
     /// The group of nodes, such as a rack, that the copies prefer.
+    pub home: Option<String>,
+    /// `None` for a block.
     pub class: Option<ClassSpec>,
 }
 

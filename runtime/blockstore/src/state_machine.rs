@@ -3,7 +3,7 @@
 use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
-use pagemesh_blockstore_client::{Answer, Attachment, GroupId, GroupOp};
+use pagemesh_blockstore_client::{Answer, Attachment, GroupId, GroupOp, PIECE_BYTES};
 
 /// How far a waiting operation has looked, so that it need only look at what is new. It starts at zero.
 pub type SearchCursor = [u64; 2];
@@ -58,8 +58,5 @@ impl Hash for dyn StateMachine {
 
 pub(crate) fn cut_in_pieces(bytes: Vec<u8>) -> Attachment {
     let bytes = bytes::Bytes::from(bytes);
-    bytes
-        .chunks(pagemesh_blockstore_client::PIECE_BYTES)
-        .map(|piece| bytes.slice_ref(piece))
-        .collect()
+    bytes.chunks(PIECE_BYTES).map(|piece| bytes.slice_ref(piece)).collect()
 }

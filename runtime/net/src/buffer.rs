@@ -1,7 +1,7 @@
 //! A byte queue between a non-blocking stream and the code that fills or drains it.
 
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
@@ -60,10 +60,7 @@ impl Buffer {
             self.end.saturating_mul(4).max(self.storage.len() / 2).clamp(8 << 10, READ_BYTES);
         match reader.read(self.reserve(length)) {
             Ok(0) => {
-                return Err(io::Error::new(
-                    io::ErrorKind::UnexpectedEof,
-                    "the connection was closed",
-                ));
+                return Err(io::Error::new(ErrorKind::UnexpectedEof, "the connection was closed"));
             }
             Ok(length) => self.end += length,
             Err(error) if is_transient(&error) => {}
@@ -90,5 +87,5 @@ impl Buffer {
 }
 
 fn is_transient(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }

@@ -6,8 +6,8 @@ use aws_lc_rs::rand::{SecureRandom, SystemRandom};
 use serde::{Deserialize, Serialize};
 
 /// A job's or a store's secret. It travels over private sockets, ssh's input, or in a file that
-/// only its owner can read; never in
-/// arguments or the environment, which other users and the ranks can see.
+/// only its owner can read; never in arguments or the environment, which other users and the ranks
+/// can see.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Secret([u8; 32]);
 

@@ -10,6 +10,12 @@ pub fn encode(value: &impl Serialize, output: &mut Vec<u8>) {
     bincode::options().serialize_into(output, value).expect("our messages always serialise");
 }
 
+pub fn to_bytes(value: &impl Serialize) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    encode(value, &mut bytes);
+    bytes
+}
+
 /// Decodes a message. A forged length cannot make it allocate more than `bytes` could hold.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
     let options = bincode::options().with_limit(bytes.len() as u64);

@@ -4,7 +4,10 @@
 //! seeded runs interleave them. A node also hears of a fault at once: with one thread, a fault that
 //! is heard late is the same as one that is made late.
 
-use stateright::{Checker, Model, Property};
+use std::fmt::Debug;
+use std::hash::Hash;
+
+use stateright::{Checker, HasDiscoveries, Model, Property};
 
 use crate::{Kind, Op, Shape, Step, Tally, Violation, World};
 
@@ -13,16 +16,8 @@ use crate::{Kind, Op, Shape, Step, Tally, Violation, World};
 const MAX_FAULTS_IN_OP: u32 = 2;
 
 const SAFETY: &str = "no invariant breaks";
-const CASES: [(&str, Condition); 3] = [
-    ("every node holds a copy", |search, state| {
-        state.as_ref().is_ok_and(|world| world.nodes_holding(0) == search.shape.nodes)
-    }),
-    ("an order waits for a hold", |_, state| state.as_ref().is_ok_and(World::has_watched_thread)),
-    ("every access completes", |_, state| state.as_ref().is_ok_and(|world| !world.has_ops_left())),
-];
 
 type State = Result<World, Violation>;
-type Condition = fn(&Search, &State) -> bool;
 
 pub struct Search {
     pub shape: Shape,
@@ -32,34 +27,42 @@ pub struct Search {
 }
 
 #[derive(Debug)]
-pub struct Findings {
+pub struct Findings<V = Violation, S = Step> {
     pub states: usize,
     /// What broke, and the steps that led there.
-    pub violation: Option<(Violation, Vec<Step>)>,
+    pub violation: Option<(V, Vec<S>)>,
     /// Situations that the search is meant to cover but never met.
     pub cases_missed: Vec<&'static str>,
 }
 
+/// The property that no state of a model is a violation.
+pub(crate) fn safety<M: Model<State = Result<T, V>>, T, V>() -> Property<M> {
+    Property::<M>::always(SAFETY, |_, state| state.is_ok())
+}
+
+/// Visits a model's states until one is a violation. The model's properties are [`safety`], and the
+/// cases that the search is meant to meet.
+pub(crate) fn explore<M, T: 'static, V: Clone + 'static>(model: M) -> Findings<V, M::Action>
+where
+    M: Model<State = Result<T, V>> + Send + Sync + 'static,
+    M::State: Clone + Hash + PartialEq + Send + Sync,
+    M::Action: Clone + Debug + PartialEq + Send + Sync + 'static,
+{
+    let mut cases_missed = Vec::from_iter(model.properties().iter().map(|property| property.name));
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    let builder = model.checker().threads(threads).finish_when(HasDiscoveries::AnyFailures);
+    let checker = builder.spawn_dfs().join();
+    let violation = checker.discovery(SAFETY).and_then(|path| {
+        let violation = path.last_state().clone().err()?;
+        Some((violation, path.into_actions()))
+    });
+    cases_missed.retain(|&name| name != SAFETY && checker.discovery(name).is_none());
+    Findings { states: checker.unique_state_count(), violation, cases_missed }
+}
+
 impl Search {
     pub fn run(self) -> Findings {
-        let threads = std::thread::available_parallelism().map_or(1, usize::from);
-        let checker = self
-            .checker()
-            .threads(threads)
-            .finish_when(stateright::HasDiscoveries::AnyFailures)
-            .spawn_dfs()
-            .join();
-        let violation = checker.discovery(SAFETY).and_then(|path| {
-            let violation = path.last_state().clone().err()?;
-            Some((violation, path.into_actions()))
-        });
-        let cases_missed =
-            CASES.iter().map(|&(name, _)| name).filter(|name| checker.discovery(name).is_none());
-        Findings {
-            states: checker.unique_state_count(),
-            violation,
-            cases_missed: cases_missed.collect(),
-        }
+        explore(self)
     }
 }
 
@@ -87,8 +90,19 @@ impl Model for Search {
     }
 
     fn properties(&self) -> Vec<Property<Self>> {
-        let cases = CASES.iter().map(|&(name, condition)| Property::sometimes(name, condition));
-        cases.chain([Property::always(SAFETY, |_, state: &State| state.is_ok())]).collect()
+        let case = Property::<Self>::sometimes;
+        vec![
+            case("every node holds a copy", |search, state| {
+                state.as_ref().is_ok_and(|world| world.nodes_holding(0) == search.shape.nodes)
+            }),
+            case("an order waits for a hold", |_, state| {
+                state.as_ref().is_ok_and(World::has_watched_thread)
+            }),
+            case("every access completes", |_, state| {
+                state.as_ref().is_ok_and(|world| !world.has_ops_left())
+            }),
+            safety(),
+        ]
     }
 }
 

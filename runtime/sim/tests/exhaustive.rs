@@ -99,7 +99,8 @@ fn assert_safe(search: GroupSearch, cases: &[&str]) {
     let findings = search.run();
     println!("{} states: {search:?}", findings.states);
     assert_eq!(findings.violation, None, "{search:?}");
-    assert!(cases.iter().all(|case| findings.cases_met.contains(case)), "{search:?}: {findings:?}");
+    let is_missed = |case| findings.cases_missed.contains(case);
+    assert!(!cases.iter().any(is_missed), "{search:?}: {findings:?}");
 }
 
 const REPAIR: &[&str] = &[LEADER_CHANGE, MEMBER_CHANGE];

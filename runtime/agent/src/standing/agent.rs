@@ -20,7 +20,7 @@ use pagemesh_blockstore::{
 use pagemesh_blockstore_client::{Answer, Cause, Credentials, PeerId, Refusal, StoreMessage};
 use pagemesh_membership::{ProcessExit, TICK};
 use pagemesh_net::{Binding, Mesh, MeshEvent};
-use pagemesh_node::provider::{ProviderSetup, host_time, saves};
+use pagemesh_node::provider::{ProviderSetup, host_time, save_folders};
 use pagemesh_os::process::{Supervisor, close_inherited};
 
 use super::folder;
@@ -143,7 +143,7 @@ fn prepare_host(setup: AgentSetup<StoreAgentTask>) -> Result<(StoreHostContext, 
     };
     profile.check_offer(profile.offer)?;
     let finds_old_key = Credentials::path_in(&dir).exists();
-    let report = HostReport { profile, saves: saves::find(&dir)?, finds_old_key };
+    let report = HostReport { profile, saves: save_folders(&dir).inventory()?, finds_old_key };
     Ok((StoreHostContext { dir, credentials, place, lock, binding, mesh }, report))
 }
 
@@ -183,7 +183,7 @@ impl StoreAgent<'_> {
         };
         let StoreHostContext { dir, credentials, place, .. } = &self.host;
         if let Some(save) = ending.saved()
-            && let Err(error) = saves::commit(dir, *place, save)
+            && let Err(error) = save_folders(dir).commit(*place, save)
         {
             let reason = format!("the store is down, but on node {place} {error:#}");
             say(&reason);

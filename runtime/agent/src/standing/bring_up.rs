@@ -13,7 +13,7 @@ use pagemesh_blockstore_client::{Credentials, random_number};
 use pagemesh_membership::MemberId;
 use pagemesh_net::{Privacy, Secret};
 use pagemesh_node::TransportKind;
-use pagemesh_node::provider::saves;
+use pagemesh_node::provider::save_folders;
 
 use super::admin::{NO_MAJORITY, StoreAdmin};
 use super::folder;
@@ -31,7 +31,7 @@ const MAX_NAMED: usize = 16;
 
 /// As many nodes as the store went down with, or else as its files are striped over.
 fn usual_count(dir: &Path) -> usize {
-    match saves::find(dir).unwrap_or_default().count_last() {
+    match save_folders(dir).inventory().unwrap_or_default().count_last() {
         0 => local_store::open(dir).map_or(1, |store| store.catalogue().layout.nodes),
         count => count,
     }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use pagemesh_blockstore::{NodeState, NodeView, Overview};
 use pagemesh_blockstore_client::{Answer, MetadataRequest};
 use pagemesh_membership::MemberId;
-use pagemesh_node::provider::saves;
+use pagemesh_node::provider::save_folders;
 use pagemesh_os::codec;
 
 use super::admin::StoreAdmin;
@@ -161,7 +161,7 @@ pub fn retire(dir: &Path, place: usize) -> Result<()> {
     if dir.is_dir() {
         files::restripe(dir, &overview).context(unfinished)?;
         say(format_args!("node {place} has retired"));
-        if saves::has_any(dir, place) {
+        if save_folders(dir).list(place).is_ok_and(|files| !files.is_empty()) {
             say(
                 "its folder has a part of the last save, which a power cut would need. Keep it until the next `down`",
             );

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bytes::Bytes;
-use pagemesh_net::{Mesh, MeshEvent, random_number};
+use pagemesh_net::{Mesh, MeshEvent, Priority, random_number};
 
 use crate::{
     Answer, Attachment, Cause, Client, ClientRequest, Credentials, GroupOp, MetadataRequest,
@@ -211,12 +211,8 @@ impl BlockingClient {
                 }
                 let (piece, end) = piece_at(upload.sent);
                 if end == attachment.len() {
-                    break self.mesh.send_with(
-                        to,
-                        crate::Priority::Foreground,
-                        &StoreMessage::Request(upload.request),
-                        &[piece],
-                    );
+                    let request = StoreMessage::Request(upload.request);
+                    break self.mesh.send_with(to, Priority::Foreground, &request, &[piece]);
                 }
                 self.mesh.send_early_piece(upload.connection, piece);
                 self.client.on_progress(self.started.elapsed());

@@ -91,13 +91,13 @@ impl Client {
 
     /// Starts a call, and returns its serial number. Only one update at a time may be under way for
     /// each group, and one for the agents.
-    pub fn start(&mut self, task: StoreCall, now: Duration) -> u64 {
-        let (is_located, wait) = match task {
+    pub fn start(&mut self, request: StoreCall, now: Duration) -> u64 {
+        let (is_located, wait) = match request {
             StoreCall::Group(id, _, wait) => (self.routes.contains_key(&id), wait),
             StoreCall::Metadata(_) => (false, Duration::ZERO),
         };
         let call = PendingCall {
-            request: task,
+            request,
             started: now,
             gives_up_at: now + wait + CALL_TIMEOUT,
             agent_at: (!is_located).then_some(now),
@@ -184,11 +184,8 @@ impl Client {
                 && matches!(&call.request, StoreCall::Group(_, op, _) if !op.is_query());
             let doubt =
                 if is_in_doubt { ", and an update may or may not have been made" } else { "" };
-            return Some(
-                Cause::Unavailable.because(format_args!(
-                    "the store is not up{doubt}. Start it with `pagemesh up`"
-                )),
-            );
+            let message = format!("the store is not up{doubt}. Start it with `pagemesh up`");
+            return Some(Cause::Unavailable.because(message));
         }
         (now >= call.gives_up_at).then(|| {
             let trouble = match call.request {
@@ -234,10 +231,8 @@ impl Client {
         }
         let StoreCall::Group(id, op, wait) = &call.request else { return };
         let chosen = self.routes.get(id).and_then(|route| {
-            let member = call
-                .referral
-                .take()
-                .or_else(|| route.choose(op, call.preferred, &self.silent, call.asks))?;
+            let choose = || route.choose(op, call.preferred, &self.silent, call.asks);
+            let member = call.referral.take().or_else(choose)?;
             Some((route, *route.location.members.iter().find(|(known, _)| *known == member)?))
         });
         let Some((route, (member, address))) = chosen else {
@@ -322,12 +317,12 @@ impl Client {
                 None
             }
             (Answer::Refused(refusal), ..) => Some(Err(refusal)),
-            (answer, task, _) => {
+            (answer, request, _) => {
                 if let Answer::Found(location) = &answer {
                     self.learn(location.clone());
                 }
                 if let (StoreCall::Group(id, op, Duration::ZERO), PeerId::Node(member)) =
-                    (task, from)
+                    (request, from)
                 {
                     self.usual_latency =
                         (7 * self.usual_latency + (now - call.started).min(REPEAT)) / 8;
@@ -385,11 +380,8 @@ impl Client {
 impl PendingCall {
     /// Schedules a retry and a look-up, because the member that was asked will not answer.
     fn retry_elsewhere(&mut self, now: Duration) {
-        let pause = if self.asks < 3 {
-            Duration::ZERO
-        } else {
-            doubled(FIRST_PAUSE, self.asks - 3, REPEAT)
-        };
+        let backoff = |times| doubled(FIRST_PAUSE, times, REPEAT);
+        let pause = self.asks.checked_sub(3).map_or(Duration::ZERO, backoff);
         self.node_at = Some(now + pause);
         if self.awaited_agent.is_none() {
             self.agent_at = Some(now + pause.max(FIRST_PAUSE));

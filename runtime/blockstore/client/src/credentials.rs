@@ -106,10 +106,8 @@ impl Credentials {
     /// Reads the file again. Returns whether it names other agents of the same store now.
     pub(crate) fn refresh(&mut self) -> bool {
         let fresh = self.source.as_deref().and_then(|path| Self::read(path).ok());
-        fresh
-            .filter(|fresh| fresh.secret == self.secret && fresh.agents != self.agents)
-            .map(|fresh| *self = fresh)
-            .is_some()
+        let fresh = fresh.filter(|new| new.secret == self.secret && new.agents != self.agents);
+        fresh.map(|fresh| *self = fresh).is_some()
     }
 
     /// A newer command must still be able to take an older store down, so this is not part of `read`.

@@ -99,14 +99,8 @@ mod tests {
         };
         for (nearest, shares) in [(3, [10, 10, 10]), (2, [15, 15, 0]), (1, [30, 0, 0])] {
             let copies = choose_copies(std::iter::repeat_n(&block(nearest), 30));
-            assert_eq!(
-                [4, 5, 6].map(|place| copies
-                    .iter()
-                    .flatten()
-                    .filter(|copy| copy.place == place)
-                    .count()),
-                shares
-            );
+            let share = |place| copies.iter().flatten().filter(|copy| copy.place == place).count();
+            assert_eq!([4, 5, 6].map(share), shares);
         }
     }
 }

@@ -141,11 +141,8 @@ impl Tuple {
                 });
             }
             let length = u32::from_le_bytes(rest.split_off(..4)?.try_into().ok()?);
-            rest.split_off(..length as usize).map(if kind == FieldKind::Text as u8 {
-                Value::Text
-            } else {
-                Value::Bytes
-            })
+            let value = if kind == FieldKind::Text as u8 { Value::Text } else { Value::Bytes };
+            rest.split_off(..length as usize).map(value)
         })
     }
 
@@ -155,10 +152,14 @@ impl Tuple {
     }
 }
 
+fn limit(bound: &Bound<Tuple>) -> Option<&Tuple> {
+    if let Bound::Included(limit) | Bound::Excluded(limit) = bound { Some(limit) } else { None }
+}
+
 impl Pattern {
     fn matches(&self, value: Value) -> bool {
         let is_on_side = |bound: &Bound<Tuple>, side| {
-            let (Bound::Included(limit) | Bound::Excluded(limit)) = bound else { return true };
+            let Some(limit) = limit(bound) else { return true };
             let order = limit.values().next().and_then(|limit| value.compare(limit));
             order == Some(side)
                 || order == Some(Ordering::Equal) && matches!(bound, Bound::Included(_))
@@ -176,13 +177,6 @@ impl Pattern {
     }
 
     fn values(&self) -> impl Iterator<Item = &Tuple> {
-        let limit = |bound| {
-            if let &(Bound::Included(ref limit) | Bound::Excluded(ref limit)) = bound {
-                Some(limit)
-            } else {
-                None
-            }
-        };
         let values = match self {
             Self::Any | Self::Kind(_) => [None, None],
             Self::Equal(wanted) => [Some(wanted), None],
@@ -198,10 +192,8 @@ impl Template {
         check_size("template", template.0.len(), template.bytes())?;
         for range in template.0.iter().filter(|pattern| matches!(pattern, Pattern::Between(..))) {
             let limits: Vec<_> = range.values().flat_map(Tuple::values).collect();
-            if limits
-                .first()
-                .zip(limits.last())
-                .is_some_and(|(low, &high)| low.compare(high).is_none_or(Ordering::is_gt))
+            if let (Some(low), Some(&high)) = (limits.first(), limits.last())
+                && low.compare(high).is_none_or(Ordering::is_gt)
             {
                 return Err(Cause::Invalid.because("a range could match nothing. Give it two numbers, two texts or two byte strings, the lower first"));
             }
@@ -254,20 +246,13 @@ mod tests {
     #[test]
     fn a_value_matches_only_its_own_kind() {
         let equal = |a, b| matches(&Pattern::Equal(one(a)), b);
-        assert!(
-            equal(Value::Float(0.0), Value::Float(-0.0))
-                && equal(Value::Float(f64::NAN), Value::Float(-f64::NAN))
-        );
-        assert!(
-            !equal(Value::Int(1), Value::Float(1.0))
-                && !equal(Value::Text(b"a"), Value::Bytes(b"a"))
-        );
+        assert!(equal(Value::Float(0.0), Value::Float(-0.0)));
+        assert!(equal(Value::Float(f64::NAN), Value::Float(-f64::NAN)));
+        assert!(!equal(Value::Int(1), Value::Float(1.0)));
+        assert!(!equal(Value::Text(b"a"), Value::Bytes(b"a")));
         let pair = Tuple::new([Value::Int(1), Value::Text(b"")]).unwrap();
-        assert_eq!(
-            [1, 2, 3]
-                .map(|fields| Template::new(vec![Pattern::Any; fields]).unwrap().matches(&pair)),
-            [false, true, false]
-        );
+        let is_match = |fields| Template::new(vec![Pattern::Any; fields]).unwrap().matches(&pair);
+        assert_eq!([1, 2, 3].map(is_match), [false, true, false]);
     }
 
     #[test]
@@ -284,17 +269,10 @@ mod tests {
             Value::Float(f64::INFINITY),
             Value::Text(b"1"),
         ];
-        assert!(
-            inside.into_iter().all(|value| matches(&range, value))
-                && !outside.into_iter().any(|value| matches(&range, value))
-        );
-        assert!(
-            Template::new(vec![Pattern::Between(
-                Bound::Included(one(Value::Int(1))),
-                Bound::Included(one(Value::Text(b"a")))
-            )])
-            .is_err()
-        );
+        assert!(inside.into_iter().all(|value| matches(&range, value)));
+        assert!(!outside.into_iter().any(|value| matches(&range, value)));
+        let [low, high] = [Value::Int(1), Value::Text(b"a")].map(one).map(Bound::Included);
+        assert!(Template::new(vec![Pattern::Between(low, high)]).is_err());
     }
 
     #[test]

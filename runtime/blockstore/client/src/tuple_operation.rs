@@ -133,11 +133,8 @@ impl TupleOperation {
             }
             TupleStage::Following(deliveries, _) => {
                 let (class, count) = deliveries[0];
-                vec![StoreCall::Group(
-                    class,
-                    GroupOp::HasReceived { source: self.class, count },
-                    MARKER_LIFE,
-                )]
+                let has_received = GroupOp::HasReceived { source: self.class, count };
+                vec![StoreCall::Group(class, has_received, MARKER_LIFE)]
             }
         })
     }
@@ -178,10 +175,9 @@ impl TupleOperation {
                 self.stage = TupleStage::Following(deliveries, 0)
             }
             (stage, result) => {
-                self.class = if let TupleStage::Taking(class) = stage {
-                    *class
-                } else {
-                    self.classes[index]
+                self.class = match stage {
+                    TupleStage::Taking(class) => *class,
+                    _ => self.classes[index],
                 };
                 (self.outcome, self.fallback) = (Some(result), None);
             }

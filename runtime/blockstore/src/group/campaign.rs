@@ -1,7 +1,7 @@
 //! Becoming the leader, which is Paxos's first phase: collecting promises, and fetching the newest
 //! copy.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use pagemesh_blockstore_client::ProviderId;
@@ -62,34 +62,21 @@ impl Replica {
             let promises = std::mem::take(&mut campaign.promises);
             return self.take_the_lead(&promises, now);
         }
-        let mut sources: Vec<_> = campaign
-            .promises
-            .iter()
-            .filter(|&(_, &theirs)| is_backed(theirs))
-            .map(|(&source, &theirs)| (theirs, source))
-            .collect();
+        let promises = campaign.promises.iter().map(|(&source, &theirs)| (theirs, source));
+        let mut sources = Vec::from_iter(promises.filter(|&(theirs, _)| is_backed(theirs)));
         sources.sort();
         let mut messages = Vec::new();
         if !sources.is_empty() && campaign.fetch_at <= now {
-            messages.push((
-                sources[campaign.fetches % sources.len()].1,
-                ReplicaMessage::Fetch(self.promised, version),
-            ));
+            let (_, source) = sources[campaign.fetches % sources.len()];
+            messages.push((source, ReplicaMessage::Fetch(self.promised, version)));
             let transfer = Duration::from_nanos(NANOSECONDS_PER_BYTE * self.bytes as u64);
-            (campaign.fetches, campaign.fetch_at) =
-                (campaign.fetches + 1, now + LAST_RETRY / 5 + transfer);
+            campaign.fetches += 1;
+            campaign.fetch_at = now + LAST_RETRY / 5 + transfer;
         }
         if campaign.retry.is_due(now) {
-            let mut silent: Vec<_> = self
-                .config
-                .holders()
-                .filter(|holder| !campaign.promises.contains_key(holder))
-                .collect();
-            silent.sort();
-            silent.dedup();
-            messages.extend(
-                silent.into_iter().map(|holder| (holder, ReplicaMessage::Prepare(self.promised))),
-            );
+            let holders = BTreeSet::from_iter(self.config.holders());
+            let silent = holders.into_iter().filter(|at| !campaign.promises.contains_key(at));
+            messages.extend(silent.map(|holder| (holder, ReplicaMessage::Prepare(self.promised))));
         }
         messages.into_iter().for_each(|(to, message)| self.send(to, message, context));
     }

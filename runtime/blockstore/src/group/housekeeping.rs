@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use pagemesh_blockstore_client::{Attachment, GroupId, GroupOp};
 
-use super::{FIRST_RETRY, Replica, ReplicaContext, ReplicaRole, Retry, Version};
+use super::{FIRST_RETRY, Replica, ReplicaContext, Retry, Version};
 
 #[derive(Clone, Default, Hash)]
 pub(super) struct Forwarding {
@@ -18,7 +18,7 @@ pub(super) struct Forwarding {
 
 impl Replica {
     fn is_in_charge(&self) -> bool {
-        matches!(self.role, ReplicaRole::Leader(_)) && !self.config.is_frozen
+        self.is_leader() && !self.config.is_frozen
     }
 
     /// When the next lock or lease of a client ends, by the node's clock.
@@ -67,11 +67,8 @@ impl Replica {
     }
 
     pub(super) fn housekeeping_deadline(&self) -> Option<Duration> {
-        let retry = self
-            .forwarding
-            .retry
-            .filter(|_| self.forwarding.packed.is_none())
-            .map(|retry| retry.at);
+        let Forwarding { packed, retry } = &self.forwarding;
+        let retry = retry.filter(|_| packed.is_none()).map(|retry| retry.at);
         retry.into_iter().chain(self.expiry()).min().filter(|_| self.is_in_charge())
     }
 }

@@ -78,14 +78,8 @@ impl Replica {
     ) {
         let follower = |member| {
             let has = promises.get(&member).copied();
-            (
-                member,
-                FollowerProgress {
-                    has,
-                    sent: has.unwrap_or_default(),
-                    ..FollowerProgress::default()
-                },
-            )
+            let sent = has.unwrap_or_default();
+            (member, FollowerProgress { has, sent, ..FollowerProgress::default() })
         };
         let followers =
             self.config.followers().filter(|&member| member != self.own).map(follower).collect();
@@ -118,7 +112,7 @@ impl Replica {
             self.progressed_at = now;
         }
         self.updated_at = now;
-        self.log.apply(LogEntry::new(self.promised, time, update, attachment))
+        self.log.apply(LogEntry { ballot: self.promised, time, update, attachment })
     }
 
     pub(super) fn lead(&mut self, context: &mut ReplicaContext) {
@@ -142,10 +136,8 @@ impl Replica {
             .take_if(|&mut (count, again)| count != reports.len() || again <= context.now);
         if leadership.reported.is_none() && !reports.is_empty() {
             leadership.reported = Some((reports.len(), context.now + REPORT_AGAIN));
-            context
-                .outbox
-                .reports
-                .extend(reports.into_iter().map(|report| (self.id, self.config.epoch, report)));
+            let tagged = reports.into_iter().map(|report| (self.id, self.config.epoch, report));
+            context.outbox.reports.extend(tagged);
         }
     }
 
@@ -179,11 +171,8 @@ impl Replica {
         let is_settled = !self.config.is_settled && self.config.members.iter().all(is_in_step);
         let has_learned =
             !self.config.learners.is_empty() && self.config.learners.iter().all(is_in_step);
-        is_settled
-            .then_some(ReplicaReport::Settled)
-            .into_iter()
-            .chain(has_learned.then_some(ReplicaReport::Learned))
-            .collect()
+        let settled = is_settled.then_some(ReplicaReport::Settled);
+        settled.into_iter().chain(has_learned.then_some(ReplicaReport::Learned)).collect()
     }
 
     fn replicate_to(
@@ -197,12 +186,8 @@ impl Replica {
         while let Some(has) =
             follower.has.filter(|_| follower.sent < version && !follower.is_installing)
         {
-            let has_room = has == follower.sent
-                || self
-                    .log
-                    .weight_between(has, follower.sent)
-                    .is_some_and(|bytes| bytes < WINDOW_BYTES);
-            if !has_room {
+            let unacknowledged = || self.log.weight_between(has, follower.sent);
+            if has != follower.sent && unacknowledged().is_none_or(|bytes| bytes >= WINDOW_BYTES) {
                 break;
             }
             match self.send_updates(member, follower.sent, progress, context) {
@@ -220,13 +205,8 @@ impl Replica {
             let priority =
                 if follower.is_installing { Priority::Background } else { Priority::Foreground };
             follower.probed = progress;
-            context.outbox.tell_member(
-                member,
-                priority,
-                self.id,
-                ReplicaMessage::Probe { ballot: self.promised, probe, progress },
-                Attachment::new(),
-            );
+            let message = ReplicaMessage::Probe { ballot: self.promised, probe, progress };
+            context.outbox.tell_member(member, priority, self.id, message, Attachment::new());
         }
     }
 }

@@ -27,24 +27,15 @@ pub(super) type Update = (Option<CallId>, GroupOp);
 
 #[derive(Clone, Debug, Hash, Serialize, Deserialize)]
 pub struct LogEntry {
-    ballot: Ballot,
-    time: Duration,
+    pub(super) ballot: Ballot,
+    pub(super) time: Duration,
     /// `None` marks the start of a term, or the passing of time.
-    update: Option<Update>,
+    pub(super) update: Option<Update>,
     #[serde(skip)]
     pub attachment: Attachment,
 }
 
 impl LogEntry {
-    pub(super) fn new(
-        ballot: Ballot,
-        time: Duration,
-        update: Option<Update>,
-        attachment: Attachment,
-    ) -> Self {
-        Self { ballot, time, update, attachment }
-    }
-
     fn weight(&self) -> usize {
         ENTRY_BYTES
             + self.update.as_ref().map_or(0, |(_, op)| op.bytes())
@@ -92,12 +83,8 @@ impl ReplicaLog {
         let op = entry.update.as_ref().map(|(_, op)| op);
         let answer = self.machine.update(op, &entry.attachment, entry.time);
         if let Some((Some(call), _)) = entry.update {
-            self.answers.record(
-                call,
-                answer.clone(),
-                entry.time.as_secs(),
-                2 * CALL_TIMEOUT.as_secs(),
-            );
+            let (time, life) = (entry.time.as_secs(), 2 * CALL_TIMEOUT.as_secs());
+            self.answers.record(call, answer.clone(), time, life);
         }
         self.version = Version { ballot: entry.ballot, updates: self.version.updates + 1 };
         self.time = entry.time;
@@ -133,10 +120,8 @@ impl ReplicaLog {
     }
 
     pub(super) fn weight_between(&self, older: Version, newer: Version) -> Option<usize> {
-        Some(
-            self.weight_at(self.position(newer)?)
-                .saturating_sub(self.weight_at(self.position(older)?)),
-        )
+        let (older, newer) = (self.position(older)?, self.position(newer)?);
+        Some(self.weight_at(newer).saturating_sub(self.weight_at(older)))
     }
 
     /// The entries after a version, up to the first that is large or has an attachment, and the
@@ -158,16 +143,10 @@ impl ReplicaLog {
     }
 
     pub(super) fn snapshot(&self) -> (SnapshotHeader, Attachment) {
-        let mut answers = Vec::new();
-        codec::encode(&self.answers, &mut answers);
-        let mut attachment = cut_in_pieces(answers);
-        let snapshot = SnapshotHeader {
-            version: self.version,
-            time: self.time,
-            answer_pieces: attachment.len(),
-        };
+        let mut attachment = cut_in_pieces(codec::to_bytes(&self.answers));
+        let answer_pieces = attachment.len();
         attachment.extend(self.machine.snapshot());
-        (snapshot, attachment)
+        (SnapshotHeader { version: self.version, time: self.time, answer_pieces }, attachment)
     }
 
     pub(super) fn install(&mut self, snapshot: SnapshotHeader, mut attachment: Attachment) {

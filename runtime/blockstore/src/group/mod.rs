@@ -33,12 +33,13 @@ use self::campaign::Campaign;
 pub use self::config::{Ballot, CopyState, CopyStates, GroupConfig, Quorum, Version};
 use self::housekeeping::Forwarding;
 use self::leading::Leadership;
-pub(crate) use self::log::ReplicaLog;
-use self::log::{LogEntry, SnapshotHeader};
+use self::log::{LogEntry, ReplicaLog, SnapshotHeader};
 pub(crate) use self::outbox::{MessageBody, ProviderOutbox, Requester};
 pub use self::outbox::{ProviderEnvelope, ProviderMessage};
 use self::serving::CallQueues;
 pub(crate) use self::serving::GroupCall;
+use crate::spec::GroupSpec;
+use crate::state_machine::StateMachine;
 
 /// The first wait for an answer that should come at once. Each further wait is twice as long.
 const FIRST_RETRY: Duration = Duration::from_millis(10);
@@ -173,21 +174,23 @@ pub(crate) struct Replica {
 }
 
 impl Replica {
+    /// `loaded` is the copy from a save, if the node has one, with the number of that save.
     pub fn new(
         id: GroupId,
         own: ProviderId,
-        protocol: Protocol,
-        bytes: usize,
-        log: ReplicaLog,
+        spec: &GroupSpec,
+        loaded: Option<(Box<dyn StateMachine>, u64)>,
     ) -> Self {
+        // All the copies of a save are equal, and newer than an earlier save's or a blank one.
+        let (machine, updates) = loaded.unwrap_or_else(|| (spec.blank_state(id), 0));
         Self {
             id,
             own,
-            protocol,
-            bytes,
+            protocol: spec.protocol,
+            bytes: spec.bytes,
             config: GroupConfig::default(),
             promised: Ballot::default(),
-            log,
+            log: ReplicaLog::new(machine, spec.bytes, Version { updates, ..Version::default() }),
             updated_at: Duration::ZERO,
             committed: Version::default(),
             progressed_at: Duration::ZERO,
@@ -214,7 +217,7 @@ impl Replica {
         ReplicaStatus {
             promised: self.promised,
             written_under: self.log.version.ballot,
-            is_leader: matches!(self.role, ReplicaRole::Leader(_)),
+            is_leader: self.is_leader(),
             is_committed: self.committed == self.log.version,
         }
     }
@@ -231,6 +234,10 @@ impl Replica {
             self.calls.start_over();
         }
         ballot == self.promised
+    }
+
+    fn is_leader(&self) -> bool {
+        matches!(self.role, ReplicaRole::Leader(_))
     }
 
     fn send(&self, to: ProviderId, message: ReplicaMessage, context: &mut ReplicaContext) {
@@ -253,17 +260,16 @@ impl Replica {
             ReplicaMessage::Updates { ballot, base, mut entries, progress }
                 if self.promise(ballot) =>
             {
-                if base == before && !matches!(self.role, ReplicaRole::Leader(_)) {
-                    entries
-                        .last_mut()
-                        .into_iter()
-                        .for_each(|last| last.attachment.clone_from(&attachment));
+                if base == before && !self.is_leader() {
+                    if let Some(last) = entries.last_mut() {
+                        last.attachment = attachment;
+                    }
                     entries.into_iter().for_each(|entry| drop(self.log.apply(entry)));
                 }
                 self.on_progress(progress);
             }
             ReplicaMessage::Install(ballot, snapshot)
-                if self.promise(ballot) && !matches!(self.role, ReplicaRole::Leader(_)) =>
+                if self.promise(ballot) && !self.is_leader() =>
             {
                 self.log.install(snapshot, attachment)
             }
@@ -272,17 +278,21 @@ impl Replica {
                 self.on_progress(progress);
             }
             ReplicaMessage::State { promised, version, probe } => {
-                if self.promise(promised) {
-                    self.on_state(from, version, probe, context.now);
+                let is_current = self.promise(promised);
+                match &mut self.role {
+                    ReplicaRole::Candidate(campaign) if is_current => {
+                        campaign.on_promise(from, version)
+                    }
+                    ReplicaRole::Leader(leadership) if is_current => {
+                        leadership.on_state(from, version, probe, context.now)
+                    }
+                    _ => {}
                 }
                 return;
             }
             ReplicaMessage::AskVersion(number) => {
-                let answer = ReplicaMessage::TellVersion {
-                    number,
-                    promised: self.promised,
-                    version: before,
-                };
+                let (promised, version) = (self.promised, before);
+                let answer = ReplicaMessage::TellVersion { number, promised, version };
                 return self.send(from, answer, context);
             }
             ReplicaMessage::TellVersion { number, promised, version } => {
@@ -298,31 +308,14 @@ impl Replica {
         if version != before {
             self.updated_at = context.now;
         }
-        self.send(
-            from,
-            ReplicaMessage::State { promised: self.promised, version, probe: echo },
-            context,
-        );
+        let state = ReplicaMessage::State { promised: self.promised, version, probe: echo };
+        self.send(from, state, context);
     }
 
     fn on_progress(&mut self, progress: CommitProgress) {
         if self.log.version.ballot == progress.committed.ballot {
             self.committed = self.committed.max(progress.committed);
             self.log.forget_through(progress.replicated);
-        }
-    }
-
-    fn on_state(
-        &mut self,
-        from: ProviderId,
-        version: Version,
-        probe: Option<LossProbe>,
-        now: Duration,
-    ) {
-        match &mut self.role {
-            ReplicaRole::Candidate(campaign) => campaign.on_promise(from, version),
-            ReplicaRole::Leader(leadership) => leadership.on_state(from, version, probe, now),
-            ReplicaRole::Follower => {}
         }
     }
 

@@ -63,35 +63,32 @@ impl ProviderOutbox {
         attachment: Attachment,
     ) {
         let message = StoreMessage::Member(ProviderMessage(id, MessageBody::Member(message)));
-        self.envelopes.push(ProviderEnvelope {
-            to: PeerId::Node(to),
-            priority,
-            message,
-            attachment,
-        });
+        let to = PeerId::Node(to);
+        self.envelopes.push(ProviderEnvelope { to, priority, message, attachment });
     }
 
     pub fn tell_leader(&mut self, to: ProviderId, id: GroupId, body: MessageBody) {
         let message = StoreMessage::Member(ProviderMessage(id, body));
-        self.envelopes.push(ProviderEnvelope {
-            to: PeerId::Node(to),
-            priority: Priority::Foreground,
-            message,
-            attachment: Attachment::new(),
-        });
+        self.send(PeerId::Node(to), message, Attachment::new());
+    }
+
+    fn send(&mut self, to: PeerId, message: StoreMessage<ProviderMessage>, attachment: Attachment) {
+        let priority = Priority::Foreground;
+        self.envelopes.push(ProviderEnvelope { to, priority, message, attachment });
+    }
+
+    /// Sends a requester to the leader, or with `None` to look the members up.
+    pub fn redirect(&mut self, requester: Requester, leader: Option<ProviderId>) {
+        self.answer(requester, Answer::Elsewhere(leader), Attachment::new());
     }
 
     pub fn answer(&mut self, requester: Requester, answer: Answer, attachment: Attachment) {
         match (requester, answer) {
-            (Requester::Client(CallId { client, serial }), answer) => {
-                let message = StoreMessage::Reply { serial, answer };
-                self.envelopes.push(ProviderEnvelope {
-                    to: PeerId::Client(client),
-                    priority: Priority::Foreground,
-                    message,
-                    attachment,
-                });
-            }
+            (Requester::Client(CallId { client, serial }), answer) => self.send(
+                PeerId::Client(client),
+                StoreMessage::Reply { serial, answer },
+                attachment,
+            ),
             (Requester::Group { leader, source, target }, Answer::Count(count)) => {
                 self.tell_leader(leader, source, MessageBody::Receipt(target, count))
             }

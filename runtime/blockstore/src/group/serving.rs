@@ -13,6 +13,7 @@ use super::{
     Ballot, LAST_RETRY, ProviderOutbox, Replica, ReplicaContext, ReplicaMessage, ReplicaReport,
     ReplicaRole, Requester, Version,
 };
+use crate::answer_cache::CallId;
 use crate::state_machine::SearchCursor;
 
 /// The most calls that a replica holds. Further calls are turned away, and their clients repeat
@@ -85,21 +86,16 @@ impl Replica {
         let CallQueues { arrived, waiting, uncommitted, quorum_reads, .. } = &mut self.calls;
         // A client's marker takes the place of its earlier one.
         if let Some(new) = call.requester.call() {
-            waiting.retain(|old| {
-                old.requester
-                    .call()
-                    .is_none_or(|old| old.client != new.client || old.serial > new.serial)
-            });
+            let is_replaced = |old: CallId| old.client == new.client && old.serial <= new.serial;
+            waiting.retain(|old| !old.requester.call().is_some_and(is_replaced));
         }
         // Do not queue a put twice: a client repeats it, with all its bytes, while a stalled group
         // still has it.
-        let is_repeated = !call.attachment.is_empty()
-            && arrived
-                .iter()
-                .chain(uncommitted.iter().map(|known| &known.call))
-                .any(|known| known.requester == call.requester);
+        let mut queued = arrived.iter().chain(uncommitted.iter().map(|known| &known.call));
+        let is_repeated =
+            !call.attachment.is_empty() && queued.any(|known| known.requester == call.requester);
         if arrived.len() + waiting.len() + uncommitted.len() + quorum_reads.len() >= MAX_CALLS {
-            context.outbox.answer(call.requester, Answer::Elsewhere(None), Attachment::new());
+            context.outbox.redirect(call.requester, None);
         } else if !is_repeated {
             arrived.push_back(call);
         }
@@ -129,10 +125,10 @@ impl Replica {
     }
 
     /// Sends all waiting clients elsewhere, because the node has no part in the group any more.
-    pub fn redirect_calls(mut self, context: &mut ReplicaContext) {
+    pub fn redirect_calls(mut self, outbox: &mut ProviderOutbox) {
         self.calls.start_over();
         for call in self.calls.arrived {
-            context.outbox.answer(call.requester, Answer::Elsewhere(None), Attachment::new());
+            outbox.redirect(call.requester, None);
         }
     }
 
@@ -171,20 +167,13 @@ impl Replica {
     fn serve(&mut self, mut call: GroupCall, context: &mut ReplicaContext) {
         let (now, version) = (context.now, self.log.version);
         if !self.is_member() {
-            return context.outbox.answer(
-                call.requester,
-                Answer::Elsewhere(None),
-                Attachment::new(),
-            );
+            return context.outbox.redirect(call.requester, None);
         }
         if self.config.is_frozen {
             return self.serve_frozen(call, context);
         }
-        let is_served_here = if call.op.is_query() {
-            version.ballot == self.promised
-        } else {
-            matches!(self.role, ReplicaRole::Leader(_))
-        };
+        let is_served_here =
+            if call.op.is_query() { version.ballot == self.promised } else { self.is_leader() };
         if !is_served_here {
             return self.pass_to_leader(call, context);
         }
@@ -204,13 +193,12 @@ impl Replica {
         if is_newest && self.committed == version {
             return context.outbox.answer(call.requester, answer.0, answer.1);
         }
-        let (number, tentative) =
-            (self.calls.quorum_reads_made, Tentative { call, version, answer });
+        let (tentative, until) = (Tentative { call, version, answer }, now + QUORUM_READ_LIFE);
+        let number = self.calls.quorum_reads_made;
         self.calls.quorum_reads_made += 1;
-        self.calls.quorum_reads.insert(
-            number,
-            QuorumRead { tentative, votes: BTreeMap::new(), until: now + QUORUM_READ_LIFE },
-        );
+        self.calls
+            .quorum_reads
+            .insert(number, QuorumRead { tentative, votes: BTreeMap::new(), until });
         for &member in self.config.members.iter().filter(|&&member| member != self.own) {
             self.send(member, ReplicaMessage::AskVersion(number), context);
         }
@@ -220,8 +208,7 @@ impl Replica {
     /// Refuses a call on a frozen group, unless it repeats an update from before the freeze. Such
     /// an update is in the save, so its client must learn that it was made.
     fn serve_frozen(&mut self, call: GroupCall, context: &mut ReplicaContext) {
-        let is_leader = matches!(self.role, ReplicaRole::Leader(_));
-        if call.op.is_query() || is_leader && self.cached_answer(&call).is_none() {
+        if call.op.is_query() || self.is_leader() && self.cached_answer(&call).is_none() {
             let refusal = Cause::Unavailable.because("the store is going down. Nothing was done");
             context.outbox.answer(call.requester, Answer::Refused(refusal), Attachment::new());
         } else {
@@ -237,14 +224,8 @@ impl Replica {
         theirs: Version,
         context: &mut ReplicaContext,
     ) {
-        let Some(read) = self
-            .calls
-            .quorum_reads
-            .get_mut(&number)
-            .filter(|_| self.config.members.contains(&from))
-        else {
-            return;
-        };
+        let read = self.calls.quorum_reads.get_mut(&number);
+        let Some(read) = read.filter(|_| self.config.members.contains(&from)) else { return };
         let ours = read.tentative.version;
         // Under write-all this copy had all that was committed when the query came.
         let is_confirming = theirs == ours || theirs > ours && self.protocol == Protocol::WriteAll;
@@ -278,11 +259,7 @@ impl Replica {
                 self.start_campaign(context);
                 self.calls.arrived.push_back(call);
             }
-            ReplicaRole::Follower => context.outbox.answer(
-                call.requester,
-                Answer::Elsewhere(Some(leader)),
-                Attachment::new(),
-            ),
+            ReplicaRole::Follower => context.outbox.redirect(call.requester, Some(leader)),
         }
     }
 
@@ -297,10 +274,8 @@ impl Replica {
         } else {
             let update = Some((call.requester.call(), call.op.clone()));
             let known = self.cached_answer(&call);
-            (
-                known.unwrap_or_else(|| self.order(update, call.attachment.clone(), now)),
-                Attachment::new(),
-            )
+            let answer = known.unwrap_or_else(|| self.order(update, call.attachment.clone(), now));
+            (answer, Attachment::new())
         };
         self.calls.uncommitted.push_back(Tentative { call, version: self.log.version, answer });
     }

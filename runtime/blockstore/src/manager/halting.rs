@@ -27,6 +27,10 @@ impl Halt {
 }
 
 impl Manager {
+    fn command(&mut self, command: ProviderCommand) {
+        self.actions.push(ManagerAction::Command(command));
+    }
+
     pub(super) fn on_forced_step(&mut self, release: &str, step: &[u8]) -> Result<Answer, Refusal> {
         let own_release = &self.metadata().settings.release;
         let Some((run, step)) = codec::decode(step).ok().filter(|_| release == own_release) else {
@@ -34,33 +38,29 @@ impl Manager {
                 "the store runs pagemesh {own_release}, and this is {release}. Use the store's version"
             )));
         };
-        let halt = self.halt.as_ref().filter(|halt| halt.run == run);
-        let Some(halt) = halt else {
+        let Some(halt) = self.halt.as_ref().filter(|halt| halt.run == run) else {
             if !matches!(step, ForcedSaveStep::Halt) || self.ending.is_some() {
                 return Err(Cause::Unavailable.because("another command is taking the store down"));
             }
             self.halt = Some(Halt { run, node: self.node.id, copies: None });
-            self.actions.push(ManagerAction::Command(ProviderCommand::Halt(run)));
+            self.command(ProviderCommand::Halt(run));
             return Ok(Answer::NotYet);
         };
         let is_running = halt.node == self.node.id && self.node.process.is_some();
         let write = self.node.save.as_ref().filter(|(save, _)| save.run == run);
         match step {
             ForcedSaveStep::Halt => {
-                let metadata = self.metadata();
                 if halt.copies.is_none() && is_running && !self.is_node_silent() {
                     return Ok(Answer::NotYet);
                 }
                 let copies = halt.copies.clone().filter(|_| is_running);
                 let node = copies.map(|copies| (halt.node, copies));
-                let mut report = Vec::new();
-                codec::encode(&HaltReport { metadata: metadata.clone(), node }, &mut report);
-                return Ok(Answer::Bytes(report));
+                let report = HaltReport { metadata: self.metadata().clone(), node };
+                return Ok(Answer::Bytes(codec::to_bytes(&report)));
             }
             ForcedSaveStep::Write(descriptor, copies) if is_running && write.is_none() => {
                 self.node.save = Some((descriptor.id, None));
-                self.actions
-                    .push(ManagerAction::Command(ProviderCommand::Save(descriptor, copies)));
+                self.command(ProviderCommand::Save(descriptor, copies));
             }
             ForcedSaveStep::Write(..) => {}
             ForcedSaveStep::AwaitWrite => match write {
@@ -74,7 +74,7 @@ impl Manager {
             }
             ForcedSaveStep::Resume => {
                 self.halt = None;
-                self.actions.push(ManagerAction::Command(ProviderCommand::Resume));
+                self.command(ProviderCommand::Resume);
             }
         }
         Ok(Answer::Done)

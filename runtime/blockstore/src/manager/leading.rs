@@ -116,7 +116,7 @@ impl Manager {
         }
         let mut commands = self.leader_state.judge_nodes(metadata, &self.agent_detector, now);
         self.leader_state.check_timeouts(metadata, &mut commands);
-        self.agent_detector.tick(metadata.nodes.values().map(|record| record.agent));
+        self.agent_detector.tick(metadata.agents());
         commands.iter().for_each(|command| self.propose(command));
 
         let LeaderState { heartbeats, rounds, .. } = &mut self.leader_state;
@@ -135,12 +135,9 @@ impl Manager {
             for (agent, sent_at) in heartbeats {
                 let metadata = self.metadata();
                 let grant = ManagerMessage::Grant { sent_at, commands: metadata.commands };
-                match metadata.record_of(agent).map(|record| record.availability) {
-                    Some(Availability::Present) if agent == self.own => {
-                        self.on_member(agent, grant)
-                    }
-                    Some(Availability::Present) => self.tell(agent, grant),
-                    _ => {}
+                let availability = metadata.record_of(agent).map(|record| record.availability);
+                if availability == Some(Availability::Present) {
+                    self.tell_or_take(agent, grant);
                 }
             }
         }
@@ -152,12 +149,8 @@ impl Manager {
         if !self.group.may_propose() || self.ending.is_some() {
             return false;
         }
-        let members: Vec<_> = self
-            .metadata()
-            .nodes
-            .values()
-            .map(|record| (record.agent, self.agent_detector.is_present(record.agent)))
-            .collect();
+        let agents = self.metadata().agents();
+        let members = Vec::from_iter(agents.map(|id| (id, self.agent_detector.is_present(id))));
         self.group.reshape(&members) && self.group.has_work()
     }
 }

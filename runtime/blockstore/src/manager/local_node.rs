@@ -8,10 +8,11 @@ use pagemesh_membership::MemberId;
 
 use super::{Manager, ManagerAction};
 use crate::group::GroupConfig;
-use crate::metadata::{MetadataCommand, ProviderProcess};
+use crate::metadata::{MetadataCommand, NodeRecord, ProviderProcess};
 use crate::save::{LoadReport, SaveId};
 use crate::{ProviderCommand, ProviderEvent, StorePhase};
 
+#[derive(Default)]
 pub(super) struct LocalNode {
     pub id: ProviderId,
     /// The node's process id, from its start until it has ended.
@@ -33,21 +34,8 @@ pub(super) struct LocalNode {
 
 impl LocalNode {
     pub fn new(agent: MemberId) -> Self {
-        Self::of(ProviderId { place: agent.place, incarnation: u64::from(agent.life) << 32 })
-    }
-
-    fn of(id: ProviderId) -> Self {
-        Self {
-            id,
-            pid: None,
-            process: None,
-            restored: LoadReport::default(),
-            told: BTreeMap::new(),
-            routes: BTreeMap::new(),
-            told_roster: None,
-            save: None,
-            grant: None,
-        }
+        let id = ProviderId { place: agent.place, incarnation: u64::from(agent.life) << 32 };
+        Self { id, ..Self::default() }
     }
 
     pub fn on_grant(&mut self, until: Duration, commands: u64) {
@@ -64,9 +52,8 @@ impl Manager {
 
     /// Whether the metadata has this node as one that serves.
     pub fn is_in_service(&self, node: ProviderId) -> bool {
-        self.metadata()
-            .record_of(self.own)
-            .is_some_and(|record| record.provider == node && record.is_serving())
+        let record = self.metadata().record_of(self.own);
+        record.is_some_and(|record| record.provider == node && record.is_serving())
     }
 
     pub(super) fn is_node_silent(&self) -> bool {
@@ -74,11 +61,11 @@ impl Manager {
     }
 
     pub fn on_node_started(&mut self, id: ProviderId, pid: u32) {
-        self.node = LocalNode { pid: Some(pid), ..LocalNode::of(id) };
+        self.node = LocalNode { id, pid: Some(pid), ..LocalNode::default() };
     }
 
     pub fn on_node_ended(&mut self) {
-        self.node = LocalNode::of(self.node.id);
+        self.node = LocalNode { id: self.node.id, ..LocalNode::default() };
         self.report_node();
     }
 
@@ -100,12 +87,11 @@ impl Manager {
                 (self.node.process, self.node.restored) =
                     (self.node.pid.map(|pid| ProviderProcess { address, pid }), restored);
             }
-            ProviderEvent::Saved(save, result) => self
-                .node
-                .save
-                .iter_mut()
-                .filter(|(asked, _)| *asked == save)
-                .for_each(|(_, known)| *known = Some(result.clone())),
+            ProviderEvent::Saved(save, result) => {
+                if let Some((_, known)) = self.node.save.as_mut().filter(|asked| asked.0 == save) {
+                    *known = Some(result);
+                }
+            }
         }
         self.report_node();
     }
@@ -119,12 +105,8 @@ impl Manager {
         let provider = ProviderId { incarnation: id.incarnation - u64::from(is_starting), ..*id };
         let command = match (&metadata.phase, save) {
             _ if record.process != *process || process.is_some() && record.provider != provider => {
-                MetadataCommand::Node {
-                    agent: self.own,
-                    provider,
-                    process: *process,
-                    restored: restored.clone(),
-                }
+                let (process, restored) = (*process, restored.clone());
+                MetadataCommand::Node { agent: self.own, provider, process, restored }
             }
             (StorePhase::Saving { save: asked, awaited, .. }, Some((save, Some(result))))
                 if asked == save && awaited.contains(id) =>
@@ -155,41 +137,27 @@ impl Manager {
                 .extend(metadata.entries.keys().chain(node.told.keys()).chain(node.routes.keys()));
         }
         if node.told_roster.replace(metadata.roster) != Some(metadata.roster) {
-            command(ProviderCommand::Peers(
-                metadata
-                    .nodes
-                    .values()
-                    .filter_map(|record| Some((record.provider, record.process?.address)))
-                    .collect(),
-            ));
-            let nodes = metadata.nodes.values().map(|record| record.provider);
-            command(ProviderCommand::InService(
-                nodes.filter(|&node| !metadata.is_gone(node)).collect(),
-            ));
+            let peer = |record: &NodeRecord| Some((record.provider, record.process?.address));
+            command(ProviderCommand::Peers(metadata.nodes.values().filter_map(peer).collect()));
+            command(ProviderCommand::InService(metadata.providers_in_service()));
         }
         for id in changed {
-            let class = metadata.entries.get(&id).filter(|entry| entry.spec.class.is_some());
+            let entry = metadata.entries.get(&id);
+            let class = entry.filter(|entry| entry.spec.class.is_some());
             let leader = class.and_then(|entry| entry.config.members.first().copied());
             if leader != node.routes.get(&id).copied() {
                 node.routes.remove(&id);
                 node.routes.extend(leader.map(|leader| (id, leader)));
                 command(ProviderCommand::Route(id, leader));
             }
-            match metadata
-                .entries
-                .get(&id)
-                .filter(|entry| entry.config.holders().any(|holder| holder == node.id))
-            {
+            match entry.filter(|entry| entry.config.holders().any(|holder| holder == node.id)) {
                 Some(entry) if node.told.get(&id) == Some(&entry.config) => {}
                 Some(entry) => {
                     node.told.insert(id, entry.config.clone());
                     command(ProviderCommand::Assign(id, entry.spec.clone(), entry.config.clone()));
                 }
-                None => node
-                    .told
-                    .remove(&id)
-                    .into_iter()
-                    .for_each(|_| command(ProviderCommand::Drop(id))),
+                None if node.told.remove(&id).is_some() => command(ProviderCommand::Drop(id)),
+                None => {}
             }
         }
         if let Some((until, _)) = node.grant.take_if(|(_, commands)| *commands <= metadata.commands)

@@ -8,8 +8,8 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use pagemesh_blockstore_client::{
-    Answer, CALL_TIMEOUT, Cause, ClientRequest, MetadataRequest, Origin, PeerId, RequestBody,
-    StoreMessage,
+    Answer, CALL_TIMEOUT, Cause, ClientRequest, Contact, MetadataRequest, Origin, PeerId,
+    RequestBody, StoreMessage,
 };
 use pagemesh_membership::{ELECTION_SPEEDUP, FailureDetector, Group, MemberId, TICK};
 use pagemesh_os::codec;
@@ -19,7 +19,7 @@ use self::halting::Halt;
 use self::leading::LeaderState;
 use self::local_node::LocalNode;
 use crate::answer_cache::CallId;
-use crate::metadata::MetadataCommand;
+use crate::metadata::{MetadataCommand, NodeRecord, Overview};
 use crate::provider::HALTED;
 use crate::save::CompletedSave;
 use crate::{NodeState, ProviderCommand, StoreMetadata, StorePhase, StoreSettings, peer_id};
@@ -99,9 +99,7 @@ impl Manager {
     /// The founders must all be given the same `initial` metadata. A later agent gets it from the
     /// leader.
     pub fn new(own: MemberId, settings: &StoreSettings, initial: Option<StoreMetadata>) -> Self {
-        let founders = initial
-            .as_ref()
-            .map(|metadata| Vec::from_iter(metadata.nodes.values().map(|record| record.agent)));
+        let founders = initial.as_ref().map(|metadata| Vec::from_iter(metadata.agents()));
         let is_first = founders.as_ref().is_some_and(|founders| founders[0] == own);
         let election_timeout =
             (settings.node_timeout / 5).clamp(Duration::from_secs(1), Duration::from_secs(3));
@@ -139,8 +137,8 @@ impl Manager {
         self.metadata().roster
     }
 
-    pub fn agents(&self) -> impl Iterator<Item = pagemesh_blockstore_client::Contact> {
-        self.metadata().nodes.values().map(|record| (record.peer_id(), record.profile.address))
+    pub fn agents(&self) -> impl Iterator<Item = Contact> {
+        self.metadata().nodes.values().map(NodeRecord::contact)
     }
 
     pub fn leader(&self) -> Option<MemberId> {
@@ -155,18 +153,19 @@ impl Manager {
         self.actions.push(ManagerAction::Send(peer_id(to), StoreMessage::Member(message)));
     }
 
-    fn reply(&mut self, call: CallId, answer: Answer) {
-        self.actions.push(ManagerAction::Send(
-            PeerId::Client(call.client),
-            StoreMessage::Reply { serial: call.serial, answer },
-        ));
+    /// Like `tell`, but this agent takes a message to itself at once.
+    fn tell_or_take(&mut self, to: MemberId, message: ManagerMessage) {
+        if to == self.own { self.on_member(to, message) } else { self.tell(to, message) }
+    }
+
+    fn reply(&mut self, CallId { client, serial }: CallId, answer: Answer) {
+        let reply = StoreMessage::Reply { serial, answer };
+        self.actions.push(ManagerAction::Send(PeerId::Client(client), reply));
     }
 
     /// A proposal may be lost, so callers repeat theirs until the metadata shows its effect.
     fn propose(&mut self, command: &MetadataCommand) {
-        let mut bytes = Vec::new();
-        codec::encode(command, &mut bytes);
-        self.group.propose(bytes);
+        self.group.propose(codec::to_bytes(command));
     }
 
     /// Like `pagemesh down`, but gives up what cannot be saved. Repeat it until the store ends.
@@ -179,13 +178,11 @@ impl Manager {
             (PeerId::Agent { place, life }, StoreMessage::Member(message)) => {
                 self.on_member(MemberId { place, life }, message)
             }
-            (
-                PeerId::Client(client),
-                StoreMessage::Request(ClientRequest {
-                    serial,
-                    body: RequestBody::Agent { origin, roster, request },
-                }),
-            ) => self.on_request(CallId { client, serial }, origin, roster, request),
+            (PeerId::Client(client), StoreMessage::Request(ClientRequest { serial, body })) => {
+                if let RequestBody::Agent { origin, roster, request } = body {
+                    self.on_request(CallId { client, serial }, origin, roster, request)
+                }
+            }
             _ => {}
         }
     }
@@ -219,20 +216,16 @@ impl Manager {
     fn on_request(&mut self, call: CallId, origin: Origin, roster: u64, request: MetadataRequest) {
         let metadata = self.group.state();
         if roster < metadata.roster {
-            let agents = StoreMessage::Agents {
-                roster: metadata.roster,
-                contacts: metadata.contacts(&origin),
-            };
+            let contacts = metadata.contacts(&origin);
+            let agents = StoreMessage::Agents { roster: metadata.roster, contacts };
             self.actions.push(ManagerAction::Send(PeerId::Client(call.client), agents));
         }
         let is_serving = metadata.phase == StorePhase::Serving && self.group.leader().is_some();
         match request {
             MetadataRequest::Quit => {
-                self.ending = self
-                    .ending
-                    .take()
-                    .filter(|ending| ending.saved().is_some())
-                    .or(Some(AgentExit::Quit));
+                if self.ending().and_then(AgentExit::saved).is_none() {
+                    self.ending = Some(AgentExit::Quit);
+                }
                 self.reply(call, Answer::Done);
             }
             MetadataRequest::ForceSave { release, step } => {
@@ -243,26 +236,8 @@ impl Manager {
                 self.reply(call, answer)
             }
             MetadataRequest::Describe if metadata.roster > 0 => {
-                let mut overview = metadata.overview(
-                    self.group.leader().filter(|&leader| !self.agent_detector.has_ended(leader)),
-                );
-                if overview.leader.is_none() {
-                    // Without a leader nothing is decided, so the metadata may be long out of date.
-                    let nodes = overview.nodes.iter_mut().zip(&overview.agents);
-                    nodes
-                        .filter(|(_, (agent, _))| self.agent_detector.has_ended(*agent))
-                        .for_each(|(node, _)| node.state = NodeState::Away);
-                    overview.redundant = false;
-                }
-                if let Some(AgentExit::Failed(reason)) = &self.ending {
-                    overview.failure = Some(reason.clone());
-                }
-                self.reply(
-                    call,
-                    Answer::Text(
-                        serde_json::to_string(&overview).expect("it has only plain fields"),
-                    ),
-                );
+                let json = serde_json::to_string(&self.overview());
+                self.reply(call, Answer::Text(json.expect("it has only plain fields")));
             }
             _ if self.halt.is_some() => {
                 self.reply(call, Answer::Refused(Cause::Unavailable.because(HALTED)))
@@ -284,14 +259,28 @@ impl Manager {
                     }
                     self.closers.insert(call);
                 }
-                self.propose(&MetadataCommand::Request {
-                    call,
-                    via: self.own.place,
-                    origin,
-                    request,
-                })
+                let via = self.own.place;
+                self.propose(&MetadataCommand::Request { call, via, origin, request })
             }
         }
+    }
+
+    /// The metadata's overview, corrected by what only this agent knows.
+    fn overview(&self) -> Overview {
+        let has_ended = |agent| self.agent_detector.has_ended(agent);
+        let mut overview = self.metadata().overview(self.leader().filter(|&id| !has_ended(id)));
+        if overview.leader.is_none() {
+            // Without a leader nothing is decided, so the metadata may be long out of date.
+            let nodes = overview.nodes.iter_mut().zip(&overview.agents);
+            for (node, _) in nodes.filter(|(_, (agent, _))| has_ended(*agent)) {
+                node.state = NodeState::Away;
+            }
+            overview.redundant = false;
+        }
+        if let Some(AgentExit::Failed(reason)) = &self.ending {
+            overview.failure = Some(reason.clone());
+        }
+        overview
     }
 
     /// Notes that an agent has refused a connection, which is taken to mean that it has ended.
@@ -306,10 +295,8 @@ impl Manager {
             return;
         }
         self.ticks += 1;
-        let is_leader_gone = self
-            .leader_state
-            .last_leader
-            .is_some_and(|leader| self.agent_detector.has_ended(leader));
+        let last_leader = self.leader_state.last_leader;
+        let is_leader_gone = last_leader.is_some_and(|id| self.agent_detector.has_ended(id));
         for _ in 0..if is_leader_gone { ELECTION_SPEEDUP } else { 1 } {
             self.group.tick();
         }
@@ -326,7 +313,7 @@ impl Manager {
     /// `pagemesh up` was interrupted, no command could end the agent.
     fn quit_if_stalled(&mut self) {
         let (metadata, leader) = (self.metadata(), self.leader());
-        let agents = Vec::from_iter(metadata.nodes.values().map(|record| record.agent));
+        let agents = Vec::from_iter(metadata.agents());
         // A node's silence does not count, since it may be loading a large save.
         let is_short = leader == Some(self.own)
             && !agents.iter().all(|&agent| self.agent_detector.is_present(agent));
@@ -349,14 +336,10 @@ impl Manager {
         let listeners = match self.group.leader().filter(|_| metadata.record_of(self.own).is_some())
         {
             Some(leader) => vec![leader],
-            None => metadata.nodes.values().map(|record| record.agent).collect(),
+            None => metadata.agents().collect(),
         };
         for listener in listeners {
-            if listener == self.own {
-                self.on_member(self.own, heartbeat.clone())
-            } else {
-                self.tell(listener, heartbeat.clone())
-            }
+            self.tell_or_take(listener, heartbeat.clone());
         }
     }
 
@@ -364,10 +347,8 @@ impl Manager {
         loop {
             let actions = &mut self.actions;
             self.group.advance(|to, bytes| {
-                actions.push(ManagerAction::Send(
-                    peer_id(to),
-                    StoreMessage::Member(ManagerMessage::Raft(bytes)),
-                ))
+                let message = StoreMessage::Member(ManagerMessage::Raft(bytes));
+                actions.push(ManagerAction::Send(peer_id(to), message))
             });
             let leader = self.group.leader();
             if leader.is_some()
@@ -404,23 +385,18 @@ impl Manager {
             _ => None,
         };
         if let Some(ending) = ending.filter(|_| self.ending.is_none()) {
-            let others = self
-                .metadata()
-                .nodes
-                .values()
-                .map(|record| record.agent)
-                .filter(|&agent| agent != self.own);
-            if self.group.leader() == Some(self.own) {
-                Vec::from_iter(others)
-                    .into_iter()
-                    .for_each(|agent| self.tell(agent, ManagerMessage::Farewell(ending.clone())));
+            if self.leader() == Some(self.own) {
+                let others = self.metadata().agents().filter(|&agent| agent != self.own);
+                for agent in Vec::from_iter(others) {
+                    self.tell(agent, ManagerMessage::Farewell(ending.clone()));
+                }
             }
             self.ending = Some(ending);
         }
         if let Some(answer) = self.answer_to_close() {
-            std::mem::take(&mut self.closers)
-                .into_iter()
-                .for_each(|call| self.reply(call, answer.clone()));
+            for call in std::mem::take(&mut self.closers) {
+                self.reply(call, answer.clone());
+            }
         }
     }
 

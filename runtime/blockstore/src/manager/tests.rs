@@ -29,12 +29,14 @@ fn loading(agents: usize) -> Manager {
     manager
 }
 
+fn finish_loading(manager: &mut Manager) {
+    let restored = LoadReport::default();
+    manager.on_provider_event(ProviderEvent::Serving { address: ADDRESS, restored });
+}
+
 fn first_of(agents: usize) -> Manager {
     let mut manager = loading(agents);
-    manager.on_provider_event(ProviderEvent::Serving {
-        address: ADDRESS,
-        restored: LoadReport::default(),
-    });
+    finish_loading(&mut manager);
     manager
 }
 
@@ -61,10 +63,7 @@ fn a_founder_that_never_meets_the_others_ends() {
 fn a_node_may_take_long_to_load_its_save() {
     let mut manager = loading(1);
     pass(&mut manager, 5 * CALL_TIMEOUT);
-    manager.on_provider_event(ProviderEvent::Serving {
-        address: ADDRESS,
-        restored: LoadReport::default(),
-    });
+    finish_loading(&mut manager);
     pass(&mut manager, CALL_TIMEOUT);
     assert_eq!((&manager.metadata().phase, manager.ending()), (&StorePhase::Serving, None));
 }

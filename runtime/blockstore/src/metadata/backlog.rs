@@ -72,13 +72,13 @@ impl StoreMetadata {
                 || self.is_beyond_repair(entry)
         });
         self.backlog.waiting.extend(rest);
-        urgent.into_iter().for_each(|id| self.repair(id, |_, _| {}));
+        urgent.into_iter().for_each(|id| self.repair(id));
     }
 
     /// Repairs a group out of turn, if it is in the backlog.
     pub(super) fn expedite(&mut self, id: GroupId) {
         if self.backlog.waiting.contains(&id) {
-            self.repair(id, |_, _| {});
+            self.repair(id);
         }
     }
 
@@ -98,7 +98,7 @@ impl StoreMetadata {
     fn start_next_repair(&mut self) -> bool {
         let Some(id) = self.backlog.waiting.pop_first() else { return false };
         self.backlog.started += 1;
-        self.repair(id, |_, _| {});
+        self.repair(id);
         true
     }
 }

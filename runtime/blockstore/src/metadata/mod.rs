@@ -18,7 +18,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use pagemesh_blockstore_client::{Answer, GroupId, MetadataRequest, Origin, PeerId, ProviderId};
+use pagemesh_blockstore_client::{
+    Answer, Contact, GroupId, MetadataRequest, Origin, PeerId, ProviderId,
+};
 use pagemesh_membership::{MemberId, Replicated};
 use pagemesh_os::codec;
 use serde::{Deserialize, Serialize};
@@ -122,8 +124,8 @@ impl NodeRecord {
         self.profile.offer.saturating_sub(self.used)
     }
 
-    pub fn peer_id(&self) -> PeerId {
-        peer_id(self.agent)
+    pub fn contact(&self) -> Contact {
+        (peer_id(self.agent), self.profile.address)
     }
 }
 
@@ -225,17 +227,13 @@ impl StoreMetadata {
         founders: Vec<NodeProfile>,
         startup: &StartupPlan,
     ) -> Self {
+        let (lacks_listing, lost) = (startup.last.is_some(), BTreeMap::new());
+        let record = |founder: NodeProfile| (founder.place, NodeRecord::new(0, founder));
         Self {
             settings,
-            phase: StorePhase::Starting {
-                lacks_listing: startup.last.is_some(),
-                lost: BTreeMap::new(),
-            },
+            phase: StorePhase::Starting { lacks_listing, lost },
             roster: 1,
-            nodes: founders
-                .into_iter()
-                .map(|founder| (founder.place, NodeRecord::new(0, founder)))
-                .collect(),
+            nodes: founders.into_iter().map(record).collect(),
             save: startup.next,
             lineage: startup.lineage.clone(),
             repairs_per_node: REPAIRS_PER_NODE,
@@ -247,31 +245,36 @@ impl StoreMetadata {
         self.entries.get(&id).map(|entry| (&entry.spec, &entry.config))
     }
 
+    pub(crate) fn agents(&self) -> impl Iterator<Item = MemberId> {
+        self.nodes.values().map(|record| record.agent)
+    }
+
+    /// The providers that groups may count on.
+    pub(crate) fn providers_in_service(&self) -> BTreeSet<ProviderId> {
+        let providers = self.nodes.values().map(|record| record.provider);
+        providers.filter(|&provider| !self.is_gone(provider)).collect()
+    }
+
     pub(crate) fn record_of(&self, agent: MemberId) -> Option<&NodeRecord> {
         self.nodes.get(&agent.place).filter(|record| record.agent == agent)
     }
 
     /// The record of the provider's place, or `None` if the provider's process has ended.
     fn record_if_running(&self, provider: ProviderId) -> Option<&NodeRecord> {
-        self.nodes
-            .get(&provider.place)
-            .filter(|record| record.provider == provider && record.process.is_some())
+        let record = self.nodes.get(&provider.place);
+        record.filter(|record| record.provider == provider && record.process.is_some())
     }
 
     /// Changes a group's configuration, and updates the memory that each node has in use.
     fn set_config(&mut self, id: GroupId, config: GroupConfig) {
         let entry = self.entries.get_mut(&id).expect("the caller has found it");
         let old = std::mem::replace(&mut entry.config, config);
+        let charge = entry.spec.charge();
         for (config, is_new) in [(&old, false), (&entry.config, true)] {
             for holder in config.followers() {
-                if let Some(record) =
-                    self.nodes.get_mut(&holder.place).filter(|record| record.provider == holder)
-                {
-                    record.used = if is_new {
-                        record.used + entry.spec.charge()
-                    } else {
-                        record.used - entry.spec.charge()
-                    };
+                let record = self.nodes.get_mut(&holder.place);
+                if let Some(record) = record.filter(|record| record.provider == holder) {
+                    record.used = if is_new { record.used + charge } else { record.used - charge };
                 }
             }
         }
@@ -285,24 +288,15 @@ impl StoreMetadata {
     fn insert(&mut self, id: GroupId, spec: GroupSpec) {
         let name = spec.name.clone().filter(|_| spec.class.is_none_or(|class| class.index == 0));
         self.names_of(&spec).extend(name.map(|name| (name, id)));
-        self.entries.insert(
-            id,
-            GroupRecord {
-                spec,
-                config: GroupConfig::default(),
-                leaving: Vec::new(),
-                backup: Backup::None,
-                replaced: None,
-            },
-        );
+        let (config, leaving, replaced) = Default::default();
+        self.entries
+            .insert(id, GroupRecord { spec, config, leaving, backup: Backup::None, replaced });
     }
 
-    fn create_group(&mut self, id: GroupId, spec: GroupSpec, members: Vec<ProviderId>) {
-        self.insert(id, spec);
-        self.set_config(
-            id,
-            GroupConfig { epoch: self.commands, members, ..GroupConfig::default() },
-        );
+    /// Starts a group's first epoch since the store came up.
+    fn set_first_members(&mut self, id: GroupId, members: Vec<ProviderId>) {
+        let config = GroupConfig { epoch: self.commands, members, ..GroupConfig::default() };
+        self.set_config(id, config);
     }
 
     fn remove(&mut self, id: GroupId) {
@@ -320,10 +314,8 @@ impl StoreMetadata {
         process: Option<ProviderProcess>,
         restored: LoadReport,
     ) {
-        let Some(record) = self.nodes.get_mut(&agent.place).filter(|record| record.agent == agent)
-        else {
-            return;
-        };
+        let record = self.nodes.get_mut(&agent.place);
+        let Some(record) = record.filter(|record| record.agent == agent) else { return };
         if (provider, process.is_none()) <= (record.provider, record.process.is_none()) {
             return;
         }
@@ -336,10 +328,8 @@ impl StoreMetadata {
     }
 
     fn on_availability(&mut self, agent: MemberId, availability: Availability, absence: u64) {
-        let Some(record) = self.nodes.get_mut(&agent.place).filter(|record| record.agent == agent)
-        else {
-            return;
-        };
+        let record = self.nodes.get_mut(&agent.place);
+        let Some(record) = record.filter(|record| record.agent == agent) else { return };
         let follows = match availability {
             Availability::Away => record.availability == Availability::Present,
             Availability::Excused => record.availability == Availability::Away,
@@ -400,9 +390,7 @@ impl Replicated for StoreMetadata {
     }
 
     fn snapshot(&self) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        codec::encode(self, &mut bytes);
-        bytes
+        codec::to_bytes(self)
     }
 
     fn restore(&mut self, snapshot: &[u8]) {

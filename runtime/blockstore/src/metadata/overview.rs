@@ -151,10 +151,8 @@ impl StoreMetadata {
     fn groups(&self) -> Vec<GroupView> {
         let mut groups = BTreeMap::<_, Vec<_>>::new();
         for record in self.nodes.values() {
-            groups
-                .entry(&record.profile.group)
-                .or_default()
-                .extend((record.availability == Availability::Present).then_some(record));
+            let present = groups.entry(&record.profile.group).or_default();
+            present.extend((record.availability == Availability::Present).then_some(record));
         }
         let view = |(name, records): (&String, Vec<&NodeRecord>)| GroupView {
             name: name.clone(),
@@ -169,18 +167,11 @@ impl StoreMetadata {
         let is_serving = |member: &ProviderId| {
             self.record_if_running(*member).is_some_and(NodeRecord::is_serving)
         };
-        let present = self
-            .nodes
-            .values()
-            .filter(|record| record.availability == Availability::Present)
-            .count();
+        let is_present = |record: &&NodeRecord| record.availability == Availability::Present;
+        let present = self.nodes.values().filter(is_present).count();
         let is_redundant = |entry: &GroupRecord| {
-            entry.is_whole()
-                && entry.config.members.iter().all(is_serving)
-                && entry
-                    .spec
-                    .class
-                    .is_none_or(|class| present >= nodes_to_tolerate(class.tolerance))
+            let needed = entry.spec.class.map_or(0, |class| nodes_to_tolerate(class.tolerance));
+            entry.is_whole() && entry.config.members.iter().all(is_serving) && present >= needed
         };
         let spaces = self.spaces.keys().filter_map(|name| {
             let space = self.describe_space(name)?;
@@ -219,20 +210,15 @@ impl StoreMetadata {
             is_steady: self.backlog.waiting.is_empty() && kept.all(GroupRecord::is_steady),
             redundant: self.entries.values().all(is_redundant),
             leader: leader.map(|leader| leader.place),
-            agents: self
-                .nodes
-                .values()
-                .map(|record| (record.agent, record.profile.clone()))
-                .collect(),
+            agents: self.nodes.values().map(|node| (node.agent, node.profile.clone())).collect(),
             nodes: self.nodes.values().map(NodeRecord::view).collect(),
             groups: self.groups(),
             blocks: blocks.collect(),
             spaces: spaces.collect(),
             troubles: self.troubles.clone(),
-            failure: if let StorePhase::Failed(reason) = &self.phase {
-                Some(reason.clone())
-            } else {
-                None
+            failure: match &self.phase {
+                StorePhase::Failed(reason) => Some(reason.clone()),
+                _ => None,
             },
             settings: self.settings.clone(),
         }

@@ -57,10 +57,8 @@ pub fn time_to_save(bytes: usize) -> Duration {
 
 impl StoreMetadata {
     fn out_of_reach(&self) -> impl Iterator<Item = GroupId> {
-        self.entries
-            .iter()
-            .filter(|(_, entry)| !entry.is_lost() && !self.is_in_reach(entry))
-            .map(|(&id, _)| id)
+        let kept = self.entries.iter().filter(|(_, entry)| !entry.is_lost());
+        kept.filter(|(_, entry)| !self.is_in_reach(entry)).map(|(&id, _)| id)
     }
 
     fn lost(&self) -> impl Iterator<Item = GroupId> {
@@ -82,7 +80,7 @@ impl StoreMetadata {
 
     fn set_frozen(&mut self, is_frozen: bool) {
         for id in Vec::from_iter(self.entries.keys().copied()) {
-            self.repair(id, |config, _| {
+            self.repair_with(id, |config, _| {
                 (config.is_frozen, config.is_settled, config.learners) =
                     (is_frozen, false, Vec::new())
             });
@@ -176,15 +174,10 @@ impl StoreMetadata {
             }
             StorePhase::Closing { .. } if kept.all(|(_, entry)| entry.config.is_settled) => {
                 self.save.number += 1;
-                let awaited = self
-                    .nodes
-                    .values()
-                    .map(|record| record.provider)
-                    .filter(|&provider| !self.is_gone(provider));
                 self.phase = StorePhase::Saving {
                     save: self.save,
                     lost: self.lost().collect(),
-                    awaited: awaited.collect(),
+                    awaited: self.providers_in_service(),
                     done: BTreeSet::new(),
                     given_up,
                 };

@@ -67,9 +67,8 @@ impl StoreMetadata {
 
     /// The nodes that serve, or are about to again.
     pub(super) fn present(&self) -> impl Iterator<Item = &NodeRecord> + Clone {
-        self.nodes
-            .values()
-            .filter(|record| record.availability == Availability::Present && !record.is_retiring)
+        let records = self.nodes.values();
+        records.filter(|record| record.availability == Availability::Present && !record.is_retiring)
     }
 
     pub(super) fn no_room(&self, spec: &GroupSpec) -> Refusal {

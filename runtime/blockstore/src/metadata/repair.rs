@@ -86,17 +86,13 @@ impl StoreMetadata {
     /// Repairs every group at once, past the backlog.
     pub(super) fn repair_all(&mut self) {
         for id in Vec::from_iter(self.entries.keys().copied()) {
-            self.repair(id, |_, _| {});
+            self.repair(id);
         }
     }
 
     pub(super) fn free(&mut self, id: GroupId) {
-        self.entries[&id]
-            .spec
-            .class
-            .map_or(vec![id], |class| class.siblings(id))
-            .into_iter()
-            .for_each(|id| self.remove(id));
+        let ids = self.entries[&id].spec.class.map_or(vec![id], |class| class.siblings(id));
+        ids.into_iter().for_each(|id| self.remove(id));
         self.backlog.on_room_freed();
     }
 
@@ -106,22 +102,29 @@ impl StoreMetadata {
         };
         match report {
             ReplicaReport::Settled => {
-                self.set_config(
-                    id,
-                    GroupConfig { former: Vec::new(), is_settled: true, ..entry.config.clone() },
-                );
-                self.repair(id, |_, _| {});
+                let config = entry.config.clone();
+                self.set_config(id, GroupConfig { former: Vec::new(), is_settled: true, ..config });
+                self.repair(id);
             }
             ReplicaReport::Blocked => self.expedite(id),
-            ReplicaReport::Learned => self.repair(id, |config, protocol| {
+            ReplicaReport::Learned => self.repair_with(id, |config, protocol| {
                 let learners = std::mem::take(&mut config.learners);
                 config.change_members(protocol, |members| members.extend(learners));
             }),
         }
     }
 
-    /// Starts an epoch if `change`, or what has happened to the nodes, calls for one.
-    pub(super) fn repair(&mut self, id: GroupId, change: impl FnOnce(&mut GroupConfig, Protocol)) {
+    /// Starts an epoch if what has happened to the nodes calls for one.
+    pub(super) fn repair(&mut self, id: GroupId) {
+        self.repair_with(id, |_, _| {});
+    }
+
+    /// Like [`repair`](Self::repair), with a `change` of the configuration besides.
+    pub(super) fn repair_with(
+        &mut self,
+        id: GroupId,
+        change: impl FnOnce(&mut GroupConfig, Protocol),
+    ) {
         self.update_config(id, change);
         self.track_repair(id);
     }
@@ -148,13 +151,8 @@ impl StoreMetadata {
                 });
             }
             if !config.is_frozen {
-                config.learners.extend(self.place(
-                    id,
-                    spec,
-                    &staying,
-                    &entry.leaving,
-                    spec.copies.saturating_sub(staying.len()),
-                ));
+                let missing = spec.copies.saturating_sub(staying.len());
+                config.learners.extend(self.place(id, spec, &staying, &entry.leaving, missing));
             }
         }
         if config != entry.config {
@@ -186,7 +184,7 @@ impl StoreMetadata {
         }
         // Room for every copy is set aside now, so that the hand-over cannot get stuck.
         self.roster += 1;
-        moved.iter().for_each(|&id| self.repair(id, |_, _| {}));
+        moved.iter().for_each(|&id| self.repair(id));
         self.schedule_repairs();
         let Some(id) = moved.into_iter().find(|id| self.entries[id].is_short()) else {
             return Ok(());
@@ -207,9 +205,7 @@ impl StoreMetadata {
 
     pub(super) fn release_retired(&mut self) {
         let is_needed = |provider| {
-            self.entries
-                .values()
-                .any(|entry| entry.config.holders().any(|holder| holder == provider))
+            self.entries.values().flat_map(|entry| entry.config.holders()).any(|at| at == provider)
         };
         let done = self.nodes.values().find(|record| {
             record.is_retiring && (record.process.is_none() || !is_needed(record.provider))

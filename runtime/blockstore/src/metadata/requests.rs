@@ -104,13 +104,9 @@ impl StoreMetadata {
     }
 
     fn find(&self, key: &BlockKey) -> Result<GroupId, Refusal> {
+        let is_block = |id: &GroupId| self.group(*id).is_some_and(|(spec, _)| spec.class.is_none());
         let (id, wanted) = match key {
-            BlockKey::Id(id) => (
-                Some(*id).filter(|id| {
-                    self.entries.get(id).is_some_and(|entry| entry.spec.class.is_none())
-                }),
-                id.to_string(),
-            ),
+            BlockKey::Id(id) => (Some(*id).filter(is_block), id.to_string()),
             BlockKey::Name(name) => (self.names.get(name).copied(), format!("named {name:?}")),
         };
         id.ok_or_else(|| {
@@ -121,10 +117,8 @@ impl StoreMetadata {
     }
 
     fn find_group(&self, id: GroupId) -> Result<GroupId, Refusal> {
-        self.entries
-            .contains_key(&id)
-            .then_some(id)
-            .ok_or_else(|| Cause::NotFound.because("the block or space has been freed"))
+        let freed = || Cause::NotFound.because("the block or space has been freed");
+        self.entries.contains_key(&id).then_some(id).ok_or_else(freed)
     }
 
     pub(super) fn check_new(&self, ids: &[GroupId]) -> Result<(), Refusal> {
@@ -173,16 +167,8 @@ impl StoreMetadata {
             )));
         }
         self.check_new(&[id])?;
-        let spec = GroupSpec {
-            name,
-            bytes,
-            copies,
-            protocol,
-            is_spread,
-            is_hashed,
-            home: self.home_of(origin).cloned(),
-            class: None,
-        };
+        let (home, class) = (self.home_of(origin).cloned(), None);
+        let spec = GroupSpec { name, bytes, copies, protocol, is_spread, is_hashed, home, class };
         // Make room by freeing earlier drafts for the same name: a job that has rolled back
         // publishes again long before its first draft would expire.
         while self.place(id, &spec, &[], &[], copies).len() < copies
@@ -193,16 +179,13 @@ impl StoreMetadata {
         }
         let members = self.place(id, &spec, &[], &[], copies);
         if members.len() < copies {
-            let restarting = self
-                .present()
-                .filter(|record| record.process.is_none() && record.profile.offer >= spec.charge());
-            return if members.len() + restarting.count() >= copies {
-                Ok(())
-            } else {
-                Err(self.no_room(&spec))
-            };
+            let large = self.present().filter(|record| record.profile.offer >= spec.charge());
+            let restarting = large.filter(|record| record.process.is_none()).count();
+            let will_fit = members.len() + restarting >= copies;
+            return if will_fit { Ok(()) } else { Err(self.no_room(&spec)) };
         }
-        self.create_group(id, spec, members);
+        self.insert(id, spec);
+        self.set_first_members(id, members);
         self.drafts.extend(is_draft.then_some((id, (0, purpose))));
         Ok(())
     }
@@ -246,13 +229,8 @@ impl StoreMetadata {
         let is_needed = |spec: &&GroupSpec| {
             spec.class.is_some_and(|class| others < nodes_to_tolerate(class.tolerance))
         };
-        if let Some(spec) = self
-            .entries
-            .values()
-            .map(|entry| &entry.spec)
-            .find(is_needed)
-            .filter(|_| self.nodes[&place].is_serving())
-        {
+        let mut specs = self.entries.values().map(|entry| &entry.spec);
+        if let Some(spec) = specs.find(is_needed).filter(|_| self.nodes[&place].is_serving()) {
             return Err(Cause::NoRoom.because(format_args!(
                 "{others} nodes could not give the space {:?} its tolerance. Add one with `pagemesh join` first, or free the space",
                 spec.name.as_deref().unwrap_or_default()
@@ -313,21 +291,14 @@ impl StoreMetadata {
 
     pub(crate) fn locate(&self, id: GroupId, origin: &Origin, client: u64) -> Option<Location> {
         let (entry, home) = (self.entries.get(&id)?, self.home_of(origin));
-        let mut records: Vec<_> = entry
-            .config
-            .members
-            .iter()
-            .filter_map(|&member| self.record_if_running(member))
-            .collect();
+        let members = entry.config.members.iter();
+        let mut records = Vec::from_iter(members.filter_map(|&at| self.record_if_running(at)));
         // Among copies that are equally near, clients prefer different ones.
         let turn = client.checked_rem(records.len() as u64).and_then(|turn| turn.try_into().ok());
         records.rotate_left(turn.unwrap_or(0));
         let distance = |record: &&NodeRecord| {
-            (
-                !record.is_serving(),
-                home != Some(&record.profile.group),
-                record.profile.host != origin.host,
-            )
+            let NodeProfile { group, host, .. } = &record.profile;
+            (!record.is_serving(), home != Some(group), *host != origin.host)
         };
         records.sort_by_key(distance);
         let GroupSpec { name, bytes, copies, protocol, .. } = entry.spec.clone();
@@ -354,10 +325,6 @@ impl StoreMetadata {
         records.sort_by_key(|record| {
             (record.availability != Availability::Present, home != Some(&record.profile.group))
         });
-        records
-            .iter()
-            .take(MAX_CONTACTS)
-            .map(|record| (record.peer_id(), record.profile.address))
-            .collect()
+        records.into_iter().take(MAX_CONTACTS).map(NodeRecord::contact).collect()
     }
 }

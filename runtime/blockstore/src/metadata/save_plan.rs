@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pagemesh_blockstore_client::{GroupId, Protocol, ProviderId};
 
-use super::{Backup, GroupRecord, StoreMetadata, StorePhase};
+use super::{Backup, GroupRecord, GroupSpec, StoreMetadata, StorePhase};
 use crate::group::{Ballot, CopyStates, Quorum};
 use crate::save::{ListedGroup, SaveDescriptor, SaveId, SaveLineage};
 
@@ -53,21 +53,11 @@ impl StoreMetadata {
                 Backup::Saved { save_number, .. } => Some(save_number),
                 Backup::None | Backup::Missing => None,
             };
+            let listed =
+                |id, spec: &GroupSpec| ListedGroup { id, spec: spec.clone(), is_lost, newest_copy };
             match entry.replaced.as_deref().filter(|_| is_lost && !has_copy(id)) {
-                Some((id, spec)) => {
-                    listing.insert(
-                        *id,
-                        ListedGroup { id: *id, spec: spec.clone(), is_lost, newest_copy },
-                    );
-                }
-                None => {
-                    listing.entry(id).or_insert(ListedGroup {
-                        id,
-                        spec: entry.spec.clone(),
-                        is_lost,
-                        newest_copy,
-                    });
-                }
+                Some((id, spec)) => drop(listing.insert(*id, listed(*id, spec))),
+                None => _ = listing.entry(id).or_insert(listed(id, &entry.spec)),
             }
         }
         let (lineage, listing) = (lineage.followed_by(id), listing.into_values().collect());

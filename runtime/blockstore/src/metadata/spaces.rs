@@ -127,7 +127,8 @@ impl StoreMetadata {
                     "the space would have {count} classes, and for each {reason}"
                 )));
             }
-            self.create_group(id, spec, members);
+            self.insert(id, spec);
+            self.set_first_members(id, members);
         }
         Ok(true)
     }

@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use pagemesh_blockstore_client::{GroupId, ProviderId};
 
 use super::{Backup, StoreMetadata, StorePhase};
-use crate::group::GroupConfig;
 use crate::save::{LoadReport, SavedCopy};
 
 const MAX_TROUBLES: usize = 16;
@@ -17,12 +16,8 @@ impl StoreMetadata {
         self.troubles.truncate(MAX_TROUBLES);
         self.loaded.insert(place, restored.held);
         if let Some(listing) = restored.listing.filter(|_| std::mem::take(lacks_listing)) {
-            lost.extend(
-                listing
-                    .iter()
-                    .filter(|listed| listed.is_lost)
-                    .map(|listed| (listed.id, listed.newest_copy)),
-            );
+            let lost_before = listing.iter().filter(|listed| listed.is_lost);
+            lost.extend(lost_before.map(|listed| (listed.id, listed.newest_copy)));
             listing.into_iter().for_each(|listed| self.insert(listed.id, listed.spec));
         }
     }
@@ -47,10 +42,7 @@ impl StoreMetadata {
                 Backup::Saved { save_number, saved_at, is_stale: lost.contains_key(&id) };
             let holders = copies.iter().filter(|(_, copy)| copy.save_number == save_number);
             let members = holders.map(|&(node, _)| node).take(entry.spec.copies).collect();
-            self.set_config(
-                id,
-                GroupConfig { epoch: self.commands, members, ..GroupConfig::default() },
-            );
+            self.set_first_members(id, members);
         }
     }
 

@@ -13,7 +13,7 @@ use pagemesh_pfs::{Disk, Disks, FolderId, commit_file, prepare_file};
 use super::format::{self, SaveHead};
 use super::{
     CompletedSave, LoadPlan, LoadReport, LoadedCopies, SaveDescriptor, SaveFile, SaveId,
-    SaveInventory, SaveStage,
+    SaveInventory, SaveStage, SaveSummary,
 };
 
 /// The folders of a store that one host can reach.
@@ -65,6 +65,12 @@ impl<D: Disks> SaveFolders<D> {
         format::read_head(&mut self.open(file).ok()?, file.save).ok()
     }
 
+    /// Whether a file may have the last copy of a group that `save` has lost.
+    fn is_needed(&mut self, file: SaveFile, save: &SaveSummary) -> bool {
+        let has_lost_group = |head: SaveHead| head.copies().any(|id| save.lost.contains(&id));
+        !save.lost.is_empty() && self.read_head(file).is_none_or(has_lost_group)
+    }
+
     /// The save files in the folder of this number.
     pub fn list(&mut self, folder: usize) -> Result<Vec<SaveFile>> {
         let names = self.disk(folder).list().with_context(|| {
@@ -102,7 +108,18 @@ impl<D: Disks> SaveFolders<D> {
         plan: &LoadPlan,
         changed_at: impl Fn(SaveFile) -> io::Result<u64>,
     ) -> (LoadedCopies, LoadReport) {
-        plan.load(|file| Ok((BufReader::new(self.open(file)?), changed_at(file)?)))
+        let (mut loaded, mut report) = (LoadedCopies::new(), LoadReport::default());
+        for &file in &plan.files {
+            let damaged = self.open(file).map(BufReader::new).and_then(|reader| {
+                plan.load_file(file.save, reader, changed_at(file)?, &mut loaded, &mut report)
+            });
+            report.troubles.extend(match damaged {
+                Ok(0) => None,
+                Ok(damaged) => Some(format!("damaged copies in {file}: {damaged}")),
+                Err(error) => Some(format!("cannot read {file}: {error}")),
+            });
+        }
+        (loaded, report)
     }
 
     /// Writes one node's file, and makes it durable. `saved_at` is in seconds since 1970.
@@ -115,10 +132,7 @@ impl<D: Disks> SaveFolders<D> {
         for old in self.list(folder).unwrap_or_default() {
             let is_attempt =
                 Some(old.save) == last_attempt || old.save.run == save.run && old.save < save;
-            if is_attempt
-                && old.stage == SaveStage::Prepared
-                && !summary.needs(|| self.read_head(old))
-            {
+            if is_attempt && old.stage == SaveStage::Prepared && !self.is_needed(old, &summary) {
                 let _ = self.disk(folder).remove(&old.name());
             }
         }
@@ -149,14 +163,16 @@ impl<D: Disks> SaveFolders<D> {
             format!("the save is not marked as whole. Unless another node has marked it, rename {path:?} to end in .committed before the next `up`")
         })?;
         for old in self.list_all() {
+            if old.save == summary.id || !summary.lineage.includes(old.save) {
+                continue;
+            }
             // A file that cannot be removed or renamed only takes room.
-            let _ = match summary.next_stage(old, || self.read_head(old)) {
-                None => self.disk(old.folder).remove(&old.name()),
-                Some(stage) if stage == old.stage => Ok(()),
-                Some(stage) => {
-                    self.disk(old.folder).rename(&old.name(), &SaveFile { stage, ..old }.name())
-                }
-            };
+            if !self.is_needed(old, summary) {
+                let _ = self.disk(old.folder).remove(&old.name());
+            } else if old.stage != SaveStage::Kept {
+                let kept = SaveFile { stage: SaveStage::Kept, ..old };
+                let _ = self.disk(old.folder).rename(&old.name(), &kept.name());
+            }
         }
         Ok(())
     }

@@ -52,31 +52,17 @@ fn read_listed(head: &mut Reader) -> Option<ListedGroup> {
     } else {
         Some(ClassSpec { index: head.size()?, count: head.size()?, tolerance: head.size()? })
     };
-    Some(ListedGroup {
-        id,
-        spec: GroupSpec {
-            name,
-            bytes,
-            copies,
-            protocol,
-            is_spread: flags & 2 != 0,
-            is_hashed: flags & 16 != 0,
-            home,
-            class,
-        },
-        is_lost: flags & 4 != 0,
-        newest_copy: if flags & 32 == 0 { None } else { Some(head.number()?) },
-    })
+    let (is_spread, is_lost, is_hashed) = (flags & 2 != 0, flags & 4 != 0, flags & 16 != 0);
+    let spec = GroupSpec { name, bytes, copies, protocol, is_spread, is_hashed, home, class };
+    let newest_copy = if flags & 32 == 0 { None } else { Some(head.number()?) };
+    Some(ListedGroup { id, spec, is_lost, newest_copy })
 }
 
 /// The checksum depends on where a piece belongs, so that a piece in the wrong place is detected
 /// too.
 fn checksum(save: SaveId, id: GroupId, index: usize, bytes: &[u8]) -> [u8; 8] {
-    xxh3_64_with_seed(
-        bytes,
-        (save.run ^ id.0).wrapping_add(save.number << 40).wrapping_add(index as u64),
-    )
-    .to_le_bytes()
+    let seed = (save.run ^ id.0).wrapping_add(save.number << 40).wrapping_add(index as u64);
+    xxh3_64_with_seed(bytes, seed).to_le_bytes()
 }
 
 /// `saved_at` is in seconds since 1970.
@@ -166,11 +152,8 @@ fn parse_head(head: &mut Reader, version: u32, save: SaveId) -> Option<SaveHead>
         let lengths = (0..head.size()?).map(|_| head.size().filter(|&bytes| bytes <= PIECE_BYTES));
         index.push((id, lengths.collect::<Option<_>>()?));
     }
-    Some(SaveHead {
-        descriptor: SaveDescriptor { id: save, lineage, is_partial, listing },
-        saved_at,
-        index,
-    })
+    let descriptor = SaveDescriptor { id: save, lineage, is_partial, listing };
+    Some(SaveHead { descriptor, saved_at, index })
 }
 
 /// Fails with `Unsupported` if a newer release has written the file.

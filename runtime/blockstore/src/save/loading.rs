@@ -40,28 +40,8 @@ pub struct LoadReport {
 }
 
 impl LoadPlan {
-    /// `open` also returns when the file was last changed, in seconds since 1970, because format 1
-    /// does not record its time.
-    pub(super) fn load<R: Read>(
-        &self,
-        mut open: impl FnMut(SaveFile) -> io::Result<(R, u64)>,
-    ) -> (LoadedCopies, LoadReport) {
-        let (mut loaded, mut report) = (LoadedCopies::new(), LoadReport::default());
-        for &file in &self.files {
-            let damaged = open(file).and_then(|(reader, changed_at)| {
-                self.load_file(file.save, reader, changed_at, &mut loaded, &mut report)
-            });
-            report.troubles.extend(match damaged {
-                Ok(0) => None,
-                Ok(damaged) => Some(format!("damaged copies in {file}: {damaged}")),
-                Err(error) => Some(format!("cannot read {file}: {error}")),
-            });
-        }
-        (loaded, report)
-    }
-
-    /// Returns how many of the wanted copies are damaged.
-    fn load_file(
+    /// Loads the wanted copies of one file, and returns how many of them are damaged.
+    pub(super) fn load_file(
         &self,
         save: SaveId,
         mut reader: impl Read,

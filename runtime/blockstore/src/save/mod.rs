@@ -73,15 +73,10 @@ impl SaveFile {
         let ["save", number, store, run, _] = name.split(['-', '.']).collect::<Vec<_>>()[..] else {
             return None;
         };
-        let save = SaveId {
-            number: number.parse().ok()?,
-            store: GroupId::parse(store)?.0,
-            run: GroupId::parse(run)?.0,
-        };
-        [SaveStage::Prepared, SaveStage::Committed, SaveStage::Kept]
-            .map(|stage| Self { folder, save, stage })
-            .into_iter()
-            .find(|file| file.name() == name)
+        let (store, run) = (GroupId::parse(store)?.0, GroupId::parse(run)?.0);
+        let save = SaveId { number: number.parse().ok()?, store, run };
+        let stages = [SaveStage::Prepared, SaveStage::Committed, SaveStage::Kept].into_iter();
+        stages.map(|stage| Self { folder, save, stage }).find(|file| file.name() == name)
     }
 }
 
@@ -158,27 +153,6 @@ pub struct SaveSummary {
     pub lineage: SaveLineage,
     pub is_partial: bool,
     pub lost: BTreeSet<GroupId>,
-}
-
-impl SaveSummary {
-    /// Whether a file may have the last copy of a lost group. `head` reads the file's head, and is
-    /// called only if something is lost.
-    pub fn needs(&self, head: impl FnOnce() -> Option<SaveHead>) -> bool {
-        !self.lost.is_empty()
-            && head().is_none_or(|head| head.copies().any(|id| self.lost.contains(&id)))
-    }
-
-    /// What becomes of another file once this save is committed. `None` if it is to be removed.
-    pub fn next_stage(
-        &self,
-        file: SaveFile,
-        head: impl FnOnce() -> Option<SaveHead>,
-    ) -> Option<SaveStage> {
-        if file.save == self.id || !self.lineage.includes(file.save) {
-            return Some(file.stage);
-        }
-        self.needs(head).then_some(SaveStage::Kept)
-    }
 }
 
 /// A save whose files are all written, and which the agents are to commit.

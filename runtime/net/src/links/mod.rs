@@ -159,11 +159,8 @@ impl PageLinks {
         for run in runs {
             let rest =
                 run.start + self.send_directly(peer, BulkBytes::File(file, run.clone()))..run.end;
-            self.links
-                .get(peer)
-                .outbox
-                .extend_from_file(file, rest)
-                .context("cannot read pages")?;
+            let outbox = &mut self.links.get(peer).outbox;
+            outbox.extend_from_file(file, rest).context("cannot read pages")?;
         }
         Ok(length)
     }

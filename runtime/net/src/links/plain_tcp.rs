@@ -15,7 +15,7 @@ use nix::sys::sendfile::sendfile;
 use pagemesh_os::Poller;
 use socket2::SockRef;
 
-use super::transport::{BulkBytes, LinkTable, NetworkSetup, Transport};
+use super::transport::{BulkBytes, LinkTable, NetworkSetup, Transport, lost};
 use crate::tcp::{LISTENER_KEY, PolledStream, TcpEndpoint};
 use crate::{Buffer, Secret, random_bytes};
 
@@ -110,10 +110,8 @@ impl PlainTcp {
             let Some(proved) = under_way.advance(stream, *peer, &self.proof_key, links)? else {
                 return Ok(());
             };
-            links
-                .get(proved)
-                .inbox
-                .extend(&under_way.received.bytes()[GREETING_BYTES + PROOF_BYTES..]);
+            let early = &under_way.received.bytes()[GREETING_BYTES + PROOF_BYTES..];
+            links.get(proved).inbox.extend(early);
             links.unread.push(proved);
             if links.on_connected(proved, peer.is_none()) {
                 self.senders.insert(proved, key);
@@ -181,7 +179,7 @@ impl Transport for PlainTcp {
             self.accept(links);
         } else if let Err(error) = self.receive(key, links) {
             match self.tcp.connections.remove(&key).and_then(|link| link.peer) {
-                Some(peer) => return Err(links.lost(peer, error)),
+                Some(peer) => return Err(lost(peer, error)),
                 None => tracing::debug!("refused a caller: {error}"),
             }
         }
@@ -194,7 +192,7 @@ impl Transport for PlainTcp {
             let peer = links.unsent[index];
             let Some(stream) = self.sender(peer) else { continue };
             let sent = links.get(peer).outbox.drain_into(&mut *stream);
-            sent.map_err(|error| links.lost(peer, error))?;
+            sent.map_err(|error| lost(peer, error))?;
             stream.watch_writes(!links.get(peer).outbox.is_empty())?;
         }
         Ok(())

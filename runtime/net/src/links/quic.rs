@@ -14,12 +14,12 @@ use pagemesh_os::Poller;
 use quinn_proto::congestion::CubicConfig;
 use quinn_proto::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn_proto::{
-    ClientConfig, ConnectionHandle, DatagramEvent, Dir, Endpoint, EndpointConfig, Event,
-    MtuDiscoveryConfig, ReadError, ServerConfig, StreamId, TransportConfig, WriteError,
+    ClientConfig, Connection, ConnectionHandle, DatagramEvent, Dir, Endpoint, EndpointConfig,
+    Event, MtuDiscoveryConfig, ReadError, ServerConfig, StreamId, TransportConfig, WriteError,
 };
 use quinn_udp::{RecvMeta, UdpSocketState};
 
-use super::transport::{BulkBytes, LinkTable, NetworkSetup, Transport};
+use super::transport::{BulkBytes, LinkTable, NetworkSetup, Transport, lost};
 use crate::{Buffer, Secret, tls};
 
 /// The packet size of jumbo frames. Larger packets gain little.
@@ -37,7 +37,7 @@ const RECEIVE_BUFFER_BYTES: usize = 1 << 16;
 const BATCHES_PER_READ: usize = 8;
 
 struct QuicLink {
-    quic: quinn_proto::Connection,
+    quic: Connection,
     /// Known from the start if this node called, and otherwise from the stream's first bytes.
     peer: Option<usize>,
     stream: Option<StreamId>,
@@ -129,24 +129,18 @@ impl Quic {
         Ok((Box::new(quic), address))
     }
 
-    fn add(
-        &mut self,
-        (handle, quic): (ConnectionHandle, quinn_proto::Connection),
-        peer: Option<usize>,
-    ) {
+    fn add(&mut self, (handle, quic): (ConnectionHandle, Connection), peer: Option<usize>) {
         let (introduction, since) = (Buffer::default(), Instant::now());
-        self.connections.insert(
-            handle,
-            QuicLink {
-                quic,
-                peer,
-                stream: None,
-                is_sender: false,
-                introduction,
-                since,
-                is_due: true,
-            },
-        );
+        let link = QuicLink {
+            quic,
+            peer,
+            stream: None,
+            is_sender: false,
+            introduction,
+            since,
+            is_due: true,
+        };
+        self.connections.insert(handle, link);
     }
 
     fn limit_strangers(&mut self, limit: usize) {
@@ -209,7 +203,7 @@ impl Quic {
             }
             match (step(connection, links), connection.peer) {
                 (Ok(()), _) => {}
-                (Err(error), Some(peer)) => return Err(links.lost(peer, error)),
+                (Err(error), Some(peer)) => return Err(lost(peer, error)),
                 (Err(error), None) => {
                     tracing::debug!("refused a caller: {error}");
                     self.socket.send_all(&mut connection.quic, &mut self.packets);
@@ -224,7 +218,7 @@ impl Quic {
 
 impl UdpPort {
     /// A packet that the kernel will not take counts as lost, and quinn sends its data again.
-    fn send_all(&self, quic: &mut quinn_proto::Connection, packets: &mut Vec<u8>) {
+    fn send_all(&self, quic: &mut Connection, packets: &mut Vec<u8>) {
         let segments =
             self.state.max_gso_segments().min(BATCH_BYTES / usize::from(quic.current_mtu()));
         loop {
@@ -310,11 +304,7 @@ impl QuicLink {
     }
 }
 
-fn read_stream(
-    quic: &mut quinn_proto::Connection,
-    stream: StreamId,
-    inbox: &mut Buffer,
-) -> Result<()> {
+fn read_stream(quic: &mut Connection, stream: StreamId, inbox: &mut Buffer) -> Result<()> {
     let mut stream = quic.recv_stream(stream);
     let mut chunks = stream.read(true)?;
     let result = loop {
@@ -351,12 +341,8 @@ impl Transport for Quic {
         for (meta, buffer) in metas.iter().zip(&buffers).take(count) {
             let mut batch = BytesMut::from(&buffer[..meta.len]);
             while !batch.is_empty() {
-                self.on_datagram(
-                    now,
-                    meta,
-                    batch.split_to(meta.stride.clamp(1, batch.len())),
-                    links,
-                );
+                let datagram = batch.split_to(meta.stride.clamp(1, batch.len()));
+                self.on_datagram(now, meta, datagram, links);
             }
         }
         self.received = received;
@@ -383,10 +369,8 @@ impl Transport for Quic {
     }
 
     fn send_directly(&mut self, peer: usize, outbox: &mut Buffer, bulk: BulkBytes) -> usize {
-        let connection = self
-            .connections
-            .values_mut()
-            .find(|connection| connection.is_sender && connection.peer == Some(peer));
+        let mut senders = self.connections.values_mut().filter(|link| link.is_sender);
+        let connection = senders.find(|link| link.peer == Some(peer));
         let (Some(QuicLink { quic, stream: Some(stream), is_due, .. }), BulkBytes::Bytes(bytes)) =
             (connection, bulk)
         else {

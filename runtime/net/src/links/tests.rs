@@ -13,13 +13,8 @@ const LOOPBACK: Binding = Binding { ip: IpAddr::V4(Ipv4Addr::LOCALHOST), ports: 
 const KINDS: [TransportKind; 2] = [TransportKind::Quic, TransportKind::Tcp];
 
 fn setup(transport: TransportKind, secret: &Secret) -> NetworkSetup {
-    NetworkSetup {
-        transport,
-        binding: LOOPBACK,
-        secret: secret.clone(),
-        run: 1,
-        link_timeout: None,
-    }
+    let secret = secret.clone();
+    NetworkSetup { transport, binding: LOOPBACK, secret, run: 1, link_timeout: None }
 }
 
 struct TestNode {
@@ -29,11 +24,7 @@ struct TestNode {
 
 impl TestNode {
     fn new(kind: TransportKind, id: usize, secret: &Secret) -> Self {
-        Self::one_of(2, kind, id, secret)
-    }
-
-    fn one_of(nodes: usize, kind: TransportKind, id: usize, secret: &Secret) -> Self {
-        Self::with(nodes, id, &setup(kind, secret))
+        Self::with(2, id, &setup(kind, secret))
     }
 
     fn with(nodes: usize, id: usize, setup: &NetworkSetup) -> Self {
@@ -140,10 +131,8 @@ fn noise_and_idle_callers_do_not_keep_a_member_out() {
         for index in 0..MAX_STRANGERS + 40 {
             let noise = random_bytes::<1300>().unwrap();
             if kind == TransportKind::Quic {
-                UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))
-                    .unwrap()
-                    .send_to(&noise, address)
-                    .unwrap();
+                let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+                socket.send_to(&noise, address).unwrap();
             } else {
                 let mut stream = TcpStream::connect(address).unwrap();
                 stream.write_all(&noise[..if index % 10 == 0 { 100 } else { 3 }]).unwrap();
@@ -164,7 +153,7 @@ fn distant_nodes_are_linked_when_either_first_speaks_or_both_at_once() {
         KINDS.into_iter().flat_map(|kind| [0..1, 1..2, 0..2].map(|speakers| (kind, speakers)))
     {
         let secret = Secret::generate().unwrap();
-        let mut ends = IDS.map(|id| TestNode::one_of(NEAR + 2, kind, id, &secret));
+        let mut ends = IDS.map(|id| TestNode::with(NEAR + 2, id, &setup(kind, &secret)));
         let mut addresses = [None; NEAR + 2];
         IDS.iter().zip(&ends).for_each(|(&id, end)| addresses[id] = Some(end.network.address()));
         for end in &mut ends {

@@ -20,6 +20,10 @@ pub struct LinkLost {
     pub reason: String,
 }
 
+pub(super) fn lost(peer: usize, reason: impl fmt::Display) -> anyhow::Error {
+    LinkLost { peer, reason: reason.to_string() }.into()
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum TransportKind {
@@ -78,10 +82,6 @@ impl LinkTable {
         let link = self.get(peer);
         link.has_called |= is_incoming;
         !std::mem::replace(&mut link.is_up, true)
-    }
-
-    pub fn lost(&self, peer: usize, reason: impl fmt::Display) -> anyhow::Error {
-        LinkLost { peer, reason: reason.to_string() }.into()
     }
 }
 

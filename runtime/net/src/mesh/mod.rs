@@ -121,12 +121,9 @@ impl<Id: Copy + Ord + Serialize + DeserializeOwned, T: Serialize + DeserializeOw
         self.tcp.connections.retain(|_, connection| !connection.peer.is_some_and(&is_meant));
     }
 
-    fn connection(&self, peer: Id) -> Option<&MeshConnection<Id>> {
-        Some(&self.tcp.connections[&self.peers.get(&peer)?.key?])
-    }
-
     pub fn is_connected(&self, peer: Id) -> bool {
-        self.connection(peer).is_some_and(|connection| connection.is_greeted)
+        let key = self.peers.get(&peer).and_then(|peer| peer.key);
+        key.is_some_and(|key| self.tcp.connections[&key].is_greeted)
     }
 
     pub fn send(&mut self, to: Id, message: &T) {
@@ -208,7 +205,7 @@ impl<Id: Copy + Ord + Serialize + DeserializeOwned, T: Serialize + DeserializeOw
     /// Returns whether something that is watched can be read.
     pub fn turn(&mut self, timeout: Duration) -> Result<bool> {
         // Whole milliseconds, so that a client also runs on an old kernel.
-        let timeout = if self.has_events() { 0 } else { timeout.as_micros().div_ceil(1000) };
+        let timeout = if self.events.is_empty() { timeout.as_micros().div_ceil(1000) } else { 0 };
         let mut is_watched_ready = false;
         for ready in
             self.poller.wait(Duration::from_millis(timeout.try_into().unwrap_or(u64::MAX)))?
@@ -231,10 +228,6 @@ impl<Id: Copy + Ord + Serialize + DeserializeOwned, T: Serialize + DeserializeOw
             }
         }
         Ok(is_watched_ready)
-    }
-
-    pub fn has_events(&self) -> bool {
-        !self.events.is_empty()
     }
 
     pub fn next_event(&mut self) -> Option<MeshEvent<Id, T>> {
@@ -292,12 +285,8 @@ impl<Id: Copy + Ord + Serialize + DeserializeOwned, T: Serialize + DeserializeOw
         else {
             return;
         };
-        if self
-            .peers
-            .get_mut(&id)
-            .and_then(|peer| peer.key.take_if(|current| *current == key))
-            .is_some()
-        {
+        if let Some(peer) = self.peers.get_mut(&id).filter(|peer| peer.key == Some(key)) {
+            peer.key = None;
             self.on_failure(id, error, is_greeted);
             // Callers come and go, and only those that can be called are worth remembering.
             if self.peers[&id].address.is_none() {
@@ -318,13 +307,10 @@ impl<Id: Copy + Ord + Serialize + DeserializeOwned, T: Serialize + DeserializeOw
         let was_out_of_reach =
             !was_greeted && matches!(error.kind(), TimedOut | HostUnreachable | NetworkUnreachable);
         let is_gone = peer.would_not_refuse && error.kind() == ConnectionRefused;
-        (peer.would_not_refuse, peer.failed_at) =
-            (peer.would_not_refuse || has_hung_up || was_out_of_reach, Some(Instant::now()));
-        self.events.push_back(if is_gone {
-            MeshEvent::Gone(id)
-        } else {
-            MeshEvent::Failed(id, error)
-        });
+        peer.would_not_refuse |= has_hung_up || was_out_of_reach;
+        peer.failed_at = Some(Instant::now());
+        let event = if is_gone { MeshEvent::Gone(id) } else { MeshEvent::Failed(id, error) };
+        self.events.push_back(event);
         if has_hung_up {
             self.dial(id);
         }

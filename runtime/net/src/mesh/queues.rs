@@ -149,8 +149,7 @@ impl Incoming {
     }
 
     /// Reads once, and a long piece straight into its place, to save a copy. Returns how many bytes
-    /// came, and whether that is all that was
-    /// asked for.
+    /// came, and whether that is all that was asked for.
     pub fn read_from(
         &mut self,
         mut reader: impl Read,

@@ -10,7 +10,7 @@ use pagemesh_blockstore_client::{
     Answer, Attachment, Cause, GroupId, GroupOp, MARKER_LIFE, StoreCall,
 };
 
-use super::clients::{CallResult, ClientProgram, NextStep};
+use super::clients::{CallReply, CallResult, ClientProgram, NextStep};
 use super::cluster::CLIENT_TIMEOUT;
 use super::model::{BlockCall, CELLS};
 use crate::linearizability::Timed;
@@ -78,7 +78,7 @@ impl BlockUser {
 impl ClientProgram for BlockUser {
     fn next(
         &mut self,
-        last: Option<(CallResult, Attachment)>,
+        last: Option<CallReply>,
         now: Duration,
         rng: &mut Rng,
     ) -> Result<NextStep, String> {
@@ -96,8 +96,8 @@ impl ClientProgram for BlockUser {
         }
         let (first, fence, value) = (rng.usize(..CELLS), self.token, rng.u64(..));
         let cells = if rng.bool() { 0..CELLS } else { first..rng.usize(first + 1..=CELLS) };
-        let (range, mut attachment, mut wait) =
-            (bytes_of(&cells), Attachment::new(), Duration::ZERO);
+        let range = bytes_of(&cells);
+        let (mut attachment, mut wait) = (Attachment::new(), Duration::ZERO);
         let (op, call) = match (rng.u32(..10), fence) {
             (0, None) => {
                 wait = MARKER_LIFE.mul_f64(rng.f64());

@@ -1,6 +1,8 @@
 //! Runs simulated programs on the real client's logic.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -9,10 +11,13 @@ use pagemesh_blockstore_client::{
     Refusal, RequestBody, StoreCall, StoreMessage, TupleOperation, TupleStep,
 };
 
+use super::PlantedBug;
 use super::cluster::{PeerInput, SimEvent, StoreCluster};
 use super::host::ADDRESS;
 
 pub type CallResult = Result<Answer, Refusal>;
+/// A call's result, and the attachment that came with it.
+pub type CallReply = (CallResult, Attachment);
 
 pub enum NextStep {
     Call(StoreCall, Attachment),
@@ -32,12 +37,13 @@ pub trait ClientProgram {
     /// The program's next step. `last` is the result of its last call, if it has waited for one.
     fn next(
         &mut self,
-        last: Option<(CallResult, Attachment)>,
+        last: Option<CallReply>,
         now: Duration,
         rng: &mut Rng,
     ) -> Result<NextStep, String>;
 }
 
+/// A tuple operation under way, with the calls of its current round.
 struct Round {
     operation: Box<TupleOperation>,
     dies_at: Option<Duration>,
@@ -53,32 +59,33 @@ struct SimClient {
     attachment: Option<Attachment>,
     operation: Option<Round>,
     sleeps_until: Duration,
-    wakes_at: Option<Duration>,
     has_key_file: bool,
 }
 
-#[derive(Default)]
-pub struct SimClients {
-    running: BTreeMap<u64, SimClient>,
-    started: u64,
+/// A simulated store, and the clients that use it.
+pub struct Harness {
+    pub cluster: StoreCluster,
+    clients: BTreeMap<u64, SimClient>,
+    clients_started: u64,
     /// How often a client has found all the agents that it knew gone, and read the key file again.
     pub key_reads: usize,
 }
 
-struct OneCall(Option<(StoreCall, Attachment)>, std::sync::mpsc::Sender<(CallResult, Attachment)>);
+/// A program that makes a single call, and leaves its reply.
+struct OneCall {
+    call: Option<NextStep>,
+    reply: Rc<Cell<Option<CallReply>>>,
+}
 
 impl ClientProgram for OneCall {
     fn next(
         &mut self,
-        last: Option<(CallResult, Attachment)>,
+        last: Option<CallReply>,
         _: Duration,
         _: &mut Rng,
     ) -> Result<NextStep, String> {
-        last.into_iter().for_each(|last| _ = self.1.send(last));
-        Ok(self
-            .0
-            .take()
-            .map_or(NextStep::End, |(task, attachment)| NextStep::Call(task, attachment)))
+        self.reply.set(last);
+        Ok(self.call.take().unwrap_or(NextStep::End))
     }
 }
 
@@ -90,10 +97,8 @@ impl SimClient {
         while let Some((serial, result)) = self.client.next_result() {
             round.answerers.extend(if let PeerId::Node(node) = from { Some(node) } else { None });
             round.left -= 1;
-            if round
-                .operation
-                .on_result(round.serials.partition_point(|&other| other < serial), result)
-            {
+            let index = round.serials.partition_point(|&other| other < serial);
+            if round.operation.on_result(index, result) {
                 round.left = 0;
                 self.client.abandon_all();
             }
@@ -101,15 +106,13 @@ impl SimClient {
         if round.left == 0 {
             match round.operation.next(now) {
                 TupleStep::Done(outcome) => {
-                    self.program.on_operation_ended(
-                        round.operation.class,
-                        std::mem::take(&mut round.answerers),
-                    );
+                    let answerers = std::mem::take(&mut round.answerers);
+                    self.program.on_operation_ended(round.operation.class, answerers);
                     return Some(outcome);
                 }
-                TupleStep::Run(tasks) => {
+                TupleStep::Run(calls) => {
                     round.serials =
-                        tasks.into_iter().map(|task| self.client.start(task, now)).collect()
+                        calls.into_iter().map(|call| self.client.start(call, now)).collect()
                 }
             }
             round.left = round.serials.len();
@@ -119,111 +122,107 @@ impl SimClient {
     }
 }
 
-impl SimClients {
-    pub fn start(&mut self, program: impl ClientProgram + 'static, cluster: &mut StoreCluster) {
-        self.started += 1;
-        let origin = Origin { host: format!("host-{}", self.started % 5), group: None };
-        let client = Client::new(
-            origin,
-            cluster.hosts.values().map(|host| (host.peer_id(), ADDRESS)).collect(),
-        );
+impl Harness {
+    pub fn new(rng: Rng, bug: Option<PlantedBug>) -> Self {
+        let cluster = StoreCluster::new(rng, bug);
+        Self { cluster, clients: BTreeMap::new(), clients_started: 0, key_reads: 0 }
+    }
+
+    /// Starts a client, and returns its id.
+    pub fn start_client(&mut self, program: impl ClientProgram + 'static) -> u64 {
+        self.clients_started += 1;
+        let (id, now) = (self.clients_started, self.cluster.now);
+        let origin = Origin { host: format!("host-{}", id % 5), group: None };
+        let agents = self.cluster.hosts.values().map(|host| (host.peer_id(), ADDRESS));
         let user = SimClient {
-            client,
+            client: Client::new(origin, agents.collect()),
             program: Box::new(program),
             attachment: None,
             operation: None,
-            sleeps_until: cluster.now,
-            wakes_at: None,
+            sleeps_until: now,
             has_key_file: true,
         };
-        self.running.insert(self.started, user);
-        let peer = PeerId::Client(self.started);
-        cluster.plan(cluster.now, SimEvent { from: peer, to: peer, input: PeerInput::Wake });
+        self.clients.insert(id, user);
+        self.cluster.plan_timer(now, PeerId::Client(id), PeerInput::Wake);
+        id
     }
 
-    pub fn are_done(&self) -> bool {
-        self.running.is_empty()
+    pub fn has_clients(&self) -> bool {
+        !self.clients.is_empty()
     }
 
     /// Makes a call as a new client, while the others go on.
-    pub fn call(
-        &mut self,
-        task: StoreCall,
-        cluster: &mut StoreCluster,
-    ) -> Result<(CallResult, Attachment), String> {
-        let outcome = self.call_within(task, Attachment::new(), None, Duration::MAX, cluster)?;
-        Ok(outcome.expect("it has no time limit"))
+    pub fn call(&mut self, call: StoreCall) -> Result<CallReply, String> {
+        let reply = self.call_within(call, Attachment::new(), None, Duration::MAX)?;
+        Ok(reply.expect("it has no time limit"))
     }
 
     /// Like [`call`](Self::call), with an attachment, and perhaps asking only one agent. The client
     /// dies if it is not answered within `limit`.
     pub fn call_within(
         &mut self,
-        task: StoreCall,
+        call: StoreCall,
         attachment: Attachment,
         agent: Option<PeerId>,
         limit: Duration,
-        cluster: &mut StoreCluster,
-    ) -> Result<Option<(CallResult, Attachment)>, String> {
-        let (sender, receiver) = std::sync::mpsc::channel();
-        self.start(OneCall(Some((task, attachment)), sender), cluster);
-        let (id, began) = (self.started, cluster.now);
-        if let (Some(agent), Some(user)) = (agent, self.running.get_mut(&id)) {
+    ) -> Result<Option<CallReply>, String> {
+        let (call, reply) = (Some(NextStep::Call(call, attachment)), Rc::new(Cell::new(None)));
+        let id = self.start_client(OneCall { call, reply: reply.clone() });
+        if let (Some(agent), Some(user)) = (agent, self.clients.get_mut(&id)) {
             user.client.replace_agents(vec![(agent, ADDRESS)]);
             user.client.keep_to_known_agents();
             user.has_key_file = false;
         }
-        while cluster.now - began < limit {
-            self.run_for(Duration::from_millis(1), cluster)?;
-            if let Ok(outcome) = receiver.try_recv() {
-                return Ok(Some(outcome));
+        let began = self.cluster.now;
+        while self.cluster.now - began < limit {
+            self.run_for(Duration::from_millis(1))?;
+            if let Some(reply) = reply.take() {
+                return Ok(Some(reply));
             }
         }
-        self.running.remove(&id);
+        self.clients.remove(&id);
         Ok(None)
     }
 
-    pub fn ask_agents(
-        &mut self,
-        request: MetadataRequest,
-        cluster: &mut StoreCluster,
-    ) -> Result<CallResult, String> {
-        Ok(self.call(StoreCall::Metadata(request), cluster)?.0)
+    pub fn ask_agents(&mut self, request: MetadataRequest) -> Result<CallResult, String> {
+        Ok(self.call(StoreCall::Metadata(request))?.0)
     }
 
-    pub fn run_for(&mut self, time: Duration, cluster: &mut StoreCluster) -> Result<(), String> {
-        let limit = cluster.now + time;
-        while cluster.now < limit {
-            if let Some(event) = cluster.step(limit) {
-                self.on_event(event, cluster)?;
+    /// Like [`ask_agents`](Self::ask_agents), but a refusal is an error.
+    pub fn require(&mut self, request: MetadataRequest) -> Result<Answer, String> {
+        self.ask_agents(request)?.map_err(|refusal| refusal.message)
+    }
+
+    pub fn run_for(&mut self, time: Duration) -> Result<(), String> {
+        let limit = self.cluster.now + time;
+        while self.cluster.now < limit {
+            if let Some(event) = self.cluster.step(limit) {
+                self.run_client(event)?;
             }
         }
         Ok(())
     }
 
-    fn on_event(
-        &mut self,
-        SimEvent { from, to: own, input }: SimEvent,
-        cluster: &mut StoreCluster,
-    ) -> Result<(), String> {
+    fn run_client(&mut self, SimEvent { from, to: own, input }: SimEvent) -> Result<(), String> {
+        let cluster = &mut self.cluster;
         let (PeerId::Client(id), now) = (own, cluster.now) else { return Ok(()) };
-        let Some(user) = self.running.get_mut(&id) else { return Ok(()) };
-        if user.operation.as_ref().is_some_and(|round| round.dies_at.is_some_and(|time| time < now))
-        {
-            self.running.remove(&id);
+        let Some(user) = self.clients.get_mut(&id) else { return Ok(()) };
+        if user.operation.as_ref().and_then(|round| round.dies_at).is_some_and(|time| time < now) {
+            self.clients.remove(&id);
             return Ok(());
         }
         let mut received = Attachment::new();
         match input {
-            PeerInput::ForClient(message, attachment) => {
+            PeerInput::AgentMessage(message) => user.client.on_message(from, message, now),
+            PeerInput::NodeMessage(message, attachment) => {
                 user.client.on_message(from, message, now);
                 received = attachment;
             }
             PeerInput::Refusal => {
                 user.client.on_failure(from, true, now);
                 // A real client then reads the key file again, which the live agents keep up to date.
-                let live = cluster.hosts.values().filter(|host| host.agent.is_some());
-                let agents = Vec::from_iter(live.map(|host| (host.peer_id(), ADDRESS)));
+                let agents =
+                    Vec::from_iter(cluster.live_hosts().map(|host| (host.peer_id(), ADDRESS)));
                 if user.has_key_file && user.client.is_refused_by_all() && !agents.is_empty() {
                     user.client.replace_agents(agents);
                     self.key_reads += 1;
@@ -239,43 +238,33 @@ impl SimClients {
             user.client.abandon_all();
             (user.attachment, user.operation) = (None, None);
             match user.program.next(last, now, &mut cluster.rng)? {
-                NextStep::Call(task, attachment) => {
-                    user.client.start(task, now);
+                NextStep::Call(call, attachment) => {
+                    user.client.start(call, now);
                     user.attachment = Some(attachment);
                 }
                 NextStep::TupleOperation(operation, dies_at) => {
-                    user.operation = Some(Round {
-                        operation,
-                        dies_at,
-                        serials: Vec::new(),
-                        left: 0,
-                        answerers: Vec::new(),
-                    });
+                    let (serials, answerers) = Default::default();
+                    user.operation =
+                        Some(Round { operation, dies_at, serials, left: 0, answerers });
                     user.attachment = Some(Attachment::new());
                 }
                 NextStep::Sleep(time) => user.sleeps_until = now + time,
                 NextStep::End => {
-                    self.running.remove(&id);
+                    self.clients.remove(&id);
                     return Ok(());
                 }
             }
         }
         for ((to, _), request) in user.client.take_outbox() {
-            let input = match request.body {
-                RequestBody::Agent { .. } => PeerInput::ForAgent(StoreMessage::Request(request)),
-                RequestBody::Node { .. } => PeerInput::ForNode(
-                    StoreMessage::Request(request),
-                    user.attachment.clone().unwrap_or_default(),
-                ),
+            let input = if matches!(request.body, RequestBody::Agent { .. }) {
+                PeerInput::AgentMessage(StoreMessage::Request(request))
+            } else {
+                let attachment = user.attachment.clone().unwrap_or_default();
+                PeerInput::NodeMessage(StoreMessage::Request(request), attachment)
             };
             cluster.send(own, to, Priority::Foreground, input);
         }
-        let wake = user.client.deadline().unwrap_or(user.sleeps_until);
-        user.wakes_at.take_if(|planned| *planned <= now);
-        if user.wakes_at.is_none_or(|planned| wake < planned) {
-            user.wakes_at = Some(wake);
-            cluster.plan(wake, SimEvent { from: own, to: own, input: PeerInput::Wake });
-        }
+        cluster.wake_by(user.client.deadline().unwrap_or(user.sleeps_until), own);
         Ok(())
     }
 }

@@ -7,9 +7,10 @@ use fastrand::Rng;
 use pagemesh_blockstore::save::{LoadPlan, SaveId, StartupPlan};
 use pagemesh_blockstore::{
     AgentExit, Manager, ManagerAction, ManagerMessage, Overview, Provider, ProviderCommand,
-    ProviderEvent, ProviderMessage, StoreMetadata, StoreSettings,
+    ProviderEnvelope, ProviderEvent, ProviderMessage, StoreMetadata, StorePhase, StoreSettings,
 };
-use pagemesh_blockstore_client::{Attachment, PeerId, Priority, ProviderId, StoreMessage};
+use pagemesh_blockstore_client::Priority::{self, Background, Foreground};
+use pagemesh_blockstore_client::{Attachment, PeerId, ProviderId, StoreMessage};
 use pagemesh_membership::{MemberId, TICK};
 
 use super::PlantedBug;
@@ -21,9 +22,10 @@ pub const CLIENT_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub enum PeerInput {
-    ForAgent(StoreMessage<ManagerMessage>),
-    ForNode(StoreMessage<ProviderMessage>, Attachment),
-    ForClient(StoreMessage<()>, Attachment),
+    /// A message to or from an agent.
+    AgentMessage(StoreMessage<ManagerMessage>),
+    /// A message to or from a node.
+    NodeMessage(StoreMessage<ProviderMessage>, Attachment),
     /// The connection to the sender was turned away.
     Refusal,
     ProviderCommand(ProviderCommand),
@@ -53,11 +55,13 @@ pub struct StoreCluster {
     /// Whether any agent has marked its file of a save as whole since the store came up.
     pub is_save_marked: bool,
     pub bug: Option<PlantedBug>,
-    pub messages: u64,
     settings: StoreSettings,
     events: BTreeMap<(Duration, u64), SimEvent>,
     /// When each priority of each link has delivered all that it has.
     links: BTreeMap<(PeerId, PeerId, bool), Duration>,
+    /// The earliest wake that is planned for each node and client.
+    wakes: BTreeMap<PeerId, Duration>,
+    /// How many events have been planned. Events of the same time keep that order.
     planned: u64,
 }
 
@@ -65,14 +69,6 @@ fn place_of(peer: PeerId) -> Option<usize> {
     match peer {
         PeerId::Agent { place, .. } | PeerId::Node(ProviderId { place, .. }) => Some(place),
         PeerId::Client(_) => None,
-    }
-}
-
-fn for_client<M>(message: StoreMessage<M>) -> StoreMessage<()> {
-    match message {
-        StoreMessage::Reply { serial, answer } => StoreMessage::Reply { serial, answer },
-        StoreMessage::Agents { roster, contacts } => StoreMessage::Agents { roster, contacts },
-        _ => unreachable!("clients are sent nothing else"),
     }
 }
 
@@ -89,7 +85,6 @@ impl StoreCluster {
             attempted_saves: BTreeSet::new(),
             is_save_marked: false,
             bug,
-            messages: 0,
             settings: StoreSettings {
                 node_timeout: NODE_TIMEOUT,
                 client_timeout: CLIENT_TIMEOUT,
@@ -97,6 +92,7 @@ impl StoreCluster {
             },
             events: BTreeMap::new(),
             links: BTreeMap::new(),
+            wakes: BTreeMap::new(),
             planned: 0,
         }
     }
@@ -106,6 +102,7 @@ impl StoreCluster {
     pub fn bring_up(&mut self, nodes: usize) -> Result<(), String> {
         self.hosts.clear();
         self.events.clear();
+        self.wakes.clear();
         self.cut_off.clear();
         self.attempted_saves.clear();
         self.is_save_marked = false;
@@ -130,42 +127,46 @@ impl StoreCluster {
             node: None,
             agent_thaws_at: self.now,
             node_thaws_at: self.now,
-            node_wakes_at: None,
             clock: (Duration::from_secs(self.rng.u64(..1000)), 0.99 + self.rng.f64() / 50.0),
             saves,
             has_committed: false,
         };
         let first_tick = self.now + TICK.mul_f64(self.rng.f64());
-        self.plan(
-            first_tick,
-            SimEvent { from: host.peer_id(), to: host.peer_id(), input: PeerInput::Tick },
-        );
+        self.plan_timer(first_tick, host.peer_id(), PeerInput::Tick);
         self.hosts.insert(id.place, host);
     }
 
-    pub fn plan(&mut self, time: Duration, event: SimEvent) {
+    fn plan(&mut self, time: Duration, event: SimEvent) {
         self.planned += 1;
         self.events.insert((time, self.planned), event);
     }
 
-    /// Sends an event in order with those of its priority, without loss.
-    fn pass(&mut self, event: SimEvent, priority: Priority) {
-        let is_slow = priority == Priority::Background || self.rng.f64() < self.delays;
-        let longest = if is_slow {
-            30_000 << self.rng.u32(..if self.delays > 0.0 { 6 } else { 1 })
-        } else {
-            500
-        };
+    /// Plans an input that a peer gives to itself.
+    pub fn plan_timer(&mut self, time: Duration, peer: PeerId, input: PeerInput) {
+        self.plan(time, SimEvent { from: peer, to: peer, input });
+    }
+
+    /// Wakes a node or client at `time`, unless it is to wake by then anyway.
+    pub fn wake_by(&mut self, time: Duration, peer: PeerId) {
+        if self.wakes.get(&peer).is_none_or(|&planned| planned <= self.now || time < planned) {
+            self.wakes.insert(peer, time);
+            self.plan_timer(time, peer, PeerInput::Wake);
+        }
+    }
+
+    /// Sends an input in order with those of its priority, without loss.
+    fn pass(&mut self, from: PeerId, to: PeerId, priority: Priority, input: PeerInput) {
+        let is_slow = priority == Background || self.rng.f64() < self.delays;
+        let doublings = if self.delays > 0.0 { 6 } else { 1 };
+        let longest = if is_slow { 30_000 << self.rng.u32(..doublings) } else { 500 };
         let latency = Duration::from_micros(self.rng.u64(20..longest));
-        let free_at =
-            self.links.entry((event.from, event.to, priority == Priority::Background)).or_default();
+        let free_at = self.links.entry((from, to, priority == Background)).or_default();
         *free_at = (self.now + latency).max(*free_at);
         let time = *free_at;
-        self.plan(time, event);
+        self.plan(time, SimEvent { from, to, input });
     }
 
     pub fn send(&mut self, from: PeerId, to: PeerId, priority: Priority, input: PeerInput) {
-        self.messages += 1;
         let sides = place_of(from).zip(place_of(to));
         if sides.is_some_and(|(a, b)| self.cut_off.contains(&a) != self.cut_off.contains(&b))
             || self.rng.f64() < self.loss
@@ -177,25 +178,29 @@ impl StoreCluster {
             let late = self.now + Duration::from_millis(self.rng.u64(..3000));
             self.plan(late, SimEvent { from, to, input: input.clone() });
         }
-        self.pass(SimEvent { from, to, input }, priority);
+        self.pass(from, to, priority, input);
+    }
+
+    /// The hosts whose agents run.
+    pub fn live_hosts(&self) -> impl Iterator<Item = &StoreHost> {
+        self.hosts.values().filter(|host| host.agent.is_some())
     }
 
     /// The store as the leading agent sees it, if there is one.
     pub fn overview(&self) -> Option<Overview> {
         let agents = self.hosts.values().filter_map(|host| Some((host.id, host.agent.as_ref()?)));
         let leaders = agents.filter(|(id, agent)| agent.leader() == Some(*id));
-        leaders
-            .max_by_key(|(_, agent)| agent.roster())
-            .map(|(id, agent)| agent.metadata().overview(Some(id)))
+        let (id, agent) = leaders.max_by_key(|(_, agent)| agent.roster())?;
+        Some(agent.metadata().overview(Some(id)))
     }
 
     pub fn kill_node(&mut self, place: usize) {
         let host = self.hosts.get_mut(&place).expect("it is a host");
         if let (Some(_), Some(agent)) = (host.node.take(), &mut host.agent) {
-            (host.node_thaws_at, host.node_wakes_at) = (self.now, None);
+            host.node_thaws_at = self.now;
             agent.on_node_ended();
             let peer = host.peer_id();
-            self.plan(self.now, SimEvent { from: peer, to: peer, input: PeerInput::Wake });
+            self.plan_timer(self.now, peer, PeerInput::Wake);
         }
     }
 
@@ -217,16 +222,16 @@ impl StoreCluster {
         self.now = time;
         let Some(place) = place_of(event.to) else { return Some(event) };
         let thaws_at = self.hosts.get(&place).and_then(|host| match event.to {
-            PeerId::Node(id) => {
-                host.node.as_ref().filter(|node| node.0 == id).map(|_| host.node_thaws_at)
-            }
+            PeerId::Node(id) => (host.node_id() == Some(id)).then_some(host.node_thaws_at),
             agent => {
                 (agent == host.peer_id() && host.agent.is_some()).then_some(host.agent_thaws_at)
             }
         });
+        let is_message =
+            matches!(event.input, PeerInput::AgentMessage(_) | PeerInput::NodeMessage(..));
         match (thaws_at, event.to) {
-            (None, _) if matches!(event.input, PeerInput::ForAgent(_) | PeerInput::ForNode(..)) => {
-                self.send(event.to, event.from, Priority::Foreground, PeerInput::Refusal)
+            (None, _) if is_message => {
+                self.send(event.to, event.from, Foreground, PeerInput::Refusal)
             }
             (None, _) => {}
             // The event keeps its number, so a link stays in order even if the freeze is prolonged.
@@ -244,9 +249,9 @@ impl StoreCluster {
         let host = self.hosts.get_mut(&place).expect("it was just found");
         let (time, is_tick) = (host.time(self.now), matches!(input, PeerInput::Tick));
         let mut agent = host.agent.take().expect("it was just found");
-        let node = host.node.as_ref().map(|node| PeerId::Node(node.0));
+        let node = host.node_id().map(PeerId::Node);
         match input {
-            PeerInput::ForAgent(message) => agent.on_message(from, message),
+            PeerInput::AgentMessage(message) => agent.on_message(from, message),
             PeerInput::Refusal => agent.on_gone(from),
             PeerInput::ProviderEvent(event) if node == Some(from) => agent.on_provider_event(event),
             PeerInput::Tick => {
@@ -257,25 +262,15 @@ impl StoreCluster {
             }
             _ => {}
         }
-        let mut events = Vec::new();
-        if let Some(id) = agent.wanted_node() {
-            let is_starting =
-                matches!(agent.metadata().phase, pagemesh_blockstore::StorePhase::Starting { .. });
+        let serving = agent.wanted_node().map(|id| {
+            let is_starting = matches!(agent.metadata().phase, StorePhase::Starting { .. });
             let (loaded, restored) =
                 if is_starting { self.disks.load(&host.saves) } else { Default::default() };
             agent.on_node_started(id, 1);
             host.node = Some((id, Provider::new(id, loaded)));
-            events.push(SimEvent {
-                from: PeerId::Node(id),
-                to: own,
-                input: PeerInput::ProviderEvent(ProviderEvent::Serving {
-                    address: ADDRESS,
-                    restored,
-                }),
-            });
-        }
-        let (actions, node) =
-            (agent.advance(), host.node.as_ref().map(|node| PeerId::Node(node.0)));
+            ProviderEvent::Serving { address: ADDRESS, restored }
+        });
+        let (actions, node) = (agent.advance(), host.node_id().map(PeerId::Node));
         if let Some(saved) = agent.ending().and_then(AgentExit::saved)
             && !std::mem::replace(&mut host.has_committed, true)
         {
@@ -286,45 +281,41 @@ impl StoreCluster {
         } else {
             host.agent = Some(agent);
         }
+        let mut commands = Vec::new();
         for action in actions {
             match action {
-                ManagerAction::Command(command) => events.extend(node.map(|to| SimEvent {
-                    from: own,
-                    to,
-                    input: PeerInput::ProviderCommand(command),
-                })),
-                ManagerAction::Send(to @ PeerId::Client(_), message) => self.send(
-                    own,
-                    to,
-                    Priority::Foreground,
-                    PeerInput::ForClient(for_client(message), Attachment::new()),
-                ),
+                ManagerAction::Command(command) => commands.push(command),
                 ManagerAction::Send(to, message) => {
-                    self.send(own, to, Priority::Foreground, PeerInput::ForAgent(message))
+                    self.send(own, to, Foreground, PeerInput::AgentMessage(message))
                 }
             }
         }
-        events.into_iter().for_each(|event| self.pass(event, Priority::Foreground));
+        if let Some(node) = node {
+            if let Some(event) = serving {
+                self.pass(node, own, Foreground, PeerInput::ProviderEvent(event));
+            }
+            for command in commands {
+                self.pass(own, node, Foreground, PeerInput::ProviderCommand(command));
+            }
+        }
         if is_tick {
-            self.plan(self.now + TICK, SimEvent { from: own, to: own, input: PeerInput::Tick });
+            self.plan_timer(self.now + TICK, own, PeerInput::Tick);
         }
     }
 
     fn run_node(&mut self, id: ProviderId, SimEvent { from, to: own, input }: SimEvent) {
         let host = self.hosts.get_mut(&id.place).expect("it was just found");
-        let (time, agent, mut events) = (host.time(self.now), host.peer_id(), Vec::new());
+        let (time, agent, mut saved) = (host.time(self.now), host.peer_id(), None);
         let (_, provider) = host.node.as_mut().expect("it was just found");
         match input {
-            PeerInput::ForNode(message, attachment) => {
+            PeerInput::NodeMessage(message, attachment) => {
                 provider.on_message(from, message, attachment, time)
             }
             PeerInput::ProviderCommand(ProviderCommand::Save(descriptor, copies)) => {
                 let (save, write) = (descriptor.id, provider.begin_save(descriptor, &copies));
                 self.attempted_saves.insert(save);
-                events.push(ProviderEvent::Saved(
-                    save,
-                    self.disks.prepare(id.place, write, self.now),
-                ));
+                let result = self.disks.prepare(id.place, write, self.now);
+                saved = Some(ProviderEvent::Saved(save, result));
             }
             PeerInput::ProviderCommand(ProviderCommand::Lease(_))
                 if self.bug == Some(PlantedBug::EndlessLeases) =>
@@ -335,30 +326,14 @@ impl StoreCluster {
             _ => {}
         }
         let (envelopes, event) = provider.advance(time);
-        let wake = provider
-            .deadline()
-            .map(|due| self.now + due.saturating_sub(time) + Duration::from_micros(200));
-        host.node_wakes_at.take_if(|planned| *planned <= self.now);
-        if let Some(wake) =
-            wake.filter(|&wake| host.node_wakes_at.is_none_or(|planned| wake < planned))
-        {
-            host.node_wakes_at = Some(wake);
-            self.plan(wake, SimEvent { from: own, to: own, input: PeerInput::Wake });
+        if let Some(due) = provider.deadline() {
+            self.wake_by(self.now + due.saturating_sub(time) + Duration::from_micros(200), own);
         }
-        for event in events.into_iter().chain(event) {
-            self.pass(
-                SimEvent { from: own, to: agent, input: PeerInput::ProviderEvent(event) },
-                Priority::Foreground,
-            );
+        for event in saved.into_iter().chain(event) {
+            self.pass(own, agent, Foreground, PeerInput::ProviderEvent(event));
         }
-        for envelope in envelopes {
-            let input = match envelope.to {
-                PeerId::Client(_) => {
-                    PeerInput::ForClient(for_client(envelope.message), envelope.attachment)
-                }
-                _ => PeerInput::ForNode(envelope.message, envelope.attachment),
-            };
-            self.send(own, envelope.to, envelope.priority, input);
+        for ProviderEnvelope { to, priority, message, attachment } in envelopes {
+            self.send(own, to, priority, PeerInput::NodeMessage(message, attachment));
         }
     }
 }

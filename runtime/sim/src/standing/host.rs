@@ -18,8 +18,6 @@ pub struct StoreHost {
     /// The agent, and below it the node, is frozen until this time.
     pub agent_thaws_at: Duration,
     pub node_thaws_at: Duration,
-    /// When the node's next wake is planned.
-    pub node_wakes_at: Option<Duration>,
     /// What the host's clock shows at time zero, and how fast it runs.
     pub clock: (Duration, f64),
     pub saves: LoadPlan,
@@ -45,6 +43,12 @@ impl StoreHost {
         pagemesh_blockstore::peer_id(self.id)
     }
 
+    /// The id of the node, if one runs.
+    pub fn node_id(&self) -> Option<ProviderId> {
+        self.node.as_ref().map(|&(id, _)| id)
+    }
+
+    /// What the host's clock shows at the simulator's time `now`.
     pub fn time(&self, now: Duration) -> Duration {
         self.clock.0 + now.mul_f64(self.clock.1)
     }

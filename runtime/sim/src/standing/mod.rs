@@ -26,9 +26,9 @@ use pagemesh_blockstore_client::{
 };
 
 use self::blocks::{BlockLog, BlockUser};
+use self::clients::Harness;
 use self::cluster::{CLIENT_TIMEOUT, NODE_TIMEOUT};
-use self::faults::Harness;
-pub use self::faults::InjectedFault;
+pub use self::faults::StoreFault;
 use self::model::{BlockCall, CELLS};
 use crate::linearizability::Timed;
 
@@ -65,11 +65,15 @@ pub enum PlantedBug {
 }
 
 /// How often each thing has happened, to show that the seeds reach it.
-pub type Tally = BTreeMap<String, usize>;
+pub type CaseCounts = BTreeMap<String, usize>;
+
+fn count(tally: &mut CaseCounts, what: &str, times: usize) {
+    *tally.entry(what.to_owned()).or_default() += times;
+}
 
 type Logs = Vec<(GroupId, Rc<RefCell<BlockLog>>)>;
 
-pub fn run(seed: u64, bug: Option<PlantedBug>, tally: &mut Tally) -> Result<(), String> {
+pub fn run(seed: u64, bug: Option<PlantedBug>, tally: &mut CaseCounts) -> Result<(), String> {
     let mut rng = Rng::with_seed(seed);
     let scenario = [Scenario::Tolerated, Scenario::BadNetwork, Scenario::Minority, Scenario::Storm]
         [rng.usize(..4)];
@@ -94,14 +98,12 @@ pub fn run(seed: u64, bug: Option<PlantedBug>, tally: &mut Tally) -> Result<(), 
             is_hashed: rng.bool(),
             name: None,
         };
-        harness
-            .ask_agents(MetadataRequest::Alloc { id, request, is_draft: false })?
-            .map_err(|refusal| refusal.message)?;
+        harness.require(MetadataRequest::Alloc { id, request, is_draft: false })?;
         logs.push((id, Rc::default()));
     }
     harness.heal()?;
     for (id, log) in logs.iter().cycle().take(6) {
-        harness.clients.start(BlockUser::new(*id, log.clone()), &mut harness.cluster);
+        harness.start_client(BlockUser::new(*id, log.clone()));
     }
     if scenario == Scenario::BadNetwork || scenario == Scenario::Storm && rng.bool() {
         (harness.cluster.loss, harness.cluster.delays) = (rng.f64() / 20.0, rng.f64() / 100.0);
@@ -110,7 +112,7 @@ pub fn run(seed: u64, bug: Option<PlantedBug>, tally: &mut Tally) -> Result<(), 
     (harness.cluster.loss, harness.cluster.delays) = (0.0, 0.0);
     harness.heal()?;
     logs.iter().for_each(|(_, log)| log.borrow_mut().is_over = true);
-    harness.run_until("all calls have ended", |harness| harness.clients.are_done())?;
+    harness.run_until("all calls have ended", |harness| !harness.has_clients())?;
 
     read_all(&mut harness, &logs)?;
     harness.close()?;
@@ -125,21 +127,20 @@ pub fn run(seed: u64, bug: Option<PlantedBug>, tally: &mut Tally) -> Result<(), 
 fn inject_faults(
     scenario: Scenario,
     harness: &mut Harness,
-    tally: &mut Tally,
+    tally: &mut CaseCounts,
 ) -> Result<(), String> {
     let mut may_kill_a_host = true;
     for _ in 0..if scenario == Scenario::Storm { 8 } else { 3 } {
-        let pause = harness.some_time(NODE_TIMEOUT);
-        harness.run_for(pause)?;
-        let fault = match scenario {
+        harness.run_for_up_to(NODE_TIMEOUT)?;
+        let faults: &[_] = match scenario {
             Scenario::Minority => {
-                [InjectedFault::KillNode, InjectedFault::FreezeNode, InjectedFault::FreezeHost]
-                    [harness.cluster.rng.usize(..3)]
+                &[StoreFault::KillNode, StoreFault::FreezeNode, StoreFault::FreezeHost]
             }
-            _ => InjectedFault::ALL[harness.cluster.rng.usize(..InjectedFault::ALL.len())],
+            _ => &StoreFault::ALL,
         };
+        let fault = faults[harness.cluster.rng.usize(..faults.len())];
         // Keep the agents' majority, since a join or a retirement waits for its answer.
-        if matches!(fault, InjectedFault::KillHost | InjectedFault::Join | InjectedFault::Retire)
+        if matches!(fault, StoreFault::KillHost | StoreFault::Join | StoreFault::Retire)
             && scenario == Scenario::Storm
         {
             harness.cluster.cut_off.clear();
@@ -148,17 +149,17 @@ fn inject_faults(
             }
             may_kill_a_host = false;
         }
-        let count = match fault {
-            InjectedFault::Partition | InjectedFault::FreezeHost | InjectedFault::FreezeNode
+        let hosts = match fault {
+            StoreFault::Partition | StoreFault::FreezeHost | StoreFault::FreezeNode
                 if scenario != Scenario::Minority =>
             {
                 harness.cluster.rng.usize(1..3)
             }
             _ => 1,
         };
-        let victims = harness.victims(count);
+        let victims = harness.victims(hosts);
         harness.inject(fault, &victims)?;
-        *tally.entry(format!("{fault:?}")).or_default() += 1;
+        count(tally, &format!("{fault:?}"), 1);
         if scenario != Scenario::Storm {
             let pause = (3 * NODE_TIMEOUT).mul_f64(harness.cluster.rng.f64());
             harness.run_for(pause)?;
@@ -170,25 +171,13 @@ fn inject_faults(
 
 fn read_all(harness: &mut Harness, logs: &Logs) -> Result<(), String> {
     for (id, log) in logs {
-        let (start, get) = (
-            harness.cluster.now,
-            GroupOp::Get { ranges: vec![blocks::bytes_of(&(0..CELLS))], fence: None },
-        );
-        match harness
-            .clients
-            .call(StoreCall::Group(*id, get, Duration::ZERO), &mut harness.cluster)?
-        {
+        let start = harness.cluster.now;
+        let get = GroupOp::Get { ranges: vec![blocks::bytes_of(&(0..CELLS))], fence: None };
+        match harness.call(StoreCall::Group(*id, get, Duration::ZERO))? {
             (Ok(Answer::Data { .. }), attachment) => {
-                let call = BlockCall::Get {
-                    cells: 0..CELLS,
-                    values: blocks::values_in(&attachment),
-                    fence: None,
-                };
-                log.borrow_mut().history.push(Timed {
-                    start,
-                    end: Some(harness.cluster.now),
-                    call,
-                });
+                let (end, values) = (Some(harness.cluster.now), blocks::values_in(&attachment));
+                let call = BlockCall::Get { cells: 0..CELLS, values, fence: None };
+                log.borrow_mut().history.push(Timed { start, end, call });
             }
             (Err(refusal), _) if refusal.cause == Cause::DataLost => {
                 log.borrow_mut().failure = Some(refusal.cause)
@@ -199,17 +188,12 @@ fn read_all(harness: &mut Harness, logs: &Logs) -> Result<(), String> {
     Ok(())
 }
 
-fn judge(scenario: Scenario, log: &BlockLog, tally: &mut Tally) -> Result<(), String> {
-    let fenced =
-        log.history.iter().filter(|timed| matches!(timed.call, BlockCall::Fenced(_))).count();
-    for (what, count) in [
-        ("calls", log.history.len()),
-        ("fenced", fenced),
-        ("failed", log.failure.is_some().into()),
-        (&format!("{scenario:?}"), 1),
-    ] {
-        *tally.entry(what.to_owned()).or_default() += count;
-    }
+fn judge(scenario: Scenario, log: &BlockLog, tally: &mut CaseCounts) -> Result<(), String> {
+    let fenced = log.history.iter().filter(|timed| matches!(timed.call, BlockCall::Fenced(_)));
+    count(tally, "calls", log.history.len());
+    count(tally, "fenced", fenced.count());
+    count(tally, "failed", log.failure.is_some().into());
+    count(tally, &format!("{scenario:?}"), 1);
     if let Some(cause) = log.failure.filter(|_| scenario != Scenario::Storm) {
         return Err(format!("a call has failed: {cause:?}"));
     }

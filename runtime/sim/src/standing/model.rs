@@ -81,23 +81,14 @@ mod tests {
 
     #[test]
     fn stale_torn_and_retracted_reads_are_found() {
-        assert!(check(&[
-            (0, Some(3), put(7, None)),
-            (1, Some(2), get([0, 0])),
-            (1, Some(2), get([7, 7]))
-        ]));
-        assert!(check(&[
-            (0, None, put(7, None)),
-            (1, Some(2), get([0, 0])),
-            (3, Some(4), get([7, 7]))
-        ]));
+        let (slow_put, unanswered_put) = ((0, Some(3), put(7, None)), (0, None, put(7, None)));
+        let early = |values| (1, Some(2), get(values));
+        let late = |values| (3, Some(4), get(values));
+        assert!(check(&[slow_put.clone(), early([0, 0]), early([7, 7])]));
+        assert!(check(&[unanswered_put.clone(), early([0, 0]), late([7, 7])]));
         assert!(!check(&[(0, Some(1), put(7, None)), (2, Some(3), get([0, 0]))]));
-        assert!(!check(&[(0, Some(3), put(7, None)), (1, Some(2), get([7, 0]))]));
-        assert!(!check(&[
-            (0, None, put(7, None)),
-            (1, Some(2), get([7, 7])),
-            (3, Some(4), get([0, 0]))
-        ]));
+        assert!(!check(&[slow_put, early([7, 0])]));
+        assert!(!check(&[unanswered_put, early([7, 7]), late([0, 0])]));
     }
 
     #[test]

@@ -28,11 +28,8 @@ fn call(block: &Block, fence: Option<u64>, rng: &mut Rng) -> pagemesh::Result<Bl
     // A cell that is not all of one put gets a value that no put has.
     let value_of =
         |cell: &[u64]| if cell.iter().all(|&word| word == cell[0]) { cell[0] } else { 1 };
-    Ok(BlockCall::Get {
-        cells,
-        values: words.chunks(WORDS_PER_CELL).map(value_of).collect(),
-        fence,
-    })
+    let values = words.chunks(WORDS_PER_CELL).map(value_of).collect();
+    Ok(BlockCall::Get { cells, values, fence })
 }
 
 fn use_block(
@@ -71,27 +68,23 @@ fn use_block(
 pub fn exercise(store: &Store, should_stop: impl Fn() -> bool + Sync) -> Result<usize, String> {
     let (zero, bytes) = (Instant::now(), 8 * WORDS_PER_CELL * CELLS);
     let alloc = |protocol| store.alloc(bytes, &BlockOptions::new().protocol(protocol).copies(3));
-    let blocks = [alloc(Protocol::WriteAll), alloc(Protocol::Majority)]
-        .into_iter()
-        .collect::<Result<Vec<_>, _>>();
+    let blocks: pagemesh::Result<Vec<_>> =
+        [Protocol::WriteAll, Protocol::Majority].map(alloc).into_iter().collect();
     let blocks = blocks.map_err(|error| error.to_string())?;
     std::thread::scope(|scope| {
-        let start = |block: &Block| {
-            [(); THREADS_PER_BLOCK]
-                .map(|()| block.clone())
-                .map(|block| scope.spawn(|| use_block(block, zero, &should_stop)))
-        };
-        let judge =
-            |(block, threads): (&Block, [std::thread::ScopedJoinHandle<_>; THREADS_PER_BLOCK])| {
-                let histories: pagemesh::Result<Vec<History>> = threads
-                    .into_iter()
-                    .map(|thread| thread.join().expect("it does not panic"))
-                    .collect();
-                let history = histories.map_err(|error| error.to_string())?.concat();
-                check_block(&history, CLIENT_TIMEOUT)
-                    .map_err(|error| format!("{:?}: {error}", block.protocol()))?;
-                Ok(history.len())
-            };
-        blocks.iter().zip(Vec::from_iter(blocks.iter().map(start))).map(judge).sum()
+        let spawn = |block: Block| scope.spawn(|| use_block(block, zero, &should_stop));
+        let start = |block: &Block| [(); THREADS_PER_BLOCK].map(|()| spawn(block.clone()));
+        let mut calls = 0;
+        for (block, threads) in blocks.iter().zip(Vec::from_iter(blocks.iter().map(start))) {
+            let mut history = History::new();
+            for thread in threads {
+                let part = thread.join().expect("it does not panic");
+                history.extend(part.map_err(|error| error.to_string())?);
+            }
+            check_block(&history, CLIENT_TIMEOUT)
+                .map_err(|error| format!("{:?}: {error}", block.protocol()))?;
+            calls += history.len();
+        }
+        Ok(calls)
     })
 }

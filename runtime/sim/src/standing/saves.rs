@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use pagemesh_blockstore::save::{SaveFile, SaveId, SaveStage};
-use pagemesh_blockstore::{AgentReply, AgentRpc, BlockView, force_save, peer_id};
+use pagemesh_blockstore::{AgentReply, AgentRpc, BlockView, Manager, force_save, peer_id};
 use pagemesh_blockstore_client::{
     AllocRequest, Answer, Attachment, Cause, GroupId, GroupOp, MetadataRequest, PeerId, Protocol,
     StoreCall,
@@ -17,10 +17,9 @@ use pagemesh_blockstore_client::{
 use pagemesh_membership::MemberId;
 
 use super::blocks::values_in;
-use super::clients::CallResult;
+use super::clients::{CallReply, Harness};
 use super::cluster::NODE_TIMEOUT;
-use super::faults::Harness;
-use super::{PlantedBug, Tally};
+use super::{CaseCounts, PlantedBug, count};
 
 const NAMES: [&str; 4] = ["a", "b", "c", "d"];
 const CYCLES: usize = 5;
@@ -48,7 +47,7 @@ struct ExpectedBlock {
 struct SaveRun<'a> {
     harness: Harness,
     rng: Rng,
-    tally: &'a mut Tally,
+    tally: &'a mut CaseCounts,
     blocks: BTreeMap<&'static str, ExpectedBlock>,
     /// `blocks` as the store came up, for when it ends without a save.
     at_start: BTreeMap<&'static str, ExpectedBlock>,
@@ -65,11 +64,8 @@ impl AgentRpc for Harness {
         let ask = |(agent, request): (MemberId, MetadataRequest)| {
             let deadline = self.cluster.now + CALL_LIMIT;
             loop {
-                match self.try_call(
-                    StoreCall::Metadata(request.clone()),
-                    Attachment::new(),
-                    Some(peer_id(agent)),
-                )? {
+                let call = StoreCall::Metadata(request.clone());
+                match self.try_call(call, Attachment::new(), Some(peer_id(agent)))? {
                     (Ok(Answer::NotYet), _) if self.cluster.now > deadline => return None,
                     (Ok(Answer::NotYet), _) => {}
                     (outcome, _) => return Some(outcome),
@@ -84,19 +80,18 @@ impl Harness {
     /// Makes a call. Returns `None` if there is no answer in time.
     fn try_call(
         &mut self,
-        task: StoreCall,
+        call: StoreCall,
         attachment: Attachment,
         agent: Option<PeerId>,
-    ) -> Option<(CallResult, Attachment)> {
-        let outcome =
-            self.clients.call_within(task, attachment, agent, CALL_LIMIT, &mut self.cluster);
-        outcome.expect("only programs with checks of their own fail")
+    ) -> Option<CallReply> {
+        let reply = self.call_within(call, attachment, agent, CALL_LIMIT);
+        reply.expect("only programs with checks of their own fail")
     }
 }
 
 /// Runs the seed twice: once with the power on during every disk call, and once with a power cut at
 /// one of those calls.
-pub fn run(seed: u64, bug: Option<PlantedBug>, tally: &mut Tally) -> Result<(), String> {
+pub fn run(seed: u64, bug: Option<PlantedBug>, tally: &mut CaseCounts) -> Result<(), String> {
     let calls = run_with_cut(seed, bug, None, tally)?;
     let call = Rng::with_seed(!seed).usize(..calls);
     run_with_cut(seed, bug, Some(call), tally).map(drop)
@@ -107,7 +102,7 @@ pub fn run_with_cut(
     seed: u64,
     bug: Option<PlantedBug>,
     cut_at: Option<usize>,
-    tally: &mut Tally,
+    tally: &mut CaseCounts,
 ) -> Result<usize, String> {
     let mut rng = Rng::with_seed(seed);
     let harness = Harness::new(rng.fork(), bug);
@@ -126,16 +121,12 @@ pub fn run_with_cut(
 
 impl SaveRun<'_> {
     fn count(&mut self, what: &str, has_happened: bool) {
-        *self.tally.entry(what.to_owned()).or_default() += usize::from(has_happened);
+        count(self.tally, what, has_happened.into());
     }
 
     fn next_number(&mut self) -> u64 {
         self.counter += 1;
         self.counter
-    }
-
-    fn ask_agents(&mut self, request: MetadataRequest) -> Result<Answer, String> {
-        self.harness.ask_agents(request)?.map_err(|refusal| refusal.message)
     }
 
     /// The number that was written, if the put was answered.
@@ -150,11 +141,8 @@ impl SaveRun<'_> {
     /// Reads a block's number. Returns `None` if the block is lost.
     fn get(&mut self, id: GroupId) -> Result<Option<u64>, String> {
         let get = GroupOp::Get { ranges: std::iter::once(0..8).collect(), fence: None };
-        match self.harness.try_call(
-            StoreCall::Group(id, get, Duration::ZERO),
-            Attachment::new(),
-            None,
-        ) {
+        let call = StoreCall::Group(id, get, Duration::ZERO);
+        match self.harness.try_call(call, Attachment::new(), None) {
             Some((Ok(_), attachment)) => Ok(Some(values_in(&attachment)[0])),
             Some((Err(refusal), _)) if refusal.cause == Cause::DataLost => Ok(None),
             other => Err(format!("a store that has just come up answers {other:?}")),
@@ -219,7 +207,7 @@ impl SaveRun<'_> {
             let known = self.blocks.get(name).copied();
             match (known, self.rng.u8(..6)) {
                 (Some(ExpectedBlock { id, .. }), 0) => {
-                    self.ask_agents(MetadataRequest::Free(id))?;
+                    self.harness.require(MetadataRequest::Free(id))?;
                     self.blocks.remove(name);
                     self.count("freed", true);
                 }
@@ -245,12 +233,12 @@ impl SaveRun<'_> {
             is_hashed: true,
             name: Some(name.to_owned()),
         };
-        self.ask_agents(MetadataRequest::Alloc { id, request, is_draft: true })?;
+        self.harness.require(MetadataRequest::Alloc { id, request, is_draft: true })?;
         let value = self.put(id).ok_or("a new block takes no put")?;
         if let Answer::Replaced(Some(old)) =
-            self.ask_agents(MetadataRequest::Publish { id, name: name.to_owned() })?
+            self.harness.require(MetadataRequest::Publish { id, name: name.to_owned() })?
         {
-            self.ask_agents(MetadataRequest::Free(old))?;
+            self.harness.require(MetadataRequest::Free(old))?;
         }
         Ok((id, value))
     }
@@ -282,8 +270,7 @@ impl SaveRun<'_> {
         let survivors = self.rng.usize(1..=hosts);
         places[survivors..].iter().for_each(|&place| self.harness.cluster.kill_host(place));
         self.count("forced without a majority", 2 * survivors <= hosts);
-        let pause = self.harness.some_time(2 * NODE_TIMEOUT);
-        self.harness.run_for(pause)
+        self.harness.run_for_up_to(2 * NODE_TIMEOUT)
     }
 
     /// Returns whether the save counts.
@@ -301,27 +288,22 @@ impl SaveRun<'_> {
                 }
                 for _ in 0..8 {
                     let hosts = self.harness.cluster.hosts.values_mut();
-                    hosts
-                        .filter_map(|host| host.agent.as_mut())
-                        .for_each(|agent| agent.terminate());
+                    hosts.filter_map(|host| host.agent.as_mut()).for_each(Manager::terminate);
                     self.harness.run_for(NODE_TIMEOUT / 2)?;
                 }
             }
             Shutdown::PowerCut => {}
         }
-        let mut hosts = self.harness.cluster.hosts.values();
-        Ok(hosts.any(|host| host.has_committed))
+        Ok(self.harness.cluster.hosts.values().any(|host| host.has_committed))
     }
 
     fn go_down(&mut self) -> Result<(), String> {
-        let exit = [
-            Shutdown::Down,
-            Shutdown::Down,
-            Shutdown::Signal,
-            Shutdown::Force,
-            Shutdown::Force,
-            Shutdown::PowerCut,
-        ][self.rng.usize(..6)];
+        let exit = match self.rng.usize(..6) {
+            0 | 1 => Shutdown::Down,
+            2 => Shutdown::Signal,
+            3 | 4 => Shutdown::Force,
+            _ => Shutdown::PowerCut,
+        };
         if self.rng.u8(..3) == 0 {
             let victims = self.harness.victims(1);
             self.harness.cluster.disks.faults().full.extend(victims);

@@ -9,26 +9,19 @@ mod history;
 mod state;
 
 use pagemesh_blockstore_client::Protocol;
-use stateright::{Checker, Model, Property};
+use stateright::{Model, Property};
 
 pub use self::history::GroupViolation;
 use self::state::GroupState;
 pub use self::state::GroupStep;
+use crate::exhaustive::{Findings, explore, safety};
 
-const SAFETY: &str = "no rule breaks";
 pub const LEADER_CHANGE: &str = "a new leader commits an earlier leader's put";
 pub const MEMBER_CHANGE: &str = "new members settle with an earlier epoch's put";
 pub const NEWCOMER: &str = "a node that had no copy becomes a member";
 pub const READ: &str = "a read returns a put";
-const CASES: [(&str, Condition); 4] = [
-    (LEADER_CHANGE, |_, state| state.as_ref().is_ok_and(GroupState::has_changed_leader)),
-    (MEMBER_CHANGE, |_, state| state.as_ref().is_ok_and(GroupState::has_changed_members)),
-    (NEWCOMER, |search, state| state.as_ref().is_ok_and(|state| state.has_newcomer(search))),
-    (READ, |_, state| state.as_ref().is_ok_and(|state| state.history.has_read_a_put)),
-];
 
 type SearchState = Result<GroupState, GroupViolation>;
-type Condition = fn(&GroupSearch, &SearchState) -> bool;
 
 /// How often each thing may happen in one run.
 #[derive(Clone, Copy, Debug, Default, Hash)]
@@ -75,28 +68,9 @@ pub struct GroupSearch {
     pub bug: Option<GroupBug>,
 }
 
-#[derive(Debug)]
-pub struct GroupFindings {
-    pub states: usize,
-    /// The rule that broke, and the steps that led there.
-    pub violation: Option<(GroupViolation, Vec<GroupStep>)>,
-    /// Which of [`LEADER_CHANGE`], [`MEMBER_CHANGE`], [`NEWCOMER`] and [`READ`] the search has met.
-    pub cases_met: Vec<&'static str>,
-}
-
 impl GroupSearch {
-    pub fn run(self) -> GroupFindings {
-        let threads = std::thread::available_parallelism().map_or(1, usize::from);
-        let checker = self.checker().threads(threads);
-        let checker =
-            checker.finish_when(stateright::HasDiscoveries::AnyFailures).spawn_dfs().join();
-        let violation = checker.discovery(SAFETY).and_then(|path| {
-            let violation = path.last_state().clone().err()?;
-            Some((violation, path.into_actions()))
-        });
-        let cases = CASES.iter().map(|&(name, _)| name);
-        let cases_met = cases.filter(|name| checker.discovery(name).is_some()).collect();
-        GroupFindings { states: checker.unique_state_count(), violation, cases_met }
+    pub fn run(self) -> Findings<GroupViolation, GroupStep> {
+        explore(self)
     }
 }
 
@@ -120,7 +94,17 @@ impl Model for GroupSearch {
     }
 
     fn properties(&self) -> Vec<Property<Self>> {
-        let cases = CASES.iter().map(|&(name, condition)| Property::sometimes(name, condition));
-        cases.chain([Property::always(SAFETY, |_, state: &SearchState| state.is_ok())]).collect()
+        let case = Property::<Self>::sometimes;
+        vec![
+            case(LEADER_CHANGE, |_, state| {
+                state.as_ref().is_ok_and(GroupState::has_changed_leader)
+            }),
+            case(MEMBER_CHANGE, |_, state| {
+                state.as_ref().is_ok_and(GroupState::has_changed_members)
+            }),
+            case(NEWCOMER, |search, state| state.as_ref().is_ok_and(|it| it.has_newcomer(search))),
+            case(READ, |_, state| state.as_ref().is_ok_and(|state| state.history.has_read_a_put)),
+            safety(),
+        ]
     }
 }

@@ -127,6 +127,11 @@ fn process_command(place: usize, process: Option<ProviderProcess>) -> MetadataCo
     MetadataCommand::Node { agent, provider: node_id(place), process, restored }
 }
 
+/// Whether the node at this place must keep a copy under `config`.
+fn is_holder(config: &GroupConfig, place: usize) -> bool {
+    config.holders().any(|holder| holder.place == place)
+}
+
 fn request_command(client: usize, request: MetadataRequest) -> MetadataCommand {
     let call = CallId { client: client as u64, serial: 1 };
     MetadataCommand::Request { call, via: 0, origin: Origin::default(), request }
@@ -151,17 +156,12 @@ impl GroupState {
         let process = Some(ProviderProcess { address: ADDRESS, pid: 1 });
         let starts = places.clone().map(|place| process_command(place, process));
         for command in starts.chain([request_command(usize::MAX, alloc)]) {
-            let mut bytes = Vec::new();
-            codec::encode(&command, &mut bytes);
-            metadata.apply(&bytes);
+            metadata.apply(&codec::to_bytes(&command));
         }
         let host = |place| {
-            let (mut provider, clock) =
-                (Provider::new(node_id(place), Default::default()), Duration::ZERO);
-            provider.on_command(
-                ProviderCommand::InService(places.clone().map(node_id).collect()),
-                clock,
-            );
+            let mut provider = Provider::new(node_id(place), Default::default());
+            let (clock, all) = (Duration::ZERO, places.clone().map(node_id).collect());
+            provider.on_command(ProviderCommand::InService(all), clock);
             let node = Some(Shared::new(SearchNode { provider, clock, copy: None }));
             SearchHost { node, wants_lease: search.has_leases, ..SearchHost::default() }
         };
@@ -215,12 +215,10 @@ impl GroupState {
         for (node, host) in self.hosts.iter().enumerate() {
             let Some(running) = &host.node else { continue };
             steps.extend((0..host.configs.len()).map(|index| GroupStep::Configure { node, index }));
-            let is_holder = self.config().holders().any(|holder| holder.place == node);
+            let is_holder = is_holder(self.config(), node);
+            let has_timer = running.provider.deadline().is_some();
             let possible = [
-                (
-                    GroupStep::Timeout(node),
-                    left.timeouts > 0 && running.provider.deadline().is_some(),
-                ),
+                (GroupStep::Timeout(node), left.timeouts > 0 && has_timer),
                 (GroupStep::Crash(node), left.crashes > 0 && is_holder),
                 (GroupStep::Excuse(node), left.absences > 0 && is_holder && !host.is_excused),
                 (GroupStep::Readmit(node), left.returns > 0 && host.is_excused),
@@ -229,12 +227,9 @@ impl GroupState {
             ];
             steps.extend(possible.into_iter().filter_map(|(step, is_so)| is_so.then_some(step)));
             for client in clients.clone().filter(|_| running.copy.is_some()) {
-                steps.push(GroupStep::Call { client, node, suspects: false });
-                steps.extend((left.takeovers > 0).then_some(GroupStep::Call {
-                    client,
-                    node,
-                    suspects: true,
-                }));
+                let call = |suspects| GroupStep::Call { client, node, suspects };
+                steps.push(call(false));
+                steps.extend((left.takeovers > 0).then_some(call(true)));
             }
         }
     }
@@ -260,7 +255,7 @@ impl GroupState {
             GroupStep::Configure { node, index } => {
                 let config =
                     self.hosts[node].configs.drain(..=index).next_back().expect("it was listed");
-                let command = if config.holders().any(|holder| holder.place == node) {
+                let command = if is_holder(&config, node) {
                     let (spec, _) = self.master.0.group(GROUP).expect("it is never freed");
                     ProviderCommand::Assign(GROUP, spec.clone(), (*config).clone())
                 } else {
@@ -286,11 +281,10 @@ impl GroupState {
             }
             GroupStep::Excuse(node) => {
                 self.left.absences -= 1;
-                if search.has_leases && search.bug != Some(GroupBug::DropsLeaseHolder) {
-                    self.hosts[node]
-                        .node
-                        .iter_mut()
-                        .for_each(|node| node.make_mut().clock += LEASE);
+                let is_lease_over =
+                    search.has_leases && search.bug != Some(GroupBug::DropsLeaseHolder);
+                if is_lease_over && let Some(node) = &mut self.hosts[node].node {
+                    node.make_mut().clock += LEASE;
                 }
                 self.set_availability(search, node, Availability::Away);
                 self.hosts[node].absences += 1;
@@ -308,10 +302,8 @@ impl GroupState {
             }
             GroupStep::Retire(place) => {
                 self.left.retirements -= 1;
-                self.tell_master(
-                    search,
-                    request_command(place, MetadataRequest::Offer { place, bytes: 0 }),
-                );
+                let offer = MetadataRequest::Offer { place, bytes: 0 };
+                self.tell_master(search, request_command(place, offer));
             }
         }
         self.check_durability(search).map(|()| is_new)
@@ -377,9 +369,9 @@ impl GroupState {
         let config = Shared::new(config);
         for (place, host) in self.hosts.iter_mut().enumerate() {
             let Some(node) = &host.node else { continue };
-            let is_in = |config: &GroupConfig| config.holders().any(|holder| holder.place == place);
-            if is_in(&config) || host.configs.last().map_or(node.copy.is_some(), |last| is_in(last))
-            {
+            let last = host.configs.last();
+            let was_holder = last.map_or(node.copy.is_some(), |last| is_holder(last, place));
+            if was_holder || is_holder(&config, place) {
                 host.configs.push(config.clone());
             }
         }
@@ -405,8 +397,8 @@ impl GroupState {
         }
         if let Some(ProviderEvent::Reports(reports)) = event {
             let epoch = self.config().epoch;
-            self.reports
-                .extend(reports.iter().filter(|report| report.1 == epoch).map(|report| report.2));
+            let current = reports.iter().filter(|report| report.1 == epoch);
+            self.reports.extend(current.map(|report| report.2));
             self.reports.sort();
             self.reports.dedup();
         }
@@ -417,11 +409,10 @@ impl GroupState {
                     is_redirected |= matches!(answer, Answer::Elsewhere(_));
                     let ballot = status.written_under;
                     match answer {
-                        Answer::Done => self.history.on_acknowledged(
-                            client.try_into().expect("it is a writer"),
-                            puts,
-                            ballot,
-                        )?,
+                        Answer::Done => {
+                            let put = client.try_into().expect("it is a writer");
+                            self.history.on_acknowledged(put, puts, ballot)?
+                        }
                         Answer::Elsewhere(_) => self.history.on_read_ended(client, None, ballot)?,
                         _ => {
                             let read = history::puts_in(answer, &envelope.attachment)?;
@@ -432,10 +423,8 @@ impl GroupState {
                 (PeerId::Node(to), _) if self.hosts[to.place].node.is_some() => {
                     let link = (place, to.place, envelope.priority == Priority::Background);
                     let index = self.messages.partition_point(|message| message.link <= link);
-                    self.messages.insert(
-                        index,
-                        InFlight { link, is_delayed: false, envelope: Shared::new(envelope) },
-                    );
+                    let envelope = Shared::new(envelope);
+                    self.messages.insert(index, InFlight { link, is_delayed: false, envelope });
                 }
                 _ => {}
             }
@@ -460,9 +449,7 @@ impl GroupState {
             let is_excusable = failures(search.budget) - failures(self.left) > tolerance;
             return if is_excusable { Ok(()) } else { Err(GroupViolation::GroupLost) };
         }
-        let mut held = self
-            .copies()
-            .filter(|(place, ..)| config.holders().any(|holder| holder.place == *place));
+        let mut held = self.copies().filter(|&(place, ..)| is_holder(config, place));
         let is_kept =
             history.committed.is_empty() || held.any(|(.., puts)| history.is_kept_by(puts, None));
         if is_kept { Ok(()) } else { Err(GroupViolation::LostUpdate) }

@@ -68,9 +68,9 @@ fn lives(history: &[CallRecord]) -> BTreeMap<&Tuple, TupleLife<'_>> {
             ) => {}
             (TupleCall::Insert(tuple), _) => lives.entry(tuple).or_default().birth = Some(record),
             (TupleCall::Complete(task, results), _) => {
-                results
-                    .iter()
-                    .for_each(|result| lives.entry(result).or_default().birth = Some(record));
+                for result in results {
+                    lives.entry(result).or_default().birth = Some(record);
+                }
                 let life = lives.entry(task).or_default();
                 life.attempts.push((record, results));
                 life.deaths.extend(record.is_done().then_some(record));
@@ -153,10 +153,8 @@ fn check_search(
             && template.matches(tuple)
             && !unanswered.iter().any(may_be_leased)
     };
-    lives
-        .iter()
-        .find(is_overlooked)
-        .map_or(Ok(()), |(tuple, _)| Err(format!("{record:?} has overlooked {tuple:?}")))
+    let Some((tuple, _)) = lives.iter().find(is_overlooked) else { return Ok(()) };
+    Err(format!("{record:?} has overlooked {tuple:?}"))
 }
 
 /// A3: each worker's calls follow one another, and only its last may be left without a return.
@@ -165,9 +163,8 @@ fn check_runs(history: &[CallRecord]) -> Result<(), String> {
     let is_early = |record: &&CallRecord| {
         last.insert(record.worker, record.ended()).is_some_and(|end| end > record.start)
     };
-    history.iter().find(is_early).map_or(Ok(()), |record| {
-        Err(format!("A3: {record:?} has begun before the call before it returned"))
-    })
+    let Some(record) = history.iter().find(is_early) else { return Ok(()) };
+    Err(format!("A3: {record:?} has begun before the call before it returned"))
 }
 
 pub fn check(history: &[CallRecord], classes: usize) -> Result<(), String> {
@@ -204,17 +201,9 @@ mod tests {
         assert!(verdict(&[take(&a), insert(&a)]).contains("nobody had inserted"));
         assert!(verdict(&[insert(&a)]).contains("is lost"));
         assert!(verdict(&[insert(&a), insert(&b), take(&b), take(&a)]).contains("overlooked"));
-        assert!(
-            verdict(&[insert(&a), (TupleCall::Read(any.clone()), TupleReply::Nothing), take(&a)])
-                .contains("overlooked")
-        );
-        assert!(
-            verdict(&[
-                insert(&a),
-                take(&a),
-                (TupleCall::Read(any.clone()), TupleReply::Found(a.clone()))
-            ])
-            .contains("is dead")
-        );
+        let read = |reply| (TupleCall::Read(any.clone()), reply);
+        let (miss, find_a) = (read(TupleReply::Nothing), read(TupleReply::Found(a.clone())));
+        assert!(verdict(&[insert(&a), miss, take(&a)]).contains("overlooked"));
+        assert!(verdict(&[insert(&a), take(&a), find_a]).contains("is dead"));
     }
 }

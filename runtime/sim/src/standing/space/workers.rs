@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use pagemesh_blockstore_client::{
-    Answer, Attachment, Cause, FieldKind, GroupId, GroupOp, Pattern, ProviderId, SpaceLocation,
-    Template, Tuple, TupleOperation, Value,
+    Answer, Cause, FieldKind, GroupId, GroupOp, Pattern, ProviderId, SpaceLocation, Template,
+    Tuple, TupleOperation, Value,
 };
 
 use super::rules::{CallRecord, TupleCall, TupleReply};
-use crate::standing::clients::{CallResult, ClientProgram, NextStep};
+use crate::standing::clients::{CallReply, CallResult, ClientProgram, NextStep};
 use crate::standing::cluster::CLIENT_TIMEOUT;
 
 const KEYS: i64 = 5;
@@ -56,28 +56,15 @@ fn random_template(rng: &mut Rng) -> Template {
         1 => Pattern::Between(Bound::Included(key), Bound::Unbounded),
         _ => Pattern::Equal(key),
     };
-    template(&[
-        first,
-        if rng.bool() {
-            Pattern::Kind(FieldKind::Int)
-        } else {
-            Pattern::Between(Bound::Unbounded, Bound::Excluded(tuple(&[0])))
-        },
-    ])
+    let negative = Pattern::Between(Bound::Unbounded, Bound::Excluded(tuple(&[0])));
+    template(&[first, if rng.bool() { Pattern::Kind(FieldKind::Int) } else { negative }])
 }
 
 impl SpaceWorker {
     pub fn new(log: &Rc<RefCell<SpaceLog>>, script: Option<(TupleCall, Option<Duration>)>) -> Self {
         log.borrow_mut().workers += 1;
-        Self {
-            number: log.borrow().workers,
-            log: log.clone(),
-            script,
-            pending: None,
-            token: 0,
-            class: GroupId(0),
-            leased: None,
-        }
+        let (number, log) = (log.borrow().workers, log.clone());
+        Self { number, log, script, pending: None, token: 0, class: GroupId(0), leased: None }
     }
 
     fn random_call(&mut self, rng: &mut Rng) -> (TupleCall, Option<Duration>) {
@@ -85,13 +72,10 @@ impl SpaceWorker {
             Some(if rng.bool() { Duration::ZERO } else { Duration::from_millis(rng.u64(..1500)) });
         match (self.leased.take(), rng.u8(..10)) {
             (Some(_), 0) => (TupleCall::Release, None),
-            (Some(task), _) => (
-                TupleCall::Complete(
-                    task,
-                    (0..rng.usize(1..3)).map(|_| random_tuple(rng)).collect(),
-                ),
-                None,
-            ),
+            (Some(task), _) => {
+                let results = (0..rng.usize(1..3)).map(|_| random_tuple(rng)).collect();
+                (TupleCall::Complete(task, results), None)
+            }
             (None, ..3) => (TupleCall::Insert(random_tuple(rng)), None),
             (None, 3..5) => (TupleCall::Read(random_template(rng)), limit),
             (None, 5..8) => (TupleCall::Take(random_template(rng)), limit),
@@ -129,7 +113,7 @@ impl ClientProgram for SpaceWorker {
 
     fn next(
         &mut self,
-        last: Option<(CallResult, Attachment)>,
+        last: Option<CallReply>,
         now: Duration,
         rng: &mut Rng,
     ) -> Result<NextStep, String> {
@@ -140,10 +124,9 @@ impl ClientProgram for SpaceWorker {
             } else {
                 Duration::from_millis(300 >> rng.u32(..9))
             };
-            return Ok(if self.script.is_some() {
-                NextStep::End
-            } else {
-                NextStep::Sleep(longest.mul_f64(rng.f64()))
+            return Ok(match self.script {
+                Some(_) => NextStep::End,
+                None => NextStep::Sleep(longest.mul_f64(rng.f64())),
             });
         }
         if self.script.is_none() && self.log.borrow().is_over {
@@ -151,34 +134,22 @@ impl ClientProgram for SpaceWorker {
         }
         let (call, limit) = self.script.clone().unwrap_or_else(|| self.random_call(rng));
         let (mut log, deadline) = (self.log.borrow_mut(), limit.map(|limit| now + limit));
-        let operation = match call.clone() {
-            TupleCall::Insert(tuple) => {
-                TupleOperation::new(&log.space, GroupOp::Insert(tuple), deadline)
-            }
-            TupleCall::Read(template) => {
-                TupleOperation::new(&log.space, GroupOp::Read(template), deadline)
-            }
-            TupleCall::Take(template) => {
-                TupleOperation::new(&log.space, GroupOp::Take { template, lease: None }, deadline)
-            }
+        let op = match call.clone() {
+            TupleCall::Insert(tuple) => GroupOp::Insert(tuple),
+            TupleCall::Read(template) => GroupOp::Read(template),
+            TupleCall::Take(template) => GroupOp::Take { template, lease: None },
             TupleCall::Lease(template) => {
                 self.token = rng.u64(..);
-                TupleOperation::new(
-                    &log.space,
-                    GroupOp::Take { template, lease: Some((self.token, CLIENT_TIMEOUT)) },
-                    deadline,
-                )
+                GroupOp::Take { template, lease: Some((self.token, CLIENT_TIMEOUT)) }
             }
-            TupleCall::Complete(_, results) => TupleOperation::in_classes(
-                vec![self.class],
-                GroupOp::Complete { token: self.token, results },
-                None,
-            ),
-            TupleCall::Release => TupleOperation::in_classes(
-                vec![self.class],
-                GroupOp::Unlock { token: self.token },
-                None,
-            ),
+            TupleCall::Complete(_, results) => GroupOp::Complete { token: self.token, results },
+            TupleCall::Release => GroupOp::Unlock { token: self.token },
+        };
+        let operation = match call {
+            TupleCall::Complete(..) | TupleCall::Release => {
+                TupleOperation::in_classes(vec![self.class], op, None)
+            }
+            _ => TupleOperation::new(&log.space, op, deadline),
         };
         // A plain take would lose its tuple with its worker.
         let may_die = self.script.is_none()
@@ -186,9 +157,7 @@ impl ClientProgram for SpaceWorker {
             && rng.u32(..12) == 0;
         self.pending = Some(log.history.len());
         log.history.push(CallRecord { worker: self.number, call, start: now, end: None });
-        Ok(NextStep::TupleOperation(
-            Box::new(operation),
-            may_die.then(|| now + Duration::from_micros(rng.u64(..1500))),
-        ))
+        let dies_at = may_die.then(|| now + Duration::from_micros(rng.u64(..1500)));
+        Ok(NextStep::TupleOperation(Box::new(operation), dies_at))
     }
 }

@@ -3,27 +3,26 @@
 //! It is apart from the process that serves a job's pages on the same node, because a rollback may
 //! kill that one, and blocks must outlive jobs.
 
-pub mod saves;
-
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::os::fd::RawFd;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
 use nix::time::{ClockId, clock_gettime};
-use pagemesh_blockstore::save::{LoadPlan, SaveId};
+use pagemesh_blockstore::save::{LoadPlan, SaveFile, SaveFolders, SaveId};
 use pagemesh_blockstore::{
     Provider, ProviderCommand, ProviderEnvelope, ProviderEvent, ProviderMessage,
 };
 use pagemesh_blockstore_client::{Credentials, PeerId, ProviderId, StoreMessage};
 use pagemesh_net::{Binding, Mesh, MeshEvent};
+use pagemesh_os::process::inherit;
+use pagemesh_pfs::LocalDisks;
 use serde::{Deserialize, Serialize};
 
 use crate::control::ControlChannel;
-use pagemesh_os::process::inherit;
 
 const HEARTBEAT: Duration = Duration::from_millis(200);
 /// The longest wait while the agent is slow to read, or a save is being written.
@@ -42,6 +41,15 @@ pub struct ProviderSetup {
 /// The clock that an agent and its provider share. It runs on while the machine sleeps, as leases must.
 pub fn host_time() -> Duration {
     clock_gettime(ClockId::CLOCK_BOOTTIME).expect("Linux has this clock").into()
+}
+
+/// The nodes' folders that this host has in a store's folder.
+pub fn save_folders(store: &Path) -> SaveFolders<LocalDisks> {
+    SaveFolders { disks: LocalDisks { root: store.to_owned() }, root: store.to_owned() }
+}
+
+fn unix_seconds(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
 }
 
 struct ProviderDriver {
@@ -66,7 +74,8 @@ pub fn run(channel: RawFd, lock: RawFd) -> Result<()> {
     let (mut mesh, store) = (credentials.mesh(PeerId::Node(id))?, PathBuf::from(store));
     let address = mesh.listen(&binding)?;
     mesh.watch(&agent)?;
-    let (loaded, restored) = saves::load(&store, &saves);
+    let changed_at = |file: SaveFile| file.path_in(&store).metadata()?.modified().map(unix_seconds);
+    let (loaded, restored) = save_folders(&store).load(&saves, changed_at);
     agent.send(&ProviderEvent::Serving { address, restored });
     ProviderDriver { store, provider: Provider::new(id, loaded), mesh, agent, saving: Vec::new() }
         .serve()
@@ -79,9 +88,9 @@ impl ProviderDriver {
             let is_pressed = self.agent.has_unsent() || !self.saving.is_empty();
             let due =
                 self.provider.deadline().map_or(next_heartbeat, |due| due.min(next_heartbeat));
-            let has_orders =
+            let has_commands =
                 self.mesh.turn(if is_pressed { SHORT_SLEEP } else { due.saturating_sub(now) })?;
-            if has_orders && !self.take_orders()? {
+            if has_commands && !self.take_commands()? {
                 return Ok(());
             }
             // Sending may receive more, so collect this turn's events first, and then read the clock.
@@ -92,11 +101,11 @@ impl ProviderDriver {
                     self.provider.on_message(from, message, attachment, now);
                 }
             }
-            let (envelopes, notice) = self.provider.advance(now);
+            let (envelopes, event) = self.provider.advance(now);
             for ProviderEnvelope { to, priority, message, attachment } in envelopes {
                 self.mesh.send_with(to, priority, &message, &attachment);
             }
-            notice.iter().for_each(|notice| self.agent.send(notice));
+            event.iter().for_each(|event| self.agent.send(event));
             if now >= next_heartbeat {
                 next_heartbeat = now + HEARTBEAT;
                 self.agent.send(&ProviderEvent::Alive);
@@ -109,7 +118,7 @@ impl ProviderDriver {
     }
 
     /// Returns whether the agent is still there.
-    fn take_orders(&mut self) -> Result<bool> {
+    fn take_commands(&mut self) -> Result<bool> {
         loop {
             match self.agent.receive() {
                 Err(_) => return Ok(false),
@@ -119,22 +128,21 @@ impl ProviderDriver {
                     // Forget only superseded providers: one that the agent has yet to hear of may
                     // have called already.
                     let is_over = |id: ProviderId| {
-                        live.range(id..)
-                            .next()
-                            .is_some_and(|next| next.place == id.place && *next > id)
+                        let next = live.range(id..).next();
+                        next.is_some_and(|next| next.place == id.place && *next > id)
                     };
-                    self.mesh.forget(|party| matches!(party, PeerId::Node(id) if is_over(id)));
-                    peers.into_iter().for_each(|(peer, address)| {
-                        self.mesh.introduce(PeerId::Node(peer), address)
-                    });
+                    self.mesh.forget(|peer| matches!(peer, PeerId::Node(id) if is_over(id)));
+                    for (peer, address) in peers {
+                        self.mesh.introduce(PeerId::Node(peer), address);
+                    }
                 }
                 Ok(Some(ProviderCommand::Save(descriptor, copies))) => {
-                    let (store, save) = (self.store.clone(), descriptor.id);
+                    let (mut folders, save) = (save_folders(&self.store), descriptor.id);
                     let write = self.provider.begin_save(descriptor, &copies);
-                    let write = move || saves::prepare(&store, write);
+                    let write = move || folders.prepare(write, unix_seconds(SystemTime::now()));
                     self.saving.push((save, std::thread::Builder::new().spawn(write)?));
                 }
-                Ok(Some(order)) => self.provider.on_command(order, host_time()),
+                Ok(Some(command)) => self.provider.on_command(command, host_time()),
             }
         }
     }
