@@ -47,8 +47,8 @@ pub fn broadcast(job: Job, call: &str, root: usize, bytes: &mut [u8]) -> Result<
 }
 
 /// Gives the node a message to show if the job ends during this rank's next collective call.
-pub fn leave_last_words(job: Job, words: &str) -> Result<()> {
-    job.session.tell(Operation::LastWords(crate::session::last_words(words)))
+pub fn set_exit_message(job: Job, message: &str) -> Result<()> {
+    job.session.tell(Operation::ExitMessage(crate::session::fit_message(message)))
 }
 
 /// Gives every rank the bytes of all ranks, in rank order. Their lengths may differ.
@@ -94,5 +94,5 @@ pub fn share_with_child(job: Job) -> Result<()> {
 
 /// Tells the node that the process is about to end by itself, where it will not run `exit`'s hooks.
 pub fn announce_exit(job: Job) -> Result<()> {
-    job.session.tell(Operation::Leaving)
+    job.session.tell(Operation::Exiting)
 }

@@ -26,7 +26,7 @@ pub fn init() -> Result<Job> {
 /// see the exit status. It takes an end without this message for a crash, so that a script which
 /// goes on cannot commit half-written files.
 extern "C" fn announce_exit() {
-    let _ = init().and_then(|job| job.session.tell(Operation::Leaving));
+    let _ = init().and_then(|job| job.session.tell(Operation::Exiting));
 }
 
 /// This rank's handle on the job. Copy it freely, also to other threads.

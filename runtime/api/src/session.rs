@@ -142,15 +142,15 @@ pub(crate) fn expect_done(answer: NodeAnswer) -> Result<()> {
 }
 
 /// Cuts text to the length of one message. It keeps the end, where a traceback has its cause.
-pub(crate) fn last_words(words: &str) -> String {
-    let start = words.len().saturating_sub(pagemesh_os::MAX_EXCHANGE_BYTES);
-    words[words.ceil_char_boundary(start)..].to_owned()
+pub(crate) fn fit_message(text: &str) -> String {
+    let start = text.len().saturating_sub(pagemesh_os::MAX_EXCHANGE_BYTES);
+    text[text.ceil_char_boundary(start)..].to_owned()
 }
 
 /// Ends the job that this process, or an ancestor, was started in.
 pub fn abort(message: &str) -> Result<()> {
     let (socket_name, rank) = from_environment()?;
-    let operation = Operation::Abort(last_words(message));
+    let operation = Operation::Abort(fit_message(message));
     expect_done(request(&mut connect(&socket_name)?, rank, operation, None)?.0)
 }
 

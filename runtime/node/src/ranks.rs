@@ -17,7 +17,7 @@ struct RunningRank {
     has_joined: bool,
     /// The program, while it runs as a descendant of the process that was started.
     wrapped_pid: Option<u32>,
-    last_words: String,
+    exit_message: String,
 }
 
 #[derive(Default)]
@@ -64,7 +64,7 @@ impl Ranks {
         })?;
         self.running.insert(
             rank,
-            RunningRank { pid, has_joined: false, wrapped_pid: None, last_words: String::new() },
+            RunningRank { pid, has_joined: false, wrapped_pid: None, exit_message: String::new() },
         );
         Ok(pid)
     }
@@ -102,7 +102,7 @@ impl Ranks {
             .is_some()
     }
 
-    pub fn on_leaving(&mut self, rank: Rank) {
+    pub fn on_exiting(&mut self, rank: Rank) {
         self.running.entry(rank).and_modify(|running| running.wrapped_pid = None);
     }
 
@@ -112,14 +112,14 @@ impl Ranks {
         self.running.remove(&rank).is_some_and(|running| running.wrapped_pid.is_none())
     }
 
-    pub fn set_last_words(&mut self, rank: Rank, words: String) {
-        self.running.entry(rank).and_modify(|running| running.last_words = words);
+    pub fn set_exit_message(&mut self, rank: Rank, message: String) {
+        self.running.entry(rank).and_modify(|running| running.exit_message = message);
     }
 
-    pub fn show_last_words(&self) {
+    pub fn show_exit_message(&self) {
         self.running
             .values()
-            .for_each(|running| _ = std::io::stderr().write_all(running.last_words.as_bytes()));
+            .for_each(|running| _ = std::io::stderr().write_all(running.exit_message.as_bytes()));
     }
 
     pub fn count(&self) -> usize {

@@ -53,7 +53,7 @@ pub enum Operation {
     /// Answered by `State`.
     Restored,
     /// Not answered. The process is calling `exit`, as opposed to crashing.
-    Leaving,
+    Exiting,
     /// Answered by `Done`, which brings a [`SharedBarrier`](crate::SharedBarrier) if the job can use one.
     SharedBarrier,
     /// Not answered. Of the array at `start`, the rank will write `length` bytes at `offset` and at
@@ -68,7 +68,7 @@ pub enum Operation {
     /// Ends the job with this message. The sender need not have joined.
     Abort(String),
     /// Not answered. To be shown if the job ends before the rank's next collective call does.
-    LastWords(String),
+    ExitMessage(String),
     /// Answered by `Array` if the job has one of that name, and otherwise by `Done`.
     ArrayBytes(String),
 }

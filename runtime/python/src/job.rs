@@ -42,7 +42,7 @@ impl Job {
             let text: String = lines.iter().map(|line| line.to_string_lossy()).collect();
             let words =
                 format!("rank {} made its last call while it handled this:\n{text}", self.0.rank());
-            wait(python, || binding::leave_last_words(self.0, &words))?;
+            wait(python, || binding::set_exit_message(self.0, &words))?;
         }
         wait(python, call)
     }

@@ -96,7 +96,7 @@ pub fn up(given: &UpConfig) -> Result<()> {
         .map(|founder| (peer_id(MemberId::first_at(founder.place)), founder.address))
         .collect();
     let metadata = StoreMetadata::founding(settings, founders, &startup);
-    let admissions = places.into_iter().zip(startup.orders).map(|(place, saves)| Admission {
+    let admissions = places.into_iter().zip(startup.load_plans).map(|(place, saves)| Admission {
         id: MemberId::first_at(place),
         founding: Some(metadata.clone()),
         saves,

@@ -52,7 +52,7 @@ pub struct StartupPlan {
     pub(crate) next: SaveId,
     pub(crate) lineage: SaveLineage,
     /// What each node is to load, in the order of the inventories.
-    pub orders: Vec<LoadPlan>,
+    pub load_plans: Vec<LoadPlan>,
     pub warnings: Vec<String>,
 }
 
@@ -141,13 +141,14 @@ impl StartupPlan {
             }
         }));
         let is_wanted = |save| Some(save) == last || !lost.is_empty() && lineage.includes(save);
-        let order = |files| LoadPlan { files, last: last.unwrap_or_default(), lost: lost.clone() };
-        let orders = assign_files(inventories, is_wanted).into_iter().map(order).collect();
+        let load_plan =
+            |files| LoadPlan { files, last: last.unwrap_or_default(), lost: lost.clone() };
+        let load_plans = assign_files(inventories, is_wanted).into_iter().map(load_plan).collect();
         let next = SaveId {
             number: files.iter().map(|file| file.save.number).max().unwrap_or(0),
             store: last.map_or(run, |save| save.store),
             run,
         };
-        Ok(Self { last, next, lineage, orders, warnings })
+        Ok(Self { last, next, lineage, load_plans, warnings })
     }
 }

@@ -103,8 +103,8 @@ impl NodeDriver<'_> {
                 );
                 self.handle(Event::Share { rank: thread.rank, page, share })?;
             }
-            Operation::LastWords(words) => self.ranks.set_last_words(thread.rank, words),
-            Operation::Leaving => self.ranks.on_leaving(thread.rank),
+            Operation::ExitMessage(text) => self.ranks.set_exit_message(thread.rank, text),
+            Operation::Exiting => self.ranks.on_exiting(thread.rank),
             Operation::Unlock(lock) => self.handle(Event::Unlock { thread, lock })?,
             Operation::Prefetch { offset, bytes, for_writing } => {
                 let page_bytes = self.setup.config.page_bytes;

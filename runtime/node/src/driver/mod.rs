@@ -57,7 +57,7 @@ pub fn run(channel: RawFd, store_lock: RawFd) -> Result<()> {
         Ok(driver) => {
             let result = driver.serve();
             driver.report_activity();
-            driver.ranks.show_last_words();
+            driver.ranks.show_exit_message();
             (result, driver.counters.clone())
         }
         Err(error) => (Err(anyhow::anyhow!("{error:#}")), Counters::default()),

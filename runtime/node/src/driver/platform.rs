@@ -134,7 +134,7 @@ impl RankControl for NodeDriver<'_> {
         };
         let answer = self.answer_for(outcome);
         for thread in threads {
-            self.ranks.set_last_words(thread.rank, String::new());
+            self.ranks.set_exit_message(thread.rank, String::new());
             self.counters.collective_seconds += self.seconds_waited(thread, stop);
             self.sockets.answer_thread(thread, &answer);
         }

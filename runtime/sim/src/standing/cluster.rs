@@ -114,7 +114,7 @@ impl StoreCluster {
         if self.rng.bool() {
             metadata.repairs_per_node = 0;
         }
-        for (place, saves) in startup.orders.into_iter().enumerate() {
+        for (place, saves) in startup.load_plans.into_iter().enumerate() {
             self.start_agent(MemberId::first_at(place), Some(metadata.clone()), saves);
         }
         Ok(())
