@@ -74,10 +74,8 @@ impl Manifest {
         writer.size(program.space_address).size(program.space_bytes);
         writer.number(self.counts.memory).number(self.counts.permanent).size(self.arrays.len());
         for array in &self.arrays {
-            writer
-                .blob(array.name.as_bytes())
-                .bytes(&[array.is_file.into(), array.is_writable.into()])
-                .size(array.first_page);
+            let flags = [array.is_file.into(), array.is_writable.into()];
+            writer.blob(array.name.as_bytes()).bytes(&flags).size(array.first_page);
         }
         self.states.iter().for_each(|state| _ = writer.blob(state));
         writer.into_bytes()

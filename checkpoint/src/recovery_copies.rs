@@ -79,6 +79,16 @@ impl RecoveryCopies {
         pages.with(moved)
     }
 
+    fn add(&mut self, pages: Pages, kind: CopyKind) {
+        let mut copies = self.get(pages.stripe);
+        debug_assert!(
+            !copies.all().intersects(pages.mask),
+            "a page has two recovery copies on one node"
+        );
+        *copies.of(kind) |= pages.mask;
+        self.set(pages.stripe, copies);
+    }
+
     fn set(&mut self, stripe: usize, copies: StripeCopies) {
         if copies.all().is_empty() {
             self.stripes.remove(&stripe);
@@ -117,10 +127,8 @@ impl RecoveryCopies {
     }
 
     fn take_tentative(&mut self) -> Vec<Pages> {
-        std::mem::take(&mut self.tentative)
-            .into_iter()
-            .map(|(stripe, mask)| Pages { stripe, mask })
-            .collect()
+        let tentative = std::mem::take(&mut self.tentative);
+        tentative.into_iter().map(|(stripe, mask)| Pages { stripe, mask }).collect()
     }
 
     /// Takes back a [`propose`](Self::propose).
@@ -150,41 +158,22 @@ impl RecoveryCopies {
     pub fn commit(&mut self) -> (Vec<Pages>, Vec<Pages>) {
         let mut retired = std::mem::take(&mut self.retiring);
         for (start, end) in std::mem::take(&mut self.freed) {
-            retired.extend(
-                self.stripes
-                    .range(start..end)
-                    .map(|(&stripe, copies)| Pages { stripe, mask: copies.all() }),
-            );
+            let freed = self.stripes.range(start..end);
+            retired.extend(freed.map(|(&stripe, copies)| Pages { stripe, mask: copies.all() }));
         }
-        for pages in &mut retired {
-            let StripeCopies { readable, pure, spilled } = self.get(pages.stripe);
-            self.set(
-                pages.stripe,
-                StripeCopies {
-                    readable: readable - pages.mask,
-                    pure: pure - pages.mask,
-                    spilled: spilled - pages.mask,
-                },
-            );
-            pages.mask = pages.mask & pure;
+        for Pages { stripe, mask } in &mut retired {
+            let mut copies = self.get(*stripe);
+            copies.readable -= *mask;
+            copies.spilled -= *mask;
+            *mask = *mask & copies.pure;
+            copies.pure -= *mask;
+            self.set(*stripe, copies);
         }
-        for (stripe, pending) in std::mem::take(&mut self.pending) {
-            let copies = self.get(stripe);
-            debug_assert!(
-                !copies.all().intersects(pending),
-                "a page has two recovery copies on one node"
-            );
-            self.set(stripe, StripeCopies { readable: copies.readable | pending, ..copies });
+        for (stripe, mask) in std::mem::take(&mut self.pending) {
+            self.add(Pages { stripe, mask }, CopyKind::Readable);
         }
         let promoted = self.take_tentative();
-        for &Pages { stripe, mask } in &promoted {
-            let copies = self.get(stripe);
-            debug_assert!(
-                !copies.all().intersects(mask),
-                "a page has two recovery copies on one node"
-            );
-            self.set(stripe, StripeCopies { pure: copies.pure | mask, ..copies });
-        }
+        promoted.iter().for_each(|&pages| self.add(pages, CopyKind::Pure));
         retired.retain(|pages| !pages.mask.is_empty());
         (retired, promoted)
     }

@@ -16,10 +16,8 @@ impl StridePattern {
     /// `length` bytes at `offset` from the start of the shared space, and at every `period` from
     /// there.
     pub fn new(offset: usize, length: usize, period: usize) -> Option<Self> {
-        (1..period)
-            .contains(&length)
-            .then(|| Self { offset: offset % period, length, period })
-            .filter(|_| period < usize::MAX / 4)
+        let is_valid = (1..period).contains(&length) && period < usize::MAX / 4;
+        is_valid.then(|| Self { offset: offset % period, length, period })
     }
 
     /// The first of the pattern's pages from `page` on.
@@ -39,10 +37,7 @@ impl StridePattern {
     /// The pattern's pages in one stripe.
     pub(crate) fn within(self, stripe: usize, config: &EpochConfig) -> PageMask {
         let first = config.striping.first_page(stripe);
-        let positions = 0..config.striping.stripe_pages();
-        positions
-            .filter(|position| self.has(first + position, config.page_bytes))
-            .map(PageMask::single)
-            .collect()
+        let is_member = |position: &usize| self.has(first + position, config.page_bytes);
+        (0..config.striping.stripe_pages()).filter(is_member).map(PageMask::single).collect()
     }
 }

@@ -20,22 +20,19 @@ use crate::{Message, PayloadSource};
 const MAX_UNCONFIRMED: usize = 4;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct BackgroundCopy {
+pub(crate) struct BackgroundCopy {
     /// The pause is over, so replicas may be sent.
-    has_started: bool,
+    pub has_started: bool,
     /// The replicas that this node has yet to send, by stripe. All go to the next live node.
     unsent: BTreeMap<usize, PageMask>,
-    /// How many of its `BackgroundReplica` messages have yet to be answered.
+    /// How many of this node's `BackgroundReplica` messages have yet to be answered.
     unconfirmed: usize,
-    /// How many pages of replicas it has yet to receive.
+    /// How many pages of replicas this node has yet to receive.
     expected_pages: usize,
 }
 
 impl BackgroundCopy {
-    pub fn start(&mut self) {
-        self.has_started = true;
-    }
-
+    /// Whether this node has sent and received all its replicas.
     pub fn is_done(&self) -> bool {
         self.unsent.is_empty() && self.unconfirmed + self.expected_pages == 0
     }

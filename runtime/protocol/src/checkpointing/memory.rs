@@ -8,18 +8,17 @@ use pagemesh_checkpoint::{CopyKind, Level, RecoveryCopies};
 use pagemesh_pfs::{Area, NodeId, PageMask, Pages};
 
 use super::background::BackgroundCopy;
-use super::rollback;
-use crate::arrays::{ArrayTable, Backing};
+use crate::arrays::Backing;
 use crate::message::PrepareTask;
 use crate::outbox::Outbox;
-use crate::paging::{Cache, Paging, Storage, headroom};
+use crate::paging::{Cache, Storage, headroom};
 use crate::{Action, Failure, Message, Metric, PayloadSource};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct MemoryCheckpoint {
-    copies: RecoveryCopies,
+    pub(super) copies: RecoveryCopies,
     /// Present from the pause of a checkpoint in the background until every node has switched.
-    background: Option<BackgroundCopy>,
+    pub background: Option<BackgroundCopy>,
 }
 
 /// Taking a checkpoint.
@@ -121,26 +120,8 @@ impl MemoryCheckpoint {
         cache.add_aside(pages);
     }
 
-    pub fn set_in_background(&mut self, is_in_background: bool) {
-        self.background = is_in_background.then(BackgroundCopy::default);
-    }
-
     pub fn is_in_background(&self) -> bool {
         self.background.is_some()
-    }
-
-    /// The pause is over, so the replicas may be sent.
-    pub fn start_background(&mut self) {
-        self.background.iter_mut().for_each(BackgroundCopy::start);
-    }
-
-    pub fn on_background_replica_stored(&mut self) {
-        self.background.iter_mut().for_each(BackgroundCopy::on_stored);
-    }
-
-    /// Whether this node has sent and received all its replicas.
-    pub fn is_background_done(&self) -> bool {
-        self.background.as_ref().is_none_or(BackgroundCopy::is_done)
     }
 
     /// Sends the next replicas in the background. Returns false if none can be sent now.
@@ -224,18 +205,6 @@ impl MemoryCheckpoint {
             cache.discard(pages, out);
         }
         self.copies.on_array_freed(stripes);
-    }
-
-    /// Rolls this node's memory back to the checkpoint of `level`, which has `arrays`.
-    pub fn roll_back(
-        &mut self,
-        level: Level,
-        arrays: &ArrayTable,
-        paging: &mut Paging,
-        out: &mut Outbox,
-    ) {
-        self.background = None;
-        *paging = rollback::roll_back(level, arrays, &mut self.copies, paging, out);
     }
 
     /// The read copies and the recovery copies that this node has of each stripe.

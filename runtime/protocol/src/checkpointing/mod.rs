@@ -19,13 +19,8 @@ mod permanent;
 mod prepare;
 mod rollback;
 
+pub(crate) use self::background::BackgroundCopy;
 pub(crate) use self::memory::MemoryCheckpoint;
 pub(crate) use self::permanent::Commits;
 pub(crate) use self::prepare::{Prepare, PrepareGoal, PrepareTasks, StripePlan};
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Checkpointing {
-    pub prepare: Prepare,
-    pub memory: MemoryCheckpoint,
-    pub commits: Commits,
-}
+pub(crate) use self::rollback::roll_back;

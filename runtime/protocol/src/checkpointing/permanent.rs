@@ -13,24 +13,12 @@ use crate::paging::Storage;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Commits {
-    history: CheckpointHistory,
+    pub history: CheckpointHistory,
     /// The store's next commit, as it stands.
-    draft: Arc<Catalogue>,
+    pub draft: Arc<Catalogue>,
 }
 
 impl Commits {
-    pub fn new(history: CheckpointHistory, draft: Arc<Catalogue>) -> Self {
-        Self { history, draft }
-    }
-
-    pub fn history(&self) -> &CheckpointHistory {
-        &self.history
-    }
-
-    pub fn draft(&self) -> &Arc<Catalogue> {
-        &self.draft
-    }
-
     pub fn draft_mut(&mut self) -> &mut Catalogue {
         Arc::make_mut(&mut self.draft)
     }
@@ -58,7 +46,8 @@ impl Commits {
         storage.run(DiskTask::Clean(Catalogue::clone(&committed)), out);
         let mut draft = committed.numbered(committed.commit + 1);
         arrays.mark_writable_as_changed(&mut draft);
-        *self = Self::new(CheckpointHistory::at(committed, draft.commit), Arc::new(draft));
+        self.history = CheckpointHistory::at(committed, draft.commit);
+        self.draft = Arc::new(draft);
     }
 
     /// Records a memory checkpoint on top of the last commit, and seals the shadows that it needs.

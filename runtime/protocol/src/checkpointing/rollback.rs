@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use pagemesh_checkpoint::{
-    CopyKind, Level, PageState, RecoveryCopies, RollbackAction, rollback_action,
-};
+use pagemesh_checkpoint::{CopyKind, Level, PageState, RollbackAction, rollback_action};
 use pagemesh_pfs::{PageMask, Pages};
 
+use super::memory::MemoryCheckpoint;
 use crate::arrays::ArrayTable;
 use crate::outbox::Outbox;
 use crate::paging::{Cache, Paging};
@@ -14,13 +13,15 @@ use crate::{Action, Metric};
 
 /// Keeps the pages that belong to the checkpoint of `level`, which has `arrays`, and discards all
 /// others. Returns the state of paging that results.
-pub(super) fn roll_back(
+pub(crate) fn roll_back(
     level: Level,
     arrays: &ArrayTable,
-    copies: &mut RecoveryCopies,
+    checkpoint: &mut MemoryCheckpoint,
     paging: &Paging,
     out: &mut Outbox,
 ) -> Paging {
+    checkpoint.background = None;
+    let copies = &mut checkpoint.copies;
     let is_discarded = |state| rollback_action(level, state) == RollbackAction::Discard;
     let survives = |state, mask| if is_discarded(state) { PageMask::EMPTY } else { mask };
     let mut kept: BTreeMap<usize, PageMask> = BTreeMap::new();

@@ -6,7 +6,7 @@ use crate::EpochConfig;
 use crate::arrays::{ArrayTable, Backing};
 use crate::checkpointing::MemoryCheckpoint;
 use crate::outbox::Outbox;
-use crate::paging::{Cache, Evictions, Holds, Paging, Storage};
+use crate::paging::{Cache, Evictions, Holds, Storage};
 use crate::prediction::Predictor;
 
 pub(crate) struct Context<'a, 'event> {
@@ -21,18 +21,7 @@ pub(crate) struct Context<'a, 'event> {
     pub out: &'a mut Outbox<'event>,
 }
 
-impl<'a, 'event> Context<'a, 'event> {
-    pub fn new(
-        arrays: &'a ArrayTable,
-        Paging { cache, holds, evictions, storage }: &'a mut Paging,
-        checkpoint: &'a mut MemoryCheckpoint,
-        predictor: &'a mut Predictor,
-        out: &'a mut Outbox<'event>,
-    ) -> Self {
-        let config = out.config;
-        Self { config, arrays, cache, holds, evictions, storage, checkpoint, predictor, out }
-    }
-
+impl Context<'_, '_> {
     pub fn backing(&self, pages: Pages) -> Backing {
         self.arrays.backing(pages.stripe, self.config)
     }

@@ -4,11 +4,11 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use pagemesh_pfs::{PageMask, Pages};
+use pagemesh_pfs::PageMask;
 
 use super::context::Context;
-use super::fetches::Fetches;
-use super::relayed::RelayedCopies;
+use super::fetches::Ended;
+use super::tables::Tables;
 use crate::message::PageRequest;
 use crate::{Access, Action, Failure, Rank, Thread};
 
@@ -32,8 +32,7 @@ impl Faults {
         thread: Thread,
         page: usize,
         access: Access,
-        fetches: &mut Fetches,
-        relayed: &RelayedCopies,
+        tables: &mut Tables,
         cx: &mut Context,
     ) -> Result<(), Failure> {
         let rank = thread.rank;
@@ -49,77 +48,56 @@ impl Faults {
         cx.holds.on_fault(thread, page);
         let faulted = cx.config.striping.locate(page);
         if !cx.cache.allows(faulted, access) {
-            self.wait(fault, cx.cache.threads_awaiting_room() == 0, fetches, relayed, cx);
+            self.wait(fault, cx.cache.threads_awaiting_room() == 0, tables, cx);
             return Ok(());
         }
         // The page came for another rank, was injected, or was left unmapped to trigger read-ahead.
         map_with_neighbours(rank, page, cx);
         cx.holds.on_resume(thread, None);
         cx.out.act(Action::Resume(thread));
-        if let Some(access) = cx.predictor.triggered(rank, page)
+        if let Some(access) = cx.predictor.read_ahead.triggered(rank, page)
             && cx.cache.allows(faulted, access)
         {
-            fetch_window(PageFault { access, ..fault }, fetches, relayed, cx);
+            fetch_window(PageFault { access, ..fault }, tables, cx);
         }
         Ok(())
     }
 
     /// Makes the thread wait for its page, or first for room. `is_next` says that no other thread
     /// has a better claim to what room there is.
-    fn wait(
-        &mut self,
-        fault: PageFault,
-        is_next: bool,
-        fetches: &mut Fetches,
-        relayed: &RelayedCopies,
-        cx: &mut Context,
-    ) {
+    fn wait(&mut self, fault: PageFault, is_next: bool, tables: &mut Tables, cx: &mut Context) {
         self.waiting.insert(fault.thread, fault);
         let faulted = cx.config.striping.locate(fault.page);
-        fetches.expedite(faulted, None, cx.out);
+        tables.fetches.expedite(faulted, None, cx.out);
         let is_on_its_way = cx.cache.lacking(faulted, fault.access).is_empty();
-        if is_on_its_way || is_next && !cx.cache.is_frozen() && cx.cache.room(cx.config) > 0 {
-            fetch_window(fault, fetches, relayed, cx);
+        if is_on_its_way || is_next && !cx.cache.is_frozen && cx.cache.room(cx.config) > 0 {
+            fetch_window(fault, tables, cx);
         } else {
             cx.cache.await_room(fault.thread);
         }
     }
 
-    /// Nothing is under way for `ended` any more. Resumes the threads whose page is here, and asks
-    /// again for the others: theirs was refused, came read-only, or was being evicted. `mapped` is
-    /// what has just been mapped for one rank.
-    pub fn serve_waiting(
-        &mut self,
-        ended: Pages,
-        mapped: Option<(Rank, PageMask)>,
-        fetches: &mut Fetches,
-        relayed: &RelayedCopies,
-        cx: &mut Context,
-    ) {
-        let striping = cx.config.striping;
+    /// Resumes the threads whose page has come, and asks again for the others that waited for the
+    /// ended pages: theirs was refused, came read-only, or was being evicted.
+    pub fn serve_waiting(&mut self, ended: Ended, tables: &mut Tables, cx: &mut Context) {
+        let (Ended { pages, mapped }, striping) = (ended, cx.config.striping);
         let concerned =
-            self.waiting.extract_if(.., |_, fault| striping.locate(fault.page).intersects(ended));
+            self.waiting.extract_if(.., |_, fault| striping.locate(fault.page).intersects(pages));
         for (thread, fault) in Vec::from_iter(concerned) {
             let is_mapped = mapped.is_some_and(|(rank, mask)| {
                 rank == thread.rank && mask.intersects(striping.locate(fault.page).mask)
             });
             if !try_resume(fault, is_mapped, cx) {
-                self.wait(fault, cx.cache.threads_awaiting_room() == 0, fetches, relayed, cx);
+                self.wait(fault, cx.cache.threads_awaiting_room() == 0, tables, cx);
             }
         }
     }
 
-    pub fn on_room_for(
-        &mut self,
-        thread: Thread,
-        fetches: &mut Fetches,
-        relayed: &RelayedCopies,
-        cx: &mut Context,
-    ) {
+    pub fn on_room_for(&mut self, thread: Thread, tables: &mut Tables, cx: &mut Context) {
         if let Some(fault) = self.waiting.remove(&thread)
             && !try_resume(fault, false, cx)
         {
-            self.wait(fault, true, fetches, relayed, cx);
+            self.wait(fault, true, tables, cx);
         }
     }
 
@@ -138,26 +116,21 @@ impl Faults {
 
 /// Asks for the faulted page unless it is here or on its way, and for the pages that the predictor
 /// expects to follow it.
-fn fetch_window(
-    fault: PageFault,
-    fetches: &mut Fetches,
-    relayed: &RelayedCopies,
-    cx: &mut Context,
-) {
+fn fetch_window(fault: PageFault, tables: &mut Tables, cx: &mut Context) {
     let PageFault { thread: Thread { rank, .. }, page, access, array_start, array_end } = fault;
-    let config = cx.config;
+    let (config, read_ahead) = (cx.config, &mut cx.predictor.read_ahead);
     let faulted = config.striping.locate(page);
-    let window = cx.predictor.window_after_fault(rank, page, array_start, access, cx.cache, config);
+    let window = read_ahead.on_fault(rank, page, array_start, access, cx.cache, config);
     for pages in config.striping.split(page..window.end.min(array_end)) {
         let lacking = cx.cache.lacking(pages, access);
         let needed =
             if pages.stripe == faulted.stripe { faulted.mask & lacking } else { PageMask::EMPTY };
         let limit = cx.cache.room_to_guess(config).saturating_sub(needed.len());
         let (guessed, goes_on) =
-            cx.predictor.guess(&window, pages.with(lacking - needed), limit, config);
+            cx.predictor.read_ahead.guess(&window, pages.with(lacking - needed), limit, config);
         let scope = window.scope(!needed.is_empty());
         let request = PageRequest::guess(config.id, pages.with(needed | guessed), access);
-        fetches.start(Some(rank), PageRequest { needed, scope, ..request }, relayed, cx);
+        tables.fetch(rank, PageRequest { needed, scope, ..request }, cx);
         if !goes_on {
             break;
         }
@@ -184,7 +157,7 @@ fn try_resume(fault: PageFault, is_mapped: bool, cx: &mut Context) -> bool {
 fn map_with_neighbours(rank: Rank, page: usize, cx: &mut Context) {
     // The predictor must learn of what a rank reads, even if it was fetched for another node.
     if let Some(run) = cx.cache.claim(page, cx.config.striping) {
-        cx.predictor.on_claimed(rank, run);
+        cx.predictor.forecast.on_fetched(rank, run);
     }
     let touched = cx.config.striping.locate(page);
     cx.cache.map(rank, touched.with(cx.cache.get(touched.stripe).readable), cx.out);

@@ -1,16 +1,17 @@
 //! The requester's role: this node's requests from their start until their pages are mapped.
+//!
+//! The requests for other nodes' pages of mapped files that one event gives rise to are a *batch*,
+//! whose disks the [collision rule](collision) chooses. A copy on this node's own disk always wins.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use pagemesh_pfs::{Area, NodeId, PageMask, Pages};
+use pagemesh_pfs::{Area, NodeId, PageMask, Pages, collision};
 
 use super::context::Context;
-use super::dispatch::Dispatcher;
-use super::relayed::RelayedCopies;
 use crate::message::{PageReply, PageRequest, Transfer};
 use crate::outbox::Outbox;
-use crate::paging::Fetched;
+use crate::paging::ResidentPages;
 use crate::{Access, Action, Failure, Message, Metric, Rank};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -18,7 +19,7 @@ struct Fetch {
     /// The rank that gets the pages mapped without faulting on each. A relay's fetch has none.
     rank: Option<Rank>,
     sent_to: NodeId,
-    /// The node whose copy of a file it has asked for.
+    /// The node whose disk is to give the pages, if the request was in a batch.
     disk: Option<NodeId>,
     /// How many final replies have come.
     replies: usize,
@@ -38,8 +39,11 @@ enum AnsweredBy {
     Relay,
 }
 
-/// A fetch that has ended, with the pages that it has mapped for its rank.
-pub(super) struct EndedFetch {
+/// A fetch or an eviction that has ended.
+#[derive(Clone, Copy)]
+pub(super) struct Ended {
+    pub pages: Pages,
+    /// The pages that a fetch has mapped, and for which rank.
     pub mapped: Option<(Rank, PageMask)>,
 }
 
@@ -47,20 +51,15 @@ pub(super) struct EndedFetch {
 pub(super) struct Fetches {
     /// By the pages that they asked for.
     under_way: BTreeMap<Pages, Fetch>,
-    dispatcher: Dispatcher,
+    /// The requests of the batch, each with its first stop.
+    batch: Vec<(NodeId, PageRequest)>,
     /// The single-page read that the current event started, if any.
     single_page: Option<Pages>,
 }
 
 impl Fetches {
     /// Starts a fetch for `rank`, or else for another node. An empty request is ignored.
-    pub fn start(
-        &mut self,
-        rank: Option<Rank>,
-        mut request: PageRequest,
-        relayed: &RelayedCopies,
-        cx: &mut Context,
-    ) {
+    pub fn start(&mut self, rank: Option<Rank>, request: PageRequest, cx: &mut Context) {
         let asked = request.asked;
         if asked.mask.is_empty() {
             return;
@@ -68,14 +67,13 @@ impl Fetches {
         if request.access == Access::Write {
             // The manager does not know of a relay's copies, and so will have the pages sent again.
             cx.cache.drop_untracked(asked, cx.out);
-            request.has_relayed = !relayed.among(asked).is_empty();
         } else if asked.mask == request.needed {
             self.single_page = Some(asked);
         }
         cx.cache.begin_fetch(asked);
         let fetch = Fetch {
             rank,
-            sent_to: self.dispatcher.send(request, cx),
+            sent_to: self.send(request, cx),
             disk: None,
             replies: 0,
             is_forecast: false,
@@ -86,37 +84,66 @@ impl Fetches {
     }
 
     /// Fetches what is forecast for the phase that is `phases` after the current one.
-    pub fn start_forecast(
-        &mut self,
-        phases: usize,
-        not_before: Option<u64>,
-        relayed: &RelayedCopies,
-        cx: &mut Context,
-    ) {
+    pub fn start_forecast(&mut self, phases: usize, not_before: Option<u64>, cx: &mut Context) {
         let config = cx.config;
-        for (rank, pages) in cx.predictor.forecast(phases, cx.arrays, config.striping) {
+        for (rank, pages) in cx.predictor.forecast_pages(phases, cx.arrays, config.striping) {
             let asked = pages.with(cx.cache.lacking(pages, Access::Read));
             // The room stays taken for a whole phase, and faults must not run short of it.
             let allowance = (config.budget_pages / 4).saturating_sub(cx.cache.incoming_pages());
             if asked.mask.len() <= allowance.min(cx.cache.room_to_guess(config)) {
                 let request = PageRequest::guess(config.id, asked, Access::Read);
-                self.start(Some(rank), PageRequest { not_before, ..request }, relayed, cx);
+                self.start(Some(rank), PageRequest { not_before, ..request }, cx);
                 self.under_way.entry(asked).and_modify(|fetch| fetch.is_forecast = true);
                 cx.out.count(Metric::Forecast, asked.mask);
             }
         }
     }
 
-    /// Sends the batched requests for pages of files. Returns false if the batch was empty.
+    /// Sends a request or adds it to the batch. Returns its first stop: this node's parent in the
+    /// access tree, or the manager.
+    fn send(&mut self, request: PageRequest, cx: &mut Context) -> NodeId {
+        let (config, stripe) = (cx.config, request.asked.stripe);
+        let backing = cx.backing(request.asked);
+        let is_local =
+            backing.is_mapped && backing.copies(stripe, config).any(|node| node == config.id);
+        // A relay might be waiting for the very pages that a waiting thread holds here.
+        let may_relay =
+            request.access == Access::Read && !is_local && !cx.holds.is_any_held_while_waiting();
+        let to = if may_relay { config.parent(stripe) } else { config.manager(stripe) };
+        // Send a request with a `not_before` now: if it sat in the batch, the message that
+        // expedites it could arrive first.
+        if backing.is_mapped && !is_local && request.not_before.is_none() {
+            self.batch.push((to, request));
+        } else {
+            cx.out.send(to, Message::Request(request));
+        }
+        to
+    }
+
+    /// Chooses a disk for each request of the batch, and sends it. Returns false if the batch was
+    /// empty.
     pub fn send_batch(&mut self, cx: &mut Context) -> bool {
-        if !self.dispatcher.has_batch() {
+        if self.batch.is_empty() {
             return false;
         }
         let mut loads = vec![0; cx.config.layout.nodes];
         self.under_way.values().filter_map(|fetch| fetch.disk).for_each(|disk| loads[disk.0] += 1);
-        self.dispatcher.send_batch(loads, cx, |asked, disk| {
-            self.under_way.entry(asked).and_modify(|fetch| fetch.disk = Some(disk));
-        });
+        let batch = std::mem::take(&mut self.batch);
+        let disks_of = |(_, request): &(NodeId, PageRequest)| {
+            let copies = cx.backing(request.asked).copies(request.asked.stripe, cx.config);
+            Vec::from_iter(copies.map(|node| node.0))
+        };
+        let disks = Vec::from_iter(batch.iter().map(disks_of));
+        let chosen = collision::schedule(&disks, 1, &mut loads).chosen;
+        for (((to, request), disks), chosen) in batch.into_iter().zip(disks).zip(chosen) {
+            let copy = chosen.first().unwrap_or(0);
+            let disk = Some(NodeId(disks[copy]));
+            self.under_way.entry(request.asked).and_modify(|fetch| fetch.disk = disk);
+            if copy > 0 {
+                cx.out.count(Metric::AskedOfMirror, request.asked.mask);
+            }
+            cx.out.send(to, Message::Request(PageRequest { prefers_mirror: copy > 0, ..request }));
+        }
         true
     }
 
@@ -146,10 +173,8 @@ impl Fetches {
             if asked.intersects(pages)
                 && fetch.not_before.take_if(|due| Some(*due) > round).is_some()
             {
-                out.send(
-                    fetch.sent_to,
-                    Message::ExpediteRequest { requester: out.config.id, asked },
-                );
+                let requester = out.config.id;
+                out.send(fetch.sent_to, Message::ExpediteRequest { requester, asked });
             }
         }
     }
@@ -174,19 +199,17 @@ impl Fetches {
         from: NodeId,
         reply: PageReply,
         cx: &mut Context,
-    ) -> Result<Option<EndedFetch>, Failure> {
+    ) -> Result<Option<Ended>, Failure> {
         let PageReply { transfer, carried, area, is_final } = reply;
         let asked = transfer.asked;
         if let Some(area) = area {
             cx.out.count(disk_read_metric(from, area, asked, cx), carried);
         }
         let absent = asked.mask - cx.cache.get(asked.stripe).readable;
-        let fetch = self
-            .under_way
-            .get_mut(&asked)
-            .filter(|_| absent.includes(carried | transfer.untouched));
-        let fetch =
-            fetch.ok_or(Failure::Violation { from, what: "pages that nobody asked for" })?;
+        let is_expected = absent.includes(carried | transfer.untouched);
+        let Some(fetch) = self.under_way.get_mut(&asked).filter(|_| is_expected) else {
+            return Err(Failure::Violation { from, what: "pages that nobody asked for" });
+        };
         // What this node's own disk gives is in memory already.
         if !carried.is_empty() && from != cx.config.id {
             cx.out.act(Action::Store(asked.with(carried)));
@@ -196,11 +219,8 @@ impl Fetches {
             return Ok(None);
         }
         let is_closed = transfer.replies == 1 && from == cx.config.manager(asked.stripe);
-        Ok(self.end(
-            &transfer,
-            if is_closed { AnsweredBy::Manager } else { AnsweredBy::Holders },
-            cx,
-        ))
+        let by = if is_closed { AnsweredBy::Manager } else { AnsweredBy::Holders };
+        Ok(self.end(&transfer, by, cx))
     }
 
     pub fn on_relay_reply(
@@ -209,7 +229,7 @@ impl Fetches {
         asked: Pages,
         carried: PageMask,
         cx: &mut Context,
-    ) -> Result<Option<EndedFetch>, Failure> {
+    ) -> Result<Option<Ended>, Failure> {
         if !self.under_way.contains_key(&asked) || !asked.mask.includes(carried) {
             return Err(Failure::Violation { from, what: "pages that nobody asked for" });
         }
@@ -223,7 +243,7 @@ impl Fetches {
         Ok(self.end(&Transfer::from_relay(cx.config.id, asked, shared), AnsweredBy::Relay, cx))
     }
 
-    fn end(&mut self, transfer: &Transfer, by: AnsweredBy, cx: &mut Context) -> Option<EndedFetch> {
+    fn end(&mut self, transfer: &Transfer, by: AnsweredBy, cx: &mut Context) -> Option<Ended> {
         let (asked, granted) = (transfer.asked, transfer.granted());
         let fetch = self.under_way.remove(&asked)?;
         let refused = asked.mask - cx.cache.get(asked.stripe).readable - granted.mask;
@@ -232,29 +252,30 @@ impl Fetches {
         }
         cx.checkpoint.set_aside(asked.with(transfer.exclusive), cx.cache, cx.out);
         let only_if = |condition, mask| if condition { mask } else { PageMask::EMPTY };
-        let fetched = Fetched {
+        let fetched = ResidentPages {
             readable: granted.mask,
             writable: transfer.exclusive,
             // In the background, the manager counts changes from a checkpoint that may yet fail.
             clean: only_if(!cx.checkpoint.is_in_background(), transfer.unchanged),
             untracked: only_if(by == AnsweredBy::Relay, granted.mask),
             unclaimed: only_if(fetch.rank.is_none(), transfer.shared),
+            ..ResidentPages::default()
         };
-        cx.cache.end_fetch(asked, &fetched);
+        cx.cache.end_fetch(asked, fetched);
         if !transfer.untouched.is_empty() {
             cx.out.act(Action::Zero(asked.with(transfer.untouched)));
         }
         let mapped = fetch.rank.map(|rank| {
             cx.predictor.on_fetched(rank, transfer, fetch.is_forecast, cx.config);
-            let mapped =
-                granted.mask - cx.predictor.triggers(rank, asked.stripe, cx.config.striping);
+            let triggers = cx.predictor.read_ahead.triggers(rank, asked.stripe, cx.config.striping);
+            let mapped = granted.mask - triggers;
             cx.cache.map(rank, asked.with(mapped), cx.out);
             (rank, mapped)
         });
         if by == AnsweredBy::Holders {
             cx.out.send(cx.config.manager(asked.stripe), Message::Done(asked));
         }
-        Some(EndedFetch { mapped })
+        Some(Ended { pages: asked, mapped })
     }
 }
 

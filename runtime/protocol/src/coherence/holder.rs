@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use pagemesh_pfs::{Area, NodeId, PageMask, Pages};
 
 use super::context::Context;
-use super::directory::Directory;
 use super::relayed::{AwaitedBy, RelayedCopies};
+use super::tables::Tables;
 use crate::message::{PageReply, Transfer, TransferOrder};
 use crate::paging::{DiskLoad, Loaded};
 use crate::{Access, Action, Failure, Message, Metric, PayloadSource};
@@ -21,7 +21,7 @@ pub(super) struct Holder {
     /// Orders that wait for this node's ranks to reach the round of their `not_before`.
     postponed: Vec<TransferOrder>,
     /// How many rounds of collective calls all those ranks have entered.
-    rounds_reached: u64,
+    pub rounds_reached: u64,
     /// Orders that wait for the disk, oldest first.
     loading: VecDeque<(DiskLoad, Transfer)>,
 }
@@ -31,8 +31,7 @@ impl Holder {
         &mut self,
         from: NodeId,
         order: TransferOrder,
-        relayed: &mut RelayedCopies,
-        directory: &mut Directory,
+        tables: &mut Tables,
         cx: &mut Context,
     ) -> Result<(), Failure> {
         let TransferOrder { transfer, send, invalidate, area } = order;
@@ -49,7 +48,7 @@ impl Holder {
         } else if transfer.not_before >= Some(self.rounds_reached) {
             self.postponed.push(order);
         } else {
-            self.obey_or_defer([order], relayed, directory, cx);
+            self.obey_or_defer(order, tables, cx);
         }
         Ok(())
     }
@@ -65,33 +64,22 @@ impl Holder {
         PageReply { transfer, carried: intact, area: Some(load.area), is_final }
     }
 
-    pub fn rounds_reached(&self) -> u64 {
-        self.rounds_reached
-    }
-
-    pub fn on_ranks_arrived(
-        &mut self,
-        round: u64,
-        relayed: &mut RelayedCopies,
-        directory: &mut Directory,
-        cx: &mut Context,
-    ) {
+    pub fn on_ranks_arrived(&mut self, round: u64, tables: &mut Tables, cx: &mut Context) {
         self.rounds_reached = round + 1;
         let due = self.take_postponed(|transfer| transfer.not_before <= Some(round));
-        self.obey_or_defer(due, relayed, directory, cx);
+        due.into_iter().for_each(|order| self.obey_or_defer(order, tables, cx));
     }
 
     pub fn expedite(
         &mut self,
         requester: NodeId,
         asked: Pages,
-        relayed: &mut RelayedCopies,
-        directory: &mut Directory,
+        tables: &mut Tables,
         cx: &mut Context,
     ) {
         cx.out.count(Metric::Expedited, asked.mask);
         let due = self.take_postponed(|it| (it.requester, it.asked) == (requester, asked));
-        self.obey_or_defer(due, relayed, directory, cx);
+        due.into_iter().for_each(|order| self.obey_or_defer(order, tables, cx));
     }
 
     fn take_postponed(&mut self, is_due: impl Fn(&Transfer) -> bool) -> Vec<TransferOrder> {
@@ -99,32 +87,19 @@ impl Holder {
     }
 
     /// Tries the deferred orders and invalidations again, since a hold may have ended.
-    pub fn retry_deferred(
-        &mut self,
-        relayed: &mut RelayedCopies,
-        directory: &mut Directory,
-        cx: &mut Context,
-    ) {
+    pub fn retry_deferred(&mut self, tables: &mut Tables, cx: &mut Context) {
         let orders = std::mem::take(&mut self.deferred);
-        self.obey_or_defer(orders, relayed, directory, cx);
+        orders.into_iter().for_each(|order| self.obey_or_defer(order, tables, cx));
         for (relay, transfer) in std::mem::take(&mut self.deferred_invalidations) {
-            self.on_invalidate(relay, transfer, relayed, cx);
+            self.on_invalidate(relay, transfer, &mut tables.relayed, cx);
         }
     }
 
-    fn obey_or_defer(
-        &mut self,
-        orders: impl IntoIterator<Item = TransferOrder>,
-        relayed: &mut RelayedCopies,
-        directory: &mut Directory,
-        cx: &mut Context,
-    ) {
-        for order in orders {
-            if watch_holds(&order.transfer, order.send, order.invalidate, cx) {
-                self.deferred.push(order);
-            } else if let Some(reply) = obey(order, relayed, cx) {
-                Self::after_reply(&reply, directory, cx);
-            }
+    fn obey_or_defer(&mut self, order: TransferOrder, tables: &mut Tables, cx: &mut Context) {
+        if watch_holds(&order.transfer, order.send, order.invalidate, cx) {
+            self.deferred.push(order);
+        } else if let Some(reply) = obey(order, &mut tables.relayed, cx) {
+            after_reply(&reply, tables, cx);
         }
     }
 
@@ -146,49 +121,44 @@ impl Holder {
             cx.out.count(Metric::RelayedCopyInvalidated, pages.mask);
             cx.out.act(Action::CountInvalidated(pages));
             cx.cache.discard(pages, cx.out);
-            cx.predictor.on_invalidated(pages);
+            cx.predictor.read_ahead.on_invalidated(pages);
         }
         if !relayed.invalidate(transfer, AwaitedBy::Relay(relay), cx.out) {
             cx.out.send(relay, Message::Invalidated { requester, asked });
         }
     }
+}
 
-    /// A node has dropped its copies from this one. After the last, answers whoever waits for that.
-    pub fn on_invalidated(
-        from: NodeId,
-        requester: NodeId,
-        asked: Pages,
-        relayed: &mut RelayedCopies,
-        directory: &mut Directory,
-        cx: &mut Context,
-    ) -> Result<(), Failure> {
-        for awaited_by in relayed.on_invalidated(from, requester, asked)? {
-            match awaited_by {
-                AwaitedBy::Requester(transfer) => {
-                    let reply = PageReply {
-                        transfer,
-                        carried: PageMask::EMPTY,
-                        area: None,
-                        is_final: true,
-                    };
-                    cx.out.send_pages(requester, Message::Reply(reply), PayloadSource::Frames);
-                    Self::after_reply(&reply, directory, cx);
-                }
-                AwaitedBy::Relay(relay) => {
-                    cx.out.send(relay, Message::Invalidated { requester, asked })
-                }
+/// A node has dropped its copies from this one. After the last, answers whoever waits for that.
+pub(super) fn on_invalidated(
+    from: NodeId,
+    requester: NodeId,
+    asked: Pages,
+    tables: &mut Tables,
+    cx: &mut Context,
+) -> Result<(), Failure> {
+    for awaited_by in tables.relayed.on_invalidated(from, requester, asked)? {
+        match awaited_by {
+            AwaitedBy::Requester(transfer) => {
+                let carried = PageMask::EMPTY;
+                let reply = PageReply { transfer, carried, area: None, is_final: true };
+                cx.out.send_pages(requester, Message::Reply(reply), PayloadSource::Frames);
+                after_reply(&reply, tables, cx);
+            }
+            AwaitedBy::Relay(relay) => {
+                cx.out.send(relay, Message::Invalidated { requester, asked })
             }
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    /// When the manager gives the only reply, whatever it orders next reaches the requester after
-    /// that reply. So the transfer can end here, with one message fewer.
-    pub fn after_reply(reply: &PageReply, directory: &mut Directory, cx: &mut Context) {
-        let Transfer { requester, asked, replies, .. } = reply.transfer;
-        if reply.is_final && replies == 1 && cx.is_manager_of(asked) {
-            directory.end_transfer(requester, asked, cx.backing(asked), cx.out);
-        }
+/// When the manager gives the only reply, whatever it orders next reaches the requester after
+/// that reply. So the transfer can end here, with one message fewer.
+pub(super) fn after_reply(reply: &PageReply, tables: &mut Tables, cx: &mut Context) {
+    let Transfer { requester, asked, replies, .. } = reply.transfer;
+    if reply.is_final && replies == 1 && cx.is_manager_of(asked) {
+        tables.directory.end_transfer(requester, asked, cx.backing(asked), cx.out);
     }
 }
 
@@ -214,7 +184,7 @@ fn obey(order: TransferOrder, relayed: &mut RelayedCopies, cx: &mut Context) -> 
     // here could read the old value after the requester has written a new one.
     if !send.is_empty() {
         let being_written = cx.cache.get(asked.stripe).writable;
-        cx.predictor.on_read_elsewhere(asked.with((send - invalidate) & being_written));
+        cx.predictor.read_ahead.on_read_elsewhere(asked.with((send - invalidate) & being_written));
         cx.cache.protect(asked.with(send), cx.out);
     }
     if !invalidate.is_empty() {
@@ -224,7 +194,7 @@ fn obey(order: TransferOrder, relayed: &mut RelayedCopies, cx: &mut Context) -> 
             cx.out.act(Action::Discard(lost));
         }
         cx.cache.record_discard(lost);
-        cx.predictor.on_invalidated(lost);
+        cx.predictor.read_ahead.on_invalidated(lost);
     }
     let is_final = !relayed.invalidate(transfer, AwaitedBy::Requester(transfer), cx.out);
     if !is_final && send.is_empty() {

@@ -15,12 +15,12 @@
 
 mod context;
 mod directory;
-mod dispatch;
 mod faults;
 mod fetches;
 mod holder;
 mod relay;
 mod relayed;
+mod tables;
 
 use std::ops::Range;
 
@@ -29,13 +29,11 @@ use pagemesh_pfs::{NodeId, PageMask, Pages};
 pub(crate) use self::context::Context;
 use self::directory::Directory;
 use self::faults::Faults;
-use self::fetches::{EndedFetch, Fetches};
+use self::fetches::Ended;
 use self::holder::Holder;
 use self::relay::Relay;
-use self::relayed::RelayedCopies;
-use crate::arrays::{ArrayTable, Backing};
-use crate::checkpointing::{PrepareGoal, StripePlan};
-use crate::message::{PageReply, PageRequest};
+use self::tables::Tables;
+use crate::message::PageRequest;
 use crate::outbox::Outbox;
 use crate::paging::{EvictionResult, Loaded};
 use crate::{Access, Failure, Message, Metric, PayloadSource, Rank, Thread};
@@ -46,11 +44,9 @@ const PREFETCHED_STRIPES_PER_TURN: usize = 8;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Coherence {
     faults: Faults,
-    fetches: Fetches,
-    directory: Directory,
     holder: Holder,
     relay: Relay,
-    relayed: RelayedCopies,
+    tables: Tables,
 }
 
 /// What the node's ranks do.
@@ -62,32 +58,32 @@ impl Coherence {
         access: Access,
         cx: &mut Context,
     ) -> Result<(), Failure> {
-        self.faults.on_fault(thread, page, access, &mut self.fetches, &self.relayed, cx)?;
+        self.faults.on_fault(thread, page, access, &mut self.tables, cx)?;
         // The fault has ended some of the thread's holds.
-        self.holder.retry_deferred(&mut self.relayed, &mut self.directory, cx);
+        self.holder.retry_deferred(&mut self.tables, cx);
         Ok(())
     }
 
     pub fn on_thread_ran(&mut self, thread: Thread, cx: &mut Context) {
         cx.holds.release(|holder| holder == thread);
-        self.holder.retry_deferred(&mut self.relayed, &mut self.directory, cx);
+        self.holder.retry_deferred(&mut self.tables, cx);
     }
 
     pub fn on_exit(&mut self, rank: Rank, cx: &mut Context) {
         self.faults.on_exit(rank, cx);
         cx.holds.release(|holder| holder.rank == rank);
-        self.holder.retry_deferred(&mut self.relayed, &mut self.directory, cx);
+        self.holder.retry_deferred(&mut self.tables, cx);
     }
 
     /// Fetches some of the pages that the program has asked to prefetch.
     pub fn prefetch(&mut self, cx: &mut Context) {
         for _ in 0..PREFETCHED_STRIPES_PER_TURN {
-            let Some((rank, pages, access)) = cx.predictor.next_hinted(cx.cache, cx.config) else {
+            let Some((rank, pages, access)) = cx.predictor.hints.next(cx.cache, cx.config) else {
                 return;
             };
             let asked = pages.with(cx.cache.lacking(pages, access));
             let request = PageRequest::guess(cx.config.id, asked, access);
-            self.fetches.start(Some(rank), request, &self.relayed, cx);
+            self.tables.fetch(rank, request, cx);
         }
     }
 
@@ -99,33 +95,33 @@ impl Coherence {
     /// transfer that is merely slow, and whoever has to wait for it expedites it.
     pub fn on_ranks_arrived(&mut self, round: u64, is_barrier: bool, cx: &mut Context) {
         self.relay.on_ranks_arrived(round);
-        self.holder.on_ranks_arrived(round, &mut self.relayed, &mut self.directory, cx);
+        self.holder.on_ranks_arrived(round, &mut self.tables, cx);
         if is_barrier {
-            self.fetches.start_forecast(2, Some(round + 1), &self.relayed, cx);
+            self.tables.fetches.start_forecast(2, Some(round + 1), cx);
         }
     }
 
     /// The node has nothing to do until the other nodes reach the collective call.
     pub fn on_waiting_for_nodes(&mut self, out: &mut Outbox) {
-        self.fetches.allocate_due(self.holder.rounds_reached(), out);
+        self.tables.fetches.allocate_due(self.holder.rounds_reached, out);
     }
 
     pub fn on_collective_ended(&mut self, is_barrier: bool, cx: &mut Context) {
         self.relay.on_new_phase();
         if is_barrier {
             // Forecast pages that were still here a barrier ago may have been invalidated since.
-            self.fetches.start_forecast(0, None, &self.relayed, cx);
+            self.tables.fetches.start_forecast(0, None, cx);
         }
     }
 
     /// Sends the batched requests for pages of files. Returns false if the batch was empty.
     pub fn send_batch(&mut self, cx: &mut Context) -> bool {
-        self.fetches.send_batch(cx)
+        self.tables.fetches.send_batch(cx)
     }
 
     /// The node has nothing more to do for the current event.
     pub fn on_event_handled(&mut self, out: &mut Outbox) {
-        self.fetches.allocate_single_page(out);
+        self.tables.fetches.allocate_single_page(out);
     }
 
     /// Fails if a thread waits for a page of the arrays in `pages`, which are being freed.
@@ -135,13 +131,13 @@ impl Coherence {
 
     /// Whether this node has no fetch under way in `stripes`.
     pub fn is_drained(&self, stripes: &Range<usize>) -> bool {
-        !self.fetches.has_any_within(stripes)
+        !self.tables.fetches.has_any_within(stripes)
     }
 
     /// Drops all that is known of a freed array.
     pub fn forget(&mut self, stripes: Range<usize>) {
-        self.directory.forget(stripes.clone());
-        self.relayed.forget(stripes);
+        self.tables.directory.forget(stripes.clone());
+        self.tables.relayed.forget(stripes);
     }
 }
 
@@ -153,14 +149,18 @@ impl Coherence {
         message: Message,
         cx: &mut Context,
     ) -> Result<(), Failure> {
-        let Self { fetches, directory, holder, relay, relayed, .. } = self;
+        let Self { holder, relay, tables, .. } = self;
+        let Tables { fetches, directory, relayed } = tables;
         match message {
             Message::Request(request) if cx.is_manager_of(request.asked) => {
                 directory.on_request(request, cx.backing(request.asked), cx.out)
             }
-            Message::Request(request) => relay.on_request(request, fetches, relayed, cx),
-            Message::Order(order) => holder.on_order(from, order, relayed, directory, cx)?,
-            Message::Reply(reply) => self.on_reply(from, reply, cx)?,
+            Message::Request(request) => relay.on_request(request, tables, cx),
+            Message::Order(order) => holder.on_order(from, order, tables, cx)?,
+            Message::Reply(reply) => {
+                let ended = fetches.on_reply(from, reply, cx)?;
+                self.serve_waiters(ended, cx);
+            }
             Message::Done(asked) => directory.end_transfer(from, asked, cx.backing(asked), cx.out),
             Message::ExpediteRequest { asked, .. } if cx.is_manager_of(asked) => {
                 directory.expedite(asked, cx.out)
@@ -169,18 +169,15 @@ impl Coherence {
                 relay.expedite(requester, asked, fetches, cx.out)
             }
             Message::ExpediteOrder { requester, asked } => {
-                holder.expedite(requester, asked, relayed, directory, cx)
+                holder.expedite(requester, asked, tables, cx)
             }
             Message::RelayReply { asked, carried } => {
-                if let Some(EndedFetch { mapped }) =
-                    fetches.on_relay_reply(from, asked, carried, cx)?
-                {
-                    self.serve_waiters(asked, mapped, cx);
-                }
+                let ended = fetches.on_relay_reply(from, asked, carried, cx)?;
+                self.serve_waiters(ended, cx);
             }
             Message::Invalidate(transfer) => holder.on_invalidate(from, transfer, relayed, cx),
             Message::Invalidated { requester, asked } => {
-                Holder::on_invalidated(from, requester, asked, relayed, directory, cx)?
+                holder::on_invalidated(from, requester, asked, tables, cx)?
             }
             Message::Evict(asked) => directory.on_evict(from, asked, cx.backing(asked), cx.out),
             Message::EvictionGranted { asked, drop, save } => {
@@ -200,30 +197,21 @@ impl Coherence {
         let reply = self.holder.reply_for(loaded);
         let requester = reply.transfer.requester;
         if requester == cx.config.id {
-            self.on_reply(requester, reply, cx)?;
+            let ended = self.tables.fetches.on_reply(requester, reply, cx)?;
+            self.serve_waiters(ended, cx);
         } else {
             cx.out.send_pages(requester, Message::Reply(reply), PayloadSource::Event);
         }
-        Holder::after_reply(&reply, &mut self.directory, cx);
+        holder::after_reply(&reply, &mut self.tables, cx);
         Ok(())
     }
 
-    fn on_reply(
-        &mut self,
-        from: NodeId,
-        reply: PageReply,
-        cx: &mut Context,
-    ) -> Result<(), Failure> {
-        if let Some(EndedFetch { mapped }) = self.fetches.on_reply(from, reply, cx)? {
-            self.serve_waiters(reply.transfer.asked, mapped, cx);
+    /// If a fetch or an eviction has ended, serves the nodes and threads that waited for it.
+    fn serve_waiters(&mut self, ended: Option<Ended>, cx: &mut Context) {
+        if let Some(ended) = ended {
+            self.relay.serve_waiting(ended.pages, &mut self.tables, cx);
+            self.faults.serve_waiting(ended, &mut self.tables, cx);
         }
-        Ok(())
-    }
-
-    /// Serves the nodes and threads that waited for the fetch or the eviction of `ended`.
-    fn serve_waiters(&mut self, ended: Pages, mapped: Option<(Rank, PageMask)>, cx: &mut Context) {
-        self.relay.serve_waiting(ended, &mut self.fetches, &mut self.relayed, cx);
-        self.faults.serve_waiting(ended, mapped, &mut self.fetches, &self.relayed, cx);
     }
 }
 
@@ -231,14 +219,14 @@ impl Coherence {
 impl Coherence {
     /// There is room now for the page that `thread` waits for.
     pub fn on_room_for(&mut self, thread: Thread, cx: &mut Context) {
-        self.faults.on_room_for(thread, &mut self.fetches, &self.relayed, cx);
+        self.faults.on_room_for(thread, &mut self.tables, cx);
     }
 
     /// Drops the victim's copies from relays, and asks the manager about its other pages.
     pub fn evict(&mut self, victim: Pages, cx: &mut Context) {
         let dropped = cx.cache.drop_untracked(victim, cx.out);
         if !dropped.is_empty() {
-            cx.predictor.on_evicted(victim.with(dropped), PageMask::EMPTY);
+            cx.predictor.read_ahead.on_evicted(victim.with(dropped), PageMask::EMPTY);
             cx.out.count(Metric::Dropped, dropped);
         }
         let asked = victim.with(victim.mask - dropped);
@@ -260,7 +248,7 @@ impl Coherence {
         {
             return Err(Failure::Violation { from, what: "an eviction that nobody asked for" });
         }
-        cx.predictor.on_evicted(asked.with(drop | save), save);
+        cx.predictor.read_ahead.on_evicted(asked.with(drop | save), save);
         cx.checkpoint.spill_readable(asked.with(drop), cx.storage, cx.out);
         let result = cx.evictions.carry_out(asked, drop, save, cx.cache, cx.storage, cx.out);
         self.report_eviction(result, cx);
@@ -270,38 +258,17 @@ impl Coherence {
     /// If an eviction has ended, tells the manager where its last copies went.
     pub fn report_eviction(&mut self, result: Option<EvictionResult>, cx: &mut Context) {
         let Some(EvictionResult { asked, new_owner }) = result else { return };
-        let relayed = self.relayed.among(asked);
-        cx.out
-            .send(cx.config.manager(asked.stripe), Message::Evicted { asked, new_owner, relayed });
-        self.serve_waiters(asked, None, cx);
+        let (manager, relayed) =
+            (cx.config.manager(asked.stripe), self.tables.relayed.among(asked));
+        cx.out.send(manager, Message::Evicted { asked, new_owner, relayed });
+        self.serve_waiters(Some(Ended { pages: asked, mapped: None }), cx);
     }
 }
 
 /// What checkpointing asks of the protocol.
 impl Coherence {
-    /// Plans the first of `stripes` that this node manages and that may need work for `goal`.
-    pub fn plan_checkpoint(
-        &mut self,
-        stripes: Range<usize>,
-        goal: PrepareGoal,
-        is_background: bool,
-        arrays: &ArrayTable,
-        out: &mut Outbox,
-    ) -> StripePlan {
-        self.directory.plan_checkpoint(stripes, goal, is_background, arrays, out)
-    }
-
-    pub fn on_replica_refused(
-        &mut self,
-        by: NodeId,
-        owner: NodeId,
-        pages: Pages,
-        backing: Backing,
-    ) {
-        self.directory.on_replica_refused(by, owner, pages, backing);
-    }
-
-    pub fn on_register(&mut self, node: NodeId, copies: Pages, recovery: PageMask) {
-        self.directory.register(node, copies, recovery);
+    /// The directory plans each stripe's part in a checkpoint, and is rebuilt after a rollback.
+    pub fn directory(&mut self) -> &mut Directory {
+        &mut self.tables.directory
     }
 }

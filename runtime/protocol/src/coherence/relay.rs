@@ -14,7 +14,7 @@ use pagemesh_pfs::{NodeId, PageMask, Pages};
 
 use super::context::Context;
 use super::fetches::Fetches;
-use super::relayed::RelayedCopies;
+use super::tables::Tables;
 use crate::message::PageRequest;
 use crate::outbox::Outbox;
 use crate::{Message, Metric, PayloadSource};
@@ -52,19 +52,13 @@ impl Relay {
         self.forwarded_early.retain(|request| request.not_before >= Some(round));
     }
 
-    pub fn on_request(
-        &mut self,
-        request: PageRequest,
-        fetches: &mut Fetches,
-        relayed: &mut RelayedCopies,
-        cx: &mut Context,
-    ) {
+    pub fn on_request(&mut self, request: PageRequest, tables: &mut Tables, cx: &mut Context) {
         let PageRequest { requester, asked, .. } = request;
         let (first, held) = (request.first_page(), cx.cache.get(asked.stripe));
         let is_shared = (held.readable | held.pending).intersects(first)
             || self.has_forwarded_for_another(requester, asked.with(first));
         if is_shared && !held.writable.intersects(asked.mask) {
-            self.fetch_for(request, false, fetches, relayed, cx);
+            self.fetch_for(request, false, tables, cx);
         } else {
             self.forward(request, cx.out);
         }
@@ -94,8 +88,7 @@ impl Relay {
         &mut self,
         request: PageRequest,
         mut has_insisted: bool,
-        fetches: &mut Fetches,
-        relayed: &mut RelayedCopies,
+        tables: &mut Tables,
         cx: &mut Context,
     ) {
         let asked = request.asked;
@@ -108,24 +101,18 @@ impl Relay {
             has_insisted |= !needed.is_empty();
             cx.out.count(Metric::FetchedByRelay, lacking.mask);
             let own = PageRequest { requester: cx.config.id, asked: lacking, needed, ..request };
-            fetches.start(None, own, relayed, cx);
+            tables.fetches.start(None, own, cx);
         }
         // Expedite only the first page: a mere guess must not fetch early what is still to be
         // written before a barrier.
-        fetches.expedite(asked.with(request.first_page()), request.not_before, cx.out);
-        let later = fetches.due_after(asked.stripe, request.not_before);
+        tables.fetches.expedite(asked.with(request.first_page()), request.not_before, cx.out);
+        let later = tables.fetches.due_after(asked.stripe, request.not_before);
         let awaited = (cx.cache.get(asked.stripe).pending & asked.mask) - later;
-        self.serve(WaitingRequest { request, awaited, has_insisted }, fetches, relayed, cx);
+        self.serve(WaitingRequest { request, awaited, has_insisted }, tables, cx);
     }
 
     /// Answers a request from this node's copies, or queues it if it still awaits some.
-    fn serve(
-        &mut self,
-        waiting: WaitingRequest,
-        fetches: &mut Fetches,
-        relayed: &mut RelayedCopies,
-        cx: &mut Context,
-    ) {
+    fn serve(&mut self, waiting: WaitingRequest, tables: &mut Tables, cx: &mut Context) {
         let WaitingRequest { request, awaited, has_insisted } = waiting;
         let PageRequest { requester, asked, needed, .. } = request;
         if !awaited.is_empty() {
@@ -136,32 +123,23 @@ impl Relay {
         if held.writable.intersects(asked.mask) {
             self.forward(request, cx.out);
         } else if carried.includes(needed) {
-            relayed.record(requester, asked.with(carried));
+            tables.relayed.record(requester, asked.with(carried));
             cx.out.count(Metric::ServedByRelay, carried);
-            cx.out.send_pages(
-                requester,
-                Message::RelayReply { asked, carried },
-                PayloadSource::Frames,
-            );
+            let reply = Message::RelayReply { asked, carried };
+            cx.out.send_pages(requester, reply, PayloadSource::Frames);
         } else if has_insisted {
             self.forward(request, cx.out);
         } else {
             // The page was only a guess of this node's, which the manager has refused.
-            self.fetch_for(request, true, fetches, relayed, cx);
+            self.fetch_for(request, true, tables, cx);
         }
     }
 
     /// Serves the requests that waited for the fetch or the eviction of `ended`.
-    pub fn serve_waiting(
-        &mut self,
-        ended: Pages,
-        fetches: &mut Fetches,
-        relayed: &mut RelayedCopies,
-        cx: &mut Context,
-    ) {
+    pub fn serve_waiting(&mut self, ended: Pages, tables: &mut Tables, cx: &mut Context) {
         for mut waiting in self.waiting.remove(&ended.stripe).unwrap_or_default() {
             waiting.awaited -= ended.mask;
-            self.serve(waiting, fetches, relayed, cx);
+            self.serve(waiting, tables, cx);
         }
     }
 
@@ -180,10 +158,8 @@ impl Relay {
             waiting.request.not_before = None;
             fetches.expedite(asked.with(waiting.awaited), None, out);
         } else if self.forwarded_early.extract_if(.., |request| is_meant(request)).count() > 0 {
-            out.send(
-                out.config.parent(asked.stripe),
-                Message::ExpediteRequest { requester, asked },
-            );
+            let parent = out.config.parent(asked.stripe);
+            out.send(parent, Message::ExpediteRequest { requester, asked });
         }
     }
 }

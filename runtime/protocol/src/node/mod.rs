@@ -9,7 +9,7 @@ use pagemesh_checkpoint::CheckpointHistory;
 use pagemesh_pfs::{Catalogue, DiskTask, NodeId, Pages};
 
 use crate::arrays::ArrayTable;
-use crate::checkpointing::{Checkpointing, Commits};
+use crate::checkpointing::{BackgroundCopy, Commits, MemoryCheckpoint, Prepare};
 use crate::coherence::{Coherence, Context};
 use crate::outbox::Outbox;
 use crate::paging::{DiskResult, Evictions, Paging, Restripe};
@@ -31,7 +31,9 @@ struct EpochState {
     coherence: Coherence,
     paging: Paging,
     predictor: Predictor,
-    checkpointing: Checkpointing,
+    prepare: Prepare,
+    checkpoint: MemoryCheckpoint,
+    commits: Commits,
     /// The work of a reconfiguration, from its stage on.
     restripe: Option<Restripe>,
     collectives: Collectives,
@@ -49,7 +51,7 @@ impl Node {
     pub fn new(config: Config, committed: Arc<Catalogue>) -> Self {
         let config = EpochConfig::new(config, 0, committed.layout.clone());
         let history = CheckpointHistory::at(committed.clone(), committed.commit + 1);
-        Self { config, state: EpochState::new(Commits::new(history, committed)) }
+        Self { config, state: EpochState::new(Commits { history, draft: committed }) }
     }
 
     /// Appends to `actions` what the driver must now do.
@@ -70,12 +72,12 @@ impl Node {
 
     /// What the next epoch's plan needs to know of this node.
     pub fn history(&self) -> CheckpointHistory {
-        self.state.checkpointing.commits.history().clone()
+        self.state.commits.history.clone()
     }
 
     /// Whether [`Event::Idle`] would do anything.
     pub fn has_background_work(&self) -> bool {
-        self.state.predictor.has_hinted(&self.state.paging.cache, &self.config)
+        self.state.predictor.hints.is_ready(&self.state.paging.cache, &self.config)
     }
 
     /// Whether a checkpoint has yet to be committed in the background.
@@ -105,13 +107,14 @@ impl Node {
 
 impl EpochState {
     fn new(commits: Commits) -> Self {
-        let (prepare, memory) = Default::default();
         Self {
             arrays: ArrayTable::default(),
             coherence: Coherence::default(),
             paging: Paging::default(),
             predictor: Predictor::default(),
-            checkpointing: Checkpointing { prepare, memory, commits },
+            prepare: Prepare::default(),
+            checkpoint: MemoryCheckpoint::default(),
+            commits,
             restripe: None,
             collectives: Collectives::default(),
             locks: Locks::default(),
@@ -127,8 +130,20 @@ impl EpochState {
         &'a mut self,
         out: &'a mut Outbox<'event>,
     ) -> (&'a mut Coherence, Context<'a, 'event>) {
-        let Self { arrays, coherence, paging, predictor, checkpointing, .. } = self;
-        (coherence, Context::new(arrays, paging, &mut checkpointing.memory, predictor, out))
+        let Self { arrays, coherence, paging, predictor, checkpoint, .. } = self;
+        let (Paging { cache, holds, evictions, storage }, config) = (paging, out.config);
+        let cx = Context {
+            config,
+            arrays,
+            cache,
+            holds,
+            evictions,
+            storage,
+            checkpoint,
+            predictor,
+            out,
+        };
+        (coherence, cx)
     }
 
     /// Handles the event, and then lets every part go on until all have to wait.
@@ -152,47 +167,44 @@ impl EpochState {
     }
 
     fn on_event(&mut self, event: Event, out: &mut Outbox) -> Result<(), Failure> {
-        let Self {
-            arrays, coherence, paging, predictor, checkpointing, collectives, locks, ..
-        } = self;
-        let cx = &mut Context::new(arrays, paging, &mut checkpointing.memory, predictor, out);
+        let (coherence, cx) = &mut self.split(out);
         match event {
             Event::Begin(plan) => self.begin_epoch(&plan, out),
-            Event::RequestCheckpoint(level) => collectives.request_checkpoint(level),
+            Event::RequestCheckpoint(level) => self.collectives.request_checkpoint(level),
             Event::Fault { thread, page, access } => {
                 coherence.on_fault(thread, page, access, cx)?
             }
             Event::ThreadRan(thread) => coherence.on_thread_ran(thread, cx),
             Event::Prefetch { rank, pages, access } => {
-                if let Some(array) = arrays.open_around(pages.start) {
-                    cx.predictor.on_hint(rank, pages, access, array, cx.cache, cx.config);
+                if let Some(array) = cx.arrays.open_around(pages.start) {
+                    cx.predictor.hints.add(rank, pages, access, array, cx.cache, cx.config);
                     coherence.prefetch(cx);
                 }
             }
             Event::Share { rank, page, share } => {
-                if let Some(array) = arrays.around(page) {
-                    cx.predictor.on_share(rank, array.pages.start, share);
+                if let Some(array) = cx.arrays.around(page) {
+                    cx.predictor.read_ahead.on_share(rank, array.pages.start, share);
                 }
             }
             Event::Idle => coherence.prefetch(cx),
             Event::Collective { thread, call, payload } => {
                 coherence.on_thread_ran(thread, cx);
-                locks.on_collective(thread, collectives.round(), out);
-                collectives.enter(thread, call, payload)?;
+                self.locks.on_collective(thread, self.collectives.round(), out);
+                self.collectives.enter(thread, call, payload)?;
             }
             Event::Lock { thread, lock, is_alone } => {
                 coherence.on_thread_ran(thread, cx);
-                locks.lock(thread, lock, is_alone.then(|| collectives.round()), out);
+                self.locks.lock(thread, lock, is_alone.then(|| self.collectives.round()), out);
             }
             Event::Unlock { thread, lock } => {
                 coherence.on_thread_ran(thread, cx);
-                locks.unlock(thread.rank, lock, out);
+                self.locks.unlock(thread.rank, lock, out);
             }
             Event::RankExited(rank) => {
-                cx.predictor.on_exit(rank);
+                cx.predictor.hints.remove_of(rank);
                 coherence.on_exit(rank, cx);
-                locks.on_exit(rank, out);
-                collectives.on_exit(rank);
+                self.locks.on_exit(rank, out);
+                self.collectives.on_exit(rank);
             }
             Event::DiskDone(found) => self.on_disk_done(found, out)?,
             Event::Message { from, envelope } => self.on_message(from, envelope.message, out)?,
@@ -218,11 +230,7 @@ impl EpochState {
         message: Message,
         out: &mut Outbox,
     ) -> Result<(), Failure> {
-        let Self {
-            arrays, coherence, paging, predictor, checkpointing, collectives, locks, ..
-        } = self;
-        let Checkpointing { prepare, memory, .. } = checkpointing;
-        let cx = &mut Context::new(arrays, paging, memory, predictor, out);
+        let (coherence, cx) = &mut self.split(out);
         match message {
             Message::Request(_)
             | Message::Order(_)
@@ -237,14 +245,16 @@ impl EpochState {
             | Message::EvictionGranted { .. }
             | Message::Evicted { .. } => coherence.on_message(from, message, cx)?,
 
-            Message::Inject(pages) => cx.evictions.on_inject(from, pages, cx.cache, cx.out),
+            Message::Inject(pages) => {
+                cx.evictions.injection.on_inject(from, pages, cx.cache, cx.out)
+            }
             Message::Injected { pages, is_accepted } => {
                 let Context { evictions, cache, storage, out, .. } = cx;
                 let result =
                     evictions.on_injected(from, pages, is_accepted, cache, storage, out)?;
                 coherence.report_eviction(result, cx);
             }
-            Message::HasRoom => cx.evictions.on_has_room(from),
+            Message::HasRoom => cx.evictions.injection.on_has_room(from),
             Message::WriteBack { pages, is_ordered } => {
                 let (backing, source) = (cx.backing(pages), PayloadSource::Event);
                 cx.storage.on_write_back(from, pages, backing, source, is_ordered, cx.out);
@@ -257,7 +267,7 @@ impl EpochState {
                 cx.storage.on_repair_request(from, pages, cx.backing(pages), cx.out)
             }
             Message::RepairReply { asked, intact } => {
-                let loaded = cx.storage.on_repair_reply(from, asked, intact, arrays, cx.out)?;
+                let loaded = cx.storage.on_repair_reply(from, asked, intact, cx.arrays, cx.out)?;
                 coherence.on_loaded(&loaded, cx)?;
             }
             Message::Adopt { file, layer, pages } => {
@@ -266,7 +276,7 @@ impl EpochState {
             Message::Adopted => self.restripe.iter_mut().for_each(Restripe::on_adopted),
 
             Message::Prepare { pages, task } => {
-                cx.predictor.on_checkpointed(pages, cx.cache);
+                cx.predictor.read_ahead.on_checkpointed(pages, cx.cache);
                 let backing = cx.backing(pages);
                 cx.checkpoint.on_prepare(pages, task, backing, cx.cache, cx.storage, cx.out);
             }
@@ -279,35 +289,39 @@ impl EpochState {
             Message::BackgroundReplica(pages) => {
                 cx.checkpoint.on_background_replica(from, pages, cx.cache, cx.out)?
             }
-            Message::BackgroundReplicaStored => cx.checkpoint.on_background_replica_stored(),
-            Message::Prepared => prepare.on_prepared(),
+            Message::BackgroundReplicaStored => {
+                cx.checkpoint.background.iter_mut().for_each(BackgroundCopy::on_stored)
+            }
+            Message::Prepared => self.prepare.on_prepared(),
             Message::ReplicaRefused { pages, owner } => {
-                coherence.on_replica_refused(from, owner, pages, cx.backing(pages));
-                prepare.on_replica_refused(pages, owner);
+                coherence.directory().on_replica_refused(from, owner, pages, cx.backing(pages));
+                self.prepare.on_replica_refused(pages, owner);
             }
             Message::Register { copies, recovery } => {
-                coherence.on_register(from, copies, recovery);
+                coherence.directory().register(from, copies, recovery);
                 out.send(from, Message::Prepared);
             }
 
-            Message::Gather { round, arrivals } => collectives.on_gather(from, round, arrivals)?,
+            Message::Gather { round, arrivals } => {
+                self.collectives.on_gather(from, round, arrivals)?
+            }
             Message::StageDone { is_background, round } => {
                 let runner =
                     if is_background { &mut self.background } else { &mut self.foreground };
                 runner.on_stage_done(from, round)?;
             }
             Message::RankExited { round, rank } => {
-                collectives.on_rank_exited(from, round, rank, out)
+                self.collectives.on_rank_exited(from, round, rank, out)
             }
             Message::Acquire { lock, thread, blocks } => {
-                locks.on_acquire(from, lock, thread, blocks, out)
+                self.locks.on_acquire(from, lock, thread, blocks, out)
             }
-            Message::Acquired { lock, thread } => locks.on_acquired(lock, thread, out),
-            Message::Release { lock } => locks.on_release(lock, out),
+            Message::Acquired { lock, thread } => self.locks.on_acquired(lock, thread, out),
+            Message::Release { lock } => self.locks.on_release(lock, out),
             Message::HeldInCollective { lock, rank, round } => {
-                locks.on_held_in_collective(lock, rank, round, out)
+                self.locks.on_held_in_collective(lock, rank, round, out)
             }
-            Message::Abandon { lock, rank } => locks.on_abandon(lock, rank, out),
+            Message::Abandon { lock, rank } => self.locks.on_abandon(lock, rank, out),
         }
         Ok(())
     }
@@ -317,7 +331,7 @@ impl EpochState {
 /// recovery copies to disk, or else starts an eviction. Returns false if there is nothing to do
 /// now.
 fn make_room(coherence: &mut Coherence, cx: &mut Context) -> bool {
-    if cx.cache.is_frozen() {
+    if cx.cache.is_frozen {
         return false;
     }
     if let Some(thread) = cx.cache.admit_next(cx.config) {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use pagemesh_checkpoint::{EpochPlan, Level, MemorySnapshot};
 
 use super::EpochState;
-use crate::checkpointing::{Checkpointing, PrepareGoal};
+use crate::checkpointing::{BackgroundCopy, PrepareGoal, roll_back};
 use crate::outbox::Outbox;
 use crate::paging::{Paging, Restripe};
 use crate::procedure::{EpochStart, Procedure, ProcedureStep, Stage};
@@ -19,27 +19,26 @@ impl EpochState {
         let EpochStart { level, arrays, commits, planner, procedure } =
             EpochStart::new(plan, out.config);
         let before = std::mem::replace(self, Self { arrays, planner, ..Self::new(commits) });
-        let Self { mut paging, checkpointing: Checkpointing { mut memory, commits, .. }, .. } =
-            before;
+        let Self { mut paging, mut checkpoint, commits, .. } = before;
         // Another node may have switched to a checkpoint that this one had only prepared.
         let counts = |snapshot: Option<&MemorySnapshot>| snapshot.map(|it| it.manifest.counts);
         let must_switch = level == Level::Memory
-            && counts(commits.history().memory.as_deref()) != counts(plan.memory.as_deref());
+            && counts(commits.history.memory.as_deref()) != counts(plan.memory.as_deref());
         if must_switch {
-            memory.switch(Level::Memory, &mut paging.cache, out);
+            checkpoint.switch(Level::Memory, &mut paging.cache, out);
         }
-        memory.roll_back(level, &self.arrays, &mut paging, out);
+        self.paging = roll_back(level, &self.arrays, &mut checkpoint, &paging, out);
+        self.checkpoint = checkpoint;
         if must_switch {
-            paging.storage.seal(self.checkpointing.commits.draft(), out);
+            self.paging.storage.seal(&self.commits.draft, out);
         }
-        (self.paging, self.checkpointing.memory) = (paging, memory);
         self.foreground.start(procedure);
     }
 
     /// Moves the collective call on, or the procedure that follows it. Returns false if it has to
     /// wait.
     pub(super) fn advance_foreground(&mut self, out: &mut Outbox) -> Result<bool, Failure> {
-        if self.foreground.is_idle() && !self.planner.have_all_exited() {
+        if self.foreground.is_idle() && !self.planner.have_all_exited {
             if self.held_back.is_none() {
                 self.collectives.count_exits(out)?;
                 if let Some(is_barrier) = self.collectives.take_arrival(out.config) {
@@ -63,8 +62,8 @@ impl EpochState {
             self.predictor.on_collective_ended(is_barrier, out.config);
             let (coherence, cx) = &mut self.split(out);
             coherence.on_collective_ended(is_barrier, cx);
-            let commits = &mut self.checkpointing.commits;
-            let procedure = self.planner.plan(call, &mut self.arrays, commits, out.config);
+            let procedure =
+                self.planner.plan(call, &mut self.arrays, &mut self.commits, out.config);
             self.begin_procedure(procedure, out.config)?;
         }
         let is_done = self.foreground.stage().is_some_and(|stage| self.is_done(stage, out.config));
@@ -73,7 +72,7 @@ impl EpochState {
             ProcedureStep::StageEnded => {}
             ProcedureStep::Begin(stage) => self.begin_stage(stage, out),
             ProcedureStep::End(Procedure { frees, last_actions, sequel, .. }) => {
-                self.paging.cache.set_frozen(false);
+                self.paging.cache.is_frozen = false;
                 frees.into_iter().for_each(|pages| self.free_array(pages, out));
                 last_actions.into_iter().for_each(|action| out.act(action));
                 sequel.into_iter().for_each(|sequel| self.background.start(*sequel));
@@ -91,7 +90,7 @@ impl EpochState {
             ProcedureStep::StageEnded => {}
             ProcedureStep::Begin(stage) => self.begin_stage(stage, out),
             ProcedureStep::End(procedure) => {
-                self.checkpointing.memory.set_in_background(false);
+                self.checkpoint.background = None;
                 procedure.last_actions.into_iter().for_each(|action| out.act(action));
             }
         }
@@ -105,21 +104,20 @@ impl EpochState {
     ) -> Result<(), Failure> {
         if let Some(pages) = procedure.closes.clone() {
             self.coherence.close(&pages)?;
-            self.predictor.close(&pages);
+            self.predictor.hints.remove_within(&pages);
             self.paging.cache.close(config.striping.stripes(&pages));
             self.arrays.close(pages);
         }
-        self.paging.cache.set_frozen(procedure.freezes);
+        self.paging.cache.is_frozen = procedure.freezes;
         if procedure.sequel.is_some() {
-            self.checkpointing.memory.set_in_background(true);
+            self.checkpoint.background = Some(BackgroundCopy::default());
         }
         self.foreground.start(procedure);
         Ok(())
     }
 
     fn begin_stage(&mut self, stage: Stage, out: &mut Outbox) {
-        let Checkpointing { prepare, memory, commits } = &mut self.checkpointing;
-        let Paging { cache, storage, .. } = &mut self.paging;
+        let Self { prepare, checkpoint, commits, paging: Paging { cache, storage, .. }, .. } = self;
         match stage {
             Stage::Meet | Stage::Drain(_) => {}
             Stage::PreparePages(pages, goal) => {
@@ -128,18 +126,20 @@ impl EpochState {
                 }
                 prepare.begin(pages, goal, &self.arrays, out.config);
             }
-            Stage::SendReplicas => memory.start_background(),
+            Stage::SendReplicas => {
+                checkpoint.background.iter_mut().for_each(|copy| copy.has_started = true)
+            }
             Stage::Switch(snapshot) => {
-                memory.switch(Level::Memory, cache, out);
+                checkpoint.switch(Level::Memory, cache, out);
                 commits.seal(snapshot, storage, out);
             }
             Stage::PrepareCommit(next) => commits.prepare(&next, storage, out),
             Stage::DecideCommit(next) => commits.decide(next, storage, out),
             Stage::CleanCommit(committed) => {
-                memory.switch(Level::Permanent, cache, out);
+                checkpoint.switch(Level::Permanent, cache, out);
                 commits.clean(committed, &self.arrays, storage, out);
             }
-            Stage::Register => prepare.register(memory.copies_by_stripe(cache), out),
+            Stage::Register => prepare.register(checkpoint.copies_by_stripe(cache), out),
             Stage::Restripe(reconfiguration) => {
                 let files = commits.files_to_restripe(reconfiguration.change);
                 self.restripe = Some(Restripe::new(reconfiguration, files));
@@ -151,14 +151,14 @@ impl EpochState {
     /// Takes one step in the stages whose work goes a few stripes at a time. Returns false if they
     /// all have to wait.
     pub(super) fn advance_stage_work(&mut self, out: &mut Outbox) -> bool {
-        let Self { arrays, coherence, paging, checkpointing, restripe, .. } = self;
-        let is_background = checkpointing.memory.is_in_background();
+        let Self { arrays, coherence, paging, prepare, checkpoint, restripe, .. } = self;
+        let is_background = checkpoint.is_in_background();
         let plan = |stripes, goal, out: &mut Outbox| {
-            coherence.plan_checkpoint(stripes, goal, is_background, arrays, out)
+            coherence.directory().plan_checkpoint(stripes, goal, is_background, arrays, out)
         };
-        checkpointing.prepare.advance(is_background, arrays, out, plan)
+        prepare.advance(is_background, arrays, out, plan)
             || restripe.as_mut().is_some_and(|restripe| restripe.advance(&mut paging.storage, out))
-            || checkpointing.memory.advance_background(out)
+            || checkpoint.advance_background(out)
     }
 
     /// Whether this node has done its part of a stage that it has begun.
@@ -170,8 +170,10 @@ impl EpochState {
                 self.coherence.is_drained(&stripes)
                     && self.paging.evictions.within(stripes).next().is_none()
             }
-            Stage::PreparePages(..) | Stage::Register => self.checkpointing.prepare.is_done(),
-            Stage::SendReplicas => self.checkpointing.memory.is_background_done(),
+            Stage::PreparePages(..) | Stage::Register => self.prepare.is_done(),
+            Stage::SendReplicas => {
+                self.checkpoint.background.as_ref().is_none_or(BackgroundCopy::is_done)
+            }
             Stage::Restripe(_) => self.restripe.as_ref().is_none_or(Restripe::is_done),
             Stage::PrepareCommit(_)
             | Stage::DecideCommit(_)
@@ -183,10 +185,10 @@ impl EpochState {
     /// Makes every part forget an array that all nodes have drained.
     fn free_array(&mut self, pages: Range<usize>, out: &mut Outbox) {
         let stripes = out.config.striping.stripes(&pages);
-        self.checkpointing.memory.on_array_freed(stripes.clone(), &mut self.paging.cache, out);
+        self.checkpoint.on_array_freed(stripes.clone(), &mut self.paging.cache, out);
         self.arrays.remove(pages.clone());
         self.coherence.forget(stripes.clone());
-        self.predictor.forget(pages.start, stripes.clone());
+        self.predictor.read_ahead.forget(pages.start, stripes.clone());
         self.paging.cache.forget(stripes.clone());
         self.paging.storage.forget(stripes, out);
         out.act(Action::DiscardRange(pages));

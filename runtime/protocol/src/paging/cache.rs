@@ -1,12 +1,12 @@
 //! A node's memory as a cache of pages: changes their state together with the actions that do so
 //! in the machine, and accounts for every page against the budget.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
 use pagemesh_pfs::{PageMask, Pages, Striping};
 
-use super::residency::{EvictionCost, Residency, ResidentPages};
+use super::residency::{EvictionCost, EvictionKey, ResidentPages};
 use crate::outbox::Outbox;
 use crate::{Access, Action, EpochConfig, Rank, Thread};
 
@@ -19,18 +19,14 @@ pub(crate) fn headroom(config: &EpochConfig) -> usize {
     (config.budget_pages / 8).min(2048)
 }
 
-/// The pages that a fetch has brought. The fields are those of [`ResidentPages`].
-pub(crate) struct Fetched {
-    pub readable: PageMask,
-    pub writable: PageMask,
-    pub clean: PageMask,
-    pub untracked: PageMask,
-    pub unclaimed: PageMask,
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Cache {
-    table: Residency,
+    /// Only stripes with a readable or pending page have an entry.
+    stripes: BTreeMap<usize, ResidentPages>,
+    evictable: BTreeSet<EvictionKey>,
+    readable_pages: usize,
+    /// The number of pages that have arrived.
+    clock: usize,
     /// The room that the fetches under way may need.
     incoming_pages: usize,
     /// Copies in memory that no rank maps, such as pure recovery copies.
@@ -40,25 +36,25 @@ pub(crate) struct Cache {
     /// The threads for whose page there is no room yet, in order of arrival.
     awaiting_room: VecDeque<Thread>,
     /// During a checkpoint or a rollback, no fetch or eviction starts.
-    is_frozen: bool,
+    pub is_frozen: bool,
 }
 
 impl Cache {
     /// The frozen cache that a rollback leaves, which has clean read copies of `pages`.
     pub fn after_rollback(pages: impl Iterator<Item = Pages>) -> Self {
-        let mut table = Residency::default();
+        let mut cache = Self { is_frozen: true, ..Self::default() };
         for Pages { stripe, mask } in pages {
-            table.update(stripe, |held| (held.readable, held.clean) = (mask, mask));
+            cache.update(stripe, |held| (held.readable, held.clean) = (mask, mask));
         }
-        Self { table, is_frozen: true, ..Self::default() }
+        cache
     }
 
     pub fn get(&self, stripe: usize) -> ResidentPages {
-        self.table.get(stripe)
+        self.stripes.get(&stripe).copied().unwrap_or_default()
     }
 
     pub fn stripes(&self) -> impl Iterator<Item = (usize, ResidentPages)> {
-        self.table.iter()
+        self.stripes.iter().map(|(&stripe, &held)| (stripe, held))
     }
 
     pub fn allows(&self, pages: Pages, access: Access) -> bool {
@@ -78,9 +74,10 @@ impl Cache {
         self.incoming_pages += asked.mask.len();
     }
 
-    pub fn end_fetch(&mut self, asked: Pages, fetched: &Fetched) {
+    /// `fetched` has the pages that have come, in the states that they are to have.
+    pub fn end_fetch(&mut self, asked: Pages, fetched: ResidentPages) {
         self.incoming_pages -= asked.mask.len();
-        self.table.update(asked.stripe, |held| {
+        self.update(asked.stripe, |held| {
             held.pending -= asked.mask;
             held.readable |= fetched.readable;
             held.writable |= fetched.writable;
@@ -95,7 +92,7 @@ impl Cache {
     pub fn accept(&mut self, pages: Pages, is_last_copy: bool, out: &mut Outbox) {
         self.drop_untracked(pages, out);
         out.act(Action::Store(pages));
-        self.table.update(pages.stripe, |held| {
+        self.update(pages.stripe, |held| {
             held.readable |= pages.mask;
             if is_last_copy {
                 held.last_copy |= pages.mask;
@@ -119,7 +116,7 @@ impl Cache {
         let unclaimed = touched.with(self.get(touched.stripe).unclaimed);
         let run = striping.runs(unclaimed).find(|run| run.contains(&page))?;
         let claimed = striping.split(run.clone()).map(|pages| pages.mask).collect();
-        self.table.update(touched.stripe, |held| held.unclaimed -= claimed);
+        self.update(touched.stripe, |held| held.unclaimed -= claimed);
         Some(run)
     }
 
@@ -129,7 +126,7 @@ impl Cache {
         if !being_written.is_empty() {
             out.act(Action::Protect(pages.with(being_written)));
         }
-        self.table.update(pages.stripe, |held| {
+        self.update(pages.stripe, |held| {
             held.writable -= pages.mask;
             held.last_copy -= pages.mask;
         });
@@ -144,7 +141,7 @@ impl Cache {
 
     /// Records a discard that another action makes, such as [`Action::Migrate`].
     pub fn record_discard(&mut self, pages: Pages) {
-        self.table.update(pages.stripe, |held| held.readable -= pages.mask);
+        self.update(pages.stripe, |held| held.readable -= pages.mask);
     }
 
     /// Discards the untracked copies among `pages`, and returns them.
@@ -156,35 +153,75 @@ impl Cache {
 
     /// Records that a checkpoint has every page as it is here.
     pub fn mark_all_clean(&mut self) {
-        self.table.mark_all_clean();
+        self.stripes.values_mut().for_each(|held| held.clean = held.readable - held.untracked);
     }
 
     /// Takes the stripes of an array that is being freed out of the order of eviction, so that no
     /// search for a victim wades through them.
     pub fn close(&mut self, stripes: Range<usize>) {
-        self.table.make_unevictable(stripes);
+        for (&stripe, held) in self.stripes.range_mut(stripes) {
+            for key in held.eviction_keys(stripe) {
+                self.evictable.remove(&key);
+            }
+            held.is_unevictable = true;
+        }
     }
 
     pub fn forget(&mut self, stripes: Range<usize>) {
-        self.table.forget(stripes);
+        self.close(stripes.clone());
+        for (_, held) in self.stripes.extract_if(stripes, |_, _| true) {
+            self.readable_pages -= held.readable.len();
+        }
     }
 
     pub(super) fn set_pending(&mut self, pages: Pages, is_pending: bool) {
-        self.table.update(pages.stripe, |held| match is_pending {
+        self.update(pages.stripe, |held| match is_pending {
             true => held.pending |= pages.mask,
             false => held.pending -= pages.mask,
         });
     }
 
+    /// The evictable pages of one cost, oldest first, each with the number of pages that have
+    /// arrived since.
     pub(super) fn oldest(&self, cost: EvictionCost) -> impl Iterator<Item = (Pages, usize)> {
-        self.table.oldest(cost)
+        let keys = self.evictable.range((cost, 0, 0)..=(cost, usize::MAX, usize::MAX));
+        keys.map(move |&(_, arrival, stripe)| {
+            (Pages { stripe, mask: self.get(stripe).evictable(cost) }, self.clock - arrival)
+        })
+    }
+
+    /// Changes a stripe's state, and then restores the subset rules and the order of eviction.
+    fn update(&mut self, stripe: usize, change: impl FnOnce(&mut ResidentPages)) {
+        let held = self.stripes.entry(stripe).or_default();
+        let before = *held;
+        change(held);
+        held.writable = held.writable & held.readable;
+        held.last_copy = held.last_copy & held.readable;
+        held.unclaimed = held.unclaimed & held.readable;
+        held.untracked = held.untracked & held.readable;
+        held.clean = (held.clean & held.readable) - held.writable - held.untracked;
+        let gained = (held.readable - before.readable) | (held.writable - before.writable);
+        if !gained.is_empty() {
+            self.clock += gained.len();
+            held.arrival = self.clock;
+        }
+        self.readable_pages = self.readable_pages + held.readable.len() - before.readable.len();
+        if !before.eviction_keys(stripe).eq(held.eviction_keys(stripe)) {
+            for key in before.eviction_keys(stripe) {
+                self.evictable.remove(&key);
+            }
+            self.evictable.extend(held.eviction_keys(stripe));
+        }
+        if (held.readable | held.pending).is_empty() {
+            self.stripes.remove(&stripe);
+        }
     }
 }
 
 /// The budget.
 impl Cache {
     pub fn resident_pages(&self) -> usize {
-        self.table.page_count() + self.pages_aside
+        self.readable_pages + self.pages_aside
     }
 
     pub fn incoming_pages(&self) -> usize {
@@ -222,14 +259,6 @@ impl Cache {
 
     pub fn unreserve(&mut self, pages: Pages) {
         self.reserved_pages -= pages.mask.len();
-    }
-
-    pub fn is_frozen(&self) -> bool {
-        self.is_frozen
-    }
-
-    pub fn set_frozen(&mut self, is_frozen: bool) {
-        self.is_frozen = is_frozen;
     }
 
     pub fn threads_awaiting_room(&self) -> usize {

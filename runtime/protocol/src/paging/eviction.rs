@@ -41,7 +41,7 @@ pub(crate) struct EvictionResult {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Evictions {
     under_way: BTreeMap<Pages, Eviction>,
-    injection: Injection,
+    pub injection: Injection,
 }
 
 impl Evictions {
@@ -55,10 +55,10 @@ impl Evictions {
             return false;
         }
         let leaving: usize = self.under_way.keys().map(|asked| asked.mask.len()).sum();
-        if leaving + storage.spilling_pages() >= MAX_LEAVING_PAGES || room + leaving >= wanted {
+        if leaving + storage.spilling_pages >= MAX_LEAVING_PAGES || room + leaving >= wanted {
             return false;
         }
-        self.injection.on_pressure();
+        self.injection.is_under_pressure = true;
         true
     }
 
@@ -134,14 +134,6 @@ impl Evictions {
             Some(node) => out.send_pages(node, Message::Inject(pages), PayloadSource::Frames),
             None => eviction.pending_disks = storage.page_out(pages, eviction.backing, out),
         }
-    }
-
-    pub fn on_inject(&mut self, from: NodeId, pages: Pages, cache: &mut Cache, out: &mut Outbox) {
-        self.injection.on_inject(from, pages, cache, out);
-    }
-
-    pub fn on_has_room(&mut self, from: NodeId) {
-        self.injection.on_has_room(from);
     }
 
     pub fn on_injected(

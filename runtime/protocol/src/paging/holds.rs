@@ -61,11 +61,8 @@ impl Holds {
     }
 
     pub fn held_in(&self, stripe: usize, striping: Striping) -> PageMask {
-        let pages = self
-            .threads
-            .values()
-            .flat_map(|holds| holds.held.keys())
-            .map(|&page| striping.locate(page));
+        let held = self.threads.values().flat_map(|holds| holds.held.keys());
+        let pages = held.map(|&page| striping.locate(page));
         pages.filter(|page| page.stripe == stripe).map(|page| page.mask).collect()
     }
 

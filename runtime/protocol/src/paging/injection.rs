@@ -13,13 +13,13 @@ use crate::outbox::Outbox;
 use crate::{EpochConfig, Message};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Injection {
+pub(crate) struct Injection {
     /// The nodes that have refused this one, and not announced room since.
     full: BTreeSet<NodeId>,
     /// The nodes that count this one as full.
     refused: BTreeSet<NodeId>,
     /// This node has had to evict since it was last half empty.
-    is_under_pressure: bool,
+    pub(super) is_under_pressure: bool,
 }
 
 impl Injection {
@@ -34,10 +34,6 @@ impl Injection {
 
     pub fn on_has_room(&mut self, from: NodeId) {
         self.full.remove(&from);
-    }
-
-    pub fn on_pressure(&mut self) {
-        self.is_under_pressure = true;
     }
 
     fn would_accept(&self, pages: usize, cache: &Cache, config: &EpochConfig) -> bool {

@@ -17,9 +17,10 @@ mod residency;
 mod restripe;
 mod storage;
 
-pub(crate) use self::cache::{Cache, Fetched, headroom};
+pub(crate) use self::cache::{Cache, headroom};
 pub(crate) use self::eviction::{EvictionResult, Evictions};
 pub(crate) use self::holds::Holds;
+pub(crate) use self::residency::ResidentPages;
 pub(crate) use self::restripe::Restripe;
 pub(crate) use self::storage::{DiskLoad, DiskResult, Loaded, Storage};
 

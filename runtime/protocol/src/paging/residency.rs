@@ -1,10 +1,6 @@
-//! The table of the pages that this node has in memory, in the order in which they would be
-//! evicted.
+//! The state of the pages that this node has in memory, and what it would cost to evict them.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
-
-use pagemesh_pfs::{PageMask, Pages};
+use pagemesh_pfs::PageMask;
 
 use crate::Access;
 
@@ -25,9 +21,10 @@ pub(crate) struct ResidentPages {
     pub unclaimed: PageMask,
     /// Named in a fetch or an eviction that is under way.
     pub pending: PageMask,
-    /// The table's clock when pages of the stripe last arrived.
-    arrival: usize,
-    is_unevictable: bool,
+    /// The cache's clock when pages of the stripe last arrived.
+    pub arrival: usize,
+    /// The stripe's array is being freed.
+    pub is_unevictable: bool,
 }
 
 impl ResidentPages {
@@ -38,7 +35,7 @@ impl ResidentPages {
         }
     }
 
-    fn evictable(self, cost: EvictionCost) -> PageMask {
+    pub(super) fn evictable(self, cost: EvictionCost) -> PageMask {
         match cost {
             EvictionCost::Cheap => self.readable - self.last_copy - self.pending,
             EvictionCost::Costly => self.last_copy - self.pending,
@@ -46,7 +43,7 @@ impl ResidentPages {
     }
 
     /// The stripe's entries in the order of eviction.
-    fn eviction_keys(self, stripe: usize) -> impl Iterator<Item = (EvictionCost, usize, usize)> {
+    pub(super) fn eviction_keys(self, stripe: usize) -> impl Iterator<Item = EvictionKey> {
         [EvictionCost::Cheap, EvictionCost::Costly]
             .into_iter()
             .filter(move |&cost| !self.is_unevictable && !self.evictable(cost).is_empty())
@@ -61,83 +58,5 @@ pub(super) enum EvictionCost {
     Costly,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Residency {
-    /// Only stripes with a readable or pending page have an entry.
-    stripes: BTreeMap<usize, ResidentPages>,
-    /// By cost, arrival and stripe.
-    evictable: BTreeSet<(EvictionCost, usize, usize)>,
-    page_count: usize,
-    /// The number of pages that have arrived.
-    clock: usize,
-}
-
-impl Residency {
-    pub fn get(&self, stripe: usize) -> ResidentPages {
-        self.stripes.get(&stripe).copied().unwrap_or_default()
-    }
-
-    /// Changes a stripe's state, and then restores the subset rules and the order of eviction.
-    pub fn update(&mut self, stripe: usize, change: impl FnOnce(&mut ResidentPages)) {
-        let held = self.stripes.entry(stripe).or_default();
-        let before = *held;
-        change(held);
-        held.writable = held.writable & held.readable;
-        held.last_copy = held.last_copy & held.readable;
-        held.unclaimed = held.unclaimed & held.readable;
-        held.untracked = held.untracked & held.readable;
-        held.clean = (held.clean & held.readable) - held.writable - held.untracked;
-        let gained = (held.readable - before.readable) | (held.writable - before.writable);
-        if !gained.is_empty() {
-            self.clock += gained.len();
-            held.arrival = self.clock;
-        }
-        self.page_count = self.page_count + held.readable.len() - before.readable.len();
-        if !before.eviction_keys(stripe).eq(held.eviction_keys(stripe)) {
-            for key in before.eviction_keys(stripe) {
-                self.evictable.remove(&key);
-            }
-            self.evictable.extend(held.eviction_keys(stripe));
-        }
-        if (held.readable | held.pending).is_empty() {
-            self.stripes.remove(&stripe);
-        }
-    }
-
-    /// The evictable pages of one cost, oldest first, each with the number of pages that have
-    /// arrived since.
-    pub fn oldest(&self, cost: EvictionCost) -> impl Iterator<Item = (Pages, usize)> {
-        let keys = self.evictable.range((cost, 0, 0)..=(cost, usize::MAX, usize::MAX));
-        keys.map(move |&(_, arrival, stripe)| {
-            (Pages { stripe, mask: self.get(stripe).evictable(cost) }, self.clock - arrival)
-        })
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (usize, ResidentPages)> {
-        self.stripes.iter().map(|(&stripe, &held)| (stripe, held))
-    }
-
-    pub fn mark_all_clean(&mut self) {
-        self.stripes.values_mut().for_each(|held| held.clean = held.readable - held.untracked);
-    }
-
-    pub fn make_unevictable(&mut self, stripes: Range<usize>) {
-        for (&stripe, held) in self.stripes.range_mut(stripes) {
-            for key in held.eviction_keys(stripe) {
-                self.evictable.remove(&key);
-            }
-            held.is_unevictable = true;
-        }
-    }
-
-    pub fn forget(&mut self, stripes: Range<usize>) {
-        self.make_unevictable(stripes.clone());
-        for (_, held) in self.stripes.extract_if(stripes, |_, _| true) {
-            self.page_count -= held.readable.len();
-        }
-    }
-
-    pub fn page_count(&self) -> usize {
-        self.page_count
-    }
-}
+/// A place in the order of eviction: the cost, the arrival and the stripe.
+pub(super) type EvictionKey = (EvictionCost, usize, usize);

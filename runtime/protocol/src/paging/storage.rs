@@ -57,7 +57,8 @@ pub(crate) struct Storage {
     queue: VecDeque<Continuation>,
     /// The bad pages of each load that waits for their other copy.
     repairing: Vec<(Pages, DiskLoad)>,
-    spilling_pages: usize,
+    /// How many recovery copies have left memory but not yet reached the disk.
+    pub(super) spilling_pages: usize,
     /// Until its first write, the disk has nothing to seal or forget.
     has_written: bool,
 }
@@ -72,25 +73,11 @@ impl Storage {
         self.queue.is_empty()
     }
 
-    /// How many recovery copies have left memory but not yet reached the disk.
-    pub(super) fn spilling_pages(&self) -> usize {
-        self.spilling_pages
-    }
-
     fn submit(&mut self, action: Action, then: Continuation, out: &mut Outbox) {
+        self.has_written |=
+            matches!(action, Action::Disk(DiskTask::Write(..) | DiskTask::Adopt(..), _));
         self.queue.push_back(then);
         out.act(action);
-    }
-
-    fn write(
-        &mut self,
-        task: DiskTask,
-        from: (PayloadSource, Pages),
-        then: Continuation,
-        out: &mut Outbox,
-    ) {
-        self.has_written = true;
-        self.submit(Action::Disk(task, Some(from)), then, out);
     }
 
     /// Queues a task that needs no bytes, and whose result nobody needs.
@@ -114,10 +101,8 @@ impl Storage {
 
     pub fn load(&mut self, load: DiskLoad, backing: Backing, out: &mut Outbox) {
         let is_file = matches!(load.area, Area::File(_));
-        let task = DiskTask::Read(
-            load.area,
-            if is_file { backing.in_file(load.pages) } else { load.pages },
-        );
+        let on_disk = if is_file { backing.in_file(load.pages) } else { load.pages };
+        let task = DiskTask::Read(load.area, on_disk);
         let is_local = load.reader == out.config.id;
         let action =
             if is_local { Action::Load(task, load.pages) } else { Action::Disk(task, None) };
@@ -131,7 +116,8 @@ impl Storage {
         }
         out.count(Metric::SwappedOut, pages.mask);
         let then = Continuation::Confirm(out.config.id, Message::WrittenBack(pages));
-        self.write(DiskTask::Write(Area::Swap, pages), (PayloadSource::Frames, pages), then, out);
+        let task = DiskTask::Write(Area::Swap, pages);
+        self.submit(Action::Disk(task, Some((PayloadSource::Frames, pages))), then, out);
         1
     }
 
@@ -139,12 +125,8 @@ impl Storage {
     pub fn spill(&mut self, pages: Pages, source: PayloadSource, out: &mut Outbox) {
         out.count(Metric::RecoveryCopySpilled, pages.mask);
         self.spilling_pages += pages.mask.len();
-        self.write(
-            DiskTask::Write(Area::Recovery, pages),
-            (source, pages),
-            Continuation::Spill(pages),
-            out,
-        );
+        let task = DiskTask::Write(Area::Recovery, pages);
+        self.submit(Action::Disk(task, Some((source, pages))), Continuation::Spill(pages), out);
     }
 
     /// Sends pages to their file's primary and mirror, and returns how many nodes those are. See
@@ -189,12 +171,8 @@ impl Storage {
         } else {
             Continuation::Confirm(from, Message::WrittenBack(pages))
         };
-        self.write(
-            DiskTask::Write(Area::File(backing.id), backing.in_file(pages)),
-            (source, pages),
-            then,
-            out,
-        );
+        let task = DiskTask::Write(Area::File(backing.id), backing.in_file(pages));
+        self.submit(Action::Disk(task, Some((source, pages))), then, out);
     }
 
     pub(super) fn read_for_restripe(&mut self, task: DiskTask, out: &mut Outbox) {
@@ -204,12 +182,8 @@ impl Storage {
     /// Stores the payload of a [`Message::Adopt`].
     pub fn on_adopt(&mut self, from: NodeId, task: DiskTask, out: &mut Outbox) {
         let pages = task.payload().expect("an adoption writes pages");
-        self.write(
-            task,
-            (PayloadSource::Event, pages),
-            Continuation::Confirm(from, Message::Adopted),
-            out,
-        );
+        let write = Action::Disk(task, Some((PayloadSource::Event, pages)));
+        self.submit(write, Continuation::Confirm(from, Message::Adopted), out);
     }
 
     /// The oldest task is done, and has found the pages of `intact`.
@@ -292,12 +266,9 @@ impl Storage {
         }
         out.count(Metric::Repaired, intact);
         let backing = arrays.backing(asked.stripe, out.config);
-        let repair = DiskTask::Repair(backing.id, backing.in_file(asked));
-        self.submit(
-            Action::Disk(repair, Some((PayloadSource::Event, asked))),
-            Continuation::Nothing,
-            out,
-        );
+        let task = DiskTask::Repair(backing.id, backing.in_file(asked));
+        let repair = Action::Disk(task, Some((PayloadSource::Event, asked)));
+        self.submit(repair, Continuation::Nothing, out);
         if load.reader == out.config.id {
             out.act(Action::Store(asked));
         }

@@ -149,12 +149,8 @@ fn centre(mut weights: BTreeMap<NodeId, f64>, paths: &[Vec<usize>]) -> Vec<NodeI
     let total: f64 = weights.values().sum();
     for level in 0.. {
         let is_in = |node: &NodeId, part| paths[node.0].get(level) == Some(&part);
-        let weight = |part| {
-            weights
-                .iter()
-                .filter(|(node, _)| is_in(node, part))
-                .map(|(_, weight)| weight)
-                .sum::<f64>()
+        let weight = |part| -> f64 {
+            weights.iter().filter(|(node, _)| is_in(node, part)).map(|(_, weight)| weight).sum()
         };
         match (0..FAN_OUT).find(|&part| 2.0 * weight(part) > total) {
             Some(part) => weights.retain(|node, _| is_in(node, part)),

@@ -32,15 +32,16 @@ struct FetchedRun {
 struct Series {
     /// The latest run of the series that had to be fetched on a fault.
     origin: FetchedRun,
-    /// In phases.
+    /// How many phases lie between two runs.
     period: usize,
     /// How many pages the run moves by in each period.
     stride: isize,
+    /// For how many periods after `origin` the series is followed.
     lifetime: usize,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Forecast {
+pub(crate) struct Forecast {
     phase: usize,
     /// This phase's runs. If it has had too many, there is one more than the limit.
     current: Vec<FetchedRun>,

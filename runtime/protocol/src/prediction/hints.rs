@@ -21,7 +21,7 @@ struct Hint {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Hints(VecDeque<Hint>);
+pub(crate) struct Hints(VecDeque<Hint>);
 
 impl Hints {
     pub fn add(
@@ -57,6 +57,7 @@ impl Hints {
         !self.0.is_empty() && cache.room_to_guess(config) >= worthwhile
     }
 
+    /// The next stripe of the hinted pages, as far as there is room for it.
     pub fn next(&mut self, cache: &Cache, config: &EpochConfig) -> Option<(Rank, Pages, Access)> {
         if !self.is_ready(cache, config) {
             return None;

@@ -95,7 +95,7 @@ struct StripeHistory {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct ReadAhead {
+pub(crate) struct ReadAhead {
     /// The most recently used first.
     streams: VecDeque<FaultStream>,
     history: BTreeMap<usize, StripeHistory>,
@@ -105,6 +105,7 @@ pub(super) struct ReadAhead {
 }
 
 impl ReadAhead {
+    /// A rank has announced its cyclic share of the array at `array_start`, or withdrawn it.
     pub fn on_share(&mut self, rank: Rank, array_start: usize, share: Option<StridePattern>) {
         self.shares.remove(&(array_start, rank));
         self.shares.extend(share.map(|share| ((array_start, rank), share)));
@@ -126,6 +127,7 @@ impl ReadAhead {
         Some(FaultStream { start: first, pattern: Some(pattern), ..new.clone() })
     }
 
+    /// Returns how far to read ahead of a fault. [`guess`](Self::guess) then picks the pages.
     pub fn on_fault(
         &mut self,
         rank: Rank,
@@ -190,11 +192,8 @@ impl ReadAhead {
         // In a small memory, longer windows would push out each other and their own beginnings.
         let streams_in_turn = continued.unwrap_or(0) + 1;
         let longest = (config.budget_pages / 4 / streams_in_turn.max(2)).clamp(1, MAX_WINDOW_PAGES);
-        let read_elsewhere = self
-            .history
-            .get(&faulted.stripe)
-            .filter(|_| access == Access::Write)
-            .map_or(PageMask::EMPTY, |history| history.read_elsewhere);
+        let history = self.history.get(&faulted.stripe).filter(|_| access == Access::Write);
+        let read_elsewhere = history.map_or(PageMask::EMPTY, |history| history.read_elsewhere);
         let read_run = striping.runs(faulted.with(read_elsewhere)).find(|run| run.contains(&page));
         stream.end = page
             + (page - stream.start + 1).max(read_run.map_or(0, |run| run.end - page)).min(longest);
@@ -236,28 +235,20 @@ impl ReadAhead {
             & if is_refetch { self.evicted(stripe, access) } else { all }
     }
 
-    /// The pages of the stripe that are to stay unmapped for the rank.
+    /// The pages of a stripe to leave unmapped, so that the rank's fault on one asks for more.
     pub fn triggers(&self, rank: Rank, stripe: usize, striping: Striping) -> PageMask {
-        let pages = self
-            .streams
-            .iter()
-            .filter(|stream| stream.rank == rank)
-            .filter_map(|stream| stream.trigger);
-        pages
-            .map(|page| striping.locate(page))
-            .filter(|page| page.stripe == stripe)
-            .map(|page| page.mask)
-            .collect()
+        let streams = self.streams.iter().filter(|stream| stream.rank == rank);
+        let pages = streams.filter_map(|stream| stream.trigger).map(|page| striping.locate(page));
+        pages.filter(|page| page.stripe == stripe).map(|page| page.mask).collect()
     }
 
     /// The access of the stream whose trigger this page is, if it is one.
     pub fn triggered(&self, rank: Rank, page: usize) -> Option<Access> {
-        self.streams
-            .iter()
-            .find(|stream| stream.rank == rank && stream.trigger == Some(page))
-            .map(|stream| stream.access)
+        let is_meant = |stream: &&FaultStream| stream.rank == rank && stream.trigger == Some(page);
+        self.streams.iter().find(is_meant).map(|stream| stream.access)
     }
 
+    /// Another node has taken read copies of pages that were being written here.
     pub fn on_read_elsewhere(&mut self, pages: Pages) {
         if !pages.mask.is_empty() {
             self.history.entry(pages.stripe).or_default().read_elsewhere |= pages.mask;
@@ -268,6 +259,15 @@ impl ReadAhead {
         let history = self.history.entry(pages.stripe).or_default();
         history.evicted |= pages.mask;
         history.evicted_dirty |= dirty;
+    }
+
+    /// A checkpoint is about to protect pages. Those that were being written will probably be
+    /// written again, just like dirty pages that were evicted.
+    pub fn on_checkpointed(&mut self, pages: Pages, cache: &Cache) {
+        let being_written = cache.get(pages.stripe).writable & pages.mask;
+        if !being_written.is_empty() {
+            self.on_evicted(pages.with(being_written), being_written);
+        }
     }
 
     /// Up to `limit` of the `lacking` pages that are on the window's path and worth asking for, and

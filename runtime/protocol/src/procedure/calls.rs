@@ -18,17 +18,13 @@ pub(crate) struct CallPlanner {
     counts: CheckpointCounts,
     /// The job may have read a file, and so may have repairs to save at its end.
     has_read_files: bool,
-    have_all_exited: bool,
+    pub have_all_exited: bool,
 }
 
 impl CallPlanner {
     /// For a job that goes on from a checkpoint, whose arrays are read from files.
     pub fn resuming(counts: CheckpointCounts) -> Self {
         Self { counts, has_read_files: true, have_all_exited: false }
-    }
-
-    pub fn have_all_exited(&self) -> bool {
-        self.have_all_exited
     }
 
     /// Applies the call to the table of arrays and the draft, and returns what is left to do.
@@ -57,7 +53,7 @@ impl CallPlanner {
                 if let Some(level) = level {
                     *self.counts.of(level) += 1;
                     let manifest = self.manifest(contributions, arrays, config);
-                    let snapshot = MemorySnapshot { draft: commits.draft().clone(), manifest };
+                    let snapshot = MemorySnapshot { draft: commits.draft.clone(), manifest };
                     procedure = checkpoint(level, is_background, snapshot, config);
                 }
                 CollectiveResult::Checkpointed(level)
@@ -87,14 +83,14 @@ impl CallPlanner {
     /// The last commit, if the job may have changed a file or has a checkpoint to clear away.
     fn finish(&mut self, commits: &Commits, config: &EpochConfig) -> Procedure {
         self.have_all_exited = true;
-        let mut next = Catalogue::clone(commits.draft());
+        let mut next = Catalogue::clone(&commits.draft);
         next.drop_checkpoint();
         next.finished_run = config.run;
 
         let all = 0..config.space_pages();
         let (closes, last_actions) = (Some(all.clone()), vec![Action::Finished]);
         let mut procedure = Procedure { closes, last_actions, ..Procedure::default() };
-        if next.changed().next().is_some() || !commits.history().committed.checkpoint.is_empty() {
+        if next.changed().next().is_some() || !commits.history.committed.checkpoint.is_empty() {
             let flush = Stage::PreparePages(all.clone(), PrepareGoal::Flush);
             procedure.stages.extend([Stage::Drain(all), flush]);
             procedure.stages.extend(commit_stages(next, config));
@@ -117,7 +113,7 @@ fn open(
         // Any node may be asked for the file's pages, so all must know of it first.
         procedure.stages.push_back(Stage::Meet);
     }
-    let replaced = commits.draft().files.get(&name.in_catalogue()).map(|entry| entry.id);
+    let replaced = commits.draft.files.get(&name.in_catalogue()).map(|entry| entry.id);
     let is_missing = replaced.is_none() && matches!(mode, OpenMode::Existing { .. });
     let result = match arrays.open(config, commits.draft_mut(), name, mode) {
         Ok(array) => CollectiveResult::Array { first_page: array.pages.start, bytes: array.bytes },
@@ -178,9 +174,5 @@ fn checkpoint(
 fn commit_stages(mut next: Catalogue, config: &EpochConfig) -> [Stage; 3] {
     next.sign(config.run);
     let next = Arc::new(next);
-    [
-        Stage::PrepareCommit(next.clone()),
-        Stage::DecideCommit(next.clone()),
-        Stage::CleanCommit(next),
-    ]
+    [Stage::PrepareCommit, Stage::DecideCommit, Stage::CleanCommit].map(|step| step(next.clone()))
 }

@@ -52,10 +52,10 @@ impl EpochStart {
                 ]);
             }
         }
-        let commits = Commits::new(CheckpointHistory::at(Arc::new(committed), next_commit), draft);
+        let history = CheckpointHistory::at(Arc::new(committed), next_commit);
         let last_actions = vec![Action::StartRanks(manifest.map(|manifest| manifest.states))];
         let procedure = Procedure { stages: stages.into(), last_actions, ..Procedure::default() };
-        Self { level, arrays, commits, planner, procedure }
+        Self { level, arrays, commits: Commits { history, draft }, planner, procedure }
     }
 }
 

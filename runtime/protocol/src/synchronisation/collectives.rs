@@ -87,11 +87,8 @@ impl Collectives {
         let requested_level = self.requested_level.take_if(|_| {
             matches!(call.op, CollectiveOp::Checkpoint(_) | CollectiveOp::BackgroundCheckpoint)
         });
-        self.local.merge(&Arrivals {
-            call: Some((thread.rank, call)),
-            contributions,
-            requested_level,
-        })
+        let call = Some((thread.rank, call));
+        self.local.merge(&Arrivals { call, contributions, requested_level })
     }
 
     pub fn request_checkpoint(&mut self, level: Level) {
@@ -165,12 +162,8 @@ impl Collectives {
         else {
             return Ok(None);
         };
-        let Some((_, call)) = call else {
-            return Err(Failure::Violation {
-                from: out.config.id,
-                what: "a collective call by no rank",
-            });
-        };
+        let what = "a collective call by no rank";
+        let (_, call) = call.ok_or(Failure::Violation { from: out.config.id, what })?;
         contributions.sort_by_key(|contribution| contribution.rank);
         let threads = std::mem::take(&mut self.arrived).into_values().flatten().collect();
         (self.local, self.has_noted_arrival) = (Arrivals::default(), false);

@@ -34,10 +34,8 @@ pub(crate) struct Locks {
 
 fn tell_manager(lock: u64, message: Message, out: &mut Outbox) {
     let remainder = lock % out.config.layout.live_count() as u64;
-    out.send(
-        out.config.layout.nth_live(remainder.try_into().expect("less than the node count")),
-        message,
-    );
+    let index = remainder.try_into().expect("less than the node count");
+    out.send(out.config.layout.nth_live(index), message);
 }
 
 impl Locks {
@@ -125,9 +123,8 @@ impl HeldLock {
             if let Some(exited) = self.abandoned_by.filter(|&exited| exited != waiting) {
                 return out.fail(Failure::AbandonedLock { exited, waiting });
             }
-            if let Some((holder, _)) = self
-                .in_collective
-                .filter(|&(_, round)| blocks.is_some_and(|blocked| blocked <= round))
+            if let Some((holder, round)) = self.in_collective
+                && blocks.is_some_and(|blocked| blocked <= round)
             {
                 return out.fail(Failure::LockedInCollective { holder, waiting });
             }

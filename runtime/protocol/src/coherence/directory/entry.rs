@@ -33,11 +33,8 @@ pub(super) struct DirectoryEntry {
 
 impl DirectoryEntry {
     pub fn of(&self, node: NodeId) -> NodeCopies {
-        self.holders
-            .iter()
-            .find(|&&(holder, _)| holder == node)
-            .map(|&(_, has)| has)
-            .unwrap_or_default()
+        let holder = self.holders.iter().find(|&&(holder, _)| holder == node);
+        holder.map(|&(_, has)| has).unwrap_or_default()
     }
 
     pub fn union(&self, part: impl Fn(NodeId, &NodeCopies) -> PageMask) -> PageMask {
@@ -68,7 +65,7 @@ impl DirectoryEntry {
         (held - save, save)
     }
 
-    /// Which node has each of these pages in which area of its disk, leaving files aside. They must
+    /// Which node has each of `pages` in which area of its disk, leaving files aside. The pages must
     /// be in no memory.
     pub fn on_own_disks(&self, mut pages: PageMask) -> Vec<(NodeId, Area, PageMask)> {
         let mut places = Vec::new();
@@ -88,13 +85,12 @@ impl DirectoryEntry {
     }
 
     pub fn of_mut(&mut self, node: NodeId) -> &mut NodeCopies {
-        let index = self.holders.binary_search_by_key(&node, |&(holder, _)| holder).unwrap_or_else(
-            |index| {
-                self.holders.reserve_exact(1);
-                self.holders.insert(index, (node, NodeCopies::default()));
-                index
-            },
-        );
+        let found = self.holders.binary_search_by_key(&node, |&(holder, _)| holder);
+        let (Ok(index) | Err(index)) = found;
+        if found.is_err() {
+            self.holders.reserve_exact(1);
+            self.holders.insert(index, (node, NodeCopies::default()));
+        }
         &mut self.holders[index].1
     }
 

@@ -42,7 +42,7 @@ struct ManagedStripe {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Directory {
+pub(crate) struct Directory {
     stripes: BTreeMap<usize, ManagedStripe>,
     /// Includes every stripe that the next memory checkpoint has work for, so that its cost depends
     /// on what has changed and not on what there is.
@@ -232,9 +232,8 @@ impl ManagedStripe {
                 let owners =
                     self.entry.holders.iter().filter(|(_, has)| has.owned.intersects(asked.mask));
                 // A read is ordered from the owners, or from the manager itself.
-                for node in
-                    BTreeSet::from_iter(owners.map(|&(node, _)| node).chain([out.config.id]))
-                {
+                let holders = owners.map(|&(node, _)| node).chain([out.config.id]);
+                for node in BTreeSet::from_iter(holders) {
                     out.send(node, Message::ExpediteOrder { requester, asked });
                 }
             }
