@@ -6,20 +6,20 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use nix::sys::eventfd::{EfdFlags, EventFd};
+use pagemesh_os::Poller;
 use pagemesh_pfs::{DiskOutput, DiskTask, Folder, LocalDisk, Pages, Payload};
 
 use crate::memory::BankFile;
 use crate::token::Token;
-use pagemesh_os::Poller;
 
 /// The disk stops reading while this many results, of up to a stripe each, wait for the node.
 const MAX_RESULTS: usize = 8;
 
-struct DiskJob {
-    task: DiskTask,
-    payload: Payload,
+pub(crate) struct DiskJob {
+    pub task: DiskTask,
+    pub payload: Payload,
     /// The frames that a read goes straight into.
-    destination: Option<Pages>,
+    pub destination: Option<Pages>,
 }
 
 impl DiskJob {
@@ -64,24 +64,14 @@ impl DiskThread {
                 }
             }
         };
-        std::thread::Builder::new()
-            .name("disk".to_owned())
-            .spawn(work)
-            .context("cannot start a thread. Raise `ulimit -u`")?;
+        let thread = std::thread::Builder::new().name("disk".to_owned());
+        thread.spawn(work).context("cannot start a thread. Raise `ulimit -u`")?;
         Ok(Self { tasks, results, wakeup, pending: VecDeque::new(), answered: 0 })
     }
 
-    pub fn submit(
-        &mut self,
-        task: DiskTask,
-        payload: Payload,
-        destination: Option<Pages>,
-    ) -> Result<()> {
-        self.pending.push_back(task.is_optional());
-        self.tasks
-            .send(DiskJob { task, payload, destination })
-            .ok()
-            .context("the disk's thread has died")
+    pub fn submit(&mut self, job: DiskJob) -> Result<()> {
+        self.pending.push_back(job.task.is_optional());
+        self.tasks.send(job).ok().context("the disk's thread has died")
     }
 
     pub fn is_idle(&self) -> bool {

@@ -5,11 +5,10 @@ use std::io::ErrorKind;
 use std::os::fd::{BorrowedFd, OwnedFd};
 
 use anyhow::{Context, Result};
-use pagemesh_os::{Listener, NodeAnswer, RankRequest, Socket};
+use pagemesh_os::{Listener, NodeAnswer, Poller, RankRequest, Socket};
 use pagemesh_protocol::{Rank, Thread};
 
 use crate::token::Token;
-use pagemesh_os::Poller;
 
 pub(crate) struct RankSockets {
     pub name: String,

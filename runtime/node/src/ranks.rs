@@ -7,11 +7,12 @@ use std::process::{Command, Stdio};
 use nix::sys::signal::Signal;
 use pagemesh_membership::NodeError;
 use pagemesh_os::environment;
+use pagemesh_os::process::{Supervisor, is_child, send_signal};
 use pagemesh_protocol::Rank;
 
 use crate::control::NodeSetup;
-use pagemesh_os::process::{Supervisor, is_child, send_signal};
 
+#[derive(Default)]
 struct RunningRank {
     pid: u32,
     has_joined: bool,
@@ -62,10 +63,7 @@ impl Ranks {
                 exit_code,
             }
         })?;
-        self.running.insert(
-            rank,
-            RunningRank { pid, has_joined: false, wrapped_pid: None, exit_message: String::new() },
-        );
+        self.running.insert(rank, RunningRank { pid, ..RunningRank::default() });
         Ok(pid)
     }
 
@@ -95,11 +93,8 @@ impl Ranks {
     /// Makes the program the rank, if its wrapper has died and left it to this process.
     pub fn adopt_program(&mut self, rank: Rank) -> bool {
         let Some(running) = self.running.get_mut(&rank) else { return false };
-        running
-            .wrapped_pid
-            .take_if(|pid| is_child(*pid))
-            .inspect(|&pid| running.pid = pid)
-            .is_some()
+        let orphan = running.wrapped_pid.take_if(|pid| is_child(*pid));
+        orphan.inspect(|&pid| running.pid = pid).is_some()
     }
 
     pub fn on_exiting(&mut self, rank: Rank) {

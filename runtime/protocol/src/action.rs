@@ -7,6 +7,15 @@ use pagemesh_pfs::{DiskTask, NodeId, Pages};
 
 use crate::{Access, CollectiveResult, Envelope, Failure, Metric, Rank, Thread};
 
+/// The checkpoint that a *snapshot* belongs to: a recovery copy that is set aside from the ranks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum SnapshotKind {
+    /// The last one that was committed.
+    Pure,
+    /// The one that is under way.
+    Tentative,
+}
+
 /// Where an action finds the bytes of the pages that it sends or writes to disk.
 ///
 /// Consecutive actions that name the same pages in the same source share one copy of them.
@@ -14,8 +23,7 @@ use crate::{Access, CollectiveResult, Envelope, Failure, Metric, Rank, Thread};
 pub enum PayloadSource {
     /// The pages that ranks map. They must be protected first, or a store could be lost.
     Frames,
-    PureCopies,
-    TentativeCopies,
+    Snapshots(SnapshotKind),
     /// The payload of the message or the disk's result that is being handled.
     Event,
 }
@@ -70,14 +78,11 @@ pub enum Action {
     Discard(Pages),
     /// `Discard` whatever this node holds of a freed array.
     DiscardRange(Range<usize>),
-    /// Copy these pages to where pure recovery copies are kept.
-    SetAside(Pages),
-    DiscardPure(Pages),
+    /// Copy these pages from their frames to the snapshot pool.
+    SetAside(SnapshotKind, Pages),
+    DiscardSnapshots(SnapshotKind, Pages),
     /// Move pure recovery copies into the place of whatever these pages hold. No rank is running.
     Restore(Pages),
-    /// Like `SetAside`, for tentative copies: those of a checkpoint that is not yet committed.
-    SetAsideTentative(Pages),
-    DiscardTentative(Pages),
     /// Keep the event's payload, which has exactly these pages, as tentative copies.
     StoreTentative(Pages),
     /// The checkpoint is committed, so these tentative copies become pure recovery copies.

@@ -36,6 +36,13 @@ pub enum CollectiveOp {
     Exit,
 }
 
+impl CollectiveOp {
+    /// Whether a checkpoint may be taken in this call.
+    pub fn is_safe_point(&self) -> bool {
+        matches!(self, Self::Checkpoint(_) | Self::BackgroundCheckpoint)
+    }
+}
+
 /// The name of an array, or of a file that is mapped as one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum ArrayName {

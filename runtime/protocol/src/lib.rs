@@ -41,7 +41,7 @@ mod rank;
 mod stride;
 mod synchronisation;
 
-pub use action::{Action, PayloadSource};
+pub use action::{Action, PayloadSource, SnapshotKind};
 pub use call::{ArrayName, CollectiveCall, CollectiveOp, CollectiveResult, Contribution, OpenMode};
 use config::EpochConfig;
 pub use config::{Arrangement, Config};

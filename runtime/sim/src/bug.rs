@@ -1,7 +1,7 @@
 //! Bugs planted between the real logic and the simulated machines, to test the simulator itself.
 
 use pagemesh_pfs::PageMask;
-use pagemesh_protocol::{Action, Envelope, Message};
+use pagemesh_protocol::{Action, Envelope, Message, SnapshotKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Bug {
@@ -81,7 +81,9 @@ impl Bug {
                 )
             }),
             Self::SetAsideLate => {
-                if let [Action::SetAside(_), Action::Map { .. }, ..] = actions[..] {
+                if let [Action::SetAside(SnapshotKind::Pure, _), Action::Map { .. }, ..] =
+                    actions[..]
+                {
                     actions.swap(0, 1);
                 }
             }

@@ -28,6 +28,7 @@ impl NodeDriver<'_> {
             return Ok(false);
         };
         let thread = Thread { rank: Rank(rank), id: thread };
+        let page_bytes = self.setup.config.page_bytes;
         match operation {
             Operation::Join { version, pid } => self.join(key, thread.rank, version, pid),
             Operation::Abort(message) => bail!("rank {rank}: {message}"),
@@ -45,69 +46,63 @@ impl NodeDriver<'_> {
             }
             Operation::AttachChild => self.attach(key, thread.rank, file)?,
             Operation::Describe { offset, element_bytes, shape } => {
-                let page_bytes = self.setup.config.page_bytes;
                 if let Some(array) = self.protocol.array_around(offset / page_bytes) {
                     let offset = offset - array.1.start * page_bytes;
-                    self.observer
-                        .bounces
-                        .describe(array, Elements { offset, element_bytes, shape });
+                    let elements = Elements { offset, element_bytes, shape };
+                    self.observer.bounces.describe(array, elements);
                 }
             }
             Operation::Collective { label, effect, payload } => {
-                let call = CollectiveCall { label, op: translate(effect) };
-                if matches!(
-                    call.op,
-                    CollectiveOp::Checkpoint(_) | CollectiveOp::BackgroundCheckpoint
-                ) {
+                let op = translate(effect);
+                if op.is_safe_point() {
                     self.on_safe_point(rank, &payload)?;
                 }
-                self.handle_blocking(
-                    key,
-                    thread,
-                    Event::Collective { thread, call, payload: payload.into_vec() },
-                )?;
+                let reason = match op {
+                    CollectiveOp::Checkpoint(Some(_)) | CollectiveOp::BackgroundCheckpoint => {
+                        StopReason::Checkpoint
+                    }
+                    _ => StopReason::Waiting,
+                };
+                self.answer_later(key, thread, reason);
+                let call = CollectiveCall { label, op };
+                self.handle(Event::Collective { thread, call, payload: payload.into_vec() })?;
             }
-            Operation::Lock { lock, is_only_thread } => self.handle_blocking(
-                key,
-                thread,
-                Event::Lock { thread, lock, is_alone: is_only_thread },
-            )?,
+            Operation::Lock { lock, is_only_thread } => {
+                self.answer_later(key, thread, StopReason::Waiting);
+                self.handle(Event::Lock { thread, lock, is_alone: is_only_thread })?;
+            }
             Operation::Restored => {
                 let state = self.restored_state(rank).map(|state| state.to_vec().into());
                 self.sockets.answer(key, &NodeAnswer::State(state), None);
             }
             Operation::ArrayBytes(name) => {
-                let bytes = self.protocol.array_bytes(name);
-                self.sockets.answer(
-                    key,
-                    &bytes.map_or(NodeAnswer::Done, |bytes| NodeAnswer::Array { offset: 0, bytes }),
-                    None,
-                );
+                let array = self
+                    .protocol
+                    .array_bytes(name)
+                    .map(|bytes| NodeAnswer::Array { offset: 0, bytes });
+                self.sockets.answer(key, &array.unwrap_or(NodeAnswer::Done), None);
             }
             Operation::SharedBarrier => {
                 self.sockets.answer(key, &NodeAnswer::Done, self.barrier.as_ref().map(AsFd::as_fd))
             }
             Operation::Commit { should_wait: true } if self.protocol.is_committing() => {
                 self.awaiting_commit.push(thread);
-                self.handle_blocking(key, thread, Event::ThreadRan(thread))?;
+                self.answer_later(key, thread, StopReason::Waiting);
+                self.handle(Event::ThreadRan(thread))?;
             }
-            Operation::Commit { .. } => self.sockets.answer(
-                key,
-                &NodeAnswer::Committed(!self.protocol.is_committing()),
-                None,
-            ),
+            Operation::Commit { .. } => {
+                let is_committed = !self.protocol.is_committing();
+                self.sockets.answer(key, &NodeAnswer::Committed(is_committed), None);
+            }
             Operation::Share { start, offset, length, period } => {
-                let (page, share) = (
-                    start / self.setup.config.page_bytes,
-                    StridePattern::new(offset, length, period),
-                );
+                let (page, share) =
+                    (start / page_bytes, StridePattern::new(offset, length, period));
                 self.handle(Event::Share { rank: thread.rank, page, share })?;
             }
             Operation::ExitMessage(text) => self.ranks.set_exit_message(thread.rank, text),
             Operation::Exiting => self.ranks.on_exiting(thread.rank),
             Operation::Unlock(lock) => self.handle(Event::Unlock { thread, lock })?,
             Operation::Prefetch { offset, bytes, for_writing } => {
-                let page_bytes = self.setup.config.page_bytes;
                 let pages = offset / page_bytes..offset.saturating_add(bytes).div_ceil(page_bytes);
                 let access = if for_writing { Access::Write } else { Access::Read };
                 self.handle(Event::Prefetch { rank: thread.rank, pages, access })?;
@@ -136,23 +131,12 @@ impl NodeDriver<'_> {
         })?)
     }
 
-    fn handle_blocking(&mut self, key: usize, thread: Thread, event: Event) -> Result<()> {
+    /// Records that the thread waits in a call on this socket.
+    fn answer_later(&mut self, key: usize, thread: Thread, reason: StopReason) {
         self.sockets.answer_later(thread, key);
-        let stop = match &event {
-            Event::Collective {
-                call:
-                    CollectiveCall {
-                        op: CollectiveOp::Checkpoint(Some(_)) | CollectiveOp::BackgroundCheckpoint,
-                        ..
-                    },
-                ..
-            } => StopReason::Checkpoint,
-            _ => StopReason::Waiting,
-        };
         let now = Instant::now();
         self.threads.on_call(thread, now);
-        self.observer.clocks.on_stop(thread, stop, now);
-        self.handle(event)
+        self.observer.clocks.on_stop(thread, reason, now);
     }
 
     fn join(&mut self, key: usize, rank: Rank, version: u32, pid: u32) {
@@ -173,12 +157,9 @@ impl NodeDriver<'_> {
             space_bytes: config.program.space_bytes,
             node_memory_bytes: config.budget_pages * config.page_bytes,
         };
+        let frames = self.memory.frames.file.as_fd();
         match admission {
-            Ok(()) => self.sockets.answer(
-                key,
-                &NodeAnswer::Welcome(info),
-                Some(self.memory.frames.file.as_fd()),
-            ),
+            Ok(()) => self.sockets.answer(key, &NodeAnswer::Welcome(info), Some(frames)),
             Err(reason) => self.sockets.answer(key, &NodeAnswer::Refused(reason), None),
         }
     }

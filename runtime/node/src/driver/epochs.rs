@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use anyhow::Result;
 use pagemesh_checkpoint::EpochPlan;
 use pagemesh_membership::NodeNotice;
-use pagemesh_os::{SharedBarrier, create_memory};
+use pagemesh_os::{SharedBarrier, create_memory, scheduling};
 use pagemesh_protocol::Event;
 
 use super::{NodeDriver, peers};
@@ -14,7 +14,6 @@ use crate::control::CorePinning;
 use crate::rank_sockets::RankSockets;
 use crate::ranks::Ranks;
 use crate::threads::Threads;
-use pagemesh_os::scheduling;
 
 #[derive(PartialEq, Eq)]
 pub(super) enum EpochPhase {
@@ -25,13 +24,11 @@ pub(super) enum EpochPhase {
     Halting(u64),
 }
 
-impl EpochPhase {
-    pub fn is_serving(&self) -> bool {
-        *self == Self::Serving
-    }
-}
-
 impl NodeDriver<'_> {
+    pub(super) fn is_serving(&self) -> bool {
+        self.phase == EpochPhase::Serving
+    }
+
     pub(super) fn begin_epoch(
         &mut self,
         plan: Box<EpochPlan>,
@@ -60,14 +57,9 @@ impl NodeDriver<'_> {
 
     pub(super) fn spawn_ranks(&mut self, states: Option<Vec<Vec<u8>>>) -> Result<()> {
         (self.restored_states, self.has_new_state) = (states, false);
+        let (socket, gives_way) = (&self.sockets.name, self.pinning.is_some());
         for &rank in &self.local_ranks {
-            let pid = self.ranks.start(
-                self.supervisor,
-                &self.setup,
-                rank,
-                &self.sockets.name,
-                self.pinning.is_some(),
-            )?;
+            let pid = self.ranks.start(self.supervisor, &self.setup, rank, socket, gives_way)?;
             self.observer.clocks.on_start(rank);
             self.agent.send(&NodeNotice::RankStarted { rank: rank.0, pid });
         }
@@ -94,11 +86,8 @@ impl NodeDriver<'_> {
             let history = Some(self.protocol.history());
             self.network = peers::listen(&self.setup, epoch, &self.poller)?;
             self.phase = EpochPhase::Listening;
-            self.agent.send(&NodeNotice::Listening {
-                epoch,
-                address: self.network.address(),
-                history,
-            });
+            let address = self.network.address();
+            self.agent.send(&NodeNotice::Listening { epoch, address, history });
         }
         Ok(())
     }

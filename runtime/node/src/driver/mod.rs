@@ -16,6 +16,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use pagemesh_membership::NodeNotice;
 use pagemesh_net::{LinkLost, PageLinks};
+use pagemesh_os::Poller;
+use pagemesh_os::process::{Supervisor, inherit};
 use pagemesh_pfs::{Folder, LocalDisk, NodeId, Payload};
 use pagemesh_protocol::{Access, Action, Counters, Event, Node, Rank, Thread};
 
@@ -29,8 +31,6 @@ use crate::rank_sockets::RankSockets;
 use crate::ranks::Ranks;
 use crate::threads::Threads;
 use crate::token::Token;
-use pagemesh_os::Poller;
-use pagemesh_os::process::{Supervisor, inherit};
 
 /// Waking an idle core takes longer than a round trip, so a node whose ranks all wait polls for
 /// this long before it sleeps.
@@ -119,11 +119,8 @@ impl<'a> NodeDriver<'a> {
         poller.add(&supervisor.signals, Token::Signals)?;
         let network = peers::listen(&setup, setup.epoch, &poller)?;
         let protocol = Node::new(config.clone(), setup.committed.clone());
-        agent.send(&NodeNotice::Listening {
-            epoch: setup.epoch,
-            address: network.address(),
-            history: None,
-        });
+        let address = network.address();
+        agent.send(&NodeNotice::Listening { epoch: setup.epoch, address, history: None });
         let memory = NodeMemory::new(config)?;
         let folder = setup.committed.folder_of(config.id);
         let folder =
@@ -212,11 +209,8 @@ impl<'a> NodeDriver<'a> {
             if fault.is_write
                 && let Some(array) = self.protocol.array_around(page)
             {
-                self.observer.bounces.on_write_fault(
-                    array,
-                    page,
-                    fault.address % self.setup.config.page_bytes,
-                );
+                let offset = fault.address % self.setup.config.page_bytes;
+                self.observer.bounces.on_write_fault(array, page, offset);
             }
             self.handle(Event::Fault { thread, page, access })
                 .map_err(|error| crate::threads::explain_failed_fault(thread, error))?;
@@ -256,27 +250,22 @@ impl<'a> NodeDriver<'a> {
             if !self.disk.is_idle() {
                 self.agent.send(&NodeNotice::WaitsForDisk { answered: self.disk.answered });
             }
-            if let Some(peer) = self.network.calling().filter(|_| self.phase.is_serving()) {
-                self.agent.send(&NodeNotice::Calling {
-                    peer: NodeId(peer),
-                    is_at_start: self.network.is_near(peer),
-                });
+            if let Some(peer) = self.network.calling().filter(|_| self.is_serving()) {
+                let is_at_start = self.network.is_near(peer);
+                self.agent.send(&NodeNotice::Calling { peer: NodeId(peer), is_at_start });
             }
         }
         is_due
     }
 
     fn report_activity(&mut self) {
-        let activity = self.observer.activity(
-            self.setup.config.id,
-            self.barrier.as_ref(),
-            self.local_ranks.len(),
-        );
+        let (node, ranks) = (self.setup.config.id, self.local_ranks.len());
+        let activity = self.observer.activity(node, self.barrier.as_ref(), ranks);
         self.agent.send(&NodeNotice::Activity(Box::new(activity)));
     }
 
     fn has_background_work(&self) -> bool {
-        self.phase.is_serving() && self.protocol.has_background_work()
+        self.is_serving() && self.protocol.has_background_work()
     }
 
     fn time_to_sleep(&mut self, now: Instant, last_busy: Instant) -> Duration {
@@ -289,11 +278,8 @@ impl<'a> NodeDriver<'a> {
         }
         let next_flush = self.agent.has_unsent().then(|| now + Duration::from_millis(1));
         let deadlines = [self.network.deadline(), self.threads.next_check(now), next_flush];
-        deadlines
-            .into_iter()
-            .flatten()
-            .fold(self.next_heartbeat, Instant::min)
-            .saturating_duration_since(now)
+        let earliest = deadlines.into_iter().flatten().fold(self.next_heartbeat, Instant::min);
+        earliest.saturating_duration_since(now)
     }
 
     fn handle(&mut self, event: Event) -> Result<()> {
@@ -302,7 +288,7 @@ impl<'a> NodeDriver<'a> {
 
     /// Gives an event to the protocol, and carries out the actions that follow from it.
     fn handle_with_payload(&mut self, event: Event, payload: Payload<&[u8]>) -> Result<()> {
-        if !self.phase.is_serving() {
+        if !self.is_serving() {
             return Ok(());
         }
         let (mut actions, mut executor) =

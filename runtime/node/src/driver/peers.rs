@@ -2,22 +2,22 @@
 
 use anyhow::{Result, ensure};
 use pagemesh_membership::NodeError;
-use pagemesh_net::{BULK_BYTES, PageLinks, TransportKind};
+use pagemesh_net::{BULK_BYTES, PageLinks};
 use pagemesh_os::Poller;
-use pagemesh_pfs::{NodeId, PageMask, Pages, Payload};
+use pagemesh_pfs::{NodeId, PageMask, Payload};
 use pagemesh_protocol::{Envelope, Event};
 use serde::{Deserialize, Serialize};
 
 use super::NodeDriver;
 use crate::control::NodeSetup;
-use crate::executor::PeerLinks;
+
 use crate::token::Token;
 
 #[derive(Serialize, Deserialize)]
-struct MessageHeader {
-    envelope: Envelope,
+pub(super) struct MessageHeader {
+    pub envelope: Envelope,
     /// The message's pages that hold only zeros, and whose bytes are left out.
-    blank: PageMask,
+    pub blank: PageMask,
 }
 
 /// Opens the node's end of the links of an epoch.
@@ -27,39 +27,13 @@ pub(super) fn listen(setup: &NodeSetup, epoch: u64, poller: &Poller) -> Result<P
     PageLinks::listen(&setup.network, epoch, setup.config.id.0, nodes, poller)
 }
 
-impl PeerLinks for NodeDriver<'_> {
-    fn send(&mut self, to: NodeId, envelope: Envelope, payload: Payload<&[u8]>) -> Result<()> {
-        let length = self.network.send(
-            to.0,
-            &MessageHeader { envelope, blank: payload.blank },
-            payload.bytes,
-        )?;
-        self.after_sending(to, length, payload.filled())
-    }
-
-    /// Only TCP can send from a file, and that takes a system call for each run of pages.
-    fn can_send_in_place(&self, pages: Pages) -> bool {
-        let frames = &self.memory.frames;
-        self.setup.network.transport == TransportKind::Tcp
-            && pages.mask.len() * frames.page_bytes >= frames.offsets(pages).count() * BULK_BYTES
-    }
-
-    fn send_in_place(&mut self, to: NodeId, envelope: Envelope, pages: Pages) -> Result<()> {
-        let (frames, header) =
-            (&self.memory.frames, MessageHeader { envelope, blank: PageMask::EMPTY });
-        frames.check_not_removed(pages)?;
-        let runs = Vec::from_iter(frames.offsets(pages));
-        let length = self.network.send_from_file(to.0, &header, &frames.file, &runs)?;
-        self.after_sending(to, length, pages.mask)
-    }
-
-    fn flush(&mut self) -> Result<()> {
-        self.network.flush()
-    }
-}
-
 impl NodeDriver<'_> {
-    fn after_sending(&mut self, to: NodeId, length: usize, filled: PageMask) -> Result<()> {
+    pub(super) fn after_sending(
+        &mut self,
+        to: NodeId,
+        length: usize,
+        filled: PageMask,
+    ) -> Result<()> {
         self.counters.messages_sent += 1;
         self.counters.bytes_sent += length;
         *self.observer.bytes_sent.entry((self.setup.config.id.0, to.0)).or_default() += length;
@@ -78,7 +52,7 @@ impl NodeDriver<'_> {
     }
 
     pub(super) fn receive_from_peers(&mut self) -> Result<()> {
-        while self.phase.is_serving()
+        while self.is_serving()
             && let Some(from) = self.network.next_with_input()
         {
             let mut inbox = std::mem::take(self.network.inbox(from));

@@ -1,4 +1,4 @@
-//! The executor's primitives on Linux: memory, disk and ranks. Those of the links are in `peers`.
+//! The executor's primitives on Linux.
 
 use std::ops::Range;
 use std::time::Instant;
@@ -6,12 +6,15 @@ use std::time::Instant;
 use anyhow::Result;
 use pagemesh_checkpoint::{CheckpointCounts, Level};
 use pagemesh_membership::NodeNotice;
-use pagemesh_os::NodeAnswer;
-use pagemesh_pfs::{DiskTask, PageMask, Pages, Payload};
-use pagemesh_protocol::{Access, CollectiveResult, Metric, Rank, Thread};
+use pagemesh_net::{BULK_BYTES, TransportKind};
+use pagemesh_os::{NodeAnswer, WireLevel};
+use pagemesh_pfs::{DiskTask, NodeId, PageMask, Pages, Payload};
+use pagemesh_protocol::{Access, CollectiveResult, Envelope, Metric, Rank, Thread};
 
 use super::NodeDriver;
-use crate::executor::{Bank, DiskQueue, PageMemory, Platform, RankControl};
+use super::peers::MessageHeader;
+use crate::disk::DiskJob;
+use crate::executor::{Bank, Platform};
 use crate::observer::StopReason;
 
 impl Platform for NodeDriver<'_> {
@@ -37,16 +40,11 @@ impl Platform for NodeDriver<'_> {
         self.counters.pages_invalidated += pages.mask.len();
         let striping = self.setup.config.striping;
         if let Some(array) = self.protocol.array_around(striping.first_page(pages.stripe)) {
-            self.observer.bounces.on_invalidated(
-                array,
-                striping.numbers(pages),
-                self.protocol.round(),
-            );
+            let round = self.protocol.round();
+            self.observer.bounces.on_invalidated(array, striping.numbers(pages), round);
         }
     }
-}
 
-impl PageMemory for NodeDriver<'_> {
     fn read(&self, bank: Bank, part: Pages, whole: PageMask, buffer: &mut [u8]) -> Result<()> {
         self.memory.bank(bank).read(part, whole, buffer)
     }
@@ -96,24 +94,41 @@ impl PageMemory for NodeDriver<'_> {
     fn protect_all(&mut self) -> Result<()> {
         self.memory.protect_all()
     }
-}
 
-impl DiskQueue for NodeDriver<'_> {
-    fn submit(
-        &mut self,
-        task: DiskTask,
-        payload: Payload,
-        destination: Option<Pages>,
-    ) -> Result<()> {
+    fn submit(&mut self, task: DiskTask, payload: Payload, frames: Option<Pages>) -> Result<()> {
         if task.may_leave_files() && !std::mem::replace(&mut self.has_used_disk, true) {
             self.agent.send(&NodeNotice::UsesDisk);
         }
         self.counters.disk_bytes_written += payload.bytes.len();
-        self.disk.submit(task, payload, destination)
+        self.disk.submit(DiskJob { task, payload, destination: frames })
     }
-}
 
-impl RankControl for NodeDriver<'_> {
+    fn send(&mut self, to: NodeId, envelope: Envelope, payload: Payload<&[u8]>) -> Result<()> {
+        let header = MessageHeader { envelope, blank: payload.blank };
+        let length = self.network.send(to.0, &header, payload.bytes)?;
+        self.after_sending(to, length, payload.filled())
+    }
+
+    /// Only TCP can send from a file, and that takes a system call for each run of pages.
+    fn can_send_in_place(&self, pages: Pages) -> bool {
+        let frames = &self.memory.frames;
+        self.setup.network.transport == TransportKind::Tcp
+            && pages.mask.len() * frames.page_bytes >= frames.offsets(pages).count() * BULK_BYTES
+    }
+
+    fn send_in_place(&mut self, to: NodeId, envelope: Envelope, pages: Pages) -> Result<()> {
+        let (frames, header) =
+            (&self.memory.frames, MessageHeader { envelope, blank: PageMask::EMPTY });
+        frames.check_not_removed(pages)?;
+        let runs = Vec::from_iter(frames.offsets(pages));
+        let length = self.network.send_from_file(to.0, &header, &frames.file, &runs)?;
+        self.after_sending(to, length, pages.mask)
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.network.flush()
+    }
+
     fn start_ranks(&mut self, states: Option<Vec<Vec<u8>>>) -> Result<()> {
         self.spawn_ranks(states)
     }
@@ -165,8 +180,8 @@ impl NodeDriver<'_> {
             }
             CollectiveResult::Checkpointed(level) => {
                 NodeAnswer::Checkpointed(level.map(|level| match level {
-                    Level::Memory => pagemesh_os::WireLevel::Memory,
-                    Level::Permanent => pagemesh_os::WireLevel::Permanent,
+                    Level::Memory => WireLevel::Memory,
+                    Level::Permanent => WireLevel::Permanent,
                 }))
             }
             CollectiveResult::Refused(reason) => NodeAnswer::Refused(reason),

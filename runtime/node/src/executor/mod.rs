@@ -1,18 +1,16 @@
 //! Carries out the protocol's actions, on Linux and in the simulators alike.
 //!
 //! The executor decides which bytes move where, and in what order. A [`Platform`] supplies only the
-//! primitives, as its [`PageMemory`], [`DiskQueue`], [`PeerLinks`] and [`RankControl`].
+//! primitives.
 
 mod platform;
 mod snapshots;
 
 use pagemesh_pfs::{PageMask, Pages, Payload};
-use pagemesh_protocol::{Action, PayloadSource};
+use pagemesh_protocol::{Action, PayloadSource, SnapshotKind};
 
-pub use self::platform::{
-    Bank, DiskQueue, MissingPayload, PageMemory, PeerLinks, Platform, RankControl,
-};
-pub use self::snapshots::{SnapshotKind, SnapshotPool};
+pub use self::platform::{Bank, MissingPayload, Platform};
+pub use self::snapshots::SnapshotPool;
 
 /// Describes the copy that is in the executor's buffer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -28,6 +26,7 @@ struct Copied {
 pub struct Executor {
     page_bytes: usize,
     pub snapshots: SnapshotPool,
+    max_spare_pages: usize,
     /// Holds pages on their way from memory to a link or the disk. It grows to one stripe.
     buffer: Vec<u8>,
     /// Lets the next action use the buffer as it is, as when a page goes to both of its disks.
@@ -40,13 +39,21 @@ impl Executor {
     }
 
     /// `max_spare_pages` is how much memory the snapshot pool may keep for reuse from now on.
-    pub fn begin_event<P: PageMemory>(
+    pub fn begin_event<P: Platform>(
         &mut self,
         platform: &mut P,
         max_spare_pages: usize,
     ) -> Result<(), P::Error> {
-        self.copied = None;
-        self.snapshots.limit_spare_pages(platform, max_spare_pages)
+        (self.copied, self.max_spare_pages) = (None, max_spare_pages);
+        self.limit_spare_pages(platform)
+    }
+
+    /// Frees all spare pages if there are too many.
+    fn limit_spare_pages<P: Platform>(&mut self, platform: &mut P) -> Result<(), P::Error> {
+        if self.snapshots.spare_pages() <= self.max_spare_pages {
+            return Ok(());
+        }
+        self.snapshots.take_spare().try_for_each(|(bank, pages)| platform.free(bank, pages))
     }
 
     /// Frees the buffer, so that two executors do not differ merely in what they last copied.
@@ -55,7 +62,7 @@ impl Executor {
     }
 
     /// `event` is the payload of the event that gave rise to the action.
-    pub fn carry_out<P: PageMemory + DiskQueue + PeerLinks + RankControl>(
+    pub fn carry_out<P: Platform>(
         &mut self,
         platform: &mut P,
         action: Action,
@@ -111,24 +118,34 @@ impl Executor {
             Action::ProtectAll => platform.protect_all()?,
             Action::Discard(pages) => platform.free(Bank::Frames, pages)?,
             Action::DiscardRange(pages) => {
-                self.snapshots.free_spare_pages(platform)?;
+                self.snapshots
+                    .take_spare()
+                    .try_for_each(|(bank, part)| platform.free(bank, part))?;
                 platform.free_frames(pages)?;
             }
 
-            Action::SetAside(pages) => self.snapshots.take(platform, SnapshotKind::Pure, pages)?,
-            Action::SetAsideTentative(pages) => {
-                self.snapshots.take(platform, SnapshotKind::Tentative, pages)?
+            Action::SetAside(kind, pages) => {
+                for (bank, part) in self.snapshots.claim(kind, pages) {
+                    platform.copy(Bank::Frames, bank, part)?;
+                }
             }
             Action::StoreTentative(pages) => {
-                self.snapshots.store_tentative(platform, pages, expect(event, pages)?)?
+                let payload = expect(event, pages)?;
+                for (bank, part) in self.snapshots.claim(SnapshotKind::Tentative, pages) {
+                    platform.write(bank, part, payload)?;
+                }
             }
-            Action::DiscardPure(pages) => {
-                self.snapshots.discard(platform, SnapshotKind::Pure, pages)?
+            Action::DiscardSnapshots(kind, pages) => {
+                self.snapshots.release(kind, pages);
+                self.limit_spare_pages(platform)?;
             }
-            Action::DiscardTentative(pages) => {
-                self.snapshots.discard(platform, SnapshotKind::Tentative, pages)?
+            Action::Restore(pages) => {
+                for (bank, part) in self.snapshots.places(SnapshotKind::Pure, pages) {
+                    platform.copy(bank, Bank::Frames, part)?;
+                }
+                self.snapshots.release(SnapshotKind::Pure, pages);
+                self.limit_spare_pages(platform)?;
             }
-            Action::Restore(pages) => self.snapshots.restore(platform, pages)?,
             Action::Promote(pages) => self.snapshots.promote(pages),
 
             // Other nodes' ranks wait for the messages that are queued, and a rank that is started
@@ -156,7 +173,7 @@ impl Executor {
 
     /// Returns the bytes of `pages`. Those in memory are copied to the buffer, unless the previous
     /// action has left them there.
-    fn fetch<'a, P: PageMemory>(
+    fn fetch<'a, P: Platform>(
         &'a mut self,
         platform: &P,
         source: Option<PayloadSource>,
@@ -167,12 +184,9 @@ impl Executor {
             return Ok(Payload::default());
         };
         let source = source.ok_or(MissingPayload)?;
-        let snapshot = match source {
-            PayloadSource::Event => return Ok(expect(event, pages)?),
-            PayloadSource::Frames => None,
-            PayloadSource::PureCopies => Some(SnapshotKind::Pure),
-            PayloadSource::TentativeCopies => Some(SnapshotKind::Tentative),
-        };
+        if source == PayloadSource::Event {
+            return Ok(expect(event, pages)?);
+        }
         if let Some(Copied { blank, .. }) =
             self.copied.filter(|copied| (copied.source, copied.pages) == (source, pages))
         {
@@ -180,12 +194,15 @@ impl Executor {
             return Ok(Payload { mask: pages.mask, blank, bytes });
         }
         self.buffer.resize(self.buffer.len().max(pages.mask.len() * self.page_bytes), 0);
-        match snapshot {
-            None => platform.read(Bank::Frames, pages, pages.mask, &mut self.buffer)?,
-            Some(snapshot) => self.snapshots.read(platform, snapshot, pages, &mut self.buffer)?,
+        if let PayloadSource::Snapshots(kind) = source {
+            for (bank, part) in self.snapshots.places(kind, pages) {
+                platform.read(bank, part, pages.mask, &mut self.buffer)?;
+            }
+        } else {
+            platform.read(Bank::Frames, pages, pages.mask, &mut self.buffer)?;
         }
         let payload = Payload::pack(pages.mask, &mut self.buffer, self.page_bytes);
-        if snapshot.is_none() {
+        if source == PayloadSource::Frames {
             platform.check_blank_frames(pages.with(payload.blank))?;
         }
         self.copied = Some(Copied { source, pages, blank: payload.blank });

@@ -1,7 +1,7 @@
 //! The primitives that the executor needs of a machine, real or simulated.
 //!
-//! A method with a default body is one that a simulator may leave out: it saves time, keeps
-//! statistics or guards against a program's misuse of the kernel.
+//! A method with a default body is one that a simulator may leave out: it saves time, reports,
+//! or guards against a program's misuse of the kernel.
 
 use std::ops::Range;
 
@@ -24,18 +24,12 @@ pub enum Bank {
     SecondSnapshots,
 }
 
-/// The machine under one node, and what the node reports to it.
+/// The machine under one node: its memory, its disk, its links and its ranks.
 pub trait Platform {
     type Error: From<Failure> + From<MissingPayload>;
 
-    fn on_checkpointed(&mut self, level: Level, counts: CheckpointCounts);
-    fn on_finished(&mut self);
-    fn count(&mut self, _metric: Metric, _pages: usize) {}
-    fn count_invalidated(&mut self, _pages: Pages) {}
-}
+    // The bytes of the node's pages, and its ranks' page tables.
 
-/// The bytes of the node's pages, and its ranks' page tables.
-pub trait PageMemory: Platform {
     /// `buffer` has room for the pages of `whole`, in order. Fills the places of those of `part`.
     fn read(
         &self,
@@ -70,21 +64,19 @@ pub trait PageMemory: Platform {
     /// Once this returns, no rank can write the pages.
     fn protect(&mut self, pages: Pages) -> Result<(), Self::Error>;
     fn protect_all(&mut self) -> Result<(), Self::Error>;
-}
 
-/// The node's disk, which does its tasks in order.
-pub trait DiskQueue: Platform {
-    /// With a `destination`, the pages that the task reads go straight into those frames.
+    // The node's disk, which does its tasks in order.
+
+    /// The pages that the task reads go straight into `frames`, if those are given.
     fn submit(
         &mut self,
         task: DiskTask,
         payload: Payload,
-        destination: Option<Pages>,
+        frames: Option<Pages>,
     ) -> Result<(), Self::Error>;
-}
 
-/// An ordered link to each other node.
-pub trait PeerLinks: Platform {
+    // An ordered link to each other node.
+
     fn send(
         &mut self,
         to: NodeId,
@@ -92,7 +84,9 @@ pub trait PeerLinks: Platform {
         payload: Payload<&[u8]>,
     ) -> Result<(), Self::Error>;
     /// Whether `send_in_place` is possible for these pages, and quicker than copying them.
-    fn can_send_in_place(&self, pages: Pages) -> bool;
+    fn can_send_in_place(&self, _pages: Pages) -> bool {
+        true
+    }
     /// Sends pages from their frames, which may be read at any time until the message has arrived.
     fn send_in_place(
         &mut self,
@@ -104,10 +98,9 @@ pub trait PeerLinks: Platform {
     fn flush(&mut self) -> Result<(), Self::Error> {
         Ok(())
     }
-}
 
-/// The node's ranks and their threads. Each method serves the action that its comment names.
-pub trait RankControl: Platform {
+    // The node's ranks and their threads. Each method serves the action that its comment names.
+
     /// [`StartRanks`](pagemesh_protocol::Action::StartRanks).
     fn start_ranks(&mut self, states: Option<Vec<Vec<u8>>>) -> Result<(), Self::Error>;
     /// [`Resume`](pagemesh_protocol::Action::Resume).
@@ -122,4 +115,11 @@ pub trait RankControl: Platform {
     ) -> Result<(), Self::Error>;
     /// [`Locked`](pagemesh_protocol::Action::Locked).
     fn grant_lock(&mut self, thread: Thread) -> Result<(), Self::Error>;
+
+    // What the node reports.
+
+    fn on_checkpointed(&mut self, _level: Level, _counts: CheckpointCounts) {}
+    fn on_finished(&mut self) {}
+    fn count(&mut self, _metric: Metric, _pages: usize) {}
+    fn count_invalidated(&mut self, _pages: Pages) {}
 }

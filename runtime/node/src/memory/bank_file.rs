@@ -16,6 +16,8 @@ pub(crate) struct BankFile {
     pub file: File,
     pub striping: Striping,
     pub page_bytes: usize,
+    /// Where the job's address space begins in every rank.
+    pub address: usize,
     zeros: Vec<u8>,
 }
 
@@ -23,16 +25,16 @@ impl BankFile {
     pub fn new(config: &Config) -> Result<Self> {
         let Config { striping, page_bytes, .. } = *config;
         let file = pagemesh_os::create_memory(config.program.space_bytes)?;
-        Ok(Self {
-            file,
-            striping,
-            page_bytes,
-            zeros: vec![0; striping.stripe_pages() * page_bytes],
-        })
+        let zeros = vec![0; striping.stripe_pages() * page_bytes];
+        Ok(Self { file, striping, page_bytes, address: config.program.space_address, zeros })
     }
 
     pub fn offsets(&self, pages: Pages) -> impl Iterator<Item = Range<usize>> {
         self.striping.runs(pages).map(|run| run.start * self.page_bytes..run.end * self.page_bytes)
+    }
+
+    pub fn addresses(&self, pages: Pages) -> impl Iterator<Item = Range<usize>> {
+        self.offsets(pages).map(|run| self.address + run.start..self.address + run.end)
     }
 
     /// Copies pages to their places in another bank, within the kernel.
@@ -48,27 +50,21 @@ impl BankFile {
                     &other.file,
                     Some(&mut to),
                     length,
-                );
-                ensure!(
-                    copied.context("cannot copy the pages of a checkpoint. Lower --memory")? > 0,
-                    "a page is past the end of memory"
-                );
+                )
+                .context("cannot copy the pages of a checkpoint. Lower --memory")?;
+                ensure!(copied > 0, "a page is past the end of memory");
             }
             pagemesh_os::check_not_removed(&self.file, run)?;
         }
         Ok(())
     }
 
-    /// Finds memory for the pages. This only saves a later write time, so that write reports a
-    /// failure.
+    /// Finds memory for the pages, which makes a later write quicker. A failure is left for that
+    /// write to report.
     pub fn allocate(&self, pages: Pages) -> Result<()> {
         for run in self.offsets(pages) {
-            let _ = fallocate(
-                &self.file,
-                FallocateFlags::empty(),
-                run.start.try_into()?,
-                run.len().try_into()?,
-            );
+            let (offset, length) = (run.start.try_into()?, run.len().try_into()?);
+            let _ = fallocate(&self.file, FallocateFlags::empty(), offset, length);
         }
         Ok(())
     }

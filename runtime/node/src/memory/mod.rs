@@ -8,14 +8,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use pagemesh_os::{Fault, MAX_RANKS, PageTable};
+use pagemesh_os::{Fault, MAX_RANKS, PageTable, Poller};
 use pagemesh_pfs::{PageMask, Pages};
 use pagemesh_protocol::{Access, Config, Rank};
 
 pub(crate) use self::bank_file::BankFile;
 use crate::executor::Bank;
 use crate::token::Token;
-use pagemesh_os::Poller;
 
 /// What is known of one rank's page table for one stripe.
 #[derive(Clone, Copy, Default)]
@@ -71,18 +70,10 @@ pub(crate) struct NodeMemory {
     /// Shared with the disk's thread, which fills the frames that it loads.
     pub frames: Arc<BankFile>,
     snapshots: [BankFile; 2],
-    /// Where every rank has mapped the frames.
-    address: usize,
+
+    /// The end of the job's address space.
     end: usize,
     views: BTreeMap<RankProcess, ProcessView>,
-}
-
-fn addresses(
-    frames: &BankFile,
-    address: usize,
-    pages: Pages,
-) -> impl Iterator<Item = Range<usize>> {
-    frames.offsets(pages).map(move |run| address + run.start..address + run.end)
 }
 
 impl NodeMemory {
@@ -90,7 +81,7 @@ impl NodeMemory {
         Ok(Self {
             frames: Arc::new(BankFile::new(config)?),
             snapshots: [BankFile::new(config)?, BankFile::new(config)?],
-            address: config.program.space_address,
+
             end: config.program.space_address + config.program.space_bytes,
             views: BTreeMap::new(),
         })
@@ -112,16 +103,11 @@ impl NodeMemory {
         page_table: Box<dyn PageTable>,
         poller: &Poller,
     ) -> Result<()> {
-        let child = self
-            .views
-            .range(RankProcess::all_of(rank))
-            .next_back()
-            .map_or(0, |(last, _)| last.child + 1);
+        let last = self.views.range(RankProcess::all_of(rank)).next_back();
+        let child = last.map_or(0, |(last, _)| last.child + 1);
         poller.add(&page_table, Token::Faults(child * MAX_RANKS + rank.0))?;
-        self.views.insert(
-            RankProcess { rank, child },
-            ProcessView { page_table, stripes: HashMap::new(), awaited: Vec::new() },
-        );
+        let view = ProcessView { page_table, stripes: HashMap::new(), awaited: Vec::new() };
+        self.views.insert(RankProcess { rank, child }, view);
         Ok(())
     }
 
@@ -149,7 +135,7 @@ impl NodeMemory {
     pub fn read_faults(&mut self, process: RankProcess) -> Result<Vec<(usize, Fault)>> {
         let Some(view) = self.views.get_mut(&process) else { return Ok(Vec::new()) };
         let faults = view.page_table.read_faults().context(process)?;
-        let (BankFile { striping, page_bytes, .. }, address) = (&*self.frames, self.address);
+        let BankFile { striping, page_bytes, address, .. } = *self.frames;
         let locate = |fault: Fault| {
             let page = (fault.address - address) / page_bytes;
             let Pages { stripe, mask } = striping.locate(page);
@@ -175,7 +161,7 @@ impl NodeMemory {
             let mapped = stripes.entry(pages.stripe).or_default();
             let (absent, present) = (pages.mask - mapped.present, pages.mask & mapped.present);
             mapped.present |= pages.mask;
-            let runs = |mask| addresses(&self.frames, self.address, pages.with(mask));
+            let runs = |mask| self.frames.addresses(pages.with(mask));
             if access == Access::Write {
                 mapped.maybe_writable |= pages.mask;
                 page_table.remove_write_protection(&mut runs(present)).context(*process)?;
@@ -189,9 +175,7 @@ impl NodeMemory {
         for (process, ProcessView { page_table, stripes, .. }) in &mut self.views {
             let Some(mapped) = stripes.get_mut(&pages.stripe) else { continue };
             let writable = pages.with(pages.mask & mapped.maybe_writable);
-            page_table
-                .write_protect(&mut addresses(&self.frames, self.address, writable))
-                .context(*process)?;
+            page_table.write_protect(&mut self.frames.addresses(writable)).context(*process)?;
             mapped.maybe_writable -= pages.mask;
         }
         Ok(())
@@ -205,7 +189,7 @@ impl NodeMemory {
                 mask: std::mem::take(&mut mapped.maybe_writable),
             });
             let mut runs: Vec<_> =
-                writable.flat_map(|pages| addresses(&self.frames, self.address, pages)).collect();
+                writable.flat_map(|pages| self.frames.addresses(pages)).collect();
             runs.sort_unstable_by_key(|run| run.start);
             let mut merged = runs
                 .chunk_by(|run, next| run.end == next.start)
@@ -218,9 +202,7 @@ impl NodeMemory {
     pub fn discard(&mut self, pages: Pages) -> Result<()> {
         for (process, view) in &mut self.views {
             if let Some(mapped) = view.stripes.get_mut(&pages.stripe) {
-                view.page_table
-                    .revoke(&mut addresses(&self.frames, self.address, pages))
-                    .context(*process)?;
+                view.page_table.revoke(&mut self.frames.addresses(pages)).context(*process)?;
                 mapped.present -= pages.mask;
                 mapped.maybe_writable -= pages.mask;
                 if (mapped.present | mapped.maybe_writable).is_empty() {
@@ -233,11 +215,11 @@ impl NodeMemory {
 
     /// `pages` must share no stripe with pages that are kept.
     pub fn discard_range(&mut self, pages: Range<usize>) -> Result<()> {
-        let BankFile { striping, page_bytes, .. } = *self.frames;
+        let BankFile { striping, page_bytes, address, .. } = *self.frames;
         let (stripes, offsets) =
             (striping.stripes(&pages), pages.start * page_bytes..pages.end * page_bytes);
         for (process, view) in &mut self.views {
-            let run = self.address + offsets.start..self.address + offsets.end;
+            let run = address + offsets.start..address + offsets.end;
             view.page_table.revoke(&mut std::iter::once(run)).context(*process)?;
             view.stripes.retain(|stripe, _| !stripes.contains(stripe));
         }

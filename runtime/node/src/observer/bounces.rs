@@ -74,9 +74,8 @@ impl BounceCounter {
             self.arrays.get_mut(name).and_then(|array| array.pages.get_mut(&(page - extent.start)));
         if let Some(tally) = tally.filter(|tally| tally.is_lost) {
             (tally.rewrites, tally.is_lost) = (tally.rewrites + 1, false);
-            tally
-                .written
-                .extend(u16::try_from(offset).ok().filter(|_| tally.written.len() < MAX_OFFSETS));
+            let has_room = tally.written.len() < MAX_OFFSETS;
+            tally.written.extend(u16::try_from(offset).ok().filter(|_| has_room));
         }
     }
 
@@ -104,15 +103,14 @@ impl BounceCounter {
         });
         let mut bounced: Vec<_> = all.filter(|(.., tally)| tally.moves > 1).collect();
         bounced.sort_by_key(|(.., tally)| std::cmp::Reverse(tally.moves));
-        let most =
-            bounced.into_iter().take(MAX_BOUNCED_PAGES).map(|(name, elements, page, tally)| {
-                let PageMoves { moves, repeats, rewrites, .. } = *tally;
-                let (written, elements) = (tally.written.clone(), elements.clone());
-                (
-                    (name.clone(), page),
-                    Bounce { moves, repeats, rewrites, written, is_contended: false, elements },
-                )
-            });
+        bounced.truncate(MAX_BOUNCED_PAGES);
+        let most = bounced.into_iter().map(|(name, elements, page, tally)| {
+            let PageMoves { moves, repeats, rewrites, .. } = *tally;
+            let (written, elements) = (tally.written.clone(), elements.clone());
+            let bounce =
+                Bounce { moves, repeats, rewrites, written, is_contended: false, elements };
+            ((name.clone(), page), bounce)
+        });
         most.collect()
     }
 }

@@ -14,7 +14,7 @@ use pagemesh_checkpoint::RecoveryCopies;
 use pagemesh_pfs::{PageMask, Pages};
 
 use crate::outbox::Outbox;
-use crate::{Message, PayloadSource};
+use crate::{Message, PayloadSource, SnapshotKind};
 
 /// Bounds the stripes that wait for the link, and so how long a fault waits behind them.
 const MAX_UNCONFIRMED: usize = 4;
@@ -69,9 +69,8 @@ impl BackgroundCopy {
         let to = out.config.layout.live_after(out.config.id).next().expect("it has reserved room");
         let tentative = Pages { stripe, mask: mask & copies.tentative(stripe) };
         let readable = tentative.with(mask - tentative.mask);
-        for (pages, source) in
-            [(readable, PayloadSource::Frames), (tentative, PayloadSource::TentativeCopies)]
-        {
+        let snapshots = PayloadSource::Snapshots(SnapshotKind::Tentative);
+        for (pages, source) in [(readable, PayloadSource::Frames), (tentative, snapshots)] {
             if !pages.mask.is_empty() {
                 self.unconfirmed += 1;
                 out.send_pages(to, Message::BackgroundReplica(pages), source);

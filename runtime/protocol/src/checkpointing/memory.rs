@@ -12,7 +12,7 @@ use crate::arrays::Backing;
 use crate::message::PrepareTask;
 use crate::outbox::Outbox;
 use crate::paging::{Cache, Storage, headroom};
-use crate::{Action, Failure, Message, Metric, PayloadSource};
+use crate::{Action, Failure, Message, Metric, PayloadSource, SnapshotKind};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct MemoryCheckpoint {
@@ -136,7 +136,7 @@ impl MemoryCheckpoint {
         }
         let (retired, promoted) = self.copies.commit();
         for pages in retired {
-            out.act(Action::DiscardPure(pages));
+            out.act(Action::DiscardSnapshots(SnapshotKind::Pure, pages));
             cache.remove_aside(pages);
         }
         promoted.into_iter().for_each(|pages| out.act(Action::Promote(pages)));
@@ -154,13 +154,13 @@ impl MemoryCheckpoint {
     pub fn set_aside(&mut self, pages: Pages, cache: &mut Cache, out: &mut Outbox) {
         let pure = self.copies.convert(pages, CopyKind::Readable, CopyKind::Pure);
         if !pure.mask.is_empty() {
-            out.act(Action::SetAside(pure));
+            out.act(Action::SetAside(SnapshotKind::Pure, pure));
             cache.add_aside(pure);
         }
         let tentative = self.copies.make_tentative(pages);
         if !tentative.mask.is_empty() {
             out.count(Metric::CopiedOnWrite, tentative.mask);
-            out.act(Action::SetAsideTentative(tentative));
+            out.act(Action::SetAside(SnapshotKind::Tentative, tentative));
             cache.add_aside(tentative);
         }
     }
@@ -191,8 +191,8 @@ impl MemoryCheckpoint {
     ) {
         let moved = self.copies.convert(pages, CopyKind::Pure, CopyKind::Spilled);
         if !moved.mask.is_empty() {
-            storage.spill(moved, PayloadSource::PureCopies, out);
-            out.act(Action::DiscardPure(moved));
+            storage.spill(moved, PayloadSource::Snapshots(SnapshotKind::Pure), out);
+            out.act(Action::DiscardSnapshots(SnapshotKind::Pure, moved));
             cache.remove_aside(moved);
         }
     }

@@ -9,7 +9,7 @@ use super::memory::MemoryCheckpoint;
 use crate::arrays::ArrayTable;
 use crate::outbox::Outbox;
 use crate::paging::{Cache, Paging};
-use crate::{Action, Metric};
+use crate::{Action, Metric, SnapshotKind};
 
 /// Keeps the pages that belong to the checkpoint of `level`, which has `arrays`, and discards all
 /// others. Returns the state of paging that results.
@@ -47,11 +47,15 @@ pub(crate) fn roll_back(
         kept.insert(stripe, recovery | clean);
     }
 
-    copies.abort().into_iter().for_each(|pages| out.act(Action::DiscardTentative(pages)));
+    for pages in copies.abort() {
+        out.act(Action::DiscardSnapshots(SnapshotKind::Tentative, pages));
+    }
     if is_discarded(PageState::PureRecovery) {
         copies.retire_all();
         let (pure, _) = copies.commit();
-        pure.into_iter().for_each(|pages| out.act(Action::DiscardPure(pages)));
+        for pages in pure {
+            out.act(Action::DiscardSnapshots(SnapshotKind::Pure, pages));
+        }
     }
     while let Some(pages) = copies.first_pure() {
         copies.convert(pages, CopyKind::Pure, CopyKind::Readable);

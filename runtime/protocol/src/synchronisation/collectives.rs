@@ -84,9 +84,7 @@ impl Collectives {
         let contribution =
             (!payload.is_empty()).then_some(Contribution { rank: thread.rank, payload });
         let contributions = contribution.into_iter().collect();
-        let requested_level = self.requested_level.take_if(|_| {
-            matches!(call.op, CollectiveOp::Checkpoint(_) | CollectiveOp::BackgroundCheckpoint)
-        });
+        let requested_level = self.requested_level.take_if(|_| call.op.is_safe_point());
         let call = Some((thread.rank, call));
         self.local.merge(&Arrivals { call, contributions, requested_level })
     }

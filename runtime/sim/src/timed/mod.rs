@@ -18,14 +18,14 @@ use crate::Violation;
 
 pub const PAGE_BYTES: usize = 4096;
 
-/// What the processor takes for each thing.
+/// The processor time that each kind of work takes.
 #[derive(Clone, Copy, Debug)]
 pub struct Costs {
     /// From a rank to its node and back, for a fault or a call.
     pub switch: Duration,
-    /// At each end.
+    /// For a message, at its sender and again at its receiver.
     pub message: Duration,
-    /// At each end, and for a page that is copied within a node.
+    /// For a message's page, at each end, and for a page that is copied within a node.
     pub page: Duration,
     /// For a page that nobody has touched.
     pub fresh_page: Duration,
@@ -46,18 +46,19 @@ pub struct Experiment {
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Load {
-    /// Without those of collective calls, which the access trees do not change.
+    /// Leaves out the messages of collective calls, which the access trees do not change.
     pub messages: usize,
     pub bytes: usize,
 }
 
-/// All but the last two are of the work between the set-up and the checkpoint.
+/// All fields but the last two measure the work between the set-up and the checkpoint.
 #[derive(Clone, Debug, Default)]
 pub struct Outcome {
     pub time: Duration,
-    /// What a node has sent and received. The two may be of different nodes.
+    /// The most messages and the most bytes that a node has sent and received, perhaps not the same
+    /// node.
     pub busiest_node: Load,
-    /// In one direction.
+    /// The most bytes that crossed a link in one direction.
     pub busiest_link_bytes: usize,
     pub messages: usize,
     /// The most other nodes that one has sent to.

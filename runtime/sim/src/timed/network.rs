@@ -14,7 +14,7 @@ pub struct Wire {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Fabric {
-    /// All the time is the processors'.
+    /// No links: a message costs only processor time.
     Loopback,
     /// Each node has a `wire` to its rack's switch, and that an `uplink` to one core switch.
     Racks { rack_nodes: usize, wire: Wire, uplink: Wire },
@@ -23,7 +23,7 @@ pub enum Fabric {
 }
 
 impl Fabric {
-    /// What a user would declare.
+    /// The topology that a user would declare for this network.
     pub fn topology(self, nodes: usize) -> Topology {
         match self {
             Self::Loopback => Topology::Flat,
@@ -34,7 +34,8 @@ impl Fabric {
         }
     }
 
-    /// Each node has four links' numbers to give out.
+    /// Calls `cross` for each link between two nodes, with its number. Each node, and each rack,
+    /// numbers its links from four times its own number.
     fn path(self, from: usize, to: usize, mut cross: impl FnMut(usize, Wire)) {
         match self {
             Self::Loopback => {}
@@ -63,9 +64,12 @@ impl Fabric {
     }
 }
 
-pub(super) struct Journey {
+/// A message on its way.
+pub(super) struct Packet {
+    /// The links that it has yet to cross.
     links: VecDeque<(usize, Wire)>,
     bytes: usize,
+    /// When its last byte reaches the end of the last link that it has crossed.
     tail_at: Duration,
 }
 
@@ -80,22 +84,22 @@ impl Network {
         Self { fabric, free_at: vec![Duration::ZERO; 4 * nodes], bytes: vec![0; 4 * nodes] }
     }
 
-    pub fn journey(&self, from: usize, to: usize, bytes: usize) -> Journey {
+    pub fn packet(&self, from: usize, to: usize, bytes: usize) -> Packet {
         let mut links = VecDeque::new();
         self.fabric.path(from, to, |link, wire| links.push_back((link, wire)));
-        Journey { links, bytes, tail_at: Duration::ZERO }
+        Packet { links, bytes, tail_at: Duration::ZERO }
     }
 
-    /// For a message whose head is at its next link. Returns when that is at the one after, or when
-    /// all of it has arrived; `None` if it has already.
-    pub fn cross(&mut self, journey: &mut Journey, now: Duration) -> Option<Duration> {
-        let (link, wire) = journey.links.pop_front()?;
+    /// Sends a packet over its next link. Returns when its head is at the link after that, or when
+    /// all of it has arrived. Returns `None` if it has no link left to cross.
+    pub fn cross(&mut self, packet: &mut Packet, now: Duration) -> Option<Duration> {
+        let (link, wire) = packet.links.pop_front()?;
         let start = now.max(self.free_at[link]);
-        let sent = start + Duration::from_secs_f64(journey.bytes as f64 / wire.bytes_per_second);
+        let sent = start + Duration::from_secs_f64(packet.bytes as f64 / wire.bytes_per_second);
         self.free_at[link] = sent;
-        self.bytes[link] += journey.bytes;
-        journey.tail_at = journey.tail_at.max(sent) + wire.latency;
-        Some(if journey.links.is_empty() { journey.tail_at } else { start + wire.latency })
+        self.bytes[link] += packet.bytes;
+        packet.tail_at = packet.tail_at.max(sent) + wire.latency;
+        Some(if packet.links.is_empty() { packet.tail_at } else { start + wire.latency })
     }
 }
 
@@ -108,9 +112,9 @@ mod tests {
         let wire = Wire { latency: Duration::from_micros(1), bytes_per_second: 1e6 };
         let mut mesh = Network::new(Fabric::Mesh { side: 4, wire }, 16);
         let arrivals = [(0, 15), (1, 2), (15, 0)].map(|(from, to)| {
-            let mut journey = mesh.journey(from, to, 100);
+            let mut packet = mesh.packet(from, to, 100);
             let times =
-                std::iter::successors(Some(Duration::ZERO), |&now| mesh.cross(&mut journey, now));
+                std::iter::successors(Some(Duration::ZERO), |&now| mesh.cross(&mut packet, now));
             times.last().unwrap().as_micros()
         });
         assert_eq!(arrivals, [106, 202, 106]);

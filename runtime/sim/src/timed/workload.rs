@@ -21,7 +21,7 @@ pub enum Workload {
     HotPage {
         stripe: usize,
     },
-    /// The first so many steps.
+    /// The first `steps` steps of modified Gram-Schmidt.
     Mgs {
         size: usize,
         steps: usize,
@@ -42,7 +42,7 @@ pub(super) enum Step {
     Touch(Range<usize>, Access),
     Prefetch(Range<usize>, Access),
     Share(Option<StridePattern>),
-    /// So many elements.
+    /// Computes this many elements.
     Compute(usize),
     Pause(Duration),
     Barrier,
@@ -51,7 +51,7 @@ pub(super) enum Step {
 
 pub(super) type Program = Box<dyn Iterator<Item = Step>>;
 
-/// Square ones of one size, which lie one after another.
+/// Square matrices of one size, which lie one after another.
 #[derive(Clone, Copy)]
 struct Matrices(usize);
 
@@ -87,12 +87,13 @@ impl Workload {
     }
 
     pub(super) fn set_up(self, rank: usize, ranks: usize) -> Program {
-        let filled = |size, matrix| {
+        // Opens two matrices, and writes this rank's block of each.
+        let filled = |size| {
             let matrices = Matrices(size);
-            [
-                matrices.open(),
-                Step::Touch(matrices.pages(matrix, matrices.block(rank, ranks)), Write),
-            ]
+            (0..2).flat_map(move |matrix| {
+                let own = matrices.pages(matrix, matrices.block(rank, ranks));
+                [matrices.open(), Step::Touch(own, Write)]
+            })
         };
         let steps: Vec<_> = match self {
             Self::HotPage { stripe } => {
@@ -109,14 +110,8 @@ impl Workload {
                 let rows = (rank..size).step_by(ranks).map(|row| q.touch(0, row, Write));
                 [q.open(), share].into_iter().chain(rows).collect()
             }
-            Self::Matmul { size } => [0, 1]
-                .into_iter()
-                .flat_map(|matrix| filled(size, matrix))
-                .chain([Matrices(size).open()])
-                .collect(),
-            Self::Jacobi { size, .. } => {
-                [0, 1].into_iter().flat_map(|matrix| filled(size, matrix)).collect()
-            }
+            Self::Matmul { size } => filled(size).chain([Matrices(size).open()]).collect(),
+            Self::Jacobi { size, .. } => filled(size).collect(),
         };
         Box::new(steps.into_iter().chain([Step::Barrier]))
     }
@@ -174,11 +169,8 @@ fn jacobi(grids: Matrices, sweeps: usize, rank: usize, ranks: usize) -> Program 
         let halos = [own.start.saturating_sub(1), own.end.min(size - 1)]
             .map(|row| Step::Prefetch(grids.pages(old, row..row + 1), Read));
         let relax = move |row| {
-            [
-                Step::Touch(grids.pages(old, row - 1..row + 2), Read),
-                grids.touch(new, row, Write),
-                Step::Compute(size),
-            ]
+            let read = Step::Touch(grids.pages(old, row - 1..row + 2), Read);
+            [read, grids.touch(new, row, Write), Step::Compute(size)]
         };
         let inner = own.start.max(1)..own.end.min(size - 1);
         [Step::Barrier, Step::Barrier].into_iter().chain(halos).chain(inner.flat_map(relax))

@@ -1,8 +1,8 @@
 //! The node's side: gives events to the protocol and carries out its actions.
 
-use pagemesh_node::executor::{Bank, SnapshotKind};
+use pagemesh_node::executor::Bank;
 use pagemesh_pfs::{DiskOutput, DiskTask, NodeId, Striping};
-use pagemesh_protocol::{Access, Action, CollectiveResult, Event, Rank, Thread};
+use pagemesh_protocol::{Access, Action, CollectiveResult, Event, Rank, SnapshotKind, Thread};
 
 use super::platform::SimPlatform;
 use super::{Packet, World};

@@ -3,9 +3,7 @@
 use std::ops::Range;
 
 use pagemesh_checkpoint::{CheckpointCounts, Level};
-use pagemesh_node::executor::{
-    Bank, DiskQueue, MissingPayload, PageMemory, PeerLinks, Platform, RankControl,
-};
+use pagemesh_node::executor::{Bank, MissingPayload, Platform};
 use pagemesh_pfs::{DiskTask, NodeId, PageMask, Pages, Payload, Striping};
 use pagemesh_protocol::{
     Access, CollectiveResult, Envelope, Failure, Message, Metric, PageReply, Rank, Thread,
@@ -14,6 +12,8 @@ use pagemesh_protocol::{
 use super::{Packet, World};
 use crate::machine::Machine;
 use crate::{Op, Tally, Violation};
+
+type Result = std::result::Result<(), Violation>;
 
 /// The executor's primitives on one simulated machine.
 pub(super) struct SimPlatform<'a> {
@@ -64,16 +64,8 @@ impl Platform for SimPlatform<'_> {
     fn count(&mut self, metric: Metric, pages: usize) {
         *self.tally.metrics.entry(metric).or_default() += pages;
     }
-}
 
-impl PageMemory for SimPlatform<'_> {
-    fn read(
-        &self,
-        bank: Bank,
-        part: Pages,
-        whole: PageMask,
-        buffer: &mut [u8],
-    ) -> Result<(), Violation> {
+    fn read(&self, bank: Bank, part: Pages, whole: PageMask, buffer: &mut [u8]) -> Result {
         for (position, page) in part.mask.positions().zip(self.striping.numbers(part)) {
             let version = self.world.machines[self.node].version(bank, page)?;
             buffer.as_chunks_mut().0[(whole & PageMask::below(position)).len()] =
@@ -82,11 +74,11 @@ impl PageMemory for SimPlatform<'_> {
         Ok(())
     }
 
-    fn write(&mut self, bank: Bank, part: Pages, payload: Payload<&[u8]>) -> Result<(), Violation> {
+    fn write(&mut self, bank: Bank, part: Pages, payload: Payload<&[u8]>) -> Result {
         self.world.machines[self.node].store(bank, part, payload, self.striping)
     }
 
-    fn copy(&mut self, from: Bank, to: Bank, pages: Pages) -> Result<(), Violation> {
+    fn copy(&mut self, from: Bank, to: Bank, pages: Pages) -> Result {
         // A rollback may overwrite frames, but nothing may overwrite a recovery copy.
         if to == Bank::Frames {
             self.free(to, pages)?;
@@ -97,53 +89,39 @@ impl PageMemory for SimPlatform<'_> {
             .try_for_each(|page| machine.fill(to, page, machine.version(from, page)?))
     }
 
-    fn free(&mut self, bank: Bank, pages: Pages) -> Result<(), Violation> {
+    fn free(&mut self, bank: Bank, pages: Pages) -> Result {
         self.striping.numbers(pages).for_each(|page| self.machine().free(bank, page));
         Ok(())
     }
 
-    fn free_frames(&mut self, pages: Range<usize>) -> Result<(), Violation> {
+    fn free_frames(&mut self, pages: Range<usize>) -> Result {
         pages.for_each(|page| self.machine().free(Bank::Frames, page));
         Ok(())
     }
 
-    fn map(&mut self, rank: Rank, pages: Pages, access: Access) -> Result<(), Violation> {
+    fn map(&mut self, rank: Rank, pages: Pages, access: Access) -> Result {
         self.striping
             .numbers(pages)
             .try_for_each(|page| self.world.map(self.node, rank, page, access))
     }
 
-    fn protect(&mut self, pages: Pages) -> Result<(), Violation> {
+    fn protect(&mut self, pages: Pages) -> Result {
         self.striping.numbers(pages).for_each(|page| self.machine().protect(page));
         Ok(())
     }
 
-    fn protect_all(&mut self) -> Result<(), Violation> {
+    fn protect_all(&mut self) -> Result {
         self.machine().mappings.values_mut().for_each(|access| *access = Access::Read);
         Ok(())
     }
-}
 
-impl DiskQueue for SimPlatform<'_> {
-    fn submit(
-        &mut self,
-        task: DiskTask,
-        payload: Payload,
-        destination: Option<Pages>,
-    ) -> Result<(), Violation> {
+    fn submit(&mut self, task: DiskTask, payload: Payload, destination: Option<Pages>) -> Result {
         self.machine().has_used_disk |= task.may_leave_files();
         self.machine().tasks.push_back((task, payload, destination));
         Ok(())
     }
-}
 
-impl PeerLinks for SimPlatform<'_> {
-    fn send(
-        &mut self,
-        to: NodeId,
-        envelope: Envelope,
-        payload: Payload<&[u8]>,
-    ) -> Result<(), Violation> {
+    fn send(&mut self, to: NodeId, envelope: Envelope, payload: Payload<&[u8]>) -> Result {
         // On a real network the writer may get its pages before this node takes another step.
         if let Message::Reply(PageReply { transfer, carried, area: None, .. }) = envelope.message {
             let mut given_up =
@@ -158,24 +136,13 @@ impl PeerLinks for SimPlatform<'_> {
         Ok(())
     }
 
-    fn can_send_in_place(&self, _: Pages) -> bool {
-        true
-    }
-
-    fn send_in_place(
-        &mut self,
-        to: NodeId,
-        envelope: Envelope,
-        pages: Pages,
-    ) -> Result<(), Violation> {
+    fn send_in_place(&mut self, to: NodeId, envelope: Envelope, pages: Pages) -> Result {
         let payload = self.world.machines[self.node].payload(pages, self.striping)?;
         self.transmit(to, Packet { envelope, payload, is_in_place: true });
         Ok(())
     }
-}
 
-impl RankControl for SimPlatform<'_> {
-    fn start_ranks(&mut self, states: Option<Vec<Vec<u8>>>) -> Result<(), Violation> {
+    fn start_ranks(&mut self, states: Option<Vec<Vec<u8>>>) -> Result {
         self.world.start_ranks(self.node, states)
     }
 
@@ -189,11 +156,7 @@ impl RankControl for SimPlatform<'_> {
         }
     }
 
-    fn complete(
-        &mut self,
-        threads: Vec<Thread>,
-        outcome: CollectiveResult,
-    ) -> Result<(), Violation> {
+    fn complete(&mut self, threads: Vec<Thread>, outcome: CollectiveResult) -> Result {
         if !self.world.is_current(self.node) {
             return Ok(());
         }
@@ -201,7 +164,7 @@ impl RankControl for SimPlatform<'_> {
         threads.into_iter().try_for_each(|thread| self.world.complete(thread, &outcome))
     }
 
-    fn grant_lock(&mut self, thread: Thread) -> Result<(), Violation> {
+    fn grant_lock(&mut self, thread: Thread) -> Result {
         if !self.world.is_current(self.node) {
             return Ok(());
         }

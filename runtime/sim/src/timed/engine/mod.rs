@@ -16,7 +16,7 @@ use pagemesh_protocol::{
 };
 
 use self::platform::TimedPlatform;
-use super::network::{Journey, Network};
+use super::network::{Network, Packet};
 use super::workload::{self, Step};
 use super::{Experiment, Load, Outcome, PAGE_BYTES};
 use crate::Violation;
@@ -25,12 +25,12 @@ const STRIPING: Striping = Striping::WIDEST;
 /// Ethernet's, IP's and TCP's.
 const HEADER_BYTES: usize = 78;
 
-enum Happening {
+enum TimedEvent {
     Node(Event),
     /// The message leaves the node.
     Departure(NodeId, Envelope),
     /// A message for the node is at its next link.
-    Hop(Journey, Event),
+    Hop(Packet, Event),
     Rank,
 }
 
@@ -42,9 +42,9 @@ struct Host {
     /// What the rank may read and write, by stripe.
     mapped: Vec<[PageMask; 2]>,
     program: workload::Program,
-    /// The step that it has to repeat after a fault.
+    /// The step that the rank has to repeat after a fault.
     stalled: Option<Step>,
-    /// While it computes. What the node does meanwhile puts that off.
+    /// When the rank's computation will end. Whatever the node does meanwhile puts that off.
     computes_until: Option<Duration>,
     arrays: usize,
     has_ended: bool,
@@ -57,15 +57,15 @@ pub(super) struct Engine<'a> {
     experiment: &'a Experiment,
     hosts: Vec<Host>,
     network: Network,
-    /// By time, and then in the order of planning.
-    queue: BTreeMap<(Duration, u64), (usize, Happening)>,
-    planned: u64,
+    /// By time, and then in the order of scheduling.
+    queue: BTreeMap<(Duration, u64), (usize, TimedEvent)>,
+    scheduled: u64,
     now: Duration,
     last_end: Duration,
 }
 
-fn payload_pages(message: &Message) -> u32 {
-    count(message.payload().map_or(PageMask::EMPTY, |pages| pages.mask))
+fn payload_mask(message: &Message) -> PageMask {
+    message.payload().map_or(PageMask::EMPTY, |pages| pages.mask)
 }
 
 fn count(pages: PageMask) -> u32 {
@@ -115,29 +115,23 @@ impl Host {
 
     fn first_fault(&mut self, pages: std::ops::Range<usize>, access: Access) -> Option<usize> {
         STRIPING.split(pages).find_map(|Pages { stripe, mask }| {
-            Some(
-                STRIPING.first_page(stripe)
-                    + (mask - self.mapping(stripe)[access as usize]).first()?,
-            )
+            let unmapped = mask - self.mapping(stripe)[access as usize];
+            Some(STRIPING.first_page(stripe) + unmapped.first()?)
         })
     }
 }
 
 impl<'a> Engine<'a> {
     pub fn new(experiment: &'a Experiment) -> Self {
-        let plan = EpochPlan::from_store(
-            0,
-            Catalogue::empty([0; 16], experiment.nodes, PAGE_BYTES, STRIPING),
-            1,
-        );
+        let Experiment { nodes, fabric, .. } = *experiment;
+        let plan =
+            EpochPlan::from_store(0, Catalogue::empty([0; 16], nodes, PAGE_BYTES, STRIPING), 1);
         let mut engine = Self {
             experiment,
-            hosts: (0..experiment.nodes)
-                .map(|node| Host::new(experiment, node, &plan.committed))
-                .collect(),
-            network: Network::new(experiment.fabric, experiment.nodes),
+            hosts: (0..nodes).map(|node| Host::new(experiment, node, &plan.committed)).collect(),
+            network: Network::new(fabric, nodes),
             queue: BTreeMap::new(),
-            planned: 0,
+            scheduled: 0,
             now: Duration::ZERO,
             last_end: Duration::ZERO,
         };
@@ -147,11 +141,11 @@ impl<'a> Engine<'a> {
 
     fn begin_epoch(&mut self, plan: &EpochPlan) {
         for node in 0..self.hosts.len() {
-            self.plan(self.now, node, Happening::Node(Event::Begin(Box::new(plan.clone()))));
+            self.schedule(self.now, node, TimedEvent::Node(Event::Begin(Box::new(plan.clone()))));
         }
     }
 
-    /// Returns how long the last rank took.
+    /// Runs a program on each rank. Returns how long the last rank took.
     pub fn run(
         &mut self,
         program: impl Fn(usize) -> workload::Program,
@@ -159,12 +153,12 @@ impl<'a> Engine<'a> {
         self.drain()?;
         for node in 0..self.hosts.len() {
             (self.hosts[node].program, self.hosts[node].has_ended) = (program(node), false);
-            self.plan(self.now, node, Happening::Rank);
+            self.schedule(self.now, node, TimedEvent::Rank);
         }
         self.drain()
     }
 
-    /// Returns how long it takes until every rank could start again.
+    /// Replaces a node with a new one. Returns how long it takes until every rank could start again.
     pub fn restart(&mut self, node: usize) -> Result<Duration, Violation> {
         let survivors = self.hosts.iter().enumerate().filter(|&(other, _)| other != node);
         let histories = Vec::from_iter(survivors.map(|(_, host)| host.protocol.history()));
@@ -184,6 +178,7 @@ impl<'a> Engine<'a> {
 
     pub fn loads(&self) -> Outcome {
         let most = |of: fn(&Host) -> usize| self.hosts.iter().map(of).max().unwrap_or(0);
+        let uses = (0..).zip(&self.hosts).flat_map(|(node, host)| host.usage.uses(NodeId(node)));
         Outcome {
             busiest_node: Load {
                 messages: most(|host| host.load.messages),
@@ -192,33 +187,28 @@ impl<'a> Engine<'a> {
             busiest_link_bytes: self.network.bytes.iter().copied().max().unwrap_or(0),
             messages: self.hosts.iter().map(|host| host.load.messages).sum::<usize>() / 2,
             most_peers: most(|host| host.peers.len()),
-            uses: (0..)
-                .zip(&self.hosts)
-                .flat_map(|(node, host)| host.usage.uses(NodeId(node)))
-                .collect(),
+            uses: uses.collect(),
             ..Outcome::default()
         }
     }
 
-    fn plan(&mut self, time: Duration, node: usize, happening: Happening) {
-        self.planned += 1;
-        self.queue.insert((time, self.planned), (node, happening));
+    fn schedule(&mut self, time: Duration, node: usize, event: TimedEvent) {
+        self.scheduled += 1;
+        self.queue.insert((time, self.scheduled), (node, event));
     }
 
     fn drain(&mut self) -> Result<Duration, Violation> {
         let start = self.now;
-        while let Some(((time, _), (node, happening))) = self.queue.pop_first() {
+        while let Some(((time, _), (node, event))) = self.queue.pop_first() {
             self.now = time;
-            match happening {
-                Happening::Node(event) => self.handle(node, event)?,
-                Happening::Departure(to, envelope) => self.transmit(node, to, envelope),
-                Happening::Hop(mut journey, event) => {
-                    match self.network.cross(&mut journey, time) {
-                        Some(next) => self.plan(next, node, Happening::Hop(journey, event)),
-                        None => self.handle(node, event)?,
-                    }
-                }
-                Happening::Rank => self.run_rank(node)?,
+            match event {
+                TimedEvent::Node(event) => self.handle(node, event)?,
+                TimedEvent::Departure(to, envelope) => self.transmit(node, to, envelope),
+                TimedEvent::Hop(mut packet, event) => match self.network.cross(&mut packet, time) {
+                    Some(next) => self.schedule(next, node, TimedEvent::Hop(packet, event)),
+                    None => self.handle(node, event)?,
+                },
+                TimedEvent::Rank => self.run_rank(node)?,
             }
         }
         self.now = self.hosts.iter().map(|host| host.free_at).fold(self.now, Duration::max);
@@ -230,7 +220,7 @@ impl<'a> Engine<'a> {
         let mut header = Vec::new();
         codec::encode(&envelope, &mut header);
         let bytes =
-            HEADER_BYTES + header.len() + payload_pages(&envelope.message) as usize * PAGE_BYTES;
+            HEADER_BYTES + header.len() + payload_mask(&envelope.message).len() * PAGE_BYTES;
         if !matches!(envelope.message, Message::Gather { .. } | Message::StageDone { .. }) {
             for end in [from, to.0] {
                 let load = &mut self.hosts[end].load;
@@ -238,35 +228,24 @@ impl<'a> Engine<'a> {
             }
         }
         self.hosts[from].peers.insert(to);
-        let (journey, event) = (
-            self.network.journey(from, to.0, bytes),
-            Event::Message { from: NodeId(from), envelope },
-        );
-        self.plan(self.now, to.0, Happening::Hop(journey, event));
+        let packet = self.network.packet(from, to.0, bytes);
+        let event = Event::Message { from: NodeId(from), envelope };
+        self.schedule(self.now, to.0, TimedEvent::Hop(packet, event));
     }
 
     fn handle(&mut self, node: usize, event: Event) -> Result<(), Violation> {
         let (costs, host) = (self.experiment.costs, &mut self.hosts[node]);
         let start = host.free_at.max(self.now);
-        host.free_at = start
-            + match &event {
-                Event::Message { envelope, .. } => {
-                    costs.message + costs.page * payload_pages(&envelope.message)
-                }
-                Event::Fault { .. } | Event::Collective { .. } | Event::Prefetch { .. } => {
-                    costs.switch
-                }
-                _ => Duration::ZERO,
-            };
+        let (mask, cost) = match &event {
+            Event::Message { envelope, .. } => (payload_mask(&envelope.message), costs.message),
+            Event::Fault { .. } | Event::Collective { .. } | Event::Prefetch { .. } => {
+                (PageMask::EMPTY, costs.switch)
+            }
+            _ => (PageMask::EMPTY, Duration::ZERO),
+        };
+        host.free_at = start + cost + costs.page * count(mask);
         // No page has bytes here, so a message's payload only names its pages.
-        let payload = match &event {
-            Event::Message { envelope, .. } => envelope.message.payload(),
-            _ => None,
-        };
-        let payload = Payload {
-            mask: payload.map_or(PageMask::EMPTY, |pages| pages.mask),
-            ..Payload::default()
-        };
+        let payload = Payload { mask, ..Payload::default() };
         let (mut actions, mut executor) = (Vec::new(), std::mem::take(&mut host.executor));
         host.protocol.handle(event, &mut actions);
         while host.protocol.has_background_work() {
@@ -282,7 +261,7 @@ impl<'a> Engine<'a> {
         Ok(())
     }
 
-    /// Goes on until the rank has to wait.
+    /// Runs the rank's program until it has to wait.
     fn run_rank(&mut self, node: usize) -> Result<(), Violation> {
         let thread = Thread { rank: Rank(node), id: 0 };
         let collective = |op, payload| Event::Collective {
@@ -293,7 +272,7 @@ impl<'a> Engine<'a> {
         loop {
             let host = &mut self.hosts[node];
             if let Some(end) = host.computes_until.filter(|&end| end > self.now) {
-                self.plan(end, node, Happening::Rank);
+                self.schedule(end, node, TimedEvent::Rank);
                 return Ok(());
             }
             host.computes_until = None;
@@ -328,10 +307,8 @@ impl<'a> Engine<'a> {
                 }
                 Step::Open { pages } => {
                     host.arrays += 1;
-                    let (name, mode) = (
-                        ArrayName::Array(host.arrays.to_string()),
-                        OpenMode::New { bytes: pages * PAGE_BYTES },
-                    );
+                    let name = ArrayName::Array(host.arrays.to_string());
+                    let mode = OpenMode::New { bytes: pages * PAGE_BYTES };
                     collective(CollectiveOp::Open { name, mode }, Vec::new())
                 }
                 Step::Barrier => collective(CollectiveOp::Exchange, Vec::new()),

@@ -3,12 +3,11 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use pagemesh_checkpoint::{CheckpointCounts, Level};
-use pagemesh_node::executor::{Bank, DiskQueue, PageMemory, PeerLinks, Platform, RankControl};
+use pagemesh_node::executor::{Bank, Platform};
 use pagemesh_pfs::{DiskTask, NodeId, PageMask, Pages, Payload};
 use pagemesh_protocol::{Access, CollectiveResult, Envelope, Event, Rank, Thread};
 
-use super::{Engine, Happening, Host, count, payload_pages};
+use super::{Engine, Host, TimedEvent, count, payload_mask};
 use crate::Violation;
 
 /// The shortest that a real node holds a page for a thread.
@@ -28,14 +27,14 @@ impl TimedPlatform<'_, '_> {
         &mut self.engine.hosts[self.node]
     }
 
-    /// Plans `happening` for `delay` after the node's work so far.
-    fn plan_after(&mut self, delay: Duration, happening: Happening) {
+    /// Schedules `event` for `delay` after the node's work so far.
+    fn schedule_after(&mut self, delay: Duration, event: TimedEvent) {
         let time = self.host().free_at + delay;
-        self.engine.plan(time, self.node, happening);
+        self.engine.schedule(time, self.node, event);
     }
 
     fn wake_rank(&mut self) -> Result {
-        self.plan_after(Duration::ZERO, Happening::Rank);
+        self.schedule_after(Duration::ZERO, TimedEvent::Rank);
         Ok(())
     }
 }
@@ -43,12 +42,6 @@ impl TimedPlatform<'_, '_> {
 impl Platform for TimedPlatform<'_, '_> {
     type Error = Violation;
 
-    fn on_checkpointed(&mut self, _: Level, _: CheckpointCounts) {}
-
-    fn on_finished(&mut self) {}
-}
-
-impl PageMemory for TimedPlatform<'_, '_> {
     /// The cost of a message includes reading and writing its pages.
     fn read(&self, _: Bank, _: Pages, _: PageMask, _: &mut [u8]) -> Result {
         Ok(())
@@ -80,9 +73,8 @@ impl PageMemory for TimedPlatform<'_, '_> {
 
     fn map(&mut self, _: Rank, pages: Pages, access: Access) -> Result {
         let host = self.host();
-        host.mapping(pages.stripe)[..=access as usize]
-            .iter_mut()
-            .for_each(|mask| *mask |= pages.mask);
+        let allowed = &mut host.mapping(pages.stripe)[..=access as usize];
+        allowed.iter_mut().for_each(|mask| *mask |= pages.mask);
         host.usage.count(pages.stripe, access);
         Ok(())
     }
@@ -96,44 +88,34 @@ impl PageMemory for TimedPlatform<'_, '_> {
         self.host().mapped.iter_mut().for_each(|[_, writable]| *writable = PageMask::EMPTY);
         Ok(())
     }
-}
 
-impl DiskQueue for TimedPlatform<'_, '_> {
     fn submit(&mut self, _: DiskTask, _: Payload, _: Option<Pages>) -> Result {
         let nothing = Pages { stripe: 0, mask: PageMask::EMPTY };
-        self.plan_after(DISK_TASK, Happening::Node(Event::DiskDone(nothing)));
+        self.schedule_after(DISK_TASK, TimedEvent::Node(Event::DiskDone(nothing)));
         Ok(())
     }
-}
 
-impl PeerLinks for TimedPlatform<'_, '_> {
     fn send(&mut self, to: NodeId, envelope: Envelope, _: Payload<&[u8]>) -> Result {
         let costs = self.engine.experiment.costs;
-        self.host().free_at += costs.message + costs.page * payload_pages(&envelope.message);
-        self.plan_after(Duration::ZERO, Happening::Departure(to, envelope));
+        self.host().free_at += costs.message + costs.page * count(payload_mask(&envelope.message));
+        self.schedule_after(Duration::ZERO, TimedEvent::Departure(to, envelope));
         Ok(())
-    }
-
-    fn can_send_in_place(&self, _: Pages) -> bool {
-        true
     }
 
     fn send_in_place(&mut self, to: NodeId, envelope: Envelope, _: Pages) -> Result {
         self.send(to, envelope, Payload::default())
     }
-}
 
-impl RankControl for TimedPlatform<'_, '_> {
     fn start_ranks(&mut self, _: Option<Vec<Vec<u8>>>) -> Result {
         self.wake_rank()
     }
 
     fn resume(&mut self, _: Thread) {
-        self.plan_after(Duration::ZERO, Happening::Rank);
+        self.schedule_after(Duration::ZERO, TimedEvent::Rank);
     }
 
     fn watch(&mut self, thread: Thread) {
-        self.plan_after(HOLD, Happening::Node(Event::ThreadRan(thread)));
+        self.schedule_after(HOLD, TimedEvent::Node(Event::ThreadRan(thread)));
     }
 
     fn complete(&mut self, _: Vec<Thread>, _: CollectiveResult) -> Result {
