@@ -14,7 +14,7 @@ mod state_tables;
 pub use manifest::{ArrayRecord, CheckpointCounts, Level, Manifest, ProgramIdentity};
 pub use reconfiguration::{NodeChange, Reconfiguration, node_of_rank};
 pub use recovery_copies::{CopyKind, RecoveryCopies, StripeCopies};
-pub use rollback::{CheckpointHistory, EpochPlan, MemorySnapshot};
+pub use rollback::{CheckpointHistory, EpochPlan, MemoryMetadata};
 pub use state_tables::{
     CheckpointAction, PageState, RollbackAction, checkpoint_action, rollback_action,
 };

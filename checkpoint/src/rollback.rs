@@ -9,7 +9,7 @@ use crate::{Level, Manifest, NodeChange, Reconfiguration};
 
 /// A memory checkpoint, without its pages.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct MemorySnapshot {
+pub struct MemoryMetadata {
     /// The store's next commit, as it stood at the checkpoint.
     pub draft: Arc<Catalogue>,
     pub manifest: Manifest,
@@ -21,7 +21,7 @@ pub struct CheckpointHistory {
     /// The last commit that the node knows to be on every node.
     pub committed: Arc<Catalogue>,
     /// The latest memory checkpoint since that commit.
-    pub memory: Option<Arc<MemorySnapshot>>,
+    pub memory: Option<Arc<MemoryMetadata>>,
     /// The number of the node's next commit.
     pub next_commit: u64,
     /// Whether the node has begun to prepare the next commit.
@@ -49,7 +49,7 @@ pub struct EpochPlan {
     pub must_outbid: bool,
     /// No node has used this number or a higher one.
     pub next_commit: u64,
-    pub memory: Option<Arc<MemorySnapshot>>,
+    pub memory: Option<Arc<MemoryMetadata>>,
     pub reconfiguration: Option<Reconfiguration>,
 }
 
@@ -81,14 +81,14 @@ impl EpochPlan {
         let committed = catalogues.max_by_key(|catalogue| catalogue.commit)?.clone();
         let is_current =
             |history: &&CheckpointHistory| history.committed.commit == committed.commit;
-        let snapshots =
+        let candidates =
             survivors.iter().filter(is_current).filter_map(|history| history.memory.clone());
         Some(Self {
             epoch,
             must_finish_commit: !survivors.iter().all(|history| is_current(&history)),
             must_outbid: survivors.iter().filter(is_current).any(|history| history.has_prepared),
             next_commit: survivors.iter().map(|history| history.next_commit).max()? + 1,
-            memory: snapshots.max_by_key(|snapshot| snapshot.manifest.counts.total()),
+            memory: candidates.max_by_key(|metadata| metadata.manifest.counts.total()),
             reconfiguration: change.map(|change| Reconfiguration::new(&committed.layout, change)),
             committed,
         })
@@ -103,7 +103,7 @@ impl EpochPlan {
     /// The checkpoint that the ranks go on from; `None` for the start.
     pub fn checkpoint(&self) -> Option<(Level, Manifest)> {
         match &self.memory {
-            Some(snapshot) => Some((Level::Memory, snapshot.manifest.clone())),
+            Some(metadata) => Some((Level::Memory, metadata.manifest.clone())),
             None => Manifest::decode(&self.committed.checkpoint)
                 .map(|manifest| (Level::Permanent, manifest)),
         }

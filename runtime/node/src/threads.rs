@@ -38,31 +38,29 @@ pub(crate) struct Threads {
 
 impl Threads {
     pub fn on_fault(&mut self, thread: Thread, now: Instant) {
-        if let Some(probe) = &mut self.enter(thread, ThreadState::Faulted(now)).probe {
+        if let Some(probe) = &mut self.enter(thread, ThreadState::Faulted(now), now).probe {
             probe.baseline = probe.schedule();
         }
     }
 
     pub fn on_call(&mut self, thread: Thread, now: Instant) {
         self.watched.remove(&thread);
-        self.enter(thread, ThreadState::Calling(now));
+        self.enter(thread, ThreadState::Calling(now), now);
     }
 
     /// Returns how long the thread waited.
     pub fn on_wake(&mut self, thread: Thread, now: Instant) -> Duration {
         let state = self.tracked.get(&thread).map(|tracked| tracked.state);
-        self.enter(thread, ThreadState::Woken(now));
+        self.enter(thread, ThreadState::Woken(now), now);
         match state {
             Some(ThreadState::Faulted(since) | ThreadState::Calling(since)) => now - since,
             _ => Duration::ZERO,
         }
     }
 
-    fn enter(&mut self, thread: Thread, state: ThreadState) -> &mut TrackedThread {
-        let tracked = self
-            .tracked
-            .entry(thread)
-            .or_insert(TrackedThread { state: ThreadState::Woken(state.since()), probe: None });
+    fn enter(&mut self, thread: Thread, state: ThreadState, now: Instant) -> &mut TrackedThread {
+        let new = TrackedThread { state: ThreadState::Woken(now), probe: None };
+        let tracked = self.tracked.entry(thread).or_insert(new);
         self.waiting = self.waiting + usize::from(state.is_waiting())
             - usize::from(tracked.state.is_waiting());
         tracked.state = state;
@@ -93,7 +91,10 @@ impl Threads {
     /// Forgets and returns the threads that have not stopped for a while, since they may have
     /// ended.
     pub fn take_idle(&mut self, now: Instant) -> Vec<Thread> {
-        let is_idle = |_: &Thread, tracked: &mut TrackedThread| matches!(tracked.state, ThreadState::Woken(at) if now - at >= MAX_HOLD);
+        let is_idle = |_: &Thread, tracked: &mut TrackedThread| match tracked.state {
+            ThreadState::Woken(at) => now - at >= MAX_HOLD,
+            _ => false,
+        };
         self.tracked.extract_if(is_idle).map(|(thread, _)| thread).collect()
     }
 
@@ -107,11 +108,6 @@ impl Threads {
 impl ThreadState {
     fn is_waiting(self) -> bool {
         !matches!(self, Self::Woken(_))
-    }
-
-    fn since(self) -> Instant {
-        let (Self::Faulted(at) | Self::Calling(at) | Self::Woken(at)) = self;
-        at
     }
 }
 

@@ -7,7 +7,7 @@ use pagemesh_pfs::{DiskTask, NodeId, Pages};
 
 use crate::{Access, CollectiveResult, Envelope, Failure, Metric, Rank, Thread};
 
-/// The checkpoint that a *snapshot* belongs to: a recovery copy that is set aside from the ranks.
+/// The checkpoint that a *snapshot*, a recovery copy that no rank maps, belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum SnapshotKind {
     /// The last one that was committed.

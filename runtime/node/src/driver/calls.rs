@@ -76,11 +76,9 @@ impl NodeDriver<'_> {
                 self.sockets.answer(key, &NodeAnswer::State(state), None);
             }
             Operation::ArrayBytes(name) => {
-                let array = self
-                    .protocol
-                    .array_bytes(name)
-                    .map(|bytes| NodeAnswer::Array { offset: 0, bytes });
-                self.sockets.answer(key, &array.unwrap_or(NodeAnswer::Done), None);
+                let found = |bytes| NodeAnswer::Array { offset: 0, bytes };
+                let answer = self.protocol.array_bytes(name).map_or(NodeAnswer::Done, found);
+                self.sockets.answer(key, &answer, None);
             }
             Operation::SharedBarrier => {
                 self.sockets.answer(key, &NodeAnswer::Done, self.barrier.as_ref().map(AsFd::as_fd))

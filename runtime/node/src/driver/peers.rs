@@ -1,8 +1,8 @@
-//! Messages to and from other nodes, with the bytes of their pages.
+//! The links to other nodes, and the messages that come in on them with the bytes of their pages.
 
 use anyhow::{Result, ensure};
 use pagemesh_membership::NodeError;
-use pagemesh_net::{BULK_BYTES, PageLinks};
+use pagemesh_net::PageLinks;
 use pagemesh_os::Poller;
 use pagemesh_pfs::{NodeId, PageMask, Payload};
 use pagemesh_protocol::{Envelope, Event};
@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 
 use super::NodeDriver;
 use crate::control::NodeSetup;
-
 use crate::token::Token;
 
 #[derive(Serialize, Deserialize)]
@@ -28,20 +27,6 @@ pub(super) fn listen(setup: &NodeSetup, epoch: u64, poller: &Poller) -> Result<P
 }
 
 impl NodeDriver<'_> {
-    pub(super) fn after_sending(
-        &mut self,
-        to: NodeId,
-        length: usize,
-        filled: PageMask,
-    ) -> Result<()> {
-        self.counters.messages_sent += 1;
-        self.counters.bytes_sent += length;
-        *self.observer.bytes_sent.entry((self.setup.config.id.0, to.0)).or_default() += length;
-        self.counters.pages_sent += filled.len();
-        // Send a long message now, so that the peer stores it while the next is prepared.
-        if length >= BULK_BYTES { self.network.flush() } else { Ok(()) }
-    }
-
     pub(super) fn link_lost(&self, peer: usize, reason: String) -> NodeError {
         NodeError::LinkLost { node: self.setup.config.id.0, peer, reason }
     }

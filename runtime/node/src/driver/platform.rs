@@ -164,6 +164,15 @@ impl Platform for NodeDriver<'_> {
 }
 
 impl NodeDriver<'_> {
+    fn after_sending(&mut self, to: NodeId, length: usize, filled: PageMask) -> Result<()> {
+        self.counters.messages_sent += 1;
+        self.counters.bytes_sent += length;
+        *self.observer.bytes_sent.entry((self.setup.config.id.0, to.0)).or_default() += length;
+        self.counters.pages_sent += filled.len();
+        // Send a long message now, so that the peer stores it while the next is prepared.
+        if length >= BULK_BYTES { self.network.flush() } else { Ok(()) }
+    }
+
     fn seconds_waited(&mut self, thread: Thread, stop: StopReason) -> f64 {
         let now = Instant::now();
         self.observer.clocks.on_wake(thread, stop, now);

@@ -50,9 +50,11 @@ impl Executor {
 
     /// Frees all spare pages if there are too many.
     fn limit_spare_pages<P: Platform>(&mut self, platform: &mut P) -> Result<(), P::Error> {
-        if self.snapshots.spare_pages() <= self.max_spare_pages {
-            return Ok(());
-        }
+        let is_over = self.snapshots.spare_pages() > self.max_spare_pages;
+        if is_over { self.free_spare_pages(platform) } else { Ok(()) }
+    }
+
+    fn free_spare_pages<P: Platform>(&mut self, platform: &mut P) -> Result<(), P::Error> {
         self.snapshots.take_spare().try_for_each(|(bank, pages)| platform.free(bank, pages))
     }
 
@@ -118,9 +120,7 @@ impl Executor {
             Action::ProtectAll => platform.protect_all()?,
             Action::Discard(pages) => platform.free(Bank::Frames, pages)?,
             Action::DiscardRange(pages) => {
-                self.snapshots
-                    .take_spare()
-                    .try_for_each(|(bank, part)| platform.free(bank, part))?;
+                self.free_spare_pages(platform)?;
                 platform.free_frames(pages)?;
             }
 

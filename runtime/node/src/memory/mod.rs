@@ -70,7 +70,6 @@ pub(crate) struct NodeMemory {
     /// Shared with the disk's thread, which fills the frames that it loads.
     pub frames: Arc<BankFile>,
     snapshots: [BankFile; 2],
-
     /// The end of the job's address space.
     end: usize,
     views: BTreeMap<RankProcess, ProcessView>,
@@ -81,7 +80,6 @@ impl NodeMemory {
         Ok(Self {
             frames: Arc::new(BankFile::new(config)?),
             snapshots: [BankFile::new(config)?, BankFile::new(config)?],
-
             end: config.program.space_address + config.program.space_bytes,
             views: BTreeMap::new(),
         })

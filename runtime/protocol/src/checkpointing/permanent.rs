@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use pagemesh_checkpoint::{CheckpointHistory, MemorySnapshot, NodeChange};
+use pagemesh_checkpoint::{CheckpointHistory, MemoryMetadata, NodeChange};
 use pagemesh_pfs::{Catalogue, DiskTask, FileId, Layer};
 
 use crate::arrays::ArrayTable;
@@ -51,14 +51,14 @@ impl Commits {
     }
 
     /// Records a memory checkpoint on top of the last commit, and seals the shadows that it needs.
-    pub fn seal(&mut self, snapshot: Arc<MemorySnapshot>, storage: &mut Storage, out: &mut Outbox) {
-        storage.seal(&snapshot.draft, out);
-        self.history.memory = Some(snapshot);
+    pub fn seal(&mut self, metadata: Arc<MemoryMetadata>, storage: &mut Storage, out: &mut Outbox) {
+        storage.seal(&metadata.draft, out);
+        self.history.memory = Some(metadata);
     }
 
     /// Whether the job has the file now, or would have it after a rollback.
     pub fn needs_file(&self, id: FileId) -> bool {
-        let checkpointed = self.history.memory.as_ref().map(|snapshot| &snapshot.draft);
+        let checkpointed = self.history.memory.as_ref().map(|metadata| &metadata.draft);
         let mut catalogues = [&self.draft, &self.history.committed].into_iter().chain(checkpointed);
         catalogues.any(|catalogue| catalogue.files.values().any(|entry| entry.id == id))
     }

@@ -65,13 +65,13 @@ impl Coherence {
     }
 
     pub fn on_thread_ran(&mut self, thread: Thread, cx: &mut Context) {
-        cx.holds.release(|holder| holder == thread);
+        cx.holds.release(|other| other == thread);
         self.holder.retry_deferred(&mut self.tables, cx);
     }
 
     pub fn on_exit(&mut self, rank: Rank, cx: &mut Context) {
         self.faults.on_exit(rank, cx);
-        cx.holds.release(|holder| holder.rank == rank);
+        cx.holds.release(|thread| thread.rank == rank);
         self.holder.retry_deferred(&mut self.tables, cx);
     }
 

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use pagemesh_checkpoint::{EpochPlan, Level, MemorySnapshot};
+use pagemesh_checkpoint::{EpochPlan, Level, MemoryMetadata};
 
 use super::EpochState;
 use crate::checkpointing::{BackgroundCopy, PrepareGoal, roll_back};
@@ -21,7 +21,7 @@ impl EpochState {
         let before = std::mem::replace(self, Self { arrays, planner, ..Self::new(commits) });
         let Self { mut paging, mut checkpoint, commits, .. } = before;
         // Another node may have switched to a checkpoint that this one had only prepared.
-        let counts = |snapshot: Option<&MemorySnapshot>| snapshot.map(|it| it.manifest.counts);
+        let counts = |metadata: Option<&MemoryMetadata>| metadata.map(|it| it.manifest.counts);
         let must_switch = level == Level::Memory
             && counts(commits.history.memory.as_deref()) != counts(plan.memory.as_deref());
         if must_switch {
@@ -129,9 +129,9 @@ impl EpochState {
             Stage::SendReplicas => {
                 checkpoint.background.iter_mut().for_each(|copy| copy.has_started = true)
             }
-            Stage::Switch(snapshot) => {
+            Stage::Switch(metadata) => {
                 checkpoint.switch(Level::Memory, cache, out);
-                commits.seal(snapshot, storage, out);
+                commits.seal(metadata, storage, out);
             }
             Stage::PrepareCommit(next) => commits.prepare(&next, storage, out),
             Stage::DecideCommit(next) => commits.decide(next, storage, out),

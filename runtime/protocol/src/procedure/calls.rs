@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use pagemesh_checkpoint::{CheckpointCounts, Level, Manifest, MemorySnapshot};
+use pagemesh_checkpoint::{CheckpointCounts, Level, Manifest, MemoryMetadata};
 use pagemesh_pfs::{Catalogue, DiskTask};
 
 use super::stage::{Procedure, Stage};
@@ -53,8 +53,8 @@ impl CallPlanner {
                 if let Some(level) = level {
                     *self.counts.of(level) += 1;
                     let manifest = self.manifest(contributions, arrays, config);
-                    let snapshot = MemorySnapshot { draft: commits.draft.clone(), manifest };
-                    procedure = checkpoint(level, is_background, snapshot, config);
+                    let metadata = MemoryMetadata { draft: commits.draft.clone(), manifest };
+                    procedure = checkpoint(level, is_background, metadata, config);
                 }
                 CollectiveResult::Checkpointed(level)
             }
@@ -147,24 +147,24 @@ fn free(
 fn checkpoint(
     level: Level,
     is_background: bool,
-    snapshot: MemorySnapshot,
+    metadata: MemoryMetadata,
     config: &EpochConfig,
 ) -> Procedure {
     let all = 0..config.space_pages();
     let prepare = Stage::PreparePages(all.clone(), PrepareGoal::Checkpoint(level));
     let stages = [Stage::Drain(all), prepare].into();
     let mut procedure = Procedure { freezes: true, stages, ..Procedure::default() };
-    let last_actions = vec![Action::Checkpointed(level, snapshot.manifest.counts)];
+    let last_actions = vec![Action::Checkpointed(level, metadata.manifest.counts)];
     match level {
         Level::Memory if is_background => {
-            let stages = [Stage::SendReplicas, Stage::Switch(Arc::new(snapshot))].into();
+            let stages = [Stage::SendReplicas, Stage::Switch(Arc::new(metadata))].into();
             let sequel = Procedure { stages, last_actions, ..Procedure::default() };
             return Procedure { sequel: Some(Box::new(sequel)), ..procedure };
         }
-        Level::Memory => procedure.stages.push_back(Stage::Switch(Arc::new(snapshot))),
+        Level::Memory => procedure.stages.push_back(Stage::Switch(Arc::new(metadata))),
         Level::Permanent => {
-            let mut next = Catalogue::clone(&snapshot.draft);
-            next.checkpoint = snapshot.manifest.encode();
+            let mut next = Catalogue::clone(&metadata.draft);
+            next.checkpoint = metadata.manifest.encode();
             procedure.stages.extend(commit_stages(next, config));
         }
     }

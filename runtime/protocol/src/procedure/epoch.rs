@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use pagemesh_checkpoint::{CheckpointHistory, EpochPlan, Level, MemorySnapshot, NodeChange};
+use pagemesh_checkpoint::{CheckpointHistory, EpochPlan, Level, MemoryMetadata, NodeChange};
 use pagemesh_pfs::{Catalogue, DiskTask, Layer};
 
 use super::calls::CallPlanner;
@@ -32,8 +32,8 @@ impl EpochStart {
         let (mut stages, committed, next_commit) = disk_stages(plan, level, config);
 
         let mut draft = committed.numbered(next_commit);
-        if let Some(snapshot) = &plan.memory {
-            draft.take_files_of(&snapshot.draft);
+        if let Some(metadata) = &plan.memory {
+            draft.take_files_of(&metadata.draft);
         }
         let records = manifest.as_ref().map_or(&[][..], |manifest| &manifest.arrays);
         let arrays = ArrayTable::restore(config, &mut draft, records);
@@ -45,10 +45,10 @@ impl EpochStart {
             stages.push(Stage::Register);
             if level == Level::Memory {
                 // This is a checkpoint like any other, of the pages that have only one copy left.
-                let snapshot = MemorySnapshot { draft: draft.clone(), manifest: manifest.clone() };
+                let metadata = MemoryMetadata { draft: draft.clone(), manifest: manifest.clone() };
                 stages.extend([
                     Stage::PreparePages(0..config.space_pages(), PrepareGoal::Checkpoint(level)),
-                    Stage::Switch(Arc::new(snapshot)),
+                    Stage::Switch(Arc::new(metadata)),
                 ]);
             }
         }

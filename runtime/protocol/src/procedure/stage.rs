@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use pagemesh_checkpoint::{MemorySnapshot, Reconfiguration};
+use pagemesh_checkpoint::{MemoryMetadata, Reconfiguration};
 use pagemesh_pfs::{Catalogue, DiskTask};
 
 use crate::Action;
@@ -21,7 +21,7 @@ pub(crate) enum Stage {
     /// Send the replicas of a checkpoint in the background.
     SendReplicas,
     /// Make the prepared memory checkpoint the standing one.
-    Switch(Arc<MemorySnapshot>),
+    Switch(Arc<MemoryMetadata>),
     /// The three steps of a commit of the store.
     PrepareCommit(Arc<Catalogue>),
     DecideCommit(Arc<Catalogue>),

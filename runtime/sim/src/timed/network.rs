@@ -65,7 +65,7 @@ impl Fabric {
 }
 
 /// A message on its way.
-pub(super) struct Packet {
+pub(super) struct Transit {
     /// The links that it has yet to cross.
     links: VecDeque<(usize, Wire)>,
     bytes: usize,
@@ -84,22 +84,22 @@ impl Network {
         Self { fabric, free_at: vec![Duration::ZERO; 4 * nodes], bytes: vec![0; 4 * nodes] }
     }
 
-    pub fn packet(&self, from: usize, to: usize, bytes: usize) -> Packet {
+    pub fn route(&self, from: usize, to: usize, bytes: usize) -> Transit {
         let mut links = VecDeque::new();
         self.fabric.path(from, to, |link, wire| links.push_back((link, wire)));
-        Packet { links, bytes, tail_at: Duration::ZERO }
+        Transit { links, bytes, tail_at: Duration::ZERO }
     }
 
-    /// Sends a packet over its next link. Returns when its head is at the link after that, or when
+    /// Sends a message over its next link. Returns when its head is at the link after that, or when
     /// all of it has arrived. Returns `None` if it has no link left to cross.
-    pub fn cross(&mut self, packet: &mut Packet, now: Duration) -> Option<Duration> {
-        let (link, wire) = packet.links.pop_front()?;
+    pub fn cross(&mut self, transit: &mut Transit, now: Duration) -> Option<Duration> {
+        let (link, wire) = transit.links.pop_front()?;
         let start = now.max(self.free_at[link]);
-        let sent = start + Duration::from_secs_f64(packet.bytes as f64 / wire.bytes_per_second);
+        let sent = start + Duration::from_secs_f64(transit.bytes as f64 / wire.bytes_per_second);
         self.free_at[link] = sent;
-        self.bytes[link] += packet.bytes;
-        packet.tail_at = packet.tail_at.max(sent) + wire.latency;
-        Some(if packet.links.is_empty() { packet.tail_at } else { start + wire.latency })
+        self.bytes[link] += transit.bytes;
+        transit.tail_at = transit.tail_at.max(sent) + wire.latency;
+        Some(if transit.links.is_empty() { transit.tail_at } else { start + wire.latency })
     }
 }
 
@@ -112,9 +112,9 @@ mod tests {
         let wire = Wire { latency: Duration::from_micros(1), bytes_per_second: 1e6 };
         let mut mesh = Network::new(Fabric::Mesh { side: 4, wire }, 16);
         let arrivals = [(0, 15), (1, 2), (15, 0)].map(|(from, to)| {
-            let mut packet = mesh.packet(from, to, 100);
+            let mut transit = mesh.route(from, to, 100);
             let times =
-                std::iter::successors(Some(Duration::ZERO), |&now| mesh.cross(&mut packet, now));
+                std::iter::successors(Some(Duration::ZERO), |&now| mesh.cross(&mut transit, now));
             times.last().unwrap().as_micros()
         });
         assert_eq!(arrivals, [106, 202, 106]);

@@ -16,7 +16,7 @@ use pagemesh_protocol::{
 };
 
 use self::platform::TimedPlatform;
-use super::network::{Network, Packet};
+use super::network::{Network, Transit};
 use super::workload::{self, Step};
 use super::{Experiment, Load, Outcome, PAGE_BYTES};
 use crate::Violation;
@@ -30,7 +30,7 @@ enum TimedEvent {
     /// The message leaves the node.
     Departure(NodeId, Envelope),
     /// A message for the node is at its next link.
-    Hop(Packet, Event),
+    Hop(Transit, Event),
     Rank,
 }
 
@@ -158,7 +158,7 @@ impl<'a> Engine<'a> {
         self.drain()
     }
 
-    /// Replaces a node with a new one. Returns how long it takes until every rank could start again.
+    /// Replaces a node. Returns how long it takes until every rank could start again.
     pub fn restart(&mut self, node: usize) -> Result<Duration, Violation> {
         let survivors = self.hosts.iter().enumerate().filter(|&(other, _)| other != node);
         let histories = Vec::from_iter(survivors.map(|(_, host)| host.protocol.history()));
@@ -204,8 +204,9 @@ impl<'a> Engine<'a> {
             match event {
                 TimedEvent::Node(event) => self.handle(node, event)?,
                 TimedEvent::Departure(to, envelope) => self.transmit(node, to, envelope),
-                TimedEvent::Hop(mut packet, event) => match self.network.cross(&mut packet, time) {
-                    Some(next) => self.schedule(next, node, TimedEvent::Hop(packet, event)),
+                TimedEvent::Hop(mut transit, event) => match self.network.cross(&mut transit, time)
+                {
+                    Some(next) => self.schedule(next, node, TimedEvent::Hop(transit, event)),
                     None => self.handle(node, event)?,
                 },
                 TimedEvent::Rank => self.run_rank(node)?,
@@ -228,9 +229,9 @@ impl<'a> Engine<'a> {
             }
         }
         self.hosts[from].peers.insert(to);
-        let packet = self.network.packet(from, to.0, bytes);
+        let transit = self.network.route(from, to.0, bytes);
         let event = Event::Message { from: NodeId(from), envelope };
-        self.schedule(self.now, to.0, TimedEvent::Hop(packet, event));
+        self.schedule(self.now, to.0, TimedEvent::Hop(transit, event));
     }
 
     fn handle(&mut self, node: usize, event: Event) -> Result<(), Violation> {
