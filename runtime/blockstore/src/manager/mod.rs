@@ -179,9 +179,8 @@ impl Manager {
                 self.on_member(MemberId { place, life }, message)
             }
             (PeerId::Client(client), StoreMessage::Request(ClientRequest { serial, body })) => {
-                if let RequestBody::Agent { origin, roster, request } = body {
-                    self.on_request(CallId { client, serial }, origin, roster, request)
-                }
+                let RequestBody::Agent { origin, roster, request } = body else { return };
+                self.on_request(CallId { client, serial }, origin, roster, request)
             }
             _ => {}
         }

@@ -187,21 +187,20 @@ impl StoreMetadata {
                 stale: classes.clone().any(GroupRecord::is_stale),
             })
         });
-        let blocks = self.entries.iter().filter(|(_, entry)| entry.spec.class.is_none()).map(
-            |(id, entry)| BlockView {
-                id: id.to_string(),
-                name: entry.spec.name.clone(),
-                bytes: entry.spec.bytes,
-                copies: entry.spec.copies,
-                protocol: entry.spec.protocol,
-                spread: entry.spec.is_spread,
-                hashed: entry.spec.is_hashed,
-                nodes: self.places(*id),
-                saved_at: entry.saved_at(),
-                stale: entry.is_stale(),
-                redundant: is_redundant(entry),
-            },
-        );
+        let blocks = self.entries.iter().filter(|(_, entry)| entry.spec.class.is_none());
+        let blocks = blocks.map(|(id, entry)| BlockView {
+            id: id.to_string(),
+            name: entry.spec.name.clone(),
+            bytes: entry.spec.bytes,
+            copies: entry.spec.copies,
+            protocol: entry.spec.protocol,
+            spread: entry.spec.is_spread,
+            hashed: entry.spec.is_hashed,
+            nodes: self.places(*id),
+            saved_at: entry.saved_at(),
+            stale: entry.is_stale(),
+            redundant: is_redundant(entry),
+        });
         let mut kept = self.entries.values().filter(|entry| !entry.is_lost());
         Overview {
             is_starting: matches!(self.phase, StorePhase::Starting { .. }),
