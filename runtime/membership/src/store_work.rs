@@ -1,6 +1,6 @@
 //! The work that the leader does on the store as a whole, while no node runs.
 
-use pagemesh_pfs::{Catalogue, NodeId};
+use pagemesh_pfs::{Catalogue, Layout, NodeId};
 
 use crate::{JobConfig, ResourceFailure};
 
@@ -36,5 +36,7 @@ pub enum StoreOutcome {
     Finished,
     /// The store does not have the job's last commit, and needs no more work.
     Closed,
+    /// The store has this layout, and cannot be written while two of its nodes are out of reach.
+    OutOfReach(Layout),
     Failed(String),
 }

@@ -28,6 +28,8 @@ pub enum Story {
     HostAway,
     /// The same for the leader's host.
     LeaderAway,
+    /// A second host is away before the store has recorded the loss of the first. The job waits.
+    SecondHostAway,
     /// The witness is away. Another member leads, and nothing is rolled back.
     WitnessAway,
     /// No side has enough to go on, until the network heals.
@@ -56,11 +58,12 @@ pub enum Story {
 }
 
 impl Story {
-    pub const ALL: [Self; 17] = [
+    pub const ALL: [Self; 18] = [
         Self::Busy,
         Self::NodeFrozen,
         Self::HostAway,
         Self::LeaderAway,
+        Self::SecondHostAway,
         Self::WitnessAway,
         Self::Split,
         Self::SplitForGood,
@@ -100,6 +103,7 @@ pub fn run(seed: u64, told: &mut BTreeMap<Story, u64>) -> Result<(), String> {
     let has_witness = story == Story::WitnessAway || rng.bool();
     let nodes = match story {
         Story::Split | Story::SplitForGood => 4,
+        Story::SecondHostAway => rng.usize(5..=7),
         _ => rng.usize(if has_witness { 2 } else { 3 }..=7),
     };
     let mut cluster = launch(nodes, has_witness, rng.fork(), &mut tally);
@@ -183,6 +187,15 @@ fn tell(story: Story, cluster: &mut Cluster, rng: &mut Rng) -> Result<(), Violat
             cluster.isolate(leader.unwrap_or(victim), by_freezing);
             cluster.until_running(1, 1)?;
             cluster.pass(TICK * rng.u32(..200))?;
+            cluster.reconnect();
+            cluster.until_running(1, 0)?;
+        }
+        Story::SecondHostAway => {
+            cluster.isolate(victim, by_freezing);
+            cluster.until("the host to be given up", |it| !it.record.layout.lost.is_empty())?;
+            cluster.isolate((victim + rng.usize(1..nodes)) % nodes, true);
+            cluster.pass(5 * NODE_TIMEOUT)?;
+            expect(cluster.record.verdict.is_none(), "the job to wait")?;
             cluster.reconnect();
             cluster.until_running(1, 0)?;
         }

@@ -327,6 +327,9 @@ impl<'a> Director<'a> {
         let OpenedStore { config, node_places, catalogue, next_commit, is_whole, disk_failure } =
             match outcome {
                 StoreOutcome::Opened(opened) => *opened,
+                // The last recovery gave a node up, but was cut short before the store recorded
+                // that. With the store's layout, `stop_all_nodes` waits for either absent node.
+                StoreOutcome::OutOfReach(layout) => return self.record.layout = layout,
                 StoreOutcome::Failed(reason) => return self.give_up(reason),
                 StoreOutcome::Finished | StoreOutcome::Closed => {
                     return self.conclude(Verdict::Success, Duration::ZERO);

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{JobConfig, OpenedStore, Record, StoreOutcome, StoreWork};
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use pagemesh_checkpoint::ProgramIdentity;
-use pagemesh_pfs::{FolderId, Layout, NodeId, resize_folders};
+use pagemesh_pfs::{Error, FolderId, Layout, NodeId, resize_folders};
 
 use super::disk_calls::DiskClient;
 use super::disk_calls::{DiskAnswer, DiskCall, HostFacts};
@@ -213,20 +213,28 @@ impl<'a> StoreTask<'a> {
         if store.catalogue().finished_run == self.record.run {
             return Ok(StoreOutcome::Finished);
         }
-        let Layout { nodes, lost } = &store.catalogue().layout;
-        let mut goal = StoreGoal::new(Layout::full(*nodes), store.catalogue().folders());
-        for node in lost.iter().copied().chain((0..*nodes).map(NodeId)) {
-            let assignment = &self.record.assignments[node.0];
+        let layout = store.catalogue().layout.clone();
+        let is_absent = |node| !self.work.places.contains(&self.record.agent_of(node).id.place);
+        let mut goal = StoreGoal::new(Layout::full(layout.nodes), store.catalogue().folders());
+        for node in layout.lost.iter().copied().chain((0..layout.nodes).map(NodeId)) {
             if !goal.layout.has(node) {
                 continue;
-            } else if !self.work.places.contains(&assignment.holder.place) {
+            } else if is_absent(node) {
                 goal.layout.lost.push(node);
-            } else if assignment.disk_failure.is_some() {
+            } else if self.record.assignments[node.0].disk_failure.is_some() {
                 goal.leave_out_failed(node);
             }
         }
-        let writable = claimed.make_writable(store, goal).context("the job cannot recover")?;
-        Ok(opened(writable, config.clone(), Vec::new()))
+        let absent = layout.live().filter(|&node| is_absent(node)).count();
+        match claimed.make_writable(store, goal) {
+            Ok(writable) => Ok(opened(writable, config.clone(), Vec::new())),
+            Err(error)
+                if absent > 1 && matches!(error.downcast_ref(), Some(Error::FoldersMissing(_))) =>
+            {
+                Ok(StoreOutcome::OutOfReach(layout))
+            }
+            Err(error) => Err(error.context("the job cannot recover")),
+        }
     }
 
     fn close(&self) -> Result<StoreOutcome> {

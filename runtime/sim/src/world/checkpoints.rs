@@ -12,7 +12,9 @@ use crate::Violation;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Checkpoints {
     contents: BTreeMap<u32, Contents>,
-    /// The checkpoint that the ranks last asked for, or went back to.
+    /// The checkpoint that the ranks last asked for, or were started from. Until they are started
+    /// from an older one, the store may yet settle on it: a node that was cut off may return with
+    /// its commit decided, before the others have outbid that.
     current: Option<u32>,
     /// The checkpoint that the newest epoch began at.
     origin: Option<u32>,
@@ -24,7 +26,9 @@ pub(super) struct Checkpoints {
 }
 
 impl Checkpoints {
-    pub fn origin(&self) -> Option<u32> {
+    /// Returns the checkpoint that the ranks start from.
+    pub fn on_ranks_started(&mut self) -> Option<u32> {
+        self.current = self.origin;
         self.origin
     }
 
@@ -70,7 +74,7 @@ impl Checkpoints {
         if number < self.announced[usize::from(is_from_store)] || number > self.current {
             return Err(Violation::WrongCheckpoint);
         }
-        (self.current, self.origin, self.announced[0]) = (number, number, number);
+        (self.origin, self.announced[0]) = (number, number);
         (self.is_being_taken, self.epochs) = (false, self.epochs.wrapping_add(1));
         Ok(number.map(|number| self.contents[&number].clone()))
     }

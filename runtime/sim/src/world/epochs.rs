@@ -96,7 +96,7 @@ impl World {
         if !self.is_current(node) {
             return Ok(());
         }
-        let checkpoint = self.checkpoints.origin();
+        let checkpoint = self.checkpoints.on_ranks_started();
         self.threads_on(node).for_each(|thread| thread.start(checkpoint));
         let expected = checkpoint.map(|number| vec![number.to_le_bytes().to_vec(); self.ranks]);
         if states == expected { Ok(()) } else { Err(Violation::WrongCheckpoint) }
