@@ -39,6 +39,20 @@ pub trait Disks {
     fn sync(&mut self) -> io::Result<()>;
     /// Removes a folder if it is empty.
     fn remove(&mut self, folder: FolderId);
+
+    /// Whether the node's folder is there, with a catalogue in it.
+    fn is_intact(&mut self, folder: FolderId) -> bool {
+        list_names(&mut self.open(folder))
+            .is_ok_and(|names| names.iter().any(|name| matches!(name, FileName::Committed(_))))
+    }
+
+    /// Gives a node that the store has lost a folder with nothing of ours in it.
+    fn make_blank(&mut self, folder: FolderId) -> io::Result<()> {
+        self.create(folder)?;
+        let mut disk = self.open(folder);
+        list_names(&mut disk)?.iter().try_for_each(|name| disk.remove(&name.to_string()))?;
+        disk.sync_names().and_then(|()| self.sync())
+    }
 }
 
 /// Turns an error that means that the data is gone into `None`. Data that is only out of reach for

@@ -8,8 +8,6 @@ use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
 use std::thread;
 
-use crate::disk::list_names;
-use crate::names::FileName;
 use crate::{Disk, Disks, FolderId};
 
 const MAX_OPEN_FILES: usize = 8;
@@ -127,20 +125,6 @@ pub struct LocalDisks {
 impl LocalDisks {
     pub fn has_folder(&mut self, folder: FolderId) -> bool {
         self.open(folder).path.is_dir()
-    }
-
-    /// Whether the node's folder is there, with a catalogue in it.
-    pub fn is_intact(&mut self, folder: FolderId) -> bool {
-        list_names(&mut self.open(folder))
-            .is_ok_and(|names| names.iter().any(|name| matches!(name, FileName::Committed(_))))
-    }
-
-    /// Gives a node that the store has lost a folder with nothing of ours in it.
-    pub fn make_blank(&mut self, folder: FolderId) -> io::Result<()> {
-        self.create(folder)?;
-        let mut disk = self.open(folder);
-        list_names(&mut disk)?.iter().try_for_each(|name| disk.remove(&name.to_string()))?;
-        disk.sync_names().and_then(|()| self.sync())
     }
 }
 

@@ -1,7 +1,7 @@
 //! Bugs planted between the real logic and the simulated machines, to test the simulator itself.
 
 use pagemesh_pfs::PageMask;
-use pagemesh_protocol::{Action, Envelope, Message, SnapshotKind};
+use pagemesh_protocol::{Action, Message, SnapshotKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Bug {
@@ -30,29 +30,26 @@ pub enum Bug {
     OpenWithoutSync,
 }
 
+fn sent(action: &Action) -> Option<&Message> {
+    if let Action::Send { envelope, .. } = action { Some(&envelope.message) } else { None }
+}
+
 impl Bug {
     pub(crate) fn plant(self, actions: &mut Vec<Action>) {
         match self {
-            Self::SkipInvalidation => {
+            Self::SkipInvalidation | Self::SkipRelayedInvalidation => {
                 for action in actions {
-                    if let Action::Send {
-                        envelope: Envelope { message: Message::Order(order), .. },
-                        ..
-                    } = action
-                        && order.send.is_empty()
-                    {
-                        order.invalidate = PageMask::EMPTY;
-                    }
-                }
-            }
-            Self::SkipRelayedInvalidation => {
-                for action in actions {
-                    if let Action::Send {
-                        envelope: Envelope { message: Message::Invalidate(transfer), .. },
-                        ..
-                    } = action
-                    {
-                        transfer.exclusive = PageMask::EMPTY;
+                    let Action::Send { envelope, .. } = action else { continue };
+                    match (self, &mut envelope.message) {
+                        (Self::SkipInvalidation, Message::Order(order))
+                            if order.send.is_empty() =>
+                        {
+                            order.invalidate = PageMask::EMPTY
+                        }
+                        (Self::SkipRelayedInvalidation, Message::Invalidate(transfer)) => {
+                            transfer.exclusive = PageMask::EMPTY
+                        }
+                        _ => {}
                     }
                 }
             }
@@ -60,26 +57,17 @@ impl Bug {
             Self::ProtectLate => {
                 let is_meant = |pair: &[Action]| {
                     matches!(
-                        pair,
-                        [
-                            Action::Protect(_),
-                            Action::Send {
-                                envelope: Envelope { message: Message::Inject(_), .. },
-                                ..
-                            }
-                        ]
+                        (&pair[0], sent(&pair[1])),
+                        (Action::Protect(_), Some(Message::Inject(_)))
                     )
                 };
                 if let Some(index) = actions.windows(2).position(is_meant) {
                     actions.swap(index, index + 1);
                 }
             }
-            Self::LoseDone => actions.retain(|action| {
-                !matches!(
-                    action,
-                    Action::Send { envelope: Envelope { message: Message::Done(_), .. }, .. }
-                )
-            }),
+            Self::LoseDone => {
+                actions.retain(|action| !matches!(sent(action), Some(Message::Done(_))))
+            }
             Self::SetAsideLate => {
                 if let [Action::SetAside(SnapshotKind::Pure, _), Action::Map { .. }, ..] =
                     actions[..]

@@ -1,6 +1,5 @@
 //! Runs the simulator for longer than the tests do, and replays a seed step by step.
 
-use std::collections::BTreeMap;
 use std::fmt::{Debug, Display};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -15,31 +14,18 @@ use pagemesh_sim::{Kind, Shape, Tally, failures, seeded, standing, stories};
 enum Command {
     /// Run random jobs under random schedules
     Seeds {
-        count: u64,
-        #[arg(long, default_value_t = 0)]
-        first: u64,
+        #[command(flatten)]
+        seeds: SeedRange,
         /// Run the agents too, and kill ranks, nodes, hosts and disks, and cut the power
         #[arg(long)]
         failures: bool,
     },
     /// Run jobs through stories of freezes, deaths and partitions
-    Members {
-        count: u64,
-        #[arg(long, default_value_t = 0)]
-        first: u64,
-    },
+    Members(SeedRange),
     /// Run a standing store and its clients through the same
-    Standing {
-        count: u64,
-        #[arg(long, default_value_t = 0)]
-        first: u64,
-    },
+    Standing(SeedRange),
     /// Run a tuple space and its workers through the same
-    Tuples {
-        count: u64,
-        #[arg(long, default_value_t = 0)]
-        first: u64,
-    },
+    Tuples(SeedRange),
     /// Make random calls on a real store until a file exists, and check that they are linearizable
     Histories { dir: PathBuf, stop_file: PathBuf },
     /// Print every step of one seed
@@ -70,41 +56,41 @@ enum Command {
     },
 }
 
-/// Stops at the first that fails.
-fn each_seed<K: Debug, V: Debug, E: Display>(
-    first: u64,
+#[derive(clap::Args)]
+struct SeedRange {
     count: u64,
-    run: impl Fn(u64, &mut BTreeMap<K, V>) -> Result<(), E>,
-) -> Option<String> {
-    let mut tally = BTreeMap::new();
-    let failure = (first..first.saturating_add(count))
-        .find_map(|seed| Some(format!("seed {seed}: {}", run(seed, &mut tally).err()?)));
-    println!("{tally:#?}");
-    failure
+    #[arg(long, default_value_t = 0)]
+    first: u64,
+}
+
+impl SeedRange {
+    /// Runs the seeds until one fails, and returns its error. Prints what they have counted.
+    fn run<T: Debug + Default, E: Display>(
+        self,
+        run: impl Fn(u64, &mut T) -> Result<(), E>,
+    ) -> Option<String> {
+        let mut tally = T::default();
+        let failure = (self.first..self.first.saturating_add(self.count))
+            .find_map(|seed| Some(format!("seed {seed}: {}", run(seed, &mut tally).err()?)));
+        println!("{tally:#?}");
+        failure
+    }
 }
 
 fn main() -> ExitCode {
-    let mut tally = Tally::default();
     let failure = match Command::parse() {
-        Command::Seeds { count, first, failures } => {
-            let failure = (first..first.saturating_add(count)).find_map(|seed| {
-                let result = if failures {
-                    failures::run(seed, None, &mut tally, &|_| {})
-                } else {
-                    seeded::run(seed, None, &mut tally, drop)
-                };
-                let violation = result.err()?;
-                Some(format!("seed {seed}: {violation}"))
-            });
-            println!("{tally:#?}");
-            failure
+        Command::Seeds { seeds, failures: true } => {
+            seeds.run(|seed, tally| failures::run(seed, None, tally, &|_| {}))
         }
-        Command::Members { count, first } => each_seed(first, count, stories::run),
-        Command::Standing { count, first } => each_seed(first, count, |seed, tally| {
+        Command::Seeds { seeds, .. } => {
+            seeds.run(|seed, tally| seeded::run(seed, None, tally, drop))
+        }
+        Command::Members(seeds) => seeds.run(stories::run),
+        Command::Standing(seeds) => seeds.run(|seed, tally| {
             standing::run(seed, None, tally)?;
             standing::saves::run(seed, None, tally)
         }),
-        Command::Tuples { count, first } => each_seed(first, count, standing::space::run),
+        Command::Tuples(seeds) => seeds.run(standing::space::run),
         Command::Histories { dir, stop_file } => {
             let store = pagemesh::Store::connect(dir).map_err(|error| error.to_string());
             let calls =
@@ -112,6 +98,7 @@ fn main() -> ExitCode {
             calls.map(|calls| println!("{calls} calls are linearizable")).err()
         }
         Command::Replay { seed, failures } => {
+            let mut tally = Tally::default();
             let result = if failures {
                 failures::run(seed, None, &mut tally, &|step| println!("{step:?}"))
             } else {

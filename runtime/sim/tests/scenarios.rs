@@ -38,6 +38,11 @@ fn cost_of_last(count: usize, pages: usize, phases: &[Vec<Vec<Op>>]) -> (u64, u6
     (after.faults - before.faults, after.pages_sent - before.pages_sent)
 }
 
+fn run_at_random(world: &World, seed: u64) -> Result<(), Violation> {
+    let (mut rng, mut tally) = (Rng::with_seed(seed), Tally::default());
+    seeded::drive(world.clone(), &mut rng, &mut tally, |_, _| Ok(())).map(drop)
+}
+
 fn reads(pages: Range<usize>) -> Vec<Op> {
     pages.map(Op::read).collect()
 }
@@ -120,14 +125,7 @@ fn stores_that_span_two_pages_all_complete() {
         };
         let world = world(65, &[vec![store(low, high), store(high, low), store(low, high)]]);
         for seed in 0..100 {
-            let result = seeded::drive(
-                world.clone(),
-                &mut Rng::with_seed(seed),
-                &mut Tally::default(),
-                |_, _| Ok(()),
-            )
-            .map(drop);
-            assert_eq!(result, Ok(()), "seed {seed}");
+            assert_eq!(run_at_random(&world, seed), Ok(()), "seed {seed}");
         }
     }
 }
@@ -186,18 +184,9 @@ fn spare_copies_are_evicted_before_last_ones() {
 fn failures(programs: [Vec<Op>; 3]) -> impl Iterator<Item = Failure> {
     let shape = Shape::new(3, 1, 1);
     let world = World::new(shape, programs.map(|ops| vec![ops]).into());
-    (0..200).map(move |seed| {
-        match seeded::drive(
-            world.clone(),
-            &mut Rng::with_seed(seed),
-            &mut Tally::default(),
-            |_, _| Ok(()),
-        )
-        .map(drop)
-        {
-            Err(Violation::Failed(failure)) => failure,
-            other => panic!("seed {seed}: {other:?}"),
-        }
+    (0..200).map(move |seed| match run_at_random(&world, seed) {
+        Err(Violation::Failed(failure)) => failure,
+        other => panic!("seed {seed}: {other:?}"),
     })
 }
 

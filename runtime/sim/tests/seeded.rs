@@ -53,6 +53,13 @@ fn a_relayed_request_may_overtake_the_end_of_an_eviction_of_the_same_pages() {
     assert_eq!(failures::run(4_925, None, &mut Tally::default(), &|_| {}), Ok(()));
 }
 
+/// A node that was cut off returns with a commit that only it had decided, while the store is
+/// opened. No rank has run since, so the job may go on from that checkpoint.
+#[test]
+fn a_returning_node_may_bring_a_newer_checkpoint() {
+    assert_eq!(failures::run(66_191, None, &mut Tally::default(), &|_| {}), Ok(()));
+}
+
 #[test]
 fn a_power_cut_at_any_call_to_any_disk_leaves_the_old_file_or_the_new() {
     let mut outcomes = [0; 2];

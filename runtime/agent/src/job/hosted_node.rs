@@ -12,7 +12,7 @@ use pagemesh_node::NetworkSetup;
 use pagemesh_node::control::{CorePinning, NodeCommand, NodeSetup};
 use pagemesh_os::environment;
 use pagemesh_os::process::Supervisor;
-use pagemesh_pfs::{DiskError, FolderId, NodeId};
+use pagemesh_pfs::{DiskError, Disks, FolderId, NodeId};
 use pagemesh_protocol::{Config, FAN_OUT};
 
 use super::disk_thread::DiskServerThread;

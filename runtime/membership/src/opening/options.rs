@@ -24,23 +24,3 @@ pub struct StoreOptions {
     pub is_built_in: bool,
     pub is_on_standing_store: bool,
 }
-
-impl StoreOptions {
-    /// The options of a job that is given `--dir` and no other flag.
-    pub fn new(root: PathBuf, blank: Catalogue) -> Self {
-        Self {
-            root,
-            blank,
-            is_temporary: false,
-            only_restripe: false,
-            ranks: None,
-            node_memory_bytes: None,
-            resume: false,
-            discard_checkpoint: false,
-            allow_changed_program: false,
-            reason_not_to_start_over: None,
-            is_built_in: false,
-            is_on_standing_store: false,
-        }
-    }
-}

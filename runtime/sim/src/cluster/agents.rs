@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use corosensei::CoroutineResult;
-use pagemesh_membership::opening::{DiskAnswer, DiskCall, FileCall, StoreOptions};
+use pagemesh_membership::opening::{DiskAnswer, DiskCall, FileCall};
 use pagemesh_membership::{LINGER, Member, MemberId, MemberInfo, Record, StoreOutcome, Verdict};
 
 use super::node_process::NOWHERE;
@@ -131,12 +131,8 @@ impl Cluster<'_> {
         let Some(member) = self.agents[place].member() else { return Ok(()) };
         let Some(work) = member.store_work() else { return Ok(()) };
         let mut task = running.filter(|task| task.work == *work).unwrap_or_else(|| {
-            let options = StoreOptions {
-                ranks: Some(self.world.ranks()),
-                resume: true,
-                ..StoreOptions::new("store".into(), self.world.blank_catalogue(&mut self.rng))
-            };
-            RunningTask::start(work.clone(), member.record().clone(), options)
+            let (ranks, blank) = (self.world.ranks(), self.world.blank_catalogue(&mut self.rng));
+            RunningTask::start(work.clone(), member.record().clone(), ranks, blank)
         });
         for _ in 0..self.rng.usize(..=MAX_DISK_CALLS_PER_ROUND) {
             let (server, call) = match task.state {

@@ -5,7 +5,7 @@ use std::io;
 use pagemesh_checkpoint::{EpochPlan, NodeChange};
 use pagemesh_membership::opening::{DiskServer, FolderFacts, FolderHost, HostFacts};
 use pagemesh_membership::{FolderState, NodeError, NodeHost, NodeOrder, Record, ResourceFailure};
-use pagemesh_pfs::{Disk, DiskError, Disks, FolderId, FolderSummary, NodeId};
+use pagemesh_pfs::{DiskError, Disks, FolderId, NodeId};
 
 use super::node_process::SimNodeProcess;
 use crate::disks::SimDisks;
@@ -50,10 +50,7 @@ impl SimHost {
 
 impl NodeHost for SimHost {
     fn claim_folder(&mut self, folder: FolderId) -> FolderState {
-        match FolderSummary::take(&mut self.disks.open(folder)) {
-            Some(_) => FolderState::Intact,
-            None => FolderState::Blank,
-        }
+        if self.disks.is_intact(folder) { FolderState::Intact } else { FolderState::Blank }
     }
 
     fn has_folder(&mut self, folder: FolderId) -> bool {
@@ -84,7 +81,7 @@ impl NodeHost for SimHost {
         if plan.reconfiguration.as_ref().is_some_and(|new| new.change == NodeChange::Returned(node))
         {
             let folder = record.assignments[node.0].folder;
-            make_blank(&mut self.disks, folder).expect("removing files takes no room");
+            self.disks.make_blank(folder).expect("removing files takes no room");
         }
         self.process = Some(SimNodeProcess::new(node, record, plan));
         Ok(1)
@@ -99,13 +96,6 @@ impl NodeHost for SimHost {
     fn say(&mut self, message: String) {
         self.said.push(message);
     }
-}
-
-fn make_blank(disks: &mut SimDisks, folder: FolderId) -> io::Result<()> {
-    disks.create(folder)?;
-    let mut disk = disks.open(folder);
-    disk.list()?.iter().try_for_each(|name| disk.remove(name))?;
-    disk.sync_names()
 }
 
 /// The host as its disk server sees it. No other job runs, so every lock is free.

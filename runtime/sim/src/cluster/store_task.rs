@@ -8,6 +8,7 @@ use pagemesh_membership::opening::{
     Console, DiskAnswer, DiskCall, DiskClient, StoreOptions, StoreTask,
 };
 use pagemesh_membership::{Record, StoreOutcome, StoreWork};
+use pagemesh_pfs::Catalogue;
 
 /// A call, and the place of the agent that it is for.
 type AddressedCall = (usize, DiskCall);
@@ -21,7 +22,22 @@ pub(super) struct RunningTask {
 }
 
 impl RunningTask {
-    pub fn start(work: StoreWork, record: Record, options: StoreOptions) -> Self {
+    /// Starts the work for a job that has `--dir`, `--resume` and `--ranks`.
+    pub fn start(work: StoreWork, record: Record, ranks: usize, blank: Catalogue) -> Self {
+        let options = StoreOptions {
+            root: "store".into(),
+            blank,
+            is_temporary: false,
+            only_restripe: false,
+            ranks: Some(ranks),
+            node_memory_bytes: None,
+            resume: true,
+            discard_checkpoint: false,
+            allow_changed_program: false,
+            reason_not_to_start_over: None,
+            is_built_in: false,
+            is_on_standing_store: false,
+        };
         // A coroutine's closure must be small.
         let inputs = Box::new((work.clone(), record, options));
         let mut coroutine = Coroutine::new(move |yielder, _| {
