@@ -7,7 +7,7 @@
 //! - [`bootstrap`] starts agents, here or through ssh, and chooses their addresses.
 //! - `event_loop` is the loop that every agent runs.
 //! - [`job`] launches a job, and drives a `pagemesh_membership::Member` with that loop.
-//! - [`standing`] starts and manages a standing store, and drives a `pagemesh_blockstore::Manager`.
+//! - [`standing`] starts and manages a standing store, and drives its `ClusterManager`.
 //!
 //! Agents and nodes are copies of the running executable, which must pass these first arguments on:
 //!

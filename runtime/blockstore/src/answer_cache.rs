@@ -27,11 +27,11 @@ impl AnswerCache {
         Some(if *serial == call.serial { answer.clone() } else { Answer::NotYet })
     }
 
-    /// An answer is kept for one to two times `life`, in the unit of `time`.
-    pub fn record(&mut self, call: CallId, answer: Answer, time: u64, life: u64) {
+    /// An answer is kept for one to two times `retention`, in the unit of `time`.
+    pub fn record(&mut self, call: CallId, answer: Answer, time: u64, retention: u64) {
         if time >= self.next_sweep {
-            self.latest.retain(|_, (.., since)| time - *since < life);
-            self.next_sweep = time + life;
+            self.latest.retain(|_, (.., since)| time - *since < retention);
+            self.next_sweep = time + retention;
         }
         self.latest.insert(call.client, (call.serial, answer, time));
     }

@@ -2,7 +2,7 @@
 //! or clock, and reaches disks only through `pagemesh_pfs::Disks`.
 //!
 //! The agents keep the [`StoreMetadata`] through Raft: the nodes, and which of them have copies of
-//! what. Each agent is a [`Manager`], and each node a [`Provider`]. The copies of one block, or of
+//! what. Each agent is a [`ClusterManager`], and each node a [`Provider`]. The copies of one block, or of
 //! one class of a tuple space, form a replicated group, which orders its updates without the
 //! agents.
 
@@ -23,7 +23,7 @@ pub use forced_save::{AgentReply, AgentRpc, ForcedSave, force_save};
 pub use group::{
     Ballot, GroupConfig, ProviderEnvelope, ProviderMessage, ReplicaReport, ReplicaStatus,
 };
-pub use manager::{AgentExit, Manager, ManagerAction, ManagerMessage};
+pub use manager::{AgentExit, ClusterManager, ManagerAction, ManagerMessage};
 pub use metadata::{
     Availability, BlockView, GroupView, MetadataCommand, NodeProfile, NodeState, NodeView,
     Overview, ProviderProcess, SpaceView, StoreMetadata, StorePhase, StoreSettings, peer_id,

@@ -52,7 +52,7 @@ fn describe(cause: &Verdict) -> Option<String> {
         Verdict::Error(NodeError::LinkLost { peer, .. }) => {
             Some(format!("the connection to node {peer} broke"))
         }
-        Verdict::Disk(failure) => Some(failure.cause.clone()),
+        Verdict::Resource(failure) => Some(failure.cause.clone()),
         _ => cause.reason(),
     }
 }

@@ -83,7 +83,7 @@ impl DiskMonitor {
     ) {
         let (node, is_stopping) = (record.node_at(self.place), record.stage == JobStage::Stopping);
         let timeout = match record.verdict {
-            Some(Verdict::Interrupted(_) | Verdict::Disk(_)) if is_stopping => {
+            Some(Verdict::Interrupted(_) | Verdict::Resource(_)) if is_stopping => {
                 record.settings.disk_timeout.min(DISK_TIMEOUT_TO_STOP)
             }
             _ => record.settings.disk_timeout,
@@ -109,7 +109,7 @@ impl DiskMonitor {
                     ResourceFailure { cause: describe(timeout), remedy, is_unusable: true };
                 match (is_stopping, node) {
                     // The job's last line already names a disk.
-                    (true, _) if matches!(record.verdict, Some(Verdict::Disk(_))) => {}
+                    (true, _) if matches!(record.verdict, Some(Verdict::Resource(_))) => {}
                     (true, _) => {
                         host.say(format!("{}. The job ends without waiting for it", failure.cause))
                     }

@@ -69,9 +69,9 @@ pub enum NodeError {
     LinkLost { node: usize, peer: usize, reason: String },
     #[error("{0}")]
     Other(String),
-    /// The other nodes may be able to go on without this one's disk.
+    /// The other nodes may be able to go on without this one.
     #[error(transparent)]
-    Disk(ResourceFailure),
+    Resource(ResourceFailure),
 }
 
 /// A failure of one node's disk, or of its supply of memory or descriptors, in the words that the

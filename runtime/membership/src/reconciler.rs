@@ -138,8 +138,8 @@ impl Reconciler {
             {
                 match self.prepare(node, record, plan, host) {
                     Ok(()) => {}
-                    Err(NodeError::Disk(failure)) => {
-                        self.report.down = Some(Verdict::Disk(failure))
+                    Err(NodeError::Resource(failure)) => {
+                        self.report.down = Some(Verdict::Resource(failure))
                     }
                     Err(error) => self.fail(Verdict::Error(error)),
                 }
@@ -292,9 +292,9 @@ impl Reconciler {
             NodeNotice::Checkpointed { level, counts, is_new } => {
                 self.on_checkpoint(level, counts, is_new, record, now)
             }
-            NodeNotice::Failed(NodeError::Disk(failure)) => {
+            NodeNotice::Failed(NodeError::Resource(failure)) => {
                 let cause = match host.has_folder(record.assignments[node.0].folder) {
-                    true => Verdict::Disk(failure),
+                    true => Verdict::Resource(failure),
                     false => Verdict::FolderGone { node: node.0 },
                 };
                 self.report.down.get_or_insert(cause);

@@ -18,22 +18,24 @@ pub struct MemberId {
     /// The agent's number among the processes that were launched. A replacement has the same.
     pub place: usize,
     /// How many agents have had that place before.
-    pub life: u32,
+    // A standing store that an earlier release has brought up has this name in its overview.
+    #[serde(rename = "life")]
+    pub incarnation: u32,
 }
 
 impl MemberId {
     pub fn first_at(place: usize) -> Self {
-        Self { place, life: 0 }
+        Self { place, incarnation: 0 }
     }
 
     /// Adds one to the place, since Raft takes the id zero to mean nobody.
     pub(crate) fn to_raft(self) -> u64 {
-        u64::from(self.life) << 32 | (self.place as u64 + 1)
+        u64::from(self.incarnation) << 32 | (self.place as u64 + 1)
     }
 
     pub(crate) fn from_raft(id: u64) -> Self {
         let place = usize::try_from(id % (1 << 32)).expect("it has 32 bits").wrapping_sub(1);
-        Self { place, life: (id >> 32).try_into().expect("it has 32 bits") }
+        Self { place, incarnation: (id >> 32).try_into().expect("it has 32 bits") }
     }
 }
 

@@ -26,7 +26,7 @@ pub enum Verdict {
     FolderGone {
         node: usize,
     },
-    Disk(ResourceFailure),
+    Resource(ResourceFailure),
     /// The job has stopped at a permanent checkpoint, after SIGTERM.
     Suspended,
     NodeDied {
@@ -102,7 +102,7 @@ impl Verdict {
         match *self {
             Self::RankKilled { signal, .. } => ![libc::SIGKILL, libc::SIGTERM].contains(&signal),
             Self::RankVanished { code, .. } => code != 128 + libc::SIGKILL,
-            Self::Disk(_) => true,
+            Self::Resource(_) => true,
             _ => false,
         }
     }
@@ -140,7 +140,7 @@ impl Verdict {
             ),
             Self::RankVanished { rank, .. } => format!("the program of rank {rank} ended without calling exit, behind its wrapper"),
             Self::FolderGone { node } => format!("the folder of node {node} is gone"),
-            Self::Disk(failure) => failure.to_string(),
+            Self::Resource(failure) => failure.to_string(),
             Self::Suspended => "the job was stopped by SIGTERM, at a permanent checkpoint. To go on, run it with --resume, and with its folder as --dir".to_owned(),
             Self::Interrupted(signal) => format!("the job was stopped by {}", signal_name(*signal)),
             Self::HostSilent { node, host, seconds } => format!(

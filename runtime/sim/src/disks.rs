@@ -23,7 +23,7 @@ struct Folders {
 pub struct SimDisks(Rc<RefCell<Folders>>);
 
 /// Every file of a store, by name.
-pub type Contents = BTreeMap<String, Vec<u8>>;
+pub type StoredFiles = BTreeMap<String, Vec<u8>>;
 
 impl SimDisks {
     /// The shape matters only if there is no store yet.
@@ -39,7 +39,7 @@ impl SimDisks {
     }
 
     /// Reads every file, from a copy, so that no repair is made.
-    pub fn contents(&self) -> Result<Contents> {
+    pub fn contents(&self) -> Result<StoredFiles> {
         let mut store = self.copy().open_store()?;
         let names: Vec<_> =
             store.catalogue().users_files().map(|(name, _)| name.to_owned()).collect();

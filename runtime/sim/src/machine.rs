@@ -13,17 +13,17 @@ use crate::disk::SimDisk;
 use crate::shared::Shared;
 
 /// A page's contents are the number of writes that it has seen.
-pub(crate) type Version = u32;
-pub(crate) const PAGE_BYTES: usize = size_of::<Version>();
+pub(crate) type PageVersion = u32;
+pub(crate) const PAGE_BYTES: usize = size_of::<PageVersion>();
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Machine {
     pub protocol: Shared<Node>,
     /// Asked for but not yet carried out. The node handles no event until this is empty.
     pub actions: VecDeque<Action>,
-    pub frames: BTreeMap<usize, Version>,
+    pub frames: BTreeMap<usize, PageVersion>,
     /// The two banks of the snapshot pool.
-    pub snapshots: [BTreeMap<usize, Version>; 2],
+    pub snapshots: [BTreeMap<usize, PageVersion>; 2],
     pub mappings: BTreeMap<(usize, Rank), Access>,
     pub executor: Executor,
     /// The payload of the event whose actions are being carried out.
@@ -65,7 +65,7 @@ impl Machine {
         }
     }
 
-    pub fn bank(&self, bank: Bank) -> &BTreeMap<usize, Version> {
+    pub fn bank(&self, bank: Bank) -> &BTreeMap<usize, PageVersion> {
         match bank {
             Bank::Frames => &self.frames,
             Bank::FirstSnapshots => &self.snapshots[0],
@@ -73,7 +73,7 @@ impl Machine {
         }
     }
 
-    fn bank_mut(&mut self, bank: Bank) -> &mut BTreeMap<usize, Version> {
+    fn bank_mut(&mut self, bank: Bank) -> &mut BTreeMap<usize, PageVersion> {
         match bank {
             Bank::Frames => &mut self.frames,
             Bank::FirstSnapshots => &mut self.snapshots[0],
@@ -81,15 +81,15 @@ impl Machine {
         }
     }
 
-    pub fn version(&self, bank: Bank, page: usize) -> Result<Version, Violation> {
+    pub fn version(&self, bank: Bank, page: usize) -> Result<PageVersion, Violation> {
         self.bank(bank).get(&page).copied().ok_or(Violation::ImpossibleAction("the page is absent"))
     }
 
-    pub fn frame(&self, page: usize) -> Result<Version, Violation> {
+    pub fn frame(&self, page: usize) -> Result<PageVersion, Violation> {
         self.version(Bank::Frames, page)
     }
 
-    pub fn fill(&mut self, bank: Bank, page: usize, version: Version) -> Result<(), Violation> {
+    pub fn fill(&mut self, bank: Bank, page: usize, version: PageVersion) -> Result<(), Violation> {
         match self.bank_mut(bank).insert(page, version) {
             Some(_) => Err(Violation::ImpossibleAction("the page is already present")),
             None => Ok(()),
@@ -110,14 +110,14 @@ impl Machine {
         let mut bytes = vec![0; striping.stripe_pages() * PAGE_BYTES];
         payload.unpack(&mut bytes, PAGE_BYTES);
         part.mask.positions().zip(striping.numbers(part)).try_for_each(|(position, page)| {
-            self.fill(bank, page, Version::from_le_bytes(bytes.as_chunks().0[position]))
+            self.fill(bank, page, PageVersion::from_le_bytes(bytes.as_chunks().0[position]))
         })
     }
 
     /// The bytes that these frames hold now.
     pub fn payload(&self, pages: Pages, striping: Striping) -> Result<Payload, Violation> {
         let versions =
-            striping.numbers(pages).map(|page| self.frame(page).map(Version::to_le_bytes));
+            striping.numbers(pages).map(|page| self.frame(page).map(PageVersion::to_le_bytes));
         let mut bytes = versions.collect::<Result<Vec<_>, _>>()?.concat();
         Ok(Payload::pack(pages.mask, &mut bytes, PAGE_BYTES).owned())
     }

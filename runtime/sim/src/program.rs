@@ -60,7 +60,7 @@ impl Op {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum State {
+pub(crate) enum ThreadState {
     /// Its rank has not been started, or has been killed.
     Stopped,
     Ready,
@@ -84,7 +84,7 @@ pub(crate) struct SimThread {
     pub program: Arc<[Op]>,
     /// What is left of the program.
     pub ops: VecDeque<Op>,
-    pub state: State,
+    pub state: ThreadState,
     /// The node has asked to be told when this thread has run.
     pub is_watched: bool,
     /// Its rank has died, though its node has yet to halt.
@@ -102,7 +102,7 @@ impl SimThread {
             .program
             .split_at(self.program.iter().position(is_place).map_or(0, |place| place + 1));
         self.meetings = done.iter().map(|op| u32::from(*op == Op::Meet)).sum();
-        (self.ops, self.state, self.faults_in_op) = (left.to_vec().into(), State::Ready, 0);
+        (self.ops, self.state, self.faults_in_op) = (left.to_vec().into(), ThreadState::Ready, 0);
     }
 
     pub fn append(&mut self, ops: &[Op]) {
@@ -111,12 +111,12 @@ impl SimThread {
     }
 
     pub fn stop(&mut self) {
-        (self.state, self.is_watched) = (State::Stopped, false);
+        (self.state, self.is_watched) = (ThreadState::Stopped, false);
     }
 
     pub fn retire(&mut self) {
         self.meetings += u32::from(self.ops.pop_front() == Some(Op::Meet));
-        self.state = State::Ready;
+        self.state = ThreadState::Ready;
         self.faults_in_op = 0;
     }
 

@@ -136,7 +136,7 @@ impl Cluster<'_> {
 
     fn end_naming_disk(&mut self) -> Result<(), Violation> {
         let verdicts = self.until_ended()?;
-        let names_disk = verdicts.iter().all(|verdict| matches!(verdict, Verdict::Disk(_)));
+        let names_disk = verdicts.iter().all(|verdict| matches!(verdict, Verdict::Resource(_)));
         expect(names_disk, &format!("the disk to be named, not {verdicts:?}"))
     }
 

@@ -2,9 +2,9 @@
 
 use fastrand::Rng;
 use pagemesh_pfs::{CheckScope, Disk, Error, FolderId, Layout, NodeId, Result, Store};
-use pagemesh_sim::disks::{Contents, SimDisks};
+use pagemesh_sim::disks::{SimDisks, StoredFiles};
 
-type Command = fn(&mut Store<SimDisks>) -> Result<()>;
+type StoreCommand = fn(&mut Store<SimDisks>) -> Result<()>;
 
 fn bytes(seed: u64, length: usize) -> Vec<u8> {
     let mut rng = Rng::with_seed(seed);
@@ -24,7 +24,7 @@ fn filled_disks(nodes: usize) -> SimDisks {
     disks
 }
 
-const COMMANDS: [(&str, Command); 8] = [
+const COMMANDS: [(&str, StoreCommand); 8] = [
     ("replace", |store| store.import("long", &bytes(2, 64)[..], drop)),
     ("add", |store| store.import("more", &bytes(3, 9)[..], drop)),
     ("remove", |store| store.remove("long")),
@@ -41,7 +41,7 @@ const COMMANDS: [(&str, Command); 8] = [
 ];
 
 /// Each state in which `command` can be killed, and last the one in which it ends.
-fn interruptions(start: &SimDisks, command: Command) -> Vec<SimDisks> {
+fn interruptions(start: &SimDisks, command: StoreCommand) -> Vec<SimDisks> {
     let mut states = Vec::new();
     for fuse in 0.. {
         let disks = start.copy();
@@ -64,7 +64,7 @@ fn after_cut(disks: &SimDisks, rng: &mut Rng) -> SimDisks {
 }
 
 #[track_caller]
-fn assert_one_of(disks: &SimDisks, allowed: &[&Contents], what: &str) {
+fn assert_one_of(disks: &SimDisks, allowed: &[&StoredFiles], what: &str) {
     let found = disks.contents().unwrap_or_else(|error| panic!("{what}: {error}"));
     assert!(allowed.contains(&&found), "{what}");
 }
@@ -183,7 +183,7 @@ fn a_damaged_catalogue_never_leads_back_to_an_older_one() {
 fn going_on_without_a_host_is_safe_to_cut_off_whether_or_not_it_comes_back() {
     let (start, rng, away) = (filled_disks(3), &mut Rng::with_seed(0), FolderId(1));
     let old = start.contents().unwrap();
-    let command: Command =
+    let command: StoreCommand =
         |store| store.restripe(Layout { nodes: 3, lost: vec![NodeId(1)] }, &folders(0..3), drop);
     let states = interruptions(&start.without(away), command);
     for state in states.iter().flat_map(|state| [state; 10]).map(|state| after_cut(state, rng)) {
@@ -212,7 +212,7 @@ fn disks_with_last_copies(rng: &mut Rng) -> SimDisks {
 
 #[test]
 fn no_command_destroys_the_last_good_copy_of_a_page() {
-    let leave_out: Command = |store| {
+    let leave_out: StoreCommand = |store| {
         store.mark_failed(FolderId(1));
         store.restripe(Layout { nodes: 3, lost: vec![NodeId(1)] }, &folders(0..3), drop)
     };
@@ -242,7 +242,7 @@ fn a_rebuild_of_many_files_that_is_cut_off_anywhere_is_finished_by_the_next() {
     (0..30).for_each(|seed| import.add(&seed.to_string(), &bytes(seed, 20)[..], drop).unwrap());
     import.commit().unwrap();
     let contents = disks.contents().unwrap();
-    let rebuild: Command = |store| store.check(CheckScope::MissingFiles, drop).map(drop);
+    let rebuild: StoreCommand = |store| store.check(CheckScope::MissingFiles, drop).map(drop);
     for state in interruptions(&disks.without(FolderId(0)), rebuild) {
         let state = after_cut(&state, rng);
         rebuild(&mut state.open_store().unwrap()).unwrap();

@@ -71,7 +71,7 @@ impl<'a> JobAgent<'a> {
             secret,
             run: record.run,
         };
-        if own.id.life == 0 {
+        if own.id.incarnation == 0 {
             // A request that an earlier job has left unanswered.
             let _ = std::fs::remove_file(host.folder.path.join(REJOIN_FILE));
         }
@@ -184,7 +184,7 @@ impl<'a> JobAgent<'a> {
             // An agent heeds a rejection only from a coordinator that has acknowledged its hello.
             self.mesh.send(from, &AgentMessage::Wait);
             self.mesh.send(from, &AgentMessage::Rejected);
-        } else if record.members.contains(&hello.member) || from.life > 0 {
+        } else if record.members.contains(&hello.member) || from.incarnation > 0 {
             let (record, elapsed) = (Arc::new(record.clone()), self.started.elapsed());
             self.mesh.send(from, &AgentMessage::Welcome { member: hello.member, record, elapsed });
         }

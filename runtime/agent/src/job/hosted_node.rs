@@ -158,7 +158,7 @@ impl NodeHost for HostedNode<'_> {
         plan: &EpochPlan,
     ) -> Result<u32, NodeError> {
         self.spawn(node, record, plan).map_err(|error| match error.downcast_ref::<DiskError>() {
-            Some(error) => NodeError::Disk(error.into()),
+            Some(error) => NodeError::Resource(error.into()),
             None => NodeError::Other(format!("{error:#}")),
         })
     }

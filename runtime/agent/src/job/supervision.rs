@@ -94,7 +94,8 @@ impl<'a> SupervisedAgents<'a> {
     fn replace(&mut self, place: usize) {
         let (id, old) = &self.agents[place];
         old.kill();
-        match self.start_one(MemberId { place, life: id.life + 1 }, old.host.clone()) {
+        match self.start_one(MemberId { place, incarnation: id.incarnation + 1 }, old.host.clone())
+        {
             Ok(agent) => self.agents[place] = agent,
             Err(error) => say(format_args!("{error:#}")),
         }

@@ -1,5 +1,5 @@
-//! A standing store's agent: connects a [`Manager`] to the event loop, and starts its provider again
-//! whenever that ends.
+//! A standing store's agent: connects a [`ClusterManager`] to the event loop, and starts its
+//! provider again whenever that ends.
 
 use std::fs::File;
 use std::io::ErrorKind;
@@ -14,8 +14,8 @@ use anyhow::Result;
 use nix::sys::signal::Signal;
 use pagemesh_blockstore::save::LoadPlan;
 use pagemesh_blockstore::{
-    AgentExit, Manager, ManagerAction, ManagerMessage, NodeProfile, ProviderEvent, StorePhase,
-    peer_id,
+    AgentExit, ClusterManager, ManagerAction, ManagerMessage, NodeProfile, ProviderEvent,
+    StorePhase, peer_id,
 };
 use pagemesh_blockstore_client::{Answer, Cause, Credentials, PeerId, Refusal, StoreMessage};
 use pagemesh_membership::{ProcessExit, TICK};
@@ -60,7 +60,7 @@ struct StoreHostContext {
 
 struct StoreAgent<'a> {
     host: StoreHostContext,
-    manager: Manager,
+    manager: ClusterManager,
     supervisor: &'a Supervisor,
     /// What the provider loads while the store comes up.
     saves: LoadPlan,
@@ -96,7 +96,7 @@ pub fn run() -> Result<()> {
     host.mesh.rename(peer_id(id));
     let mut event_loop = EventLoop::new(&supervisor, &host.mesh)?;
     let mut agent = StoreAgent {
-        manager: Manager::new(id, &settings, founding),
+        manager: ClusterManager::new(id, &settings, founding),
         host,
         supervisor: &supervisor,
         saves,

@@ -51,8 +51,8 @@ pub fn save(admin: &StoreAdmin, overview: &Overview) -> Result<ForcedSave> {
     // The agent that has described the store may not have heard of the latest to join.
     let mut connections = Vec::new();
     for contact in contacts(overview).into_iter().chain(admin.credentials.agents.iter().copied()) {
-        let (PeerId::Agent { place, life }, _) = contact else { continue };
-        let agent = MemberId { place, life };
+        let (PeerId::Agent { place, incarnation }, _) = contact else { continue };
+        let agent = MemberId { place, incarnation };
         if connections.iter().all(|(known, _)| *known != agent) {
             connections.push((agent, admin.to_one_agent(contact)?));
         }

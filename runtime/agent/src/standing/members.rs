@@ -58,12 +58,12 @@ impl NodeAdder {
         for (process, report) in start_agents(&self.store, &self.cluster, nodes)? {
             let mut profile = Vec::new();
             codec::encode(&report.profile, &mut profile);
-            let Answer::Admitted { place, life } =
+            let Answer::Admitted { place, incarnation } =
                 admin.request(MetadataRequest::Admit { release: VERSION.to_owned(), profile })?
             else {
                 bail!("the store answered out of turn");
             };
-            let id = MemberId { place, life };
+            let id = MemberId { place, incarnation };
             let admission = Admission { id, founding: None, saves: Default::default() };
             admit_agents(vec![(process, admission)])?;
             let is_running = |overview: &Overview| {

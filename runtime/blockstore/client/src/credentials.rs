@@ -43,7 +43,9 @@ impl Credentials {
     pub fn to_text(&self) -> String {
         let Self { version, secret, privacy, client_timeout, agents, .. } = self;
         let agent = |contact: &Contact| match contact {
-            (PeerId::Agent { place, life }, address) => format!("agent {place} {life} {address}\n"),
+            (PeerId::Agent { place, incarnation }, address) => {
+                format!("agent {place} {incarnation} {address}\n")
+            }
             _ => String::new(),
         };
         format!(
@@ -69,9 +71,10 @@ impl Credentials {
             "it was written by a newer pagemesh. Upgrade this one"
         );
         let agent = |line: &str| match line.split(' ').collect::<Vec<_>>()[..] {
-            [place, life, address] => {
-                Ok((PeerId::Agent { place: place.parse()?, life: life.parse()? }, address.parse()?))
-            }
+            [place, incarnation, address] => Ok((
+                PeerId::Agent { place: place.parse()?, incarnation: incarnation.parse()? },
+                address.parse()?,
+            )),
             _ => bail!("an agent line is damaged"),
         };
         Ok(Self {

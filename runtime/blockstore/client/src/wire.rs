@@ -72,7 +72,7 @@ pub struct ProviderId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum PeerId {
     Client(u64),
-    Agent { place: usize, life: u32 },
+    Agent { place: usize, incarnation: u32 },
     Node(ProviderId),
 }
 
@@ -350,7 +350,7 @@ pub enum Answer {
     Text(String),
     Admitted {
         place: usize,
-        life: u32,
+        incarnation: u32,
     },
     Space(SpaceLocation),
     Tuple(Tuple),

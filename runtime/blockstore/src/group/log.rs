@@ -83,8 +83,8 @@ impl ReplicaLog {
         let op = entry.update.as_ref().map(|(_, op)| op);
         let answer = self.machine.update(op, &entry.attachment, entry.time);
         if let Some((Some(call), _)) = entry.update {
-            let (time, life) = (entry.time.as_secs(), 2 * CALL_TIMEOUT.as_secs());
-            self.answers.record(call, answer.clone(), time, life);
+            let (time, retention) = (entry.time.as_secs(), 2 * CALL_TIMEOUT.as_secs());
+            self.answers.record(call, answer.clone(), time, retention);
         }
         self.version = Version { ballot: entry.ballot, updates: self.version.updates + 1 };
         self.time = entry.time;

@@ -3,7 +3,7 @@
 use pagemesh_blockstore_client::{Answer, Cause, ProviderId, Refusal};
 use pagemesh_os::codec;
 
-use super::{AgentExit, Manager, ManagerAction};
+use super::{AgentExit, ClusterManager, ManagerAction};
 use crate::ProviderCommand;
 use crate::forced_save::{ForcedSaveStep, HaltReport};
 use crate::group::CopyStates;
@@ -26,7 +26,7 @@ impl Halt {
     }
 }
 
-impl Manager {
+impl ClusterManager {
     fn command(&mut self, command: ProviderCommand) {
         self.actions.push(ManagerAction::Command(command));
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use pagemesh_blockstore_client::GroupId;
 use pagemesh_membership::{FailureDetector, MemberId, TICK};
 
-use super::{Manager, ManagerMessage};
+use super::{ClusterManager, ManagerMessage};
 use crate::metadata::{Availability, MetadataCommand, NodeRecord, StoreMetadata, time_to_save};
 
 const MAX_ROUNDS: usize = 8;
@@ -104,7 +104,7 @@ impl LeaderState {
     }
 }
 
-impl Manager {
+impl ClusterManager {
     /// Does the leader's work for one tick, if this agent leads.
     pub(super) fn lead(&mut self, now: Duration) {
         let (metadata, last_leader) = (self.group.state(), self.leader_state.last_leader);

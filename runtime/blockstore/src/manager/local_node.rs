@@ -6,7 +6,7 @@ use std::time::Duration;
 use pagemesh_blockstore_client::{GroupId, ProviderId};
 use pagemesh_membership::MemberId;
 
-use super::{Manager, ManagerAction};
+use super::{ClusterManager, ManagerAction};
 use crate::group::GroupConfig;
 use crate::metadata::{MetadataCommand, NodeRecord, ProviderProcess};
 use crate::save::{LoadReport, SaveId};
@@ -34,7 +34,7 @@ pub(super) struct LocalNode {
 
 impl LocalNode {
     pub fn new(agent: MemberId) -> Self {
-        let id = ProviderId { place: agent.place, incarnation: u64::from(agent.life) << 32 };
+        let id = ProviderId { place: agent.place, incarnation: u64::from(agent.incarnation) << 32 };
         Self { id, ..Self::default() }
     }
 
@@ -43,7 +43,7 @@ impl LocalNode {
     }
 }
 
-impl Manager {
+impl ClusterManager {
     /// The id for the node that is started next, or `None` if none is wanted now.
     pub fn wanted_node(&self) -> Option<ProviderId> {
         let id = ProviderId { incarnation: self.node.id.incarnation + 1, ..self.node.id };

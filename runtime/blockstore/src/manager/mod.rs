@@ -75,7 +75,7 @@ pub enum ManagerAction {
 
 /// One agent of a store. Call [`advance`](Self::advance) after any other input. `now` is the host's
 /// clock.
-pub struct Manager {
+pub struct ClusterManager {
     own: MemberId,
     group: Group<StoreMetadata>,
     node: LocalNode,
@@ -95,7 +95,7 @@ pub struct Manager {
     actions: Vec<ManagerAction>,
 }
 
-impl Manager {
+impl ClusterManager {
     /// The founders must all be given the same `initial` metadata. A later agent gets it from the
     /// leader.
     pub fn new(own: MemberId, settings: &StoreSettings, initial: Option<StoreMetadata>) -> Self {
@@ -175,8 +175,8 @@ impl Manager {
 
     pub fn on_message(&mut self, from: PeerId, message: StoreMessage<ManagerMessage>) {
         match (from, message) {
-            (PeerId::Agent { place, life }, StoreMessage::Member(message)) => {
-                self.on_member(MemberId { place, life }, message)
+            (PeerId::Agent { place, incarnation }, StoreMessage::Member(message)) => {
+                self.on_member(MemberId { place, incarnation }, message)
             }
             (PeerId::Client(client), StoreMessage::Request(ClientRequest { serial, body })) => {
                 let RequestBody::Agent { origin, roster, request } = body else { return };
@@ -190,7 +190,7 @@ impl Manager {
         // Any message shows that its sender runs, but only a heartbeat ends its silence.
         self.agent_detector.retain_gone(|agent| agent != from);
         let metadata = self.group.state();
-        let is_former = from.life <= metadata.lives
+        let is_former = from.incarnation <= metadata.admissions
             && metadata.record_of(from).is_none()
             && metadata.roster > 0;
         match (message, &self.ending) {
@@ -284,8 +284,8 @@ impl Manager {
 
     /// Notes that an agent has refused a connection, which is taken to mean that it has ended.
     pub fn on_gone(&mut self, agent: PeerId) {
-        if let PeerId::Agent { place, life } = agent {
-            self.agent_detector.on_gone(MemberId { place, life }, false);
+        if let PeerId::Agent { place, incarnation } = agent {
+            self.agent_detector.on_gone(MemberId { place, incarnation }, false);
         }
     }
 

@@ -8,7 +8,7 @@ use crate::{NodeProfile, ProviderEvent, time_to_save};
 
 const ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 1);
 
-fn loading(agents: usize) -> Manager {
+fn loading(agents: usize) -> ClusterManager {
     let settings =
         StoreSettings { node_timeout: Duration::from_secs(5), ..StoreSettings::default() };
     let founder = |place| NodeProfile {
@@ -24,23 +24,23 @@ fn loading(agents: usize) -> Manager {
     };
     let founders = (0..agents).map(founder).collect();
     let metadata = StoreMetadata::founding(settings.clone(), founders, &StartupPlan::default());
-    let mut manager = Manager::new(MemberId::first_at(0), &settings, Some(metadata));
+    let mut manager = ClusterManager::new(MemberId::first_at(0), &settings, Some(metadata));
     manager.on_node_started(manager.wanted_node().unwrap(), 2);
     manager
 }
 
-fn finish_loading(manager: &mut Manager) {
+fn finish_loading(manager: &mut ClusterManager) {
     let restored = LoadReport::default();
     manager.on_provider_event(ProviderEvent::Serving { address: ADDRESS, restored });
 }
 
-fn first_of(agents: usize) -> Manager {
+fn first_of(agents: usize) -> ClusterManager {
     let mut manager = loading(agents);
     finish_loading(&mut manager);
     manager
 }
 
-fn pass(manager: &mut Manager, time: Duration) {
+fn pass(manager: &mut ClusterManager, time: Duration) {
     for _ in 0..time.as_millis() / TICK.as_millis() {
         if manager.metadata().nodes[&0].process.is_some() {
             manager.on_provider_event(ProviderEvent::Alive);

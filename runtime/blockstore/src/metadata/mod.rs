@@ -98,14 +98,14 @@ pub(crate) struct NodeRecord {
 }
 
 pub fn peer_id(agent: MemberId) -> PeerId {
-    PeerId::Agent { place: agent.place, life: agent.life }
+    PeerId::Agent { place: agent.place, incarnation: agent.incarnation }
 }
 
 impl NodeRecord {
-    fn new(life: u32, profile: NodeProfile) -> Self {
+    fn new(incarnation: u32, profile: NodeProfile) -> Self {
         let place = profile.place;
         Self {
-            agent: MemberId { place, life },
+            agent: MemberId { place, incarnation },
             profile,
             provider: ProviderId { place, incarnation: 0 },
             process: None,
@@ -198,7 +198,7 @@ pub struct StoreMetadata {
     pub(crate) roster: u64,
     pub(crate) nodes: BTreeMap<usize, NodeRecord>,
     /// How many agents have been admitted since the founding.
-    pub(crate) lives: u32,
+    pub(crate) admissions: u32,
     pub(crate) entries: BTreeMap<GroupId, GroupRecord>,
     names: BTreeMap<String, GroupId>,
     /// The first class of each tuple space, by the space's name.

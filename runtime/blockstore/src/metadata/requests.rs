@@ -254,10 +254,10 @@ impl StoreMetadata {
             return Err(Cause::NameTaken
                 .because(format_args!("another node has just joined as node {place}. Try again")));
         }
-        self.lives += 1;
-        self.nodes.insert(place, NodeRecord::new(self.lives, profile));
+        self.admissions += 1;
+        self.nodes.insert(place, NodeRecord::new(self.admissions, profile));
         self.on_nodes_changed();
-        Ok(Answer::Admitted { place, life: self.lives })
+        Ok(Answer::Admitted { place, incarnation: self.admissions })
     }
 
     pub(super) fn trouble(&self, id: GroupId) -> Option<Refusal> {

@@ -30,7 +30,7 @@ impl Director<'_> {
         let failure_at = |&place: &usize| self.report_at(place)?.hung_disk.clone();
         let failures: Option<Vec<_>> = places.iter().map(failure_at).collect();
         let Some(failure) = failures.and_then(|mut failures| failures.pop()) else { return false };
-        self.conclude(Verdict::Disk(failure), Duration::ZERO);
+        self.conclude(Verdict::Resource(failure), Duration::ZERO);
         true
     }
 
@@ -65,7 +65,7 @@ impl Director<'_> {
         let failed = self.record.layout.live().filter_map(failure_of).count();
         let can_cover = probes.len() >= failed && !probes.contains(&false);
         if !can_cover {
-            self.conclude(Verdict::Disk(failure), Duration::ZERO);
+            self.conclude(Verdict::Resource(failure), Duration::ZERO);
         }
         can_cover
     }

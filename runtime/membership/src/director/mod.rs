@@ -143,7 +143,7 @@ impl<'a> Director<'a> {
         match (self.presence(agent.id.place), report) {
             (Presence::Gone, _) => NodeHealth::Absent(gone()),
             (Presence::Silent, Some(MemberReport { hung_disk: Some(failure), .. })) => {
-                NodeHealth::Absent(Verdict::Disk(failure.clone()))
+                NodeHealth::Absent(Verdict::Resource(failure.clone()))
             }
             (Presence::Silent, _) => NodeHealth::Absent(Verdict::HostSilent {
                 node: node.0,

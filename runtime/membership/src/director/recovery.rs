@@ -139,7 +139,7 @@ impl<'a> Director<'a> {
     /// Records why a node is down or absent. A node that is down must then be voted out, or its
     /// failure would be counted again.
     fn blame(&mut self, node: NodeId, cause: Verdict) {
-        if let Verdict::Disk(failure) = &cause {
+        if let Verdict::Resource(failure) = &cause {
             self.on_resource_failure(node, failure);
         }
         if let Some(Recovery { causes, .. }) = &mut self.record.recovery

@@ -69,8 +69,8 @@ impl Member {
     /// The founders must all be given the same record. A later member needs only a recent one.
     /// `now`, here and below, is the time since the job's start.
     pub fn new(own: MemberInfo, record: Record, now: Duration) -> Self {
-        let founders =
-            (own.id.life == 0).then(|| record.members.iter().map(|member| member.id).collect());
+        let founders = (own.id.incarnation == 0)
+            .then(|| record.members.iter().map(|member| member.id).collect());
         let state = Latest { value: encode(&record), is_new: false };
         let mut group = Group::new(own.id, record.settings.election_timeout(), state, founders);
         let first_leader = if record.has_witness { record.agents().len() } else { 0 };

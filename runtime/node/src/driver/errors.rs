@@ -9,7 +9,8 @@ use pagemesh_pfs::NodeId;
 use pagemesh_protocol::Failure;
 
 pub(super) fn classify(node: NodeId, error: anyhow::Error) -> NodeError {
-    let exhausted = |message: String| NodeError::Disk(ResourceFailure::exhaustion(node, &message));
+    let exhausted =
+        |message: String| NodeError::Resource(ResourceFailure::exhaustion(node, &message));
     let is_damage = match (error.downcast_ref(), error.downcast_ref()) {
         (Some(pagemesh_pfs::Error::Disk(error)), _) if is_exhaustion(&error.error) => {
             return exhausted(error.cause());
@@ -17,7 +18,7 @@ pub(super) fn classify(node: NodeId, error: anyhow::Error) -> NodeError {
         (Some(pagemesh_pfs::Error::Disk(error)), _) => {
             // A file that has been deleted says nothing against the disk.
             let is_unusable = error.error.kind() != ErrorKind::NotFound;
-            return NodeError::Disk(ResourceFailure {
+            return NodeError::Resource(ResourceFailure {
                 is_unusable,
                 ..ResourceFailure::from(error)
             });
@@ -27,7 +28,7 @@ pub(super) fn classify(node: NodeId, error: anyhow::Error) -> NodeError {
         _ => false,
     };
     if is_damage {
-        return NodeError::Disk(ResourceFailure::damage(error.to_string()));
+        return NodeError::Resource(ResourceFailure::damage(error.to_string()));
     }
     error.downcast().unwrap_or_else(|error| match error.chain().any(is_exhaustion) {
         true => exhausted(format!("{error:#}")),

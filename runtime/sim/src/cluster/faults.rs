@@ -90,7 +90,7 @@ impl Cluster<'_> {
     /// Starts another agent at the place of one that has ended, as the launcher does.
     pub fn replace_agent(&mut self, place: usize) {
         let mut id = self.agents[place].id;
-        id.life += 1;
+        id.incarnation += 1;
         self.agents[place] = SimAgent::start(&agents::info(id), &self.record, self.now);
     }
 

@@ -119,7 +119,7 @@ impl SimNodeProcess {
     pub fn fail(&mut self, failure: ResourceFailure) {
         if self.ending().is_none() {
             self.lifecycle = Lifecycle::Failed;
-            self.notices.push(NodeNotice::Failed(NodeError::Disk(failure)));
+            self.notices.push(NodeNotice::Failed(NodeError::Resource(failure)));
         }
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use pagemesh_blockstore::save::{LoadPlan, SaveId, StartupPlan};
 use pagemesh_blockstore::{
-    AgentExit, Manager, ManagerAction, ManagerMessage, Overview, Provider, ProviderCommand,
+    AgentExit, ClusterManager, ManagerAction, ManagerMessage, Overview, Provider, ProviderCommand,
     ProviderEnvelope, ProviderEvent, ProviderMessage, StoreMetadata, StorePhase, StoreSettings,
 };
 use pagemesh_blockstore_client::Priority::{self, Background, Foreground};
@@ -123,7 +123,7 @@ impl StoreCluster {
     pub fn start_agent(&mut self, id: MemberId, founding: Option<StoreMetadata>, saves: LoadPlan) {
         let host = StoreHost {
             id,
-            agent: Some(Manager::new(id, &self.settings, founding)),
+            agent: Some(ClusterManager::new(id, &self.settings, founding)),
             node: None,
             agent_thaws_at: self.now,
             node_thaws_at: self.now,

@@ -123,8 +123,8 @@ impl Harness {
     fn admit(&mut self, place: usize, succeeds: Option<MemberId>) -> Result<(), String> {
         let profile = codec::to_bytes(&node_profile(place, succeeds));
         match self.ask_agents(MetadataRequest::Admit { release: String::new(), profile })? {
-            Ok(Answer::Admitted { place, life }) => {
-                self.cluster.start_agent(MemberId { place, life }, None, LoadPlan::default())
+            Ok(Answer::Admitted { place, incarnation }) => {
+                self.cluster.start_agent(MemberId { place, incarnation }, None, LoadPlan::default())
             }
             other => return Err(format!("node {place} was not admitted: {other:?}")),
         }

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use pagemesh_blockstore::save::LoadPlan;
-use pagemesh_blockstore::{Manager, NodeProfile, Provider};
+use pagemesh_blockstore::{ClusterManager, NodeProfile, Provider};
 use pagemesh_blockstore_client::{PeerId, ProviderId};
 use pagemesh_membership::MemberId;
 
@@ -13,7 +13,7 @@ pub const ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::L
 
 pub struct StoreHost {
     pub id: MemberId,
-    pub agent: Option<Manager>,
+    pub agent: Option<ClusterManager>,
     pub node: Option<(ProviderId, Provider)>,
     /// The agent, and below it the node, is frozen until this time.
     pub agent_thaws_at: Duration,

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use pagemesh_blockstore::save::{SaveFile, SaveId, SaveStage};
-use pagemesh_blockstore::{AgentReply, AgentRpc, BlockView, Manager, force_save, peer_id};
+use pagemesh_blockstore::{AgentReply, AgentRpc, BlockView, ClusterManager, force_save, peer_id};
 use pagemesh_blockstore_client::{
     AllocRequest, Answer, Attachment, Cause, GroupId, GroupOp, MetadataRequest, PeerId, Protocol,
     StoreCall,
@@ -288,7 +288,9 @@ impl SaveRun<'_> {
                 }
                 for _ in 0..8 {
                     let hosts = self.harness.cluster.hosts.values_mut();
-                    hosts.filter_map(|host| host.agent.as_mut()).for_each(Manager::terminate);
+                    hosts
+                        .filter_map(|host| host.agent.as_mut())
+                        .for_each(ClusterManager::terminate);
                     self.harness.run_for(NODE_TIMEOUT / 2)?;
                 }
             }

@@ -77,7 +77,7 @@ impl Experiment {
         let mut outcome = Outcome { time, ..engine.loads() };
         if self.recovers {
             outcome.checkpoint_time =
-                engine.run(|_| Box::new([workload::Step::Checkpoint].into_iter()))?;
+                engine.run(|_| Box::new([workload::RankOp::Checkpoint].into_iter()))?;
             outcome.recovery_time = engine.restart(self.nodes / 2)?;
         }
         Ok(outcome)

@@ -35,7 +35,7 @@ pub enum Workload {
     },
 }
 
-pub(super) enum Step {
+pub(super) enum RankOp {
     Open {
         pages: usize,
     },
@@ -49,7 +49,7 @@ pub(super) enum Step {
     Checkpoint,
 }
 
-pub(super) type Program = Box<dyn Iterator<Item = Step>>;
+pub(super) type RankOps = Box<dyn Iterator<Item = RankOp>>;
 
 /// Square matrices of one size, which lie one after another.
 #[derive(Clone, Copy)]
@@ -60,8 +60,8 @@ impl Matrices {
         (self.0 * size_of::<f64>()).div_ceil(PAGE_BYTES)
     }
 
-    fn open(self) -> Step {
-        Step::Open { pages: self.0 * self.row_pages() }
+    fn open(self) -> RankOp {
+        RankOp::Open { pages: self.0 * self.row_pages() }
     }
 
     fn pages(self, matrix: usize, rows: Range<usize>) -> Range<usize> {
@@ -69,8 +69,8 @@ impl Matrices {
         first + rows.start * self.row_pages()..first + rows.end * self.row_pages()
     }
 
-    fn touch(self, matrix: usize, row: usize, access: Access) -> Step {
-        Step::Touch(self.pages(matrix, row..row + 1), access)
+    fn touch(self, matrix: usize, row: usize, access: Access) -> RankOp {
+        RankOp::Touch(self.pages(matrix, row..row + 1), access)
     }
 
     fn block(self, rank: usize, ranks: usize) -> Range<usize> {
@@ -82,97 +82,101 @@ impl Workload {
     /// How many elements a lone rank would compute.
     pub fn elements(self) -> usize {
         self.work(0, 1)
-            .map(|step| if let Step::Compute(elements) = step { elements } else { 0 })
+            .map(|step| if let RankOp::Compute(elements) = step { elements } else { 0 })
             .sum()
     }
 
-    pub(super) fn set_up(self, rank: usize, ranks: usize) -> Program {
+    pub(super) fn set_up(self, rank: usize, ranks: usize) -> RankOps {
         // Opens two matrices, and writes this rank's block of each.
         let filled = |size| {
             let matrices = Matrices(size);
             (0..2).flat_map(move |matrix| {
                 let own = matrices.pages(matrix, matrices.block(rank, ranks));
-                [matrices.open(), Step::Touch(own, Write)]
+                [matrices.open(), RankOp::Touch(own, Write)]
             })
         };
         let steps: Vec<_> = match self {
             Self::HotPage { stripe } => {
                 let page = stripe * PageMask::CAPACITY;
-                once(Step::Open { pages: page + 1 })
-                    .chain((rank == 0).then_some(Step::Touch(page..page + 1, Write)))
+                once(RankOp::Open { pages: page + 1 })
+                    .chain((rank == 0).then_some(RankOp::Touch(page..page + 1, Write)))
                     .collect()
             }
             Self::Mgs { size, .. } => {
                 let q = Matrices(size);
                 let row_bytes = q.row_pages() * PAGE_BYTES;
-                let share =
-                    Step::Share(StridePattern::new(rank * row_bytes, row_bytes, ranks * row_bytes));
+                let share = RankOp::Share(StridePattern::new(
+                    rank * row_bytes,
+                    row_bytes,
+                    ranks * row_bytes,
+                ));
                 let rows = (rank..size).step_by(ranks).map(|row| q.touch(0, row, Write));
                 [q.open(), share].into_iter().chain(rows).collect()
             }
             Self::Matmul { size } => filled(size).chain([Matrices(size).open()]).collect(),
             Self::Jacobi { size, .. } => filled(size).collect(),
         };
-        Box::new(steps.into_iter().chain([Step::Barrier]))
+        Box::new(steps.into_iter().chain([RankOp::Barrier]))
     }
 
-    pub(super) fn work(self, rank: usize, ranks: usize) -> Program {
+    pub(super) fn work(self, rank: usize, ranks: usize) -> RankOps {
         let steps = match self {
             Self::HotPage { stripe } => hot_page(stripe, rank),
             Self::Mgs { size, steps } => mgs(Matrices(size), steps, rank, ranks),
             Self::Matmul { size } => matmul(Matrices(size), rank, ranks),
             Self::Jacobi { size, sweeps } => jacobi(Matrices(size), sweeps, rank, ranks),
         };
-        Box::new(steps.chain([Step::Barrier]))
+        Box::new(steps.chain([RankOp::Barrier]))
     }
 }
 
-fn hot_page(stripe: usize, rank: usize) -> Program {
-    let touch =
-        |access| Step::Touch(stripe * PageMask::CAPACITY..stripe * PageMask::CAPACITY + 1, access);
+fn hot_page(stripe: usize, rank: usize) -> RankOps {
+    let touch = |access| {
+        RankOp::Touch(stripe * PageMask::CAPACITY..stripe * PageMask::CAPACITY + 1, access)
+    };
     let skew = fastrand::Rng::with_seed((stripe << 20 | rank) as u64).u64(..SKEW_MICROSECONDS);
-    let reading = [Step::Pause(Duration::from_micros(skew)), touch(Read), Step::Barrier];
+    let reading = [RankOp::Pause(Duration::from_micros(skew)), touch(Read), RankOp::Barrier];
     Box::new(reading.into_iter().chain((rank == 0).then(|| touch(Write))))
 }
 
-fn mgs(q: Matrices, steps: usize, rank: usize, ranks: usize) -> Program {
+fn mgs(q: Matrices, steps: usize, rank: usize, ranks: usize) -> RankOps {
     Box::new((0..steps.min(q.0 - 1)).flat_map(move |pivot| {
         let rows = (rank..q.0).step_by(ranks).filter(move |&row| row > pivot);
         let update =
-            move |row| [q.touch(0, pivot, Read), q.touch(0, row, Write), Step::Compute(q.0)];
-        once(Step::Barrier).chain(rows.flat_map(update))
+            move |row| [q.touch(0, pivot, Read), q.touch(0, row, Write), RankOp::Compute(q.0)];
+        once(RankOp::Barrier).chain(rows.flat_map(update))
     }))
 }
 
-fn matmul(matrices: Matrices, rank: usize, ranks: usize) -> Program {
+fn matmul(matrices: Matrices, rank: usize, ranks: usize) -> RankOps {
     let (size, own) = (matrices.0, matrices.block(rank, ranks));
     let hints = [
-        Step::Barrier,
-        Step::Prefetch(matrices.pages(1, 0..size), Read),
-        Step::Prefetch(matrices.pages(2, own.clone()), Write),
+        RankOp::Barrier,
+        RankOp::Prefetch(matrices.pages(1, 0..size), Read),
+        RankOp::Prefetch(matrices.pages(2, own.clone()), Write),
     ];
     let slabs = (0..size).step_by(SLAB_ROWS).flat_map(move |first| {
         let slab = first..size.min(first + SLAB_ROWS);
         let elements = slab.len() * size;
         let update = move |row| {
-            [matrices.touch(0, row, Read), matrices.touch(2, row, Write), Step::Compute(elements)]
+            [matrices.touch(0, row, Read), matrices.touch(2, row, Write), RankOp::Compute(elements)]
         };
-        once(Step::Touch(matrices.pages(1, slab), Read)).chain(own.clone().flat_map(update))
+        once(RankOp::Touch(matrices.pages(1, slab), Read)).chain(own.clone().flat_map(update))
     });
     Box::new(hints.into_iter().chain(slabs))
 }
 
-fn jacobi(grids: Matrices, sweeps: usize, rank: usize, ranks: usize) -> Program {
+fn jacobi(grids: Matrices, sweeps: usize, rank: usize, ranks: usize) -> RankOps {
     let (size, own) = (grids.0, grids.block(rank, ranks));
     Box::new((0..sweeps).flat_map(move |sweep| {
         let (old, new) = (sweep % 2, 1 - sweep % 2);
         let halos = [own.start.saturating_sub(1), own.end.min(size - 1)]
-            .map(|row| Step::Prefetch(grids.pages(old, row..row + 1), Read));
+            .map(|row| RankOp::Prefetch(grids.pages(old, row..row + 1), Read));
         let relax = move |row| {
-            let read = Step::Touch(grids.pages(old, row - 1..row + 2), Read);
-            [read, grids.touch(new, row, Write), Step::Compute(size)]
+            let read = RankOp::Touch(grids.pages(old, row - 1..row + 2), Read);
+            [read, grids.touch(new, row, Write), RankOp::Compute(size)]
         };
         let inner = own.start.max(1)..own.end.min(size - 1);
-        [Step::Barrier, Step::Barrier].into_iter().chain(halos).chain(inner.flat_map(relax))
+        [RankOp::Barrier, RankOp::Barrier].into_iter().chain(halos).chain(inner.flat_map(relax))
     }))
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::Kind;
-use crate::machine::Version;
+use crate::machine::PageVersion;
 
 /// The name of the store's one file.
 pub(super) const FILE: &str = "file";
@@ -15,8 +15,8 @@ pub(super) struct Contents {
     /// Where it begins in the address space.
     pub first_page: usize,
     /// The latest version of each page that is not zero.
-    array: BTreeMap<usize, Version>,
-    file: BTreeMap<usize, Version>,
+    array: BTreeMap<usize, PageVersion>,
+    file: BTreeMap<usize, PageVersion>,
 }
 
 impl Contents {
@@ -34,7 +34,7 @@ impl Contents {
     }
 
     /// The pages of what was opened last.
-    pub fn versions(&mut self) -> &mut BTreeMap<usize, Version> {
+    pub fn versions(&mut self) -> &mut BTreeMap<usize, PageVersion> {
         if self.kind == Kind::Array { &mut self.array } else { &mut self.file }
     }
 

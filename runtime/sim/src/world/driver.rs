@@ -7,7 +7,7 @@ use pagemesh_protocol::{Access, Action, CollectiveResult, Event, Rank, SnapshotK
 use super::platform::SimPlatform;
 use super::{Packet, World};
 use crate::machine::Machine;
-use crate::program::{SimThread, State};
+use crate::program::{SimThread, ThreadState};
 use crate::{Bug, Case, Op, Tally, Violation};
 
 impl World {
@@ -147,8 +147,9 @@ impl World {
         }
         // Like the kernel, wake whoever waits for the page, whatever access it wants.
         for thread in self.threads.iter_mut().filter(|thread| thread.name.rank == rank) {
-            if matches!(thread.state, State::Faulted { page: awaited, .. } if awaited == page) {
-                thread.state = State::Woken;
+            if matches!(thread.state, ThreadState::Faulted { page: awaited, .. } if awaited == page)
+            {
+                thread.state = ThreadState::Woken;
             }
         }
         Ok(())

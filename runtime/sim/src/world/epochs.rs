@@ -14,7 +14,7 @@ use super::World;
 use super::contents::Contents;
 use crate::disk::SimDisk;
 use crate::machine::{Machine, PAGE_BYTES};
-use crate::program::{SimThread, State};
+use crate::program::{SimThread, ThreadState};
 use crate::{Bug, Op, Violation};
 
 impl World {
@@ -138,7 +138,7 @@ impl World {
     pub(crate) fn kill_rank(&mut self, NodeId(node): NodeId) -> Option<Rank> {
         let is_running = |thread: &&SimThread| {
             let has_exited = thread.ops.is_empty() && thread.program.last() == Some(&Op::Exit);
-            let is_alive = thread.state != State::Stopped && !thread.is_killed && !has_exited;
+            let is_alive = thread.state != ThreadState::Stopped && !thread.is_killed && !has_exited;
             thread.node == node && thread.name.id == 0 && is_alive
         };
         let rank = self.threads.iter().find(is_running)?.name.rank;

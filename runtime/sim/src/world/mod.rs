@@ -19,7 +19,7 @@ use self::checkpoints::Checkpoints;
 use self::contents::{Contents, FILE};
 use crate::disks::SimDisks;
 use crate::machine::{Machine, Machines, PAGE_BYTES};
-use crate::program::{Programs, SimThread, State};
+use crate::program::{Programs, SimThread, ThreadState};
 use crate::{Bug, Op, Shape, Tally, Violation};
 
 /// The size of the job's address space.
@@ -106,7 +106,7 @@ impl World {
                 node: 0,
                 ops: ops.clone().into(),
                 program: ops.into(),
-                state: State::Stopped,
+                state: ThreadState::Stopped,
                 is_watched: false,
                 is_killed: false,
                 meetings: 0,
@@ -162,9 +162,9 @@ impl World {
             self.thread_steps(index, steps);
             let has_run = match thread.state {
                 _ if thread.is_killed => true,
-                State::Woken => self.shape.bug == Some(Bug::IgnoreHolds),
-                State::Faulted { .. } | State::Stopped => false,
-                State::Ready | State::Calling | State::AwaitingAnswer => true,
+                ThreadState::Woken => self.shape.bug == Some(Bug::IgnoreHolds),
+                ThreadState::Faulted { .. } | ThreadState::Stopped => false,
+                ThreadState::Ready | ThreadState::Calling | ThreadState::AwaitingAnswer => true,
             };
             if thread.is_watched && has_run && self.is_between_events(NodeId(thread.node)) {
                 steps.push(Step::Notice(index));

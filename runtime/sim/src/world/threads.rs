@@ -7,8 +7,8 @@ use pagemesh_protocol::{
 
 use super::contents::FILE;
 use super::{Step, World};
-use crate::machine::{PAGE_BYTES, Version};
-use crate::program::State;
+use crate::machine::{PAGE_BYTES, PageVersion};
+use crate::program::ThreadState;
 use crate::{Kind, Op, Tally, Violation};
 
 impl World {
@@ -16,12 +16,16 @@ impl World {
         let thread = &self.threads[index];
         match (thread.state, thread.ops.front()) {
             _ if thread.is_killed => {}
-            (State::Faulted { is_known: false, .. } | State::Calling, _) => {
+            (ThreadState::Faulted { is_known: false, .. } | ThreadState::Calling, _) => {
                 if self.machines[thread.node].actions.is_empty() {
                     steps.push(Step::Hear(index));
                 }
             }
-            (State::Faulted { .. } | State::AwaitingAnswer | State::Stopped, _) | (_, None) => {}
+            (
+                ThreadState::Faulted { .. } | ThreadState::AwaitingAnswer | ThreadState::Stopped,
+                _,
+            )
+            | (_, None) => {}
             (_, Some(Op::AnyTouch)) => {
                 for page in 0..self.shape.pages {
                     let choose = |access| Step::Choose { thread: index, page, access };
@@ -59,7 +63,7 @@ impl World {
         let fault = self.first_fault(index);
         let thread = &mut self.threads[index];
         if let Some((page, access)) = fault {
-            thread.state = State::Faulted { page, access, is_known: false };
+            thread.state = ThreadState::Faulted { page, access, is_known: false };
             thread.faults_in_op += 1;
             tally.faults += 1;
             return Ok(());
@@ -84,7 +88,7 @@ impl World {
                     if access == Access::Write {
                         // A write that was rolled back must not pass for the one that replaces it.
                         let version = (latest + 1) % (1 << 24)
-                            + (Version::from(self.checkpoints.epochs) << 24);
+                            + (PageVersion::from(self.checkpoints.epochs) << 24);
                         machine.frames.insert(first_page + page, version);
                         contents.insert(page, version);
                     }
@@ -99,7 +103,7 @@ impl World {
                     op,
                     Op::Exchange | Op::Open(_) | Op::Free | Op::Checkpoint(..)
                 ));
-                thread.state = State::Calling;
+                thread.state = ThreadState::Calling;
                 return Ok(());
             }
         }
@@ -113,7 +117,7 @@ impl World {
         let is_alone = self.threads.iter().filter(|thread| thread.name.rank == rank).count() == 1;
         let sim_thread = &mut self.threads[index];
         let (thread, node) = (sim_thread.name, sim_thread.node);
-        if let State::Faulted { page, access, is_known } = &mut sim_thread.state {
+        if let ThreadState::Faulted { page, access, is_known } = &mut sim_thread.state {
             *is_known = true;
             let event = Event::Fault { thread, page: *page, access: *access };
             return self.handle(node, event);
@@ -172,7 +176,7 @@ impl World {
             }
         };
         if matches!(event, Event::Lock { .. } | Event::Collective { .. }) {
-            sim_thread.state = State::AwaitingAnswer;
+            sim_thread.state = ThreadState::AwaitingAnswer;
         } else {
             sim_thread.retire();
             tally.retired += 1;
@@ -186,7 +190,7 @@ impl World {
     fn remember_checkpoint(&mut self, number: u32) {
         let mut callers = self.threads.iter().filter(|thread| thread.name.id == 0);
         if callers.all(|thread| {
-            thread.state == State::AwaitingAnswer
+            thread.state == ThreadState::AwaitingAnswer
                 && matches!(thread.ops[0], Op::Checkpoint(_, theirs) if theirs == number)
         }) {
             self.checkpoints.on_asked(number, self.contents.clone());

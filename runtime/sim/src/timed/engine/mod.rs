@@ -17,7 +17,7 @@ use pagemesh_protocol::{
 
 use self::platform::TimedPlatform;
 use super::network::{Network, Transit};
-use super::workload::{self, Step};
+use super::workload::{self, RankOp};
 use super::{Experiment, Load, Outcome, PAGE_BYTES};
 use crate::Violation;
 
@@ -41,9 +41,9 @@ struct Host {
     free_at: Duration,
     /// What the rank may read and write, by stripe.
     mapped: Vec<[PageMask; 2]>,
-    program: workload::Program,
+    program: workload::RankOps,
     /// The step that the rank has to repeat after a fault.
-    stalled: Option<Step>,
+    stalled: Option<RankOp>,
     /// When the rank's computation will end. Whatever the node does meanwhile puts that off.
     computes_until: Option<Duration>,
     arrays: usize,
@@ -148,7 +148,7 @@ impl<'a> Engine<'a> {
     /// Runs a program on each rank. Returns how long the last rank took.
     pub fn run(
         &mut self,
-        program: impl Fn(usize) -> workload::Program,
+        program: impl Fn(usize) -> workload::RankOps,
     ) -> Result<Duration, Violation> {
         self.drain()?;
         for node in 0..self.hosts.len() {
@@ -284,36 +284,36 @@ impl<'a> Engine<'a> {
             let (start, element_seconds) =
                 (host.free_at.max(self.now), self.experiment.costs.element_seconds);
             let event = match step {
-                Step::Touch(pages, access) => {
+                RankOp::Touch(pages, access) => {
                     let Some(page) = host.first_fault(pages.clone(), access) else { continue };
-                    host.stalled = Some(Step::Touch(page..pages.end, access));
+                    host.stalled = Some(RankOp::Touch(page..pages.end, access));
                     Event::Fault { thread, page, access }
                 }
-                Step::Compute(elements) => {
+                RankOp::Compute(elements) => {
                     host.computes_until =
                         Some(start + Duration::from_secs_f64(elements as f64 * element_seconds));
                     continue;
                 }
-                Step::Pause(time) => {
+                RankOp::Pause(time) => {
                     host.computes_until = Some(start + time);
                     continue;
                 }
-                Step::Prefetch(pages, access) => {
+                RankOp::Prefetch(pages, access) => {
                     self.handle(node, Event::Prefetch { rank: thread.rank, pages, access })?;
                     continue;
                 }
-                Step::Share(share) => {
+                RankOp::Share(share) => {
                     self.handle(node, Event::Share { rank: thread.rank, page: 0, share })?;
                     continue;
                 }
-                Step::Open { pages } => {
+                RankOp::Open { pages } => {
                     host.arrays += 1;
                     let name = ArrayName::Array(host.arrays.to_string());
                     let mode = OpenMode::New { bytes: pages * PAGE_BYTES };
                     collective(CollectiveOp::Open { name, mode }, Vec::new())
                 }
-                Step::Barrier => collective(CollectiveOp::Exchange, Vec::new()),
-                Step::Checkpoint => collective(
+                RankOp::Barrier => collective(CollectiveOp::Exchange, Vec::new()),
+                RankOp::Checkpoint => collective(
                     CollectiveOp::Checkpoint(Some(Level::Memory)),
                     vec![0; size_of::<u64>()],
                 ),
