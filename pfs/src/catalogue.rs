@@ -271,22 +271,20 @@ impl Catalogue {
                 .map(|_| reader.size().filter(|&id| (id as u64) < MAX_COUNT).map(FolderId))
                 .collect::<Option<Vec<_>>>()
                 .filter(|folders| folders.is_sorted_by(|one, next| one < next))?;
-            Some((
-                folder,
-                Self {
-                    store,
-                    commit,
-                    layout,
-                    folders,
-                    page_bytes,
-                    striping,
-                    next_id,
-                    files,
-                    checkpoint,
-                    finished_run,
-                    lineage,
-                },
-            ))
+            let catalogue = Self {
+                store,
+                commit,
+                layout,
+                folders,
+                page_bytes,
+                striping,
+                next_id,
+                files,
+                checkpoint,
+                finished_run,
+                lineage,
+            };
+            Some((folder, catalogue))
         })
     }
 }

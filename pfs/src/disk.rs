@@ -58,19 +58,12 @@ pub trait Disks {
 /// Turns an error that means that the data is gone into `None`. Data that is only out of reach for
 /// the moment stays an error.
 pub(crate) fn unless_lost<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Ok(value) => Ok(Some(value)),
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::UnexpectedEof) => {
-            Ok(None)
-        }
+    result.map(Some).or_else(|error| match (error.kind(), error.raw_os_error()) {
+        (ErrorKind::NotFound | ErrorKind::UnexpectedEof, _) => Ok(None),
         // The last two are how file systems report that their own checksums fail.
-        Err(error)
-            if matches!(error.raw_os_error(), Some(libc::EIO | libc::EBADMSG | libc::EUCLEAN)) =>
-        {
-            Ok(None)
-        }
-        Err(error) => Err(error),
-    }
+        (_, Some(libc::EIO | libc::EBADMSG | libc::EUCLEAN)) => Ok(None),
+        _ => Err(error),
+    })
 }
 
 /// The store's files that the folder has, in no order.

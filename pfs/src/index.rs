@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use crate::names::FileName;
 use crate::record::{Reader, RecordKind, Writer};
 use crate::{FileId, FolderId, PageMask, Pages};
 
@@ -31,6 +32,12 @@ pub(crate) struct IndexIdentity {
     pub folder: FolderId,
     pub file: FileId,
     pub version: u64,
+}
+
+impl IndexIdentity {
+    pub fn file_name(self) -> String {
+        FileName::Index { file: self.file, version: self.version }.to_string()
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -83,11 +90,8 @@ impl Index {
     }
 
     pub fn slots(&self) -> impl Iterator<Item = u32> {
-        self.rows
-            .values()
-            .flat_map(|row| &row.locations)
-            .map(|location| location.slot)
-            .filter(|&slot| slot != 0)
+        let locations = self.rows.values().flat_map(|row| &row.locations);
+        locations.map(|location| location.slot).filter(|&slot| slot != 0)
     }
 
     /// The first stripe from `stripe` on that has a page listed.
@@ -95,7 +99,7 @@ impl Index {
         self.rows.range(stripe..).next().map(|(&stripe, row)| Pages { stripe, mask: row.listed })
     }
 
-    /// Drops the stripes that are not to be kept. Returns false if there were none.
+    /// Drops the stripes that are not to be kept. Returns whether it has dropped any.
     pub fn retain(&mut self, is_kept: impl Fn(usize) -> bool) -> bool {
         self.rows.extract_if(.., |&stripe, _| !is_kept(stripe)).count() > 0
     }
@@ -112,10 +116,8 @@ impl Index {
     }
 
     pub fn split_off(&mut self, stripes: Range<usize>) -> Self {
-        Self {
-            is_complete: self.is_complete,
-            rows: self.rows.extract_if(stripes, |_, _| true).collect(),
-        }
+        let rows = self.rows.extract_if(stripes, |_, _| true).collect();
+        Self { is_complete: self.is_complete, rows }
     }
 
     pub fn encode(&self, identity: IndexIdentity) -> Vec<u8> {
@@ -142,18 +144,11 @@ impl Index {
             for _ in 0..reader.size()? {
                 let (stripe, listed) = (reader.size()?, PageMask::from_bits(reader.number()?));
                 let location = |_| {
-                    Some(PageLocation {
-                        slot: u32::from_le_bytes(reader.array()?),
-                        checksum: reader.array()?,
-                    })
+                    let slot = u32::from_le_bytes(reader.array()?);
+                    Some(PageLocation { slot, checksum: reader.array()? })
                 };
-                index.rows.insert(
-                    stripe,
-                    IndexRow {
-                        listed,
-                        locations: listed.positions().map(location).collect::<Option<_>>()?,
-                    },
-                );
+                let locations = listed.positions().map(location).collect::<Option<_>>()?;
+                index.rows.insert(stripe, IndexRow { listed, locations });
             }
             (found == (identity.store, identity.folder.0, identity.file.0, identity.version))
                 .then_some(index)

@@ -163,13 +163,11 @@ impl Disks for LocalDisks {
 
     fn create(&mut self, folder: FolderId) -> io::Result<()> {
         match DirBuilder::new().mode(0o700).create(self.open(folder).path) {
-            Err(error)
-                if error.kind() == ErrorKind::AlreadyExists && !self.open(folder).path.is_dir() =>
-            {
+            Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+            Err(_) if !self.has_folder(folder) => {
                 Err(io::Error::other("it is a broken link or a file"))
             }
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
-            result => result,
+            _ => Ok(()),
         }
     }
 

@@ -79,12 +79,9 @@ impl DiskTask {
         folder: &mut Folder<D>,
         payload: Payload<&[u8]>,
     ) -> Result<DiskOutput> {
-        let mut found = DiskOutput::default();
+        let found = |stripe, payload| Ok(DiskOutput { stripe, payload });
         match *self {
-            Self::Read(area, pages) => {
-                found =
-                    DiskOutput { stripe: pages.stripe, payload: folder.read(area, pages, None)? }
-            }
+            Self::Read(area, pages) => return found(pages.stripe, folder.read(area, pages, None)?),
             Self::Write(area, pages) => folder.write(area, pages.stripe, payload)?,
             Self::Repair(file, pages) => folder.repair(file, pages.stripe, None, payload)?,
             Self::Forget(area, ref stripes) => folder.forget(area, stripes.clone()),
@@ -100,23 +97,17 @@ impl DiskTask {
             Self::RollBack(layer) => folder.roll_back(layer),
             Self::Scan(file, layer, from) => {
                 if let Some(Pages { stripe, mask }) = folder.next_stripe(file, layer, from)? {
-                    found = DiskOutput {
-                        stripe,
-                        payload: Payload { mask, blank: mask, bytes: Vec::new() },
-                    };
+                    return found(stripe, Payload { mask, blank: mask, bytes: Vec::new() });
                 }
             }
             Self::ReadLayer(file, layer, pages) => {
-                found = DiskOutput {
-                    stripe: pages.stripe,
-                    payload: folder.read(Area::File(file), pages, Some(layer))?,
-                };
+                return found(pages.stripe, folder.read(Area::File(file), pages, Some(layer))?);
             }
             Self::Adopt(file, layer, pages) => {
                 folder.repair(file, pages.stripe, Some(layer), payload)?
             }
             Self::MarkWhole => folder.mark_all_whole()?,
         }
-        Ok(found)
+        Ok(DiskOutput::default())
     }
 }

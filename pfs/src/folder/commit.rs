@@ -44,8 +44,8 @@ impl<D: Disk> Folder<D> {
         let (file, disk) = self.open(Area::File(id))?;
         file.sync(disk)?;
         let index = file.next_index();
-        let name = FileName::Index { file: id, version }.to_string();
-        write_whole(disk, &name, |writer| writer.write_all(&index.encode(identity)))?;
+        let bytes = index.encode(identity);
+        write_whole(disk, &identity.file_name(), |writer| writer.write_all(&bytes))?;
         if index.is_complete { Ok(()) } else { self.mark_unchecked(id) }
     }
 
@@ -126,15 +126,14 @@ impl<D: Disk> Folder<D> {
         has_lost_stripes: bool,
     ) -> Result<()> {
         if has_lost_stripes {
-            self.versions
-                .clone()
-                .iter()
-                .try_for_each(|(file, _)| self.has_whole_index(file).map(drop))?;
-            let id = self.id;
-            for (_, file) in
-                self.in_use.iter_mut().filter(|(area, _)| matches!(area, Area::File(_)))
-            {
-                file.keep_only(|stripe| catalogue.copies(stripe).any(|holder| holder == id));
+            // Only the indexes that are in memory can be changed, so read them all.
+            for (file, _) in self.versions.clone().iter() {
+                self.has_whole_index(file)?;
+            }
+            for (area, file) in &mut self.in_use {
+                if matches!(area, Area::File(_)) {
+                    file.keep_only(|stripe| catalogue.copies(stripe).any(|id| id == self.id));
+                }
             }
             self.save_repairs()?;
         }

@@ -43,11 +43,9 @@ impl<D: Disk> Folder<D> {
                 let (file, disk) = folder.open(Area::File(id))?;
                 file.sync(disk)?;
                 let index = file.committed.encode(identity);
-                write_whole(disk, &FileName::Draft.to_string(), |writer| writer.write_all(&index))?;
-                disk.rename(
-                    &FileName::Draft.to_string(),
-                    &FileName::Index { file: id, version }.to_string(),
-                )?;
+                let draft = FileName::Draft.to_string();
+                write_whole(disk, &draft, |writer| writer.write_all(&index))?;
+                disk.rename(&draft, &identity.file_name())?;
                 disk.sync_names()?;
                 file.is_repaired = false;
             }

@@ -84,13 +84,9 @@ impl<D: Disk> Folder<D> {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => {
                 let index = match identity {
-                    Some(identity) => {
-                        let bytes = read_whole(
-                            &mut self.disk,
-                            &FileName::Index { file: id, version: identity.version }.to_string(),
-                        )?;
-                        bytes.and_then(|bytes| Index::decode(&bytes, identity)).unwrap_or_default()
-                    }
+                    Some(identity) => read_whole(&mut self.disk, &identity.file_name())?
+                        .and_then(|bytes| Index::decode(&bytes, identity))
+                        .unwrap_or_default(),
                     None if id == FileId(0) => Index::default(),
                     None => Index::of_zeros(),
                 };
@@ -146,10 +142,8 @@ impl<D: Disk> Folder<D> {
         stripe: usize,
     ) -> Result<Option<Pages>> {
         if layer == Layer::Sealed {
-            return Ok(self
-                .in_use
-                .get(&Area::File(file))
-                .and_then(|file| file.layer(layer).next_listed(stripe)));
+            let file = self.in_use.get(&Area::File(file));
+            return Ok(file.and_then(|file| file.layer(layer).next_listed(stripe)));
         }
         // A restripe takes the pages that are not listed for zeros, so the list must be whole.
         if !self.has_whole_index(file)? {
@@ -184,12 +178,10 @@ impl<D: Disk> Folder<D> {
     }
 
     pub(crate) fn roll_back(&mut self, layer: Layer) {
-        for (_, file) in self
-            .in_use
-            .iter_mut()
-            .filter(|(area, _)| **area != Area::Recovery || layer == Layer::Committed)
-        {
-            file.roll_back(layer);
+        for (&area, file) in &mut self.in_use {
+            if area != Area::Recovery || layer == Layer::Committed {
+                file.roll_back(layer);
+            }
         }
     }
 

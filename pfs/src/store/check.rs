@@ -105,11 +105,8 @@ impl<S: Disks> Store<S> {
             for pages in self.catalogue.stripes(entry) {
                 let unrepairable = self.check_stripe(entry.id, pages, &mut report)?;
                 if let Some(position) = unrepairable.first() {
-                    lost.get_or_insert((
-                        (striping.first_page(pages.stripe) + position) * page_bytes,
-                        0,
-                    ))
-                    .1 += unrepairable.len();
+                    let offset = (striping.first_page(pages.stripe) + position) * page_bytes;
+                    lost.get_or_insert((offset, 0)).1 += unrepairable.len();
                     folders_with_losses.extend(self.catalogue.copies(pages.stripe));
                 }
                 on_progress(pages.mask.len() * page_bytes);

@@ -28,20 +28,13 @@ impl<S: Disks> Import<'_, S> {
         let mut buffer = Vec::with_capacity(stripe_bytes);
         for stripe in 0.. {
             buffer.clear();
-            let length = source
-                .by_ref()
-                .take(stripe_bytes as u64)
-                .read_to_end(&mut buffer)
-                .map_err(Error::Stream)?;
+            let mut piece = source.by_ref().take(stripe_bytes as u64);
+            let length = piece.read_to_end(&mut buffer).map_err(Error::Stream)?;
             entry.bytes += length;
             next.check_size(entry.bytes)?;
             buffer.resize(length.next_multiple_of(next.page_bytes), 0);
-            store.write_stripe(
-                next,
-                entry,
-                Pages { stripe, mask: PageMask::below(length.div_ceil(next.page_bytes)) },
-                &mut buffer,
-            )?;
+            let mask = PageMask::below(length.div_ceil(next.page_bytes));
+            store.write_stripe(next, entry, Pages { stripe, mask }, &mut buffer)?;
             on_progress(length);
             if length < stripe_bytes {
                 break;

@@ -44,24 +44,18 @@ impl FolderScan {
             {
                 scan.highest = scan.highest.max(commit);
             }
-            if let FileName::Committed(commit) = name {
-                scan.decided = scan.decided.max(commit);
-            }
-            if let FileName::Committed(commit) = name
-                && let Some(bytes) = read_whole(disk, &name.to_string()).unwrap_or_else(|error| {
-                    scan.error = Some(error);
-                    None
-                })
-            {
-                match Catalogue::decode(&bytes) {
-                    Ok(found) if found.1.commit == commit && scan.commit() < Some(commit) => {
-                        scan.committed = Some(found)
-                    }
-                    Err(Unreadable::Newer { version, is_intact }) => {
-                        scan.newer_format = Some((version, is_intact))
-                    }
-                    _ => {}
+            let FileName::Committed(commit) = name else { continue };
+            scan.decided = scan.decided.max(commit);
+            let bytes = read_whole(disk, &name.to_string());
+            match bytes.map(|bytes| bytes.as_deref().map(Catalogue::decode)) {
+                Ok(Some(Ok(found))) if found.1.commit == commit && scan.commit() < Some(commit) => {
+                    scan.committed = Some(found)
                 }
+                Ok(Some(Err(Unreadable::Newer { version, is_intact }))) => {
+                    scan.newer_format = Some((version, is_intact))
+                }
+                Ok(_) => {}
+                Err(error) => scan.error = Some(error),
             }
         }
         Ok(Self { names, ..scan })
@@ -123,11 +117,8 @@ pub(super) fn decide(scans: &BTreeMap<FolderId, FolderScan>) -> Result<Option<Ca
         .rev()
         .max_by_key(|(_, (_, catalogue))| (members_of(catalogue.store), catalogue.commit))
     else {
-        return if scans.values().any(|scan| scan.has_contents) {
-            Err(Error::NoCatalogue)
-        } else {
-            Ok(None)
-        };
+        let has_contents = scans.values().any(|scan| scan.has_contents);
+        return if has_contents { Err(Error::NoCatalogue) } else { Ok(None) };
     };
     for &(folder, &(belongs_to, ref catalogue)) in &found {
         if catalogue.store != newest.store {
