@@ -20,6 +20,7 @@ pub(crate) enum DiskUser {
     Agent,
 }
 
+#[derive(Default)]
 pub(crate) struct DiskMonitor {
     /// The place of the member whose disk this is.
     place: usize,
@@ -31,12 +32,7 @@ pub(crate) struct DiskMonitor {
 
 impl DiskMonitor {
     pub fn new(place: usize) -> Self {
-        Self {
-            place,
-            node_timer: CallTimer::default(),
-            agent_timer: CallTimer::default(),
-            probing: None,
-        }
+        Self { place, ..Self::default() }
     }
 
     pub fn on_tick(&mut self) {
@@ -97,28 +93,29 @@ impl DiskMonitor {
             DiskUser::Node => &mut self.node_timer,
             DiskUser::Agent => &mut self.agent_timer,
         };
-        match timer.on_pending(answered, timeout) {
-            Delay::Long(waited) => host.say(format!(
-                "{}. The job waits up to {} s for it (see --disk-timeout)",
-                describe(waited),
-                timeout.as_secs()
-            )),
-            Delay::Overdue if report.hung_disk.is_none() => {
-                let remedy = "Check that disk, or raise --disk-timeout if it is only slow".into();
-                let failure =
-                    ResourceFailure { cause: describe(timeout), remedy, is_unusable: true };
-                match (is_stopping, node) {
-                    // The job's last line already names a disk.
-                    (true, _) if matches!(record.verdict, Some(Verdict::Resource(_))) => {}
-                    (true, _) => {
-                        host.say(format!("{}. The job ends without waiting for it", failure.cause))
-                    }
-                    (false, Some(node)) => explain_failed_rejoin(node, &failure, record, host),
-                    (false, None) => {}
-                }
-                report.hung_disk = Some(failure);
+        if timer.call != Some(answered) {
+            *timer = CallTimer { call: Some(answered), ..CallTimer::default() };
+        }
+        if timer.waited <= timeout {
+            if timer.waited >= WARN_AFTER && !std::mem::replace(&mut timer.has_warned, true) {
+                let (delay, limit) = (describe(timer.waited), timeout.as_secs());
+                host.say(format!(
+                    "{delay}. The job waits up to {limit} s for it (see --disk-timeout)"
+                ));
             }
-            Delay::Usual | Delay::Overdue => {}
+        } else if report.hung_disk.is_none() {
+            let remedy = "Check that disk, or raise --disk-timeout if it is only slow".into();
+            let failure = ResourceFailure { cause: describe(timeout), remedy, is_unusable: true };
+            match (is_stopping, node) {
+                // The job's last line already names a disk.
+                (true, _) if matches!(record.verdict, Some(Verdict::Resource(_))) => {}
+                (true, _) => {
+                    host.say(format!("{}. The job ends without waiting for it", failure.cause))
+                }
+                (false, Some(node)) => explain_failed_rejoin(node, &failure, record, host),
+                (false, None) => {}
+            }
+            report.hung_disk = Some(failure);
         }
     }
 }
@@ -135,33 +132,10 @@ fn explain_failed_rejoin(
     }
 }
 
-enum Delay {
-    Usual,
-    /// Given once for a call, with the time that it has taken so far.
-    Long(Duration),
-    Overdue,
-}
-
 #[derive(Default)]
 struct CallTimer {
     /// The call that is being timed, named by how many calls were answered before it.
     call: Option<u64>,
     waited: Duration,
     has_warned: bool,
-}
-
-impl CallTimer {
-    /// Call it regularly for as long as `call` is unanswered.
-    fn on_pending(&mut self, call: u64, timeout: Duration) -> Delay {
-        if self.call != Some(call) {
-            *self = Self { call: Some(call), ..Self::default() };
-        }
-        if self.waited > timeout {
-            Delay::Overdue
-        } else if self.waited >= WARN_AFTER && !std::mem::replace(&mut self.has_warned, true) {
-            Delay::Long(self.waited)
-        } else {
-            Delay::Usual
-        }
-    }
 }

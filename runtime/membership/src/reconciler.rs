@@ -32,6 +32,7 @@ enum ProcessState {
 
 pub(crate) struct Reconciler {
     pub report: MemberReport,
+    pub disk: DiskMonitor,
     own: MemberId,
     node: Option<NodeId>,
     process: ProcessState,
@@ -39,7 +40,6 @@ pub(crate) struct Reconciler {
     silence: Duration,
     /// The peer that the node is trying to connect to, and for how long it has tried.
     calling: Option<(NodeId, Duration)>,
-    disk: DiskMonitor,
     schedule: CheckpointSchedule,
     /// The checkpoint that this epoch began at.
     origin: (Level, CheckpointCounts),
@@ -87,7 +87,8 @@ impl Reconciler {
 
     pub fn follow(&mut self, record: &Record, now: Duration, host: &mut impl NodeHost) {
         if self.report.epoch != record.epoch {
-            // A node with such a problem does nothing more until it is stopped.
+            // An error that no rollback can cure outlasts the epoch, since the node does nothing
+            // more until it is stopped.
             let failure = self.report.progress.failure.take();
             let failure =
                 failure.filter(|cause| matches!(cause, Verdict::Error(_)) && !cause.is_curable());
@@ -280,14 +281,14 @@ impl Reconciler {
             }
             NodeNotice::Listening { .. } => {}
             NodeNotice::WaitsForDisk { answered } => {
-                self.on_pending_disk_call(DiskUser::Node, answered, record, host)
+                self.disk.on_pending_call(DiskUser::Node, answered, record, &mut self.report, host)
             }
             NodeNotice::UsesDisk => self.report.has_used_disk = true,
             NodeNotice::HasSafePoints => self.report.has_safe_points = true,
-            NodeNotice::Terminated => self
-                .report
-                .requests
-                .push(UserRequest::Signal { number: libc::SIGTERM, should_forward: true }),
+            NodeNotice::Terminated => {
+                let request = UserRequest::Signal { number: libc::SIGTERM, should_forward: true };
+                self.report.requests.push(request);
+            }
             NodeNotice::Finished => self.report.is_finished = true,
             NodeNotice::Checkpointed { level, counts, is_new } => {
                 self.on_checkpoint(level, counts, is_new, record, now)
@@ -326,16 +327,6 @@ impl Reconciler {
                 Verdict::of_rank(rank, ending).into_iter().for_each(|cause| self.fail(cause));
             }
         }
-    }
-
-    pub fn on_pending_disk_call(
-        &mut self,
-        user: DiskUser,
-        answered: u64,
-        record: &Record,
-        host: &mut impl NodeHost,
-    ) {
-        self.disk.on_pending_call(user, answered, record, &mut self.report, host);
     }
 
     fn on_calling(&mut self, node: NodeId, peer: NodeId, is_at_start: bool, record: &Record) {

@@ -228,7 +228,12 @@ impl Record {
         self.assignments.iter().position(|assignment| assignment.holder.place == place).map(NodeId)
     }
 
+    /// The place of the agent that runs the node.
+    pub fn place_of(&self, node: NodeId) -> usize {
+        self.assignments[node.0].holder.place
+    }
+
     pub fn agent_of(&self, node: NodeId) -> &MemberInfo {
-        &self.members[self.assignments[node.0].holder.place]
+        &self.members[self.place_of(node)]
     }
 }

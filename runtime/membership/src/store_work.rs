@@ -17,13 +17,12 @@ pub struct StoreWork {
     pub places: Vec<usize>,
 }
 
+/// A store that is fit for a job's nodes to write.
 #[derive(Debug)]
 pub struct OpenedStore {
-    pub config: JobConfig,
-    /// The place of each node.
-    pub node_places: Vec<usize>,
     pub catalogue: Catalogue,
     pub next_commit: u64,
+    /// Whether the store's files have all their copies.
     pub is_whole: bool,
     /// A node that was left out because its disk failed during this work.
     pub disk_failure: Option<(NodeId, ResourceFailure)>,
@@ -31,7 +30,12 @@ pub struct OpenedStore {
 
 #[derive(Debug)]
 pub enum StoreOutcome {
-    Opened(Box<OpenedStore>),
+    Opened {
+        store: Box<OpenedStore>,
+        config: JobConfig,
+        /// The place of each node, if this is the job's first opening.
+        node_places: Vec<usize>,
+    },
     /// The job's last commit has been made.
     Finished,
     /// The store does not have the job's last commit, and needs no more work.

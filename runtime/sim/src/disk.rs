@@ -31,7 +31,7 @@ struct File {
     unsynced: Vec<Change>,
 }
 
-/// Takes one name away and gives another to a file, as one.
+/// One atomic change to the folder's names: a file is created, renamed or removed.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Naming {
     removed: Option<String>,
@@ -68,11 +68,8 @@ impl SimDisk {
                     (0 | 1, _) => {}
                     (2, Change::Write(offset, bytes)) => {
                         let start = rng.usize(..=bytes.len());
-                        Change::Write(
-                            offset + start,
-                            bytes[start..rng.usize(start..=bytes.len())].to_vec(),
-                        )
-                        .apply(&mut file.durable);
+                        let part = bytes[start..rng.usize(start..=bytes.len())].to_vec();
+                        Change::Write(offset + start, part).apply(&mut file.durable);
                     }
                     (3, Change::Write(offset, mut bytes)) => {
                         rng.fill(&mut bytes);
@@ -128,12 +125,10 @@ impl SimDisk {
     fn change(&mut self, name: &str, change: Change) -> io::Result<()> {
         self.draw_power()?;
         let index = self.find(name).unwrap_or_else(|_| {
+            let index = self.files.len();
             self.files.push(File::default());
-            self.name(Naming {
-                removed: None,
-                given: Some((name.to_owned(), self.files.len() - 1)),
-            });
-            self.files.len() - 1
+            self.name(Naming { removed: None, given: Some((name.to_owned(), index)) });
+            index
         });
         change.apply(&mut self.files[index].visible);
         self.files[index].unsynced.push(change);
@@ -178,10 +173,8 @@ impl Disk for SimDisk {
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
         self.draw_power()?;
-        self.name(Naming {
-            removed: Some(from.to_owned()),
-            given: Some((to.to_owned(), self.find(from)?)),
-        });
+        let given = Some((to.to_owned(), self.find(from)?));
+        self.name(Naming { removed: Some(from.to_owned()), given });
         Ok(())
     }
 

@@ -14,7 +14,7 @@ use crate::machine::PAGE_BYTES;
 #[derive(Clone, Default)]
 struct Folders {
     disks: BTreeMap<FolderId, SimDisk>,
-    /// One fuse for all the disks.
+    /// How many more changes and syncs work, on all the disks together, before they go dead.
     fuse: Option<usize>,
 }
 
@@ -26,12 +26,10 @@ pub struct SimDisks(Rc<RefCell<Folders>>);
 pub type StoredFiles = BTreeMap<String, Vec<u8>>;
 
 impl SimDisks {
-    /// The shape matters only if there is no store yet.
+    /// Opens the store. `nodes` and `stripe_pages` matter only if there is no store yet.
     pub fn store(&self, nodes: usize, stripe_pages: usize) -> Result<Store<Self>> {
-        Store::open(
-            self.clone(),
-            Catalogue::empty([7; 16], nodes, PAGE_BYTES, Striping::new(stripe_pages)),
-        )
+        let blank = Catalogue::empty([7; 16], nodes, PAGE_BYTES, Striping::new(stripe_pages));
+        Store::open(self.clone(), blank)
     }
 
     pub fn open_store(&self) -> Result<Store<Self>> {

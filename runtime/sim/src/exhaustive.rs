@@ -81,7 +81,7 @@ impl Model for Search {
 
     fn actions(&self, state: &State, actions: &mut Vec<Step>) {
         if let Ok(world) = state {
-            world.steps(actions);
+            world.steps(actions, |_| true);
         }
     }
 
@@ -109,12 +109,14 @@ impl Model for Search {
 fn advance(mut world: World, step: Step) -> State {
     let tally = &mut Tally::default();
     world.step(step, tally)?;
-    world.settle(tally, |_, step| matches!(step, Step::Act(_) | Step::Spin(_) | Step::Hear(_)))?;
+    world.settle(tally, |_, step| {
+        matches!(step, Step::Act(_) | Step::RunDiskTask(_) | Step::ReadRequest(_))
+    })?;
     if world.most_faults_in_op() > MAX_FAULTS_IN_OP {
         return Err(Violation::Livelock);
     }
     let mut steps = Vec::new();
-    world.steps(&mut steps);
+    world.steps(&mut steps, |_| true);
     let is_stuck = steps.iter().all(|step| matches!(step, Step::TimeOut(_)));
     if is_stuck && world.has_ops_left() { Err(Violation::Deadlock) } else { Ok(world) }
 }

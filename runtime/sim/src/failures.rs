@@ -103,7 +103,7 @@ pub fn run(
             store.open_store().is_ok_and(|store| store.catalogue().finished_run == record.run);
         match result {
             Ok(verdict) if verdict == Verdict::Success || has_committed => {
-                tally.count(Case::AlreadyFinished, !world.has_announced_finish());
+                tally.count(Case::AlreadyFinished, !world.has_announced_finish);
                 return match world.check_committed_in(&store, is_redundant, &mut rng) {
                     Err(Violation::Unreadable(_)) if has_lost_data => Ok(()),
                     result => result,
@@ -205,7 +205,7 @@ impl Run<'_> {
     /// Whether the job is healthy, and no node is about to rejoin.
     fn is_calm(&self) -> bool {
         let record = &self.cluster.record;
-        let may_rejoin = |&node| self.cluster.is_reachable(record.agent_of(node).id.place);
+        let may_rejoin = |&node| self.cluster.is_reachable(record.place_of(node));
         self.cluster.is_healthy() && !record.layout.lost.iter().any(may_rejoin)
     }
 

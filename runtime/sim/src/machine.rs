@@ -21,9 +21,8 @@ pub(crate) struct Machine {
     pub protocol: Shared<Node>,
     /// Asked for but not yet carried out. The node handles no event until this is empty.
     pub actions: VecDeque<Action>,
-    pub frames: BTreeMap<usize, PageVersion>,
-    /// The two banks of the snapshot pool.
-    pub snapshots: [BTreeMap<usize, PageVersion>; 2],
+    /// The pages in each [`Bank`]: the frames, and the two banks of the snapshot pool.
+    pub banks: [BTreeMap<usize, PageVersion>; 3],
     pub mappings: BTreeMap<(usize, Rank), Access>,
     pub executor: Executor,
     /// The payload of the event whose actions are being carried out.
@@ -49,13 +48,12 @@ impl Machine {
         Self {
             protocol: Shared::new(protocol),
             actions: VecDeque::new(),
-            frames: BTreeMap::new(),
+            banks: Default::default(),
             mappings: BTreeMap::new(),
             event_payload: Payload::default(),
             folder: Shared::new(folder),
             tasks: VecDeque::new(),
             results: VecDeque::new(),
-            snapshots: Default::default(),
             executor: Executor::new(PAGE_BYTES),
             epoch: None,
             checkpoints: Vec::new(),
@@ -65,32 +63,27 @@ impl Machine {
         }
     }
 
-    pub fn bank(&self, bank: Bank) -> &BTreeMap<usize, PageVersion> {
-        match bank {
-            Bank::Frames => &self.frames,
-            Bank::FirstSnapshots => &self.snapshots[0],
-            Bank::SecondSnapshots => &self.snapshots[1],
-        }
+    pub fn has(&self, bank: Bank, page: usize) -> bool {
+        self.banks[bank as usize].contains_key(&page)
     }
 
-    fn bank_mut(&mut self, bank: Bank) -> &mut BTreeMap<usize, PageVersion> {
-        match bank {
-            Bank::Frames => &mut self.frames,
-            Bank::FirstSnapshots => &mut self.snapshots[0],
-            Bank::SecondSnapshots => &mut self.snapshots[1],
+    /// The number of pages that count against the node's budget.
+    pub fn pages_held(&self) -> usize {
+        // While actions remain, a page that is being set aside may be in two banks.
+        if self.actions.is_empty() {
+            self.banks.iter().map(BTreeMap::len).sum()
+        } else {
+            self.banks[Bank::Frames as usize].len()
         }
     }
 
     pub fn version(&self, bank: Bank, page: usize) -> Result<PageVersion, Violation> {
-        self.bank(bank).get(&page).copied().ok_or(Violation::ImpossibleAction("the page is absent"))
-    }
-
-    pub fn frame(&self, page: usize) -> Result<PageVersion, Violation> {
-        self.version(Bank::Frames, page)
+        let version = self.banks[bank as usize].get(&page);
+        version.copied().ok_or(Violation::ImpossibleAction("the page is absent"))
     }
 
     pub fn fill(&mut self, bank: Bank, page: usize, version: PageVersion) -> Result<(), Violation> {
-        match self.bank_mut(bank).insert(page, version) {
+        match self.banks[bank as usize].insert(page, version) {
             Some(_) => Err(Violation::ImpossibleAction("the page is already present")),
             None => Ok(()),
         }
@@ -116,9 +109,10 @@ impl Machine {
 
     /// The bytes that these frames hold now.
     pub fn payload(&self, pages: Pages, striping: Striping) -> Result<Payload, Violation> {
-        let versions =
-            striping.numbers(pages).map(|page| self.frame(page).map(PageVersion::to_le_bytes));
-        let mut bytes = versions.collect::<Result<Vec<_>, _>>()?.concat();
+        let mut bytes = Vec::new();
+        for page in striping.numbers(pages) {
+            bytes.extend(self.version(Bank::Frames, page)?.to_le_bytes());
+        }
         Ok(Payload::pack(pages.mask, &mut bytes, PAGE_BYTES).owned())
     }
 
@@ -137,7 +131,7 @@ impl Machine {
     }
 
     pub fn free(&mut self, bank: Bank, page: usize) {
-        self.bank_mut(bank).remove(&page);
+        self.banks[bank as usize].remove(&page);
         if bank == Bank::Frames {
             self.mappings.retain(|&(mapped, _), _| mapped != page);
         }
@@ -145,6 +139,10 @@ impl Machine {
 
     pub fn allows(&self, rank: Rank, page: usize, access: Access) -> bool {
         self.mappings.get(&(page, rank)).is_some_and(|&allowed| allowed >= access)
+    }
+
+    pub fn is_writable(&self, page: usize) -> bool {
+        self.strongest_mapping(page) == Some(Access::Write)
     }
 
     /// The most that any rank here may do with the page.

@@ -86,7 +86,7 @@ impl Outline {
             ops.extend(collective(Op::Open(kind)));
             ops.push(Op::Meet);
             if is_main && count == self.kinds.len() {
-                self.sweep.into_iter().for_each(|sweep| self.sweep(sweep, rng, kind, &mut ops));
+                self.random_sweep(rng, kind, &mut ops);
             }
             for _ in 0..self.phases {
                 ops.extend(collective(Op::Exchange));
@@ -112,13 +112,8 @@ impl Outline {
         ops
     }
 
-    fn sweep(
-        &self,
-        Sweep { steps, width, stride }: Sweep,
-        rng: &mut Rng,
-        kind: Kind,
-        ops: &mut Vec<Op>,
-    ) {
+    fn random_sweep(&self, rng: &mut Rng, kind: Kind, ops: &mut Vec<Op>) {
+        let Some(Sweep { steps, width, stride }) = self.sweep else { return };
         let row =
             |step: usize| (step * stride * width..).take(width).filter(|&page| page < self.pages);
         let writes = kind != Kind::ReadOnlyFile && rng.bool();
@@ -140,18 +135,18 @@ impl Outline {
         };
         let (page, access) = touch(rng);
         let range = page..self.pages.min(page + rng.usize(1..=80));
+        let touch_one = |page| Op::Touch(vec![(page, access)]);
         match rng.u32(..12) {
-            10 => ops
-                .extend(range.step_by(rng.usize(2..5)).map(|page| Op::Touch(vec![(page, access)]))),
-            11 => ops.push(Op::Share { length: rng.usize(..3), period: rng.usize(..7) }),
-            0 | 1 => ops.extend(range.map(|page| Op::Touch(vec![(page, access)]))),
+            0 | 1 => ops.extend(range.map(touch_one)),
             2 => ops.push(Op::Prefetch(range, access)),
             3 | 4 => ops.push(Op::Touch(vec![(page, access), touch(rng)])),
             5 => {
                 let lock = rng.u64(..3);
-                ops.extend([Op::Lock(lock), Op::Touch(vec![(page, access)]), Op::Unlock(lock)]);
+                ops.extend([Op::Lock(lock), touch_one(page), Op::Unlock(lock)]);
             }
-            _ => ops.push(Op::Touch(vec![(page, access)])),
+            10 => ops.extend(range.step_by(rng.usize(2..5)).map(touch_one)),
+            11 => ops.push(Op::Share { length: rng.usize(..3), period: rng.usize(..7) }),
+            _ => ops.push(touch_one(page)),
         }
     }
 }

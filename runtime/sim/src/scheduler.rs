@@ -42,7 +42,7 @@ impl Scheduler {
     ) -> Result<(), Violation> {
         for _ in 0..limit {
             self.steps.clear();
-            world.steps_where(&mut self.steps, |step| is_possible(world, step));
+            world.steps(&mut self.steps, |step| is_possible(world, step));
             if self.steps.is_empty() {
                 break;
             }
@@ -81,7 +81,7 @@ impl Scheduler {
         let actor = match step {
             Step::Deliver { from, to } => 1000 + from * 100 + to,
             Step::Act(node) => 500 + node,
-            Step::Spin(node) => 600 + node,
+            Step::RunDiskTask(node) => 600 + node,
             Step::Run(thread) => thread,
             _ => return false,
         };

@@ -32,7 +32,7 @@ pub fn run_with_power_cuts(seed: u64, bug: Option<Bug>) -> Result<[usize; 2], Vi
     let mut rng = Rng::with_seed(seed);
     let (world, mut cuts, mut outcomes) = (random_world(&mut rng, bug, false), rng.fork(), [0; 2]);
     let ended = drive(world, &mut rng, &mut Tally::default(), |world, step| match step {
-        Step::Spin(node) => world.check_every_cut(node, &mut cuts, &mut outcomes),
+        Step::RunDiskTask(node) => world.check_every_cut(node, &mut cuts, &mut outcomes),
         _ => Ok(()),
     })?;
     ended.check_committed(&mut rng).map(|()| outcomes)

@@ -1,6 +1,7 @@
 //! The size and the settings of a simulated job.
 
 use fastrand::Rng;
+use pagemesh_pfs::Striping;
 use pagemesh_protocol::{ManagerMap, NodePosition, StripeUse, Topology};
 
 use crate::Bug;
@@ -34,6 +35,10 @@ impl Shape {
             layout_seed: None,
             bug: None,
         }
+    }
+
+    pub(crate) fn striping(&self) -> Striping {
+        Striping::new(self.stripe_pages)
     }
 
     pub(crate) fn positions_and_managers(&self, nodes: usize) -> (Vec<NodePosition>, ManagerMap) {

@@ -218,10 +218,8 @@ fn tell(story: Story, cluster: &mut Cluster, rng: &mut Rng) -> Result<(), Violat
             expect(has_waited && cluster.record.rollbacks == 0, "both sides to wait")?;
             if story == Story::SplitForGood {
                 let verdicts = cluster.until_ended()?;
-                return expect(
-                    verdicts.iter().all(|verdict| verdict.exit_code() == 1),
-                    "all to fail",
-                );
+                let have_failed = verdicts.iter().all(|verdict| verdict.exit_code() == 1);
+                return expect(have_failed, "all to fail");
             }
             cluster.reconnect();
             cluster.until_running(1, 0)?;

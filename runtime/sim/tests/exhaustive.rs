@@ -9,12 +9,8 @@ use pagemesh_sim::standing::group::{
 use pagemesh_sim::{Bug, Kind, Shape, Violation};
 
 fn search(stripe_pages: usize, accesses: [usize; 3], bug: Option<Bug>) -> Findings {
-    Search {
-        shape: Shape { bug, ..Shape::new(3, 2, stripe_pages) },
-        kind: Kind::Array,
-        accesses: accesses.into(),
-    }
-    .run()
+    let shape = Shape { bug, ..Shape::new(3, 2, stripe_pages) };
+    Search { shape, kind: Kind::Array, accesses: accesses.into() }.run()
 }
 
 fn is_long() -> bool {
@@ -60,10 +56,8 @@ fn a_relay_with_two_children() {
     // Node 0 manages the page, and the last three are a subtree.
     let shape = Shape { tree_fan_out: Some(2), ..Shape::new(5, 1, 1) };
     let findings = Search { shape, kind: Kind::Array, accesses: vec![1, 0, 1, 1, 1] }.run();
-    assert_eq!(
-        (findings.violation, findings.cases_missed),
-        (None, vec!["every node holds a copy"])
-    );
+    assert_eq!(findings.violation, None);
+    assert_eq!(findings.cases_missed, ["every node holds a copy"]);
 }
 
 #[test]

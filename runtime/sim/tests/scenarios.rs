@@ -8,11 +8,7 @@ use pagemesh_protocol::{Access, Failure, Metric};
 use pagemesh_sim::{Kind, Op, Shape, Step, Tally, Violation, World, seeded};
 
 /// One rank a node. `phases` has, for each stretch between barriers, what each rank does.
-fn world(pages: usize, phases: &[Vec<Vec<Op>>]) -> World {
-    world_of(Shape::new(phases[0].len(), pages, 64), phases)
-}
-
-fn world_of(shape: Shape, phases: &[Vec<Vec<Op>>]) -> World {
+fn world(shape: Shape, phases: &[Vec<Vec<Op>>]) -> World {
     let program = |rank: usize| {
         let work =
             phases.iter().flat_map(|phase| phase[rank].iter().cloned().chain([Op::Exchange]));
@@ -22,7 +18,7 @@ fn world_of(shape: Shape, phases: &[Vec<Vec<Op>>]) -> World {
 }
 
 fn cost(pages: usize, phases: &[Vec<Vec<Op>>]) -> Tally {
-    cost_of(world(pages, phases))
+    cost_of(world(Shape::new(phases[0].len(), pages, 64), phases))
 }
 
 fn cost_of(mut world: World) -> Tally {
@@ -123,7 +119,8 @@ fn stores_that_span_two_pages_all_complete() {
         let store = |first, second| {
             vec![Op::Touch(vec![(first, Access::Write), (second, Access::Write)]); 5]
         };
-        let world = world(65, &[vec![store(low, high), store(high, low), store(low, high)]]);
+        let phase = vec![store(low, high), store(high, low), store(low, high)];
+        let world = world(Shape::new(3, 65, 64), &[phase]);
         for seed in 0..100 {
             assert_eq!(run_at_random(&world, seed), Ok(()), "seed {seed}");
         }
@@ -136,7 +133,7 @@ fn with_budget(
     phases: &[Vec<Vec<Op>>],
 ) -> impl Fn(Metric) -> usize + use<> {
     let tally =
-        cost_of(world_of(Shape { budget_pages, ..Shape::new(phases[0].len(), pages, 64) }, phases));
+        cost_of(world(Shape { budget_pages, ..Shape::new(phases[0].len(), pages, 64) }, phases));
     move |metric| tally.metrics.get(&metric).copied().unwrap_or(0)
 }
 
@@ -161,13 +158,8 @@ fn pages_do_not_bounce_between_full_nodes() {
 #[test]
 fn a_cyclic_share_comes_back_from_disk_in_runs() {
     let rows_of = |rank| (0..8000).filter(|page| page / 2 % 2 == rank).map(Op::write).collect();
-    let faults = |sweeps| {
-        cost_of(world_of(
-            Shape { budget_pages: 1024, ..Shape::new(2, 8000, 64) },
-            &vec![vec![rows_of(0), rows_of(1)]; sweeps],
-        ))
-        .faults
-    };
+    let shape = Shape { budget_pages: 1024, ..Shape::new(2, 8000, 64) };
+    let faults = |sweeps| cost_of(world(shape, &vec![vec![rows_of(0), rows_of(1)]; sweeps])).faults;
     let in_last_sweep = faults(4) - faults(3);
     assert!(in_last_sweep < 8000 / 8, "{in_last_sweep} faults");
 }
@@ -246,11 +238,8 @@ fn a_pivot_that_moves_by_a_row_comes_with_the_barrier() {
         };
         let step = |pivot: usize| {
             let work = |rank| {
-                [
-                    reads(row(pivot)),
-                    if (pivot + 1) % nodes == rank { writes(row(pivot + 1)) } else { vec![] },
-                ]
-                .concat()
+                let next = if (pivot + 1) % nodes == rank { row(pivot + 1) } else { 0..0 };
+                [reads(row(pivot)), writes(next)].concat()
             };
             (0..nodes).map(work).collect()
         };
@@ -271,7 +260,7 @@ fn checkpointing(shape: Shape) -> World {
     let work = |rank| {
         [writes(rank * block..(rank + 1) * block), vec![Op::Checkpoint(Level::Memory, 0)]].concat()
     };
-    world_of(shape, &[(0..shape.nodes).map(work).collect()])
+    world(shape, &[(0..shape.nodes).map(work).collect()])
 }
 
 #[test]
@@ -279,7 +268,7 @@ fn a_background_pause_with_no_room_for_replicas_queues_little_for_slow_disks() {
     let shape =
         Shape { budget_pages: 15_000, prefers_background: true, ..Shape::new(2, 25_600, 64) };
     let (mut world, mut tally) = (checkpointing(shape), Tally::default());
-    world.settle(&mut tally, |_, step| !matches!(step, Step::Spin(_))).unwrap();
+    world.settle(&mut tally, |_, step| !matches!(step, Step::RunDiskTask(_))).unwrap();
     assert!((1..=2 * 17 * 64).contains(&world.pages_waiting_for_disks()));
     cost_of(world);
 }

@@ -3,6 +3,10 @@
 use pagemesh_protocol::Metric;
 use pagemesh_sim::{Bug, Case, Tally, Violation, failures, seeded};
 
+fn run_with_failures(seed: u64, bug: Option<Bug>) -> Result<(), Violation> {
+    failures::run(seed, bug, &mut Tally::default(), &|_| {})
+}
+
 #[test]
 fn random_jobs_stay_coherent_and_finish() {
     let mut tally = Tally::default();
@@ -50,14 +54,14 @@ fn random_jobs_stay_coherent_and_finish() {
 #[test]
 fn a_relayed_request_may_overtake_the_end_of_an_eviction_of_the_same_pages() {
     assert_eq!(seeded::run(5_199, None, &mut Tally::default(), drop), Ok(()));
-    assert_eq!(failures::run(4_925, None, &mut Tally::default(), &|_| {}), Ok(()));
+    assert_eq!(run_with_failures(4_925, None), Ok(()));
 }
 
 /// A node that was cut off returns with a commit that only it had decided, while the store is
 /// opened. No rank has run since, so the job may go on from that checkpoint.
 #[test]
 fn a_returning_node_may_bring_a_newer_checkpoint() {
-    assert_eq!(failures::run(66_191, None, &mut Tally::default(), &|_| {}), Ok(()));
+    assert_eq!(run_with_failures(66_191, None), Ok(()));
 }
 
 #[test]
@@ -77,33 +81,24 @@ fn jobs_come_through_failures_at_random_steps() {
     for seed in 0..3_000 {
         assert_eq!(failures::run(seed, None, &mut tally, &|_| {}), Ok(()), "seed {seed}");
     }
-    assert_eq!(
-        tally.cases.values().filter(|&&count| count >= 5).count(),
-        Case::COUNT,
-        "{:?}",
-        tally.cases
-    );
-    assert!(
-        [Metric::KeptClean, Metric::Restriped]
-            .iter()
-            .all(|metric| tally.metrics.get(metric) > Some(&1_000))
-    );
+    let cases_met = tally.cases.values().filter(|&&count| count >= 5).count();
+    assert_eq!(cases_met, Case::COUNT, "{:?}", tally.cases);
+    for metric in [Metric::KeptClean, Metric::Restriped] {
+        assert!(tally.metrics.get(&metric) > Some(&1_000), "{metric:?}");
+    }
 }
 
 #[test]
 fn a_recovery_copy_that_is_set_aside_too_late_is_caught() {
-    let violation = (0..2_000).find_map(|seed| {
-        failures::run(seed, Some(Bug::SetAsideLate), &mut Tally::default(), &|_| {}).err()
-    });
+    let violation =
+        (0..2_000).find_map(|seed| run_with_failures(seed, Some(Bug::SetAsideLate)).err());
     assert!(matches!(violation, Some(Violation::StaleRead { .. })), "{violation:?}");
 }
 
 #[test]
 fn a_director_that_forgets_a_restart_and_an_opening_without_syncs_are_caught() {
     for bug in [Bug::ForgetRestart, Bug::OpenWithoutSync] {
-        let is_caught =
-            |seed| failures::run(seed, Some(bug), &mut Tally::default(), &|_| {}).is_err();
-        assert!((0..2_000).any(is_caught), "{bug:?}");
+        assert!((0..2_000).any(|seed| run_with_failures(seed, Some(bug)).is_err()), "{bug:?}");
     }
 }
 

@@ -78,14 +78,13 @@ fn a_command_cut_off_anywhere_leaves_the_old_files_or_the_new() {
         let ended = states.last().unwrap();
         let new = ended.contents().unwrap();
         assert_eq!(new == old, ["grow", "shrink", "check", "move"].contains(&name));
-        for (state, _) in states.iter().flat_map(|state| (0..10).map(move |cut| (state, cut))) {
+        for state in states.iter().flat_map(|state| [state; 10]) {
             let disks = after_cut(state, rng);
             let allowed: &[_] = if std::ptr::eq(state, ended) { &[&new] } else { &[&old, &new] };
             assert_one_of(&disks, allowed, name);
-            disks
-                .folders()
-                .into_iter()
-                .for_each(|node| assert_one_of(&disks.without(node), allowed, name));
+            for folder in disks.folders() {
+                assert_one_of(&disks.without(folder), allowed, name);
+            }
         }
     }
 }
@@ -122,10 +121,9 @@ fn a_repair_cut_off_anywhere_loses_nothing_and_a_whole_one_restores_both_copies(
     let contents = filled_disks(3).contents().unwrap();
     for seed in 0..60 {
         let (disks, rng) = (filled_disks(3), &mut Rng::with_seed(seed));
-        let node = FolderId(rng.usize(..3));
-        let mut disk = disks.disk(node);
-        (0..4).for_each(|_| disk.damage(rng));
-        disks.replace(node, (seed % 10 != 0).then_some(disk));
+        let folder = FolderId(rng.usize(..3));
+        disks.with(folder, |disk| (0..4).for_each(|_| disk.damage(rng))).unwrap();
+        let disks = if seed % 10 == 0 { disks.without(folder) } else { disks };
 
         let states = interruptions(&disks, COMMANDS[5].1);
         states
@@ -200,9 +198,7 @@ fn disks_with_last_copies(rng: &mut Rng) -> SimDisks {
     let (mut disks, contents) = (filled_disks(3), filled_disks(3).contents().unwrap());
     for _ in 0..12 {
         let (damaged, folder) = (disks.copy(), FolderId(rng.usize(..3)));
-        let mut disk = damaged.disk(folder);
-        disk.damage(rng);
-        damaged.replace(folder, Some(disk));
+        damaged.with(folder, |disk| disk.damage(rng)).unwrap();
         if damaged.contents().is_ok_and(|found| found == contents) {
             disks = damaged;
         }

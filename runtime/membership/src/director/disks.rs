@@ -45,7 +45,7 @@ impl Director<'_> {
 
     /// Whether the node's disk took a write at the latest probe. `None` until its agent has said.
     pub(super) fn has_passed_probe(&self, node: NodeId) -> Option<bool> {
-        let report = self.report_at(self.record.agent_of(node).id.place)?;
+        let report = self.report_of(node)?;
         (report.disk_probes == self.record.disk_probes).then_some(!report.has_failed_probe)
     }
 
@@ -56,7 +56,7 @@ impl Director<'_> {
         let failure_of = |node: NodeId| self.record.assignments[node.0].disk_failure.clone();
         let Some(failure) = self.record.layout.live().find_map(failure_of) else { return true };
         let others = self.record.layout.live().filter(|&node| {
-            failure_of(node).is_none() && self.is_present(self.record.agent_of(node).id.place)
+            failure_of(node).is_none() && self.is_present(self.record.place_of(node))
         });
         let probes: Option<Vec<_>> = others.map(|node| self.has_passed_probe(node)).collect();
         let Some(probes) = probes else { return false };

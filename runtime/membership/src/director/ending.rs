@@ -28,16 +28,16 @@ impl Director<'_> {
         }
     }
 
-    pub(super) fn let_ranks_end(&mut self, grace: Duration) -> bool {
+    pub(super) fn let_ranks_end(&mut self, grace: Duration) {
         self.find_root_cause();
         let reports = self.view.reports_of(self.record.epoch);
         let mut ranks = reports.flat_map(|report| &report.progress.ranks);
         if self.view.time_in_stage > grace || ranks.all(|rank| rank.ending.is_some()) {
             self.record.stage = JobStage::Stopping;
         }
-        false
     }
 
+    /// Returns true once every node has stopped, if the store has yet to be tidied.
     pub(super) fn stop(&mut self) -> bool {
         self.find_root_cause();
         self.probe_all_if_a_disk_hangs();

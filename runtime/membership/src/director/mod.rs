@@ -58,14 +58,10 @@ enum NodeHealth<'a> {
 
 pub(crate) struct Director<'a> {
     pub record: Record,
-    view: LeaderView<'a>,
+    pub view: LeaderView<'a>,
 }
 
 impl<'a> Director<'a> {
-    pub fn new(record: Record, view: LeaderView<'a>) -> Self {
-        Self { record, view }
-    }
-
     /// Moves the job on by at most one stage. Returns the work on the store that must be done
     /// before the next.
     pub fn direct(
@@ -89,17 +85,31 @@ impl<'a> Director<'a> {
         if stage != self.record.stage {
             return None;
         }
-        let is_store_free = match stage {
+        match stage {
             JobStage::Halting { dead } => self.halt(dead),
-            JobStage::OpeningStore => self.stop_all_nodes(),
+            JobStage::OpeningStore => {
+                return self.stop_all_nodes().then(|| self.work_on_store(done))?;
+            }
             JobStage::Listening(plan) => self.listen(plan),
             JobStage::Restoring { plan, .. } => self.restore(&plan),
             JobStage::Running => self.run(),
             JobStage::Ending(grace) => self.let_ranks_end(grace),
-            JobStage::Stopping => self.stop(),
-            JobStage::Ended { .. } => false,
+            JobStage::Stopping => return self.stop().then(|| self.work_on_store(done))?,
+            JobStage::Ended { .. } => {}
+        }
+        None
+    }
+
+    /// Acts on the outcome of the work that the store needs now, if that is what has been `done`.
+    /// Otherwise returns that work.
+    fn work_on_store(&mut self, done: Option<(StoreWork, StoreOutcome)>) -> Option<StoreWork> {
+        let places = 0..self.record.agents().len();
+        let work = StoreWork {
+            term: self.view.term,
+            epoch: self.record.epoch,
+            is_closing: self.record.stage == JobStage::Stopping,
+            places: places.filter(|&place| self.is_present(place)).collect(),
         };
-        let work = is_store_free.then(|| self.store_work())?;
         match done.filter(|(finished, _)| *finished == work) {
             Some((_, outcome)) if work.is_closing => self.on_closed(&outcome),
             Some((_, outcome)) => self.on_opened(outcome),
@@ -108,18 +118,12 @@ impl<'a> Director<'a> {
         None
     }
 
-    fn store_work(&self) -> StoreWork {
-        let places = 0..self.record.agents().len();
-        StoreWork {
-            term: self.view.term,
-            epoch: self.record.epoch,
-            is_closing: self.record.stage == JobStage::Stopping,
-            places: places.filter(|&place| self.is_present(place)).collect(),
-        }
-    }
-
     fn report_at(&self, place: usize) -> Option<&'a MemberReport> {
         self.view.reports[place].as_ref().map(|(_, report)| report)
+    }
+
+    fn report_of(&self, node: NodeId) -> Option<&'a MemberReport> {
+        self.report_at(self.record.place_of(node))
     }
 
     fn presence(&self, place: usize) -> Presence {
@@ -139,8 +143,7 @@ impl<'a> Director<'a> {
     fn health(&self, node: NodeId) -> NodeHealth<'a> {
         let (assignment, agent) = (&self.record.assignments[node.0], self.record.agent_of(node));
         let gone = || Verdict::AgentGone { node: node.0, host: agent.host.clone() };
-        let report = self.report_at(agent.id.place);
-        match (self.presence(agent.id.place), report) {
+        match (self.presence(agent.id.place), self.report_of(node)) {
             (Presence::Gone, _) => NodeHealth::Absent(gone()),
             (Presence::Silent, Some(MemberReport { hung_disk: Some(failure), .. })) => {
                 NodeHealth::Absent(Verdict::Resource(failure.clone()))

@@ -3,8 +3,6 @@
 //! The nodes halt and say how far they have come. With at most one of them gone, they roll back
 //! among themselves. After more, or after a failure in the middle of that, all start again from the
 //! store. While two hosts are out of reach, so are some pages, and the job waits.
-//!
-//! The function for each stage returns true if the stage waits for work on the store.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -13,6 +11,7 @@ use pagemesh_checkpoint::{CheckpointCounts, EpochPlan, Level, NodeChange};
 use pagemesh_pfs::NodeId;
 
 use super::{Director, NodeHealth};
+use crate::announcements::describe_recovery;
 use crate::failure_detector::Presence;
 use crate::record::{Fallback, Pause, Recovery};
 use crate::verdict::RESUME_HINT;
@@ -102,8 +101,7 @@ impl<'a> Director<'a> {
     }
 
     fn new_recovery(&self) -> Recovery {
-        let mut live = self.record.layout.live();
-        let report = live.find_map(|node| self.report_at(self.record.agent_of(node).id.place));
+        let report = self.record.layout.live().find_map(|node| self.report_of(node));
         let checkpointed_at = report.map(|report| report.checkpointed_at).unwrap_or_default();
         Recovery {
             causes: Vec::new(),
@@ -151,8 +149,8 @@ impl<'a> Director<'a> {
         }
     }
 
-    pub(super) fn run(&mut self) -> bool {
-        let Some(reports) = self.healthy_reports() else { return false };
+    pub(super) fn run(&mut self) {
+        let Some(reports) = self.healthy_reports() else { return };
         let pause = self.record.pause;
         let has_paused = reports.iter().any(|report| report.progress.paused_for == pause);
         match pause {
@@ -171,26 +169,24 @@ impl<'a> Director<'a> {
                     lost.copied().find(|&node| self.can_rejoin(node)).map(Pause::Rejoin);
             }
         }
-        false
     }
 
     fn can_rejoin(&self, node: NodeId) -> bool {
-        let (assignment, place) =
-            (&self.record.assignments[node.0], self.record.agent_of(node).id.place);
+        let assignment = &self.record.assignments[node.0];
         let is_free = |report: &MemberReport| {
             report.generation == assignment.generation
                 && !report.has_process
                 && report.folder != FolderState::Locked
         };
         assignment.is_rejoining
-            && self.is_present(place)
-            && self.report_at(place).is_some_and(is_free)
+            && self.is_present(self.record.place_of(node))
+            && self.report_of(node).is_some_and(is_free)
             && self.has_passed_probe(node) == Some(true)
     }
 
-    pub(super) fn halt(&mut self, mut dead: BTreeSet<NodeId>) -> bool {
+    pub(super) fn halt(&mut self, mut dead: BTreeSet<NodeId>) {
         if self.has_finished() {
-            return false;
+            return;
         }
         let (mut histories, mut changes, mut absent) = (Vec::new(), Vec::new(), Vec::new());
         for (node, health) in self.health_of_live_nodes() {
@@ -208,16 +204,12 @@ impl<'a> Director<'a> {
                 NodeHealth::Up(report) if dead.contains(&node) && !report.has_process => {
                     let has_disk = report.folder == FolderState::Intact
                         && self.record.assignments[node.0].disk_failure.is_none();
-                    changes.push(if has_disk {
-                        NodeChange::Restarted(node)
-                    } else {
-                        NodeChange::Lost(node)
-                    });
+                    let change = if has_disk { NodeChange::Restarted } else { NodeChange::Lost };
+                    changes.push(change(node));
                 }
                 NodeHealth::Up(report) if !dead.contains(&node) => {
                     if let Some(error) = report.progress.failure.clone() {
-                        self.conclude(error, Duration::ZERO);
-                        return false;
+                        return self.conclude(error, Duration::ZERO);
                     }
                     histories.extend(report.progress.history.clone());
                 }
@@ -229,7 +221,7 @@ impl<'a> Director<'a> {
             || histories.len() + changes.len() < self.record.layout.live_count()
             || !self.can_cover_failed_disks()
         {
-            return false;
+            return;
         }
         let change = changes.first().copied().or(match self.record.pause {
             Some(Pause::Rejoin(node)) if self.can_rejoin(node) => Some(NodeChange::Returned(node)),
@@ -241,15 +233,14 @@ impl<'a> Director<'a> {
         let Some(plan) =
             EpochPlan::after_failure(self.record.epoch, &histories, change).filter(is_possible)
         else {
-            self.begin_opening_store(match changes.len() {
+            return self.begin_opening_store(match changes.len() {
                 0 | 1 => Fallback::NoOtherNode,
                 _ => Fallback::SeveralAtOnce,
             });
-            return false;
         };
         if let Some(NodeChange::Lost(node) | NodeChange::Returned(node)) = change {
             // A node whose folder is gone waits for the user, who may have a disk to replace.
-            let report = self.report_at(self.record.agent_of(node).id.place);
+            let report = self.report_of(node);
             let is_blank = report.is_some_and(|report| report.folder == FolderState::Blank);
             let assignment = &mut self.record.assignments[node.0];
             assignment.is_rejoining =
@@ -257,7 +248,6 @@ impl<'a> Director<'a> {
             self.vote_out(node);
         }
         self.begin_listening(plan);
-        false
     }
 
     /// Whether the job can go on now without these nodes. If it needs them and has waited long
@@ -266,8 +256,7 @@ impl<'a> Director<'a> {
         if absent.len() < 2.min(self.record.layout.live_count()) {
             return absent.is_empty() || !self.view.detector.is_settling();
         }
-        let places: Vec<_> =
-            absent.iter().map(|&node| self.record.agent_of(node).id.place).collect();
+        let places: Vec<_> = absent.iter().map(|&node| self.record.place_of(node)).collect();
         if self.end_if_disks_hang(&places) {
             return false;
         }
@@ -289,15 +278,14 @@ impl<'a> Director<'a> {
         false
     }
 
+    /// Returns true once no node runs, and enough hosts are present to open the store.
     pub(super) fn stop_all_nodes(&mut self) -> bool {
         if self.record.config.is_none() {
             let missing: Vec<_> =
                 (0..self.record.agents().len()).filter(|&place| !self.is_present(place)).collect();
             if !missing.is_empty() && !self.end_if_disks_hang(&missing) {
-                self.give_up(format!(
-                    "{} dropped out while the job started",
-                    self.record.hosts(&missing)
-                ));
+                let hosts = self.record.hosts(&missing);
+                self.give_up(format!("{hosts} dropped out while the job started"));
             }
             return missing.is_empty();
         }
@@ -324,17 +312,17 @@ impl<'a> Director<'a> {
     }
 
     pub(super) fn on_opened(&mut self, outcome: StoreOutcome) {
-        let OpenedStore { config, node_places, catalogue, next_commit, is_whole, disk_failure } =
-            match outcome {
-                StoreOutcome::Opened(opened) => *opened,
-                // The last recovery gave a node up, but was cut short before the store recorded
-                // that. With the store's layout, `stop_all_nodes` waits for either absent node.
-                StoreOutcome::OutOfReach(layout) => return self.record.layout = layout,
-                StoreOutcome::Failed(reason) => return self.give_up(reason),
-                StoreOutcome::Finished | StoreOutcome::Closed => {
-                    return self.conclude(Verdict::Success, Duration::ZERO);
-                }
-            };
+        let (store, config, node_places) = match outcome {
+            StoreOutcome::Opened { store, config, node_places } => (store, config, node_places),
+            // The last recovery gave a node up, but was cut short before the store recorded
+            // that. With the store's layout, `stop_all_nodes` waits for either absent node.
+            StoreOutcome::OutOfReach(layout) => return self.record.layout = layout,
+            StoreOutcome::Failed(reason) => return self.give_up(reason),
+            StoreOutcome::Finished | StoreOutcome::Closed => {
+                return self.conclude(Verdict::Success, Duration::ZERO);
+            }
+        };
+        let OpenedStore { catalogue, next_commit, is_whole, disk_failure } = *store;
         let record = &mut self.record;
         if record.config.replace(config).is_none() {
             let assignment = |(place, folder): (usize, _)| Assignment {
@@ -372,7 +360,7 @@ impl<'a> Director<'a> {
         self.record.stage = JobStage::Listening(plan);
     }
 
-    pub(super) fn listen(&mut self, plan: EpochPlan) -> bool {
+    pub(super) fn listen(&mut self, plan: EpochPlan) {
         if let Some(reports) = self.healthy_reports()
             && reports.iter().all(|report| report.progress.address.is_some())
         {
@@ -382,37 +370,28 @@ impl<'a> Director<'a> {
             }
             self.record.stage = JobStage::Restoring { plan, addresses };
         }
-        false
     }
 
-    pub(super) fn restore(&mut self, plan: &EpochPlan) -> bool {
-        if !self
-            .healthy_reports()
-            .is_some_and(|all| all.iter().all(|report| report.progress.is_ready))
-        {
-            return false;
+    pub(super) fn restore(&mut self, plan: &EpochPlan) {
+        let reports = self.healthy_reports();
+        if !reports.is_some_and(|all| all.iter().all(|report| report.progress.is_ready)) {
+            return;
         }
         self.record.stage = JobStage::Running;
         if let Some(recovery) = self.record.recovery.take() {
             let Recovery { since, checkpointed_at, .. } = recovery;
             let level = plan.checkpoint().map_or(Level::Permanent, |(level, _)| level);
+            let work_lost = since.saturating_sub(checkpointed_at[level as usize]);
             self.record.rollbacks += u64::from(!recovery.causes.is_empty());
             let log = &mut self.record.rollback_log;
             log.drain(..(log.len() + 1).saturating_sub(MAX_LOGGED_ROLLBACKS));
             log.push(RollbackEntry {
                 at_seconds: since.as_secs_f64(),
-                description: crate::announcements::describe_recovery(
-                    &recovery,
-                    plan,
-                    &self.record.assignments,
-                ),
-                work_lost_seconds: since
-                    .saturating_sub(checkpointed_at[level as usize])
-                    .as_secs_f64(),
+                description: describe_recovery(&recovery, plan, &self.record.assignments),
+                work_lost_seconds: work_lost.as_secs_f64(),
                 recovery_seconds: self.view.now.saturating_sub(since).as_secs_f64(),
             });
         }
-        false
     }
 }
 

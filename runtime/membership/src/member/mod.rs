@@ -59,19 +59,13 @@ pub struct Member {
     outbox: Vec<(MemberId, MemberMessage)>,
 }
 
-fn encode(record: &Record) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    codec::encode(record, &mut bytes);
-    bytes
-}
-
 impl Member {
     /// The founders must all be given the same record. A later member needs only a recent one.
     /// `now`, here and below, is the time since the job's start.
     pub fn new(own: MemberInfo, record: Record, now: Duration) -> Self {
         let founders = (own.id.incarnation == 0)
             .then(|| record.members.iter().map(|member| member.id).collect());
-        let state = Latest { value: encode(&record), is_new: false };
+        let state = Latest { value: codec::to_bytes(&record), is_new: false };
         let mut group = Group::new(own.id, record.settings.election_timeout(), state, founders);
         let first_leader = if record.has_witness { record.agents().len() } else { 0 };
         if own.id == MemberId::first_at(first_leader) {
@@ -147,11 +141,8 @@ impl Member {
 
     /// How the job has ended, for the group or for this member alone.
     pub fn ending(&self) -> Option<&Verdict> {
-        self.record
-            .verdict
-            .as_ref()
-            .filter(|_| self.has_agreed_to_end())
-            .or(self.own_verdict.as_ref())
+        let agreed = self.record.verdict.as_ref().filter(|_| self.has_agreed_to_end());
+        agreed.or(self.own_verdict.as_ref())
     }
 
     fn has_agreed_to_end(&self) -> bool {
@@ -231,7 +222,8 @@ impl Member {
     /// Call it at each tick at which this member's disk has yet to answer a probe, or a call of the
     /// leader's. `answered` counts the earlier calls.
     pub fn on_pending_disk_call(&mut self, answered: u64, host: &mut impl NodeHost) {
-        self.reconciler.on_pending_disk_call(DiskUser::Agent, answered, &self.record, host);
+        let Reconciler { disk, report, .. } = &mut self.reconciler;
+        disk.on_pending_call(DiskUser::Agent, answered, &self.record, report, host);
     }
 
     pub fn on_store_done(&mut self, work: &StoreWork, outcome: StoreOutcome) {
@@ -357,12 +349,12 @@ impl Member {
         }
         let (joiner, done) =
             (self.joiner.take(), self.store_work.take().zip(self.store_outcome.take()));
-        let mut director = Director::new(self.record.clone(), self.view(now));
+        let mut director = Director { record: self.record.clone(), view: self.view(now) };
         let work = director.direct(joiner, done);
         let next = director.record;
         self.store_work = work;
         if next != self.record {
-            self.group.propose(encode(&next));
+            self.group.propose(codec::to_bytes(&next));
             return true;
         }
         let members: Vec<_> =

@@ -82,10 +82,9 @@ mod tests {
         };
         let seen: Vec<Vec<_>> =
             seen.iter().map(|folders| folders.iter().map(facts).collect()).collect();
+        let seen: Vec<_> = seen.iter().map(Vec::as_slice).collect();
         let wanted: Vec<_> = (0..seen.len()).map(FolderId).collect();
-        Ok(assign(&seen.iter().map(Vec::as_slice).collect::<Vec<_>>(), &wanted)?
-            .into_values()
-            .collect())
+        Ok(assign(&seen, &wanted)?.into_values().collect())
     }
 
     #[test]

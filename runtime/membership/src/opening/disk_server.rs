@@ -93,9 +93,8 @@ fn on_file(disk: &mut impl Disk, name: &str, call: FileCall) -> io::Result<DiskA
         FileCall::Length => return disk.length(name).map(DiskAnswer::Length),
         FileCall::Read(range) => {
             let mut bytes = vec![0; range.len()];
-            return disk
-                .read(name, range.start, &mut bytes)
-                .map(|()| DiskAnswer::Bytes(bytes.into()));
+            disk.read(name, range.start, &mut bytes)?;
+            return Ok(DiskAnswer::Bytes(bytes.into()));
         }
         FileCall::Write(offset, bytes) => disk.write(name, offset, &bytes),
         FileCall::Truncate(length) => disk.truncate(name, length),

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use crate::JobConfig;
 use pagemesh_checkpoint::ProgramIdentity;
 
 use super::disk_calls::HostFacts;
+use crate::JobConfig;
 
 /// The program is as the first host has it. The address range is that of the host with the least
 /// room, which the others have too.

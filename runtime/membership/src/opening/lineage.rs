@@ -4,11 +4,11 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use crate::Record;
 use anyhow::{Result, bail, ensure};
 use pagemesh_pfs::{FolderId, FolderSummary};
 
 use super::disk_calls::FolderFacts;
+use crate::Record;
 
 /// Finds the empty folders that conflict with others, each with its place. Fails if two folders
 /// that hold data conflict.
@@ -21,21 +21,13 @@ pub fn find_empty_strays(
         folders.iter().filter_map(move |folder| Some((place, folder.id, folder.summary.as_ref()?)))
     });
     let states: BTreeSet<&FolderSummary> = folders.clone().map(|(.., summary)| summary).collect();
-    let hosts_of = |state| {
-        record.hosts(
-            folders.clone().filter(|&(.., summary)| summary == state).map(|(place, ..)| place),
-        )
-    };
+    let folders_in = |state| folders.clone().filter(move |&(.., summary)| summary == state);
+    let hosts_of = |state| record.hosts(folders_in(state).map(|(place, ..)| place));
     let mut strays = Vec::new();
     for &state in &states {
         let mut rivals = states.iter().filter(|other| !state.agrees_with(other));
         if state.is_empty && rivals.clone().next().is_some() {
-            strays.extend(
-                folders
-                    .clone()
-                    .filter(|&(.., summary)| summary == state)
-                    .map(|(place, id, _)| (place, id)),
-            );
+            strays.extend(folders_in(state).map(|(place, id, _)| (place, id)));
         } else if let Some(rival) = rivals.find(|rival| !rival.is_empty) {
             bail!(
                 "the folders in {root:?} on {} and on {} belong to different stores, or to copies that \

@@ -6,8 +6,7 @@ use std::io;
 use pagemesh_pfs::{Disk, Disks, FolderId};
 use serde_bytes::ByteBuf;
 
-use super::disk_calls::DiskClient;
-use super::disk_calls::{DiskAnswer, DiskCall, FileCall};
+use super::disk_calls::{DiskAnswer, DiskCall, DiskClient, FileCall};
 
 const MAX_BYTES_PER_CALL: usize = 1 << 20;
 

@@ -2,18 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::{JobConfig, OpenedStore, Record, StoreOutcome, StoreWork};
 use anyhow::{Result, anyhow, bail, ensure};
 use pagemesh_checkpoint::ProgramIdentity;
 use pagemesh_pfs::{Error, FolderId, Layout, NodeId, resize_folders};
 
-use super::disk_calls::DiskClient;
-use super::disk_calls::{DiskAnswer, DiskCall, HostFacts};
+use super::disk_calls::{DiskAnswer, DiskCall, DiskClient, HostFacts};
 use super::options::StoreOptions;
 use super::remote_disks::RemoteDisks;
 use super::store::{self, Console};
-use super::writable::{ClaimedFolders, StoreGoal, Writable};
+use super::writable::{ClaimedFolders, StoreGoal};
 use super::{assignment, job_config, lineage, resume};
+use crate::{JobConfig, Record, StoreOutcome, StoreWork};
 
 pub struct StoreTask<'a> {
     pub work: &'a StoreWork,
@@ -21,13 +20,6 @@ pub struct StoreTask<'a> {
     pub options: &'a StoreOptions,
     pub client: &'a dyn DiskClient,
     pub console: &'a dyn Console,
-}
-
-fn opened(writable: Writable, config: JobConfig, node_places: Vec<usize>) -> StoreOutcome {
-    let Writable { catalogue, next_commit, is_whole, disk_failure } = writable;
-    let opened =
-        OpenedStore { config, node_places, catalogue, next_commit, is_whole, disk_failure };
-    StoreOutcome::Opened(Box::new(opened))
 }
 
 impl<'a> StoreTask<'a> {
@@ -71,13 +63,11 @@ impl<'a> StoreTask<'a> {
 
     /// Claims the folders of those nodes whose agents can be reached.
     fn claim_as_assigned(&self) -> Result<ClaimedFolders<'a>> {
-        let assignments = self
-            .record
-            .assignments
-            .iter()
-            .map(|assignment| (assignment.folder, assignment.holder.place));
-        let places = assignments.filter(|(_, place)| self.work.places.contains(place)).collect();
-        self.claim(&self.examine()?, places)
+        let reachable = self.record.assignments.iter().filter_map(|assignment| {
+            let place = assignment.holder.place;
+            self.work.places.contains(&place).then_some((assignment.folder, place))
+        });
+        self.claim(&self.examine()?, reachable.collect())
     }
 
     /// Examines the hosts at the job's start, and removes empty folders that conflict with others.
@@ -140,21 +130,15 @@ impl<'a> StoreTask<'a> {
         }
 
         let facts: Vec<_> = facts.into_values().collect();
-        let ranks = self.options.ranks;
-        let wanted = job_config::program(
-            &facts,
-            ranks.or(self.record.settings.default_ranks).unwrap_or(nodes),
-        );
+        let ranks = self.options.ranks.or(self.record.settings.default_ranks).unwrap_or(nodes);
+        let wanted = job_config::program(&facts, ranks);
         let is_new = facts.iter().all(|facts| facts.folders.is_empty());
         let saved = resume::choose(&store, is_new, self.options, &wanted, self.console)?;
         let is_resumed = saved.is_some();
         // `fs resize` cannot reach the disks of other hosts, and a standing store's nodes come and go.
         if !is_resumed && !self.record.settings.is_cluster && !self.options.is_on_standing_store {
-            store::check_node_count(
-                &store,
-                root,
-                store.catalogue().users_files().next().map(|_| nodes),
-            )?;
+            let has_files = store.catalogue().users_files().next().is_some();
+            store::check_node_count(&store, root, has_files.then_some(nodes))?;
         }
         self.warn_of_hosts(&facts, node_places[0]);
         let program = match saved {
@@ -171,7 +155,7 @@ impl<'a> StoreTask<'a> {
         };
         // Drop the checkpoint only now, so that a job which is refused above does not destroy it.
         goal.drops_checkpoint = !is_resumed && !store.catalogue().checkpoint.is_empty();
-        Ok(opened(claimed.make_writable(store, goal)?, config, node_places))
+        Ok(StoreOutcome::Opened { store: claimed.make_writable(store, goal)?, config, node_places })
     }
 
     fn warn_of_hosts(&self, facts: &[HostFacts], first_place: usize) {
@@ -214,7 +198,7 @@ impl<'a> StoreTask<'a> {
             return Ok(StoreOutcome::Finished);
         }
         let layout = store.catalogue().layout.clone();
-        let is_absent = |node| !self.work.places.contains(&self.record.agent_of(node).id.place);
+        let is_absent = |node| !self.work.places.contains(&self.record.place_of(node));
         let mut goal = StoreGoal::new(Layout::full(layout.nodes), store.catalogue().folders());
         for node in layout.lost.iter().copied().chain((0..layout.nodes).map(NodeId)) {
             if !goal.layout.has(node) {
@@ -227,7 +211,9 @@ impl<'a> StoreTask<'a> {
         }
         let absent = layout.live().filter(|&node| is_absent(node)).count();
         match claimed.make_writable(store, goal) {
-            Ok(writable) => Ok(opened(writable, config.clone(), Vec::new())),
+            Ok(store) => {
+                Ok(StoreOutcome::Opened { store, config: config.clone(), node_places: Vec::new() })
+            }
             Err(error)
                 if absent > 1 && matches!(error.downcast_ref(), Some(Error::FoldersMissing(_))) =>
             {

@@ -1,13 +1,13 @@
 //! Makes the store fit for a job's nodes to write. If one node's disk fails meanwhile, that node is
 //! left out.
 
-use crate::ResourceFailure;
 use anyhow::Result;
-use pagemesh_pfs::{Catalogue, Error, FolderId, Layout, NodeId, Store};
+use pagemesh_pfs::{Error, FolderId, Layout, NodeId, Store};
 
 use super::options::StoreOptions;
 use super::remote_disks::RemoteDisks;
 use super::store::{self, Console};
+use crate::{OpenedStore, ResourceFailure};
 
 type RemoteStore<'a> = Store<RemoteDisks<'a>>;
 
@@ -27,14 +27,6 @@ pub struct StoreGoal {
     /// The folder of each node of the layout.
     folders: Vec<FolderId>,
     failed_folders: Vec<FolderId>,
-}
-
-pub struct Writable {
-    pub catalogue: Catalogue,
-    pub next_commit: u64,
-    /// Whether the store's files have all their copies.
-    pub is_whole: bool,
-    pub disk_failure: Option<(NodeId, ResourceFailure)>,
 }
 
 impl StoreGoal {
@@ -67,35 +59,35 @@ impl<'a> ClaimedFolders<'a> {
         store::open(disks, &self.options.root, self.options.blank.clone())
     }
 
-    pub fn make_writable(&self, store: RemoteStore<'a>, mut goal: StoreGoal) -> Result<Writable> {
+    pub fn make_writable(
+        &self,
+        store: RemoteStore<'a>,
+        mut goal: StoreGoal,
+    ) -> Result<Box<OpenedStore>> {
         let outcome = self.attempt(store, &goal).or_else(|error| {
             let Some((node, failure)) = self.spare_node(&error, &goal) else { return Err(error) };
             goal.leave_out_failed(node);
-            let writable = self.attempt(self.reopen()?, &goal).map_err(|_| error)?;
+            let mut opened = self.attempt(self.reopen()?, &goal).map_err(|_| error)?;
             self.console.say(&format!(
                 "warning: {}. The job goes on without node {node}; `pagemesh rejoin` brings it back",
                 failure.cause
             ));
-            Ok(Writable { disk_failure: Some((node, failure)), ..writable })
+            opened.disk_failure = Some((node, failure));
+            Ok(opened)
         });
         // What was copied before a disk filled up would keep it full.
-        outcome.inspect_err(|_| self.reopen().iter_mut().for_each(store::tidy))
+        outcome.map(Box::new).inspect_err(|_| self.reopen().iter_mut().for_each(store::tidy))
     }
 
-    fn attempt(&self, mut store: RemoteStore<'a>, goal: &StoreGoal) -> Result<Writable> {
+    fn attempt(&self, mut store: RemoteStore<'a>, goal: &StoreGoal) -> Result<OpenedStore> {
         goal.failed_folders.iter().for_each(|&id| store.mark_failed(id));
         if goal.drops_checkpoint {
             store.drop_checkpoint()?;
         }
-        let is_whole = store::make_writable(
-            &mut store,
-            &self.options.root,
-            goal.layout.clone(),
-            &goal.folders,
-            self.console,
-        )?;
+        let (root, layout) = (&self.options.root, goal.layout.clone());
+        let is_whole = store::make_writable(&mut store, root, layout, &goal.folders, self.console)?;
         let (catalogue, next_commit) = (store.catalogue().clone(), store.draft().commit);
-        Ok(Writable { catalogue, next_commit, is_whole, disk_failure: None })
+        Ok(OpenedStore { catalogue, next_commit, is_whole, disk_failure: None })
     }
 
     /// The node whose disk has caused `error`, if the disks of all the others still take writes.

@@ -20,7 +20,7 @@ pub(crate) struct SimAgent {
     /// How the job has ended for this agent, and when it learned that.
     pub ending: Option<(Verdict, Duration)>,
     /// `None` once the agent's process has ended.
-    pub(super) member: Option<Member>,
+    pub member: Option<Member>,
     /// The member has had an input since it last advanced.
     has_input: bool,
     pub(super) store_task: Option<RunningTask>,
@@ -36,20 +36,16 @@ impl SimAgent {
         Self { id: own.id, ending: None, member, has_input: true, store_task: None }
     }
 
-    pub fn member(&self) -> Option<&Member> {
-        self.member.as_ref()
-    }
-
     /// Gives the member an input, if it lives.
     pub fn tell(&mut self, input: impl FnOnce(&mut Member)) {
         self.has_input = true;
-        self.member.iter_mut().next().map(input);
+        self.member.as_mut().map(input);
     }
 }
 
 impl Cluster<'_> {
     pub fn leader(&self) -> Option<usize> {
-        self.agents.iter().position(|agent| agent.member().is_some_and(Member::is_leader))
+        self.agents.iter().position(|agent| agent.member.as_ref().is_some_and(Member::is_leader))
     }
 
     pub fn is_opening_store(&self) -> bool {
@@ -96,7 +92,7 @@ impl Cluster<'_> {
         }
         if let Some(verdict) = member.ending().cloned() {
             let since = agent.ending.get_or_insert((verdict, now)).1;
-            let is_last = self.agents.iter().filter_map(SimAgent::member).count() == 1;
+            let is_last = self.agents.iter().flat_map(|agent| &agent.member).count() == 1;
             if !is_leader || is_last || now - since > LINGER {
                 self.end_agent(place);
             }
@@ -128,17 +124,17 @@ impl Cluster<'_> {
     /// Starts, drops or goes on with the work on the store that the agent at `place` leads.
     fn run_store_task(&mut self, place: usize) -> Result<(), Violation> {
         let running = self.agents[place].store_task.take();
-        let Some(member) = self.agents[place].member() else { return Ok(()) };
+        let Some(member) = &self.agents[place].member else { return Ok(()) };
         let Some(work) = member.store_work() else { return Ok(()) };
         let mut task = running.filter(|task| task.work == *work).unwrap_or_else(|| {
-            let (ranks, blank) = (self.world.ranks(), self.world.blank_catalogue(&mut self.rng));
+            let (ranks, blank) = (self.world.ranks, self.world.blank_catalogue(&mut self.rng));
             RunningTask::start(work.clone(), member.record().clone(), ranks, blank)
         });
         for _ in 0..self.rng.usize(..=MAX_DISK_CALLS_PER_ROUND) {
             let (server, call) = match task.state {
                 CoroutineResult::Yield((server, ref call)) => (server, call.clone()),
                 CoroutineResult::Return(outcome) => {
-                    if matches!(outcome, StoreOutcome::Opened(_)) {
+                    if matches!(outcome, StoreOutcome::Opened { .. }) {
                         self.opened_epochs.insert(task.work.epoch);
                     }
                     self.agents[place].tell(|member| member.on_store_done(&task.work, outcome));
@@ -147,7 +143,7 @@ impl Cluster<'_> {
             };
             let (side, host) = (self.hosts[place].side, &mut self.hosts[server]);
             let serves = |member: &Member| member.serves_disk_in(task.work.term);
-            if !self.agents[server].member().is_some_and(serves)
+            if !self.agents[server].member.as_ref().is_some_and(serves)
                 || host.is_frozen
                 || host.side != side
             {
@@ -158,7 +154,7 @@ impl Cluster<'_> {
                 break;
             }
             expect(host.process.is_none(), "the store to be opened under no running node")?;
-            match (call, self.world.bug()) {
+            match (call, self.world.shape.bug) {
                 (DiskCall::File(.., FileCall::Sync), Some(Bug::OpenWithoutSync)) => {
                     task.answer(Ok(DiskAnswer::Done))
                 }

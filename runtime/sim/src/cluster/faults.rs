@@ -5,14 +5,13 @@ use pagemesh_pfs::{FolderId, NodeId};
 
 use super::Cluster;
 use super::agents::{self, SimAgent};
+use super::node_process::KILLED;
 
 impl Cluster<'_> {
     /// The places of the nodes that the job has not given up.
     pub fn live_places(&self) -> Vec<usize> {
         match self.record.config {
-            Some(_) => {
-                self.record.layout.live().map(|n| self.record.agent_of(n).id.place).collect()
-            }
+            Some(_) => self.record.layout.live().map(|node| self.record.place_of(node)).collect(),
             None => (0..self.record.agents().len()).collect(),
         }
     }
@@ -20,7 +19,7 @@ impl Cluster<'_> {
     /// How many of the live nodes' folders have not been deleted.
     pub fn live_folders_left(&self) -> usize {
         let has_folder = |&node: &NodeId| {
-            let host = &self.hosts[self.record.agent_of(node).id.place];
+            let host = &self.hosts[self.record.place_of(node)];
             host.disks.has(self.record.assignments[node.0].folder)
         };
         self.record.layout.live().filter(has_folder).count()
@@ -48,7 +47,7 @@ impl Cluster<'_> {
     /// Whether the agent at `place` lives, and can talk to the others.
     pub fn is_reachable(&self, place: usize) -> bool {
         let host = &self.hosts[place];
-        self.agents[place].member().is_some() && !host.is_frozen && host.side == 0
+        self.agents[place].member.is_some() && !host.is_frozen && host.side == 0
     }
 
     pub fn kill_rank(&mut self, place: usize, signal: i32) {
@@ -63,12 +62,7 @@ impl Cluster<'_> {
     pub fn kill_node(&mut self, place: usize) {
         let host = &mut self.hosts[place];
         if let Some(process) = &mut host.process {
-            process.end(
-                ProcessExit::Killed(libc::SIGKILL),
-                &mut self.world,
-                &host.disks,
-                &mut self.rng,
-            );
+            process.end(KILLED, &mut self.world, &host.disks, &mut self.rng);
         }
     }
 

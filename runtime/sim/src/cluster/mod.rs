@@ -154,7 +154,7 @@ impl<'a> Cluster<'a> {
     }
 
     pub fn has_ended(&self) -> bool {
-        self.agents.iter().all(|agent| agent.member().is_none())
+        self.agents.iter().all(|agent| agent.member.is_none())
     }
 
     /// Returns the verdicts of the members that have lived to the end.

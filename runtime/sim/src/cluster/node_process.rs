@@ -16,6 +16,9 @@ use crate::{Violation, World};
 /// Simulated messages need no address.
 pub(super) const NOWHERE: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, 1));
 
+pub(super) const KILLED: ProcessExit = ProcessExit::Killed(libc::SIGKILL);
+
+/// A [`NodeOrder`] that waits until the process gets to it.
 enum PendingOrder {
     Begin(Box<EpochPlan>),
     Halt(u64),
@@ -132,7 +135,7 @@ impl SimNodeProcess {
         mut begin: impl FnMut(&mut World, NodeId, EpochPlan) -> Result<(), Violation>,
     ) -> Result<(), Violation> {
         if self.has_kill_pending {
-            self.end(ProcessExit::Killed(libc::SIGKILL), world, disks, rng);
+            self.end(KILLED, world, disks, rng);
         }
         if self.is_frozen || self.ending().is_some() {
             return Ok(());

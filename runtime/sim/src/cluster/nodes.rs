@@ -32,11 +32,13 @@ impl Cluster<'_> {
         process.run(&mut self.world, disks, &mut self.rng, |world, node, mut plan| {
             let is_from_store = self.opened_epochs.contains(&plan.epoch);
             let first = self.plans.entry(plan.epoch).or_insert_with(|| {
-                count_plan(self.tally, &plan, is_from_store);
+                if !is_from_store {
+                    count_rollback(self.tally, &plan);
+                }
                 plan.clone()
             });
             expect(*first == plan, "one plan for each epoch")?;
-            if world.bug() == Some(Bug::ForgetRestart) {
+            if world.shape.bug == Some(Bug::ForgetRestart) {
                 plan.reconfiguration.take_if(|new| matches!(new.change, NodeChange::Restarted(_)));
             }
             world.begin(node, plan, is_from_store)
@@ -51,7 +53,7 @@ impl Cluster<'_> {
             return;
         }
         let has_left = |&peer: &NodeId| {
-            let other = &self.hosts[self.record.agent_of(peer).id.place];
+            let other = &self.hosts[self.record.place_of(peer)];
             let is_in_epoch = other.process.as_ref().is_some_and(|peer| peer.epoch == own.epoch);
             other.side == host.side && !is_in_epoch
         };
@@ -73,27 +75,22 @@ impl Cluster<'_> {
         let is_possible = |world: &World, step| {
             working[world.node_of(step)].is_some_and(|host| match step {
                 Step::Deliver { from, .. } => {
-                    self.hosts[self.record.agent_of(NodeId(from)).id.place].side == host.side
+                    self.hosts[self.record.place_of(NodeId(from))].side == host.side
                 }
-                Step::Spin(_) => !host.is_disk_hung,
+                Step::RunDiskTask(_) => !host.is_disk_hung,
                 _ => true,
             })
         };
+        let observe = |_: &World, step| {
+            self.steps += 1;
+            (self.observe)(&step);
+            Ok(())
+        };
         let (limit, rng) = (self.rng.usize(1..=self.pace), &mut self.rng);
-        let result = self.scheduler.advance(
-            &mut self.world,
-            limit,
-            rng,
-            self.tally,
-            is_possible,
-            |_, step| {
-                self.steps += 1;
-                (self.observe)(&step);
-                Ok(())
-            },
-        );
+        let result =
+            self.scheduler.advance(&mut self.world, limit, rng, self.tally, is_possible, observe);
         let Err(Violation::WriteRefused { node, errno }) = result else { return result };
-        let place = self.record.agent_of(NodeId(node)).id.place;
+        let place = self.record.place_of(NodeId(node));
         let process = self.hosts[place].process.as_mut().expect("its disk has just worked");
         let error = std::io::Error::from_raw_os_error(errno);
         process.fail((&DiskError { folder: process.folder, error }).into());
@@ -102,10 +99,7 @@ impl Cluster<'_> {
     }
 }
 
-fn count_plan(tally: &mut Tally, plan: &EpochPlan, is_from_store: bool) {
-    if is_from_store {
-        return;
-    }
+fn count_rollback(tally: &mut Tally, plan: &EpochPlan) {
     match plan.reconfiguration.as_ref().map(|new| new.change) {
         None => tally.count(Case::RanksKilled, true),
         Some(NodeChange::Restarted(_)) => tally.count(Case::NodeRestarted, true),

@@ -30,27 +30,26 @@ impl World {
         if link.is_empty() {
             self.links.remove(&(from, to, epoch));
         }
-        let striping = Striping::new(self.shape.stripe_pages);
         if let Some(pages) = envelope.message.payload().filter(|_| is_in_place)
             && let Some(sender) =
                 self.machines.get(from).filter(|sender| sender.epoch == Some(epoch))
-            && (sender.payload(pages, striping)? != payload
-                || striping
-                    .numbers(pages)
-                    .any(|page| sender.strongest_mapping(page) == Some(Access::Write)))
         {
-            return Err(Violation::ImpossibleAction(
-                "a page that was sent in place was changed on its way",
-            ));
+            let striping = self.shape.striping();
+            if sender.payload(pages, striping)? != payload
+                || striping.numbers(pages).any(|page| sender.is_writable(page))
+            {
+                let reason = "a page that was sent in place was changed on its way";
+                return Err(Violation::ImpossibleAction(reason));
+            }
         }
         self.machines[to].event_payload = payload;
         self.handle(to, Event::Message { from: NodeId(from), envelope });
         Ok(())
     }
 
-    pub(super) fn spin(&mut self, node: usize) -> Result<(), Violation> {
+    pub(super) fn run_disk_task(&mut self, node: usize) -> Result<(), Violation> {
         let machine = &mut self.machines[node];
-        let (task, payload, destination) = machine.tasks.pop_front().expect("only busy disks spin");
+        let (task, payload, destination) = machine.tasks.pop_front().expect("only busy disks work");
         let folder = machine.folder.make_mut();
         let result = match (&task, self.shape.bug) {
             (DiskTask::Prepare(next), Some(Bug::CommitEarly)) => folder
@@ -60,28 +59,21 @@ impl World {
             (DiskTask::Commit(_), Some(Bug::CommitEarly)) => Ok(DiskOutput::default()),
             _ => task.run(folder, payload.borrowed()),
         };
-        match result {
-            Ok(mut found) => {
-                if let Some(pages) = destination {
-                    let (part, striping) =
-                        (pages.with(found.payload.mask), Striping::new(self.shape.stripe_pages));
-                    machine.store(Bank::Frames, part, found.payload.borrowed(), striping)?;
-                    found.payload.bytes.clear();
-                }
-                machine.results.extend(machine.epoch.is_some().then_some(found));
-            }
-            Err(_) if folder.disk.fuse == Some(0) => return Err(Violation::PowerCut),
-            Err(error) => {
-                return Err(match folder.disk.write_error {
-                    Some(errno) => Violation::WriteRefused { node, errno },
-                    None => Violation::Unreadable(error.to_string()),
-                });
-            }
+        let mut found = result.map_err(|error| match folder.disk.write_error {
+            _ if folder.disk.fuse == Some(0) => Violation::PowerCut,
+            Some(errno) => Violation::WriteRefused { node, errno },
+            None => Violation::Unreadable(error.to_string()),
+        })?;
+        if let Some(pages) = destination {
+            let part = pages.with(found.payload.mask);
+            machine.store(Bank::Frames, part, found.payload.borrowed(), self.shape.striping())?;
+            found.payload.bytes.clear();
         }
+        machine.results.extend(machine.epoch.is_some().then_some(found));
         Ok(())
     }
 
-    pub(super) fn collect(&mut self, node: usize) {
+    pub(super) fn take_disk_result(&mut self, node: usize) {
         let machine = &mut self.machines[node];
         let found = machine.results.pop_front().expect("only results are collected");
         let pages = found.pages();
@@ -90,8 +82,7 @@ impl World {
     }
 
     pub(super) fn act(&mut self, node: usize, tally: &mut Tally) -> Result<(), Violation> {
-        let (striping, is_current) =
-            (Striping::new(self.shape.stripe_pages), self.is_current(node));
+        let (striping, is_current) = (self.shape.striping(), self.is_current(node));
         if !is_current {
             tally.count(Case::StaleNodeRan, true);
         }
@@ -109,17 +100,8 @@ impl World {
         (machine.executor, machine.event_payload) = (executor, payload);
         result?;
         machine.forget_finished_event();
-        // A page that is being set aside is in both places for a moment.
-        let snapshots = if machine.actions.is_empty() {
-            machine.snapshots.iter().map(|bank| bank.len()).sum()
-        } else {
-            0
-        };
-        if machine.frames.len() + snapshots > self.shape.budget_pages {
-            Err(Violation::OverBudget(node))
-        } else {
-            Ok(())
-        }
+        let is_over_budget = machine.pages_held() > self.shape.budget_pages;
+        if is_over_budget { Err(Violation::OverBudget(node)) } else { Ok(()) }
     }
 
     pub(super) fn map(
@@ -129,7 +111,7 @@ impl World {
         page: usize,
         access: Access,
     ) -> Result<(), Violation> {
-        self.machines[node].frame(page)?;
+        self.machines[node].version(Bank::Frames, page)?;
         if !self.is_current(node) {
             return Ok(());
         }
@@ -137,11 +119,8 @@ impl World {
         let mapped = machine.mappings.entry((page, rank)).or_insert(access);
         *mapped = access.max(*mapped);
 
-        let mappings: Vec<_> = self
-            .machines
-            .iter()
-            .filter_map(|(_, machine)| machine.strongest_mapping(page))
-            .collect();
+        let mappings = self.machines.iter().filter_map(|(_, it)| it.strongest_mapping(page));
+        let mappings = Vec::from_iter(mappings);
         if mappings.len() > 1 && mappings.contains(&Access::Write) {
             return Err(Violation::TwoWriters(page));
         }
@@ -203,17 +182,13 @@ fn check_preconditions(
         Action::Migrate { ref envelope, .. } => {
             let mut pages =
                 envelope.message.payload().into_iter().flat_map(|pages| striping.numbers(pages));
-            let writable =
-                pages.find(|&page| machine.strongest_mapping(page) == Some(Access::Write));
+            let writable = pages.find(|&page| machine.is_writable(page));
             writable.map_or(Ok(()), |page| Err(Violation::TwoWriters(page)))
         }
         Action::Promote(pages) => {
             let count = |snapshot| -> usize {
                 let held = |(bank, part)| {
-                    striping
-                        .numbers(part)
-                        .filter(|page| machine.bank(bank).contains_key(page))
-                        .count()
+                    striping.numbers(part).filter(|&page| machine.has(bank, page)).count()
                 };
                 machine.executor.snapshots.places(snapshot, pages).map(held).sum()
             };

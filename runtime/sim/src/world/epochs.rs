@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use pagemesh_checkpoint::{EpochPlan, Level, ProgramIdentity, node_of_rank};
-use pagemesh_pfs::{Catalogue, Folder, NodeId, Striping};
+use pagemesh_pfs::{Catalogue, Folder, NodeId};
 use pagemesh_protocol::{Config, Event, Node, Rank};
 
 use super::World;
@@ -31,7 +31,7 @@ impl World {
             id: node,
             run,
             program,
-            striping: Striping::new(self.shape.stripe_pages),
+            striping: self.shape.striping(),
             page_bytes: PAGE_BYTES,
             budget_pages: self.shape.budget_pages,
             injects: self.shape.injects,
@@ -81,10 +81,8 @@ impl World {
 
     /// Whether the node serves the epoch that the threads belong to.
     pub(super) fn is_current(&self, node: usize) -> bool {
-        self.machines
-            .get(node)
-            .and_then(|machine| machine.epoch)
-            .is_some_and(|own| Some(own) == self.epoch)
+        let own = self.machines.get(node).and_then(|machine| machine.epoch);
+        own.is_some() && own == self.epoch
     }
 
     pub(super) fn start_ranks(
@@ -127,7 +125,7 @@ impl World {
         self.halt(node);
         if self.waits_for_disk(node) {
             self.machines[node.0].folder.make_mut().disk.fuse = Some(rng.usize(..8));
-            let _ = self.spin(node.0);
+            let _ = self.run_disk_task(node.0);
         }
         let mut disk = self.machines.remove(node.0)?.folder.disk.clone();
         disk.fuse = None;

@@ -12,7 +12,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use fastrand::Rng;
 use pagemesh_checkpoint::{EpochPlan, ProgramIdentity};
-use pagemesh_pfs::{Catalogue, DiskTask, NodeId, Payload, Striping};
+use pagemesh_node::executor::Bank;
+use pagemesh_pfs::{Catalogue, DiskTask, NodeId, Payload};
 use pagemesh_protocol::{Access, Envelope, Event, Rank, Thread};
 
 use self::checkpoints::Checkpoints;
@@ -35,9 +36,9 @@ pub enum Step {
         access: Access,
     },
     /// The node reads a thread's fault or call.
-    Hear(usize),
+    ReadRequest(usize),
     /// The node sees that a watched thread has run.
-    Notice(usize),
+    ThreadRan(usize),
     /// The node gives up on a watched thread. Possible only when nothing else is.
     TimeOut(usize),
     Deliver {
@@ -48,9 +49,9 @@ pub enum Step {
     Act(usize),
     Idle(usize),
     /// The node's disk does one task.
-    Spin(usize),
+    RunDiskTask(usize),
     /// The node sees that a task is done.
-    Collect(usize),
+    DiskDone(usize),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -63,8 +64,8 @@ struct Packet {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct World {
-    shape: Shape,
-    ranks: usize,
+    pub(crate) shape: Shape,
+    pub(crate) ranks: usize,
     machines: Machines,
     threads: Vec<SimThread>,
     /// The newest epoch that any node has begun.
@@ -77,7 +78,7 @@ pub struct World {
     locked: BTreeSet<u64>,
     checkpoints: Checkpoints,
     /// Some node has said that the job has finished.
-    has_announced_finish: bool,
+    pub(crate) has_announced_finish: bool,
 }
 
 impl World {
@@ -134,13 +135,9 @@ impl World {
         (world, disks)
     }
 
-    /// Appends every step that could happen next.
-    pub fn steps(&self, steps: &mut Vec<Step>) {
-        self.steps_where(steps, |_| true);
-    }
-
-    /// Like [`steps`](Self::steps), where frozen hosts, partitions and hung disks rule some out.
-    pub(crate) fn steps_where(&self, steps: &mut Vec<Step>, is_possible: impl Fn(Step) -> bool) {
+    /// Appends every step that could happen next. `is_possible` rules out those that frozen hosts,
+    /// partitions and hung disks prevent.
+    pub(crate) fn steps(&self, steps: &mut Vec<Step>, is_possible: impl Fn(Step) -> bool) {
         for (node, machine) in self.machines.iter() {
             let is_free = machine.actions.is_empty();
             if !is_free {
@@ -148,15 +145,15 @@ impl World {
             } else if machine.epoch.is_some() && machine.protocol.has_background_work() {
                 steps.push(Step::Idle(node));
             }
-            steps.extend((!machine.tasks.is_empty()).then_some(Step::Spin(node)));
-            steps.extend((is_free && !machine.results.is_empty()).then_some(Step::Collect(node)));
+            steps.extend((!machine.tasks.is_empty()).then_some(Step::RunDiskTask(node)));
+            steps.extend((is_free && !machine.results.is_empty()).then_some(Step::DiskDone(node)));
         }
         for &(from, to, epoch) in self.links.keys() {
             let takes =
                 |machine: &Machine| machine.epoch == Some(epoch) && machine.actions.is_empty();
-            steps.extend(
-                self.machines.get(to).is_some_and(takes).then_some(Step::Deliver { from, to }),
-            );
+            if self.machines.get(to).is_some_and(takes) {
+                steps.push(Step::Deliver { from, to });
+            }
         }
         for (index, thread) in self.threads.iter().enumerate() {
             self.thread_steps(index, steps);
@@ -167,7 +164,7 @@ impl World {
                 ThreadState::Ready | ThreadState::Calling | ThreadState::AwaitingAnswer => true,
             };
             if thread.is_watched && has_run && self.is_between_events(NodeId(thread.node)) {
-                steps.push(Step::Notice(index));
+                steps.push(Step::ThreadRan(index));
             }
         }
         steps.retain(|&step| is_possible(step));
@@ -182,14 +179,14 @@ impl World {
         match step {
             Step::Run(thread)
             | Step::Choose { thread, .. }
-            | Step::Hear(thread)
-            | Step::Notice(thread)
+            | Step::ReadRequest(thread)
+            | Step::ThreadRan(thread)
             | Step::TimeOut(thread) => self.threads[thread].node,
             Step::Deliver { to: node, .. }
             | Step::Act(node)
             | Step::Idle(node)
-            | Step::Spin(node)
-            | Step::Collect(node) => node,
+            | Step::RunDiskTask(node)
+            | Step::DiskDone(node) => node,
         }
     }
 
@@ -200,8 +197,8 @@ impl World {
                 self.threads[thread].ops[0] = Op::Touch(vec![(page, access)]);
                 self.run(thread, tally)?;
             }
-            Step::Hear(thread) => self.hear(thread, tally),
-            Step::Notice(index) | Step::TimeOut(index) => {
+            Step::ReadRequest(thread) => self.read_request(thread, tally),
+            Step::ThreadRan(index) | Step::TimeOut(index) => {
                 tally.time_outs += u64::from(matches!(step, Step::TimeOut(_)));
                 let thread = &mut self.threads[index];
                 thread.is_watched = false;
@@ -211,8 +208,8 @@ impl World {
             Step::Deliver { from, to } => self.deliver(from, to)?,
             Step::Act(node) => self.act(node, tally)?,
             Step::Idle(node) => self.handle(node, Event::Idle),
-            Step::Spin(node) => self.spin(node)?,
-            Step::Collect(node) => self.collect(node),
+            Step::RunDiskTask(node) => self.run_disk_task(node)?,
+            Step::DiskDone(node) => self.take_disk_result(node),
         }
         Ok(())
     }
@@ -226,7 +223,7 @@ impl World {
         let mut steps = Vec::new();
         loop {
             steps.clear();
-            self.steps(&mut steps);
+            self.steps(&mut steps, |_| true);
             match steps.iter().find(|&&step| is_wanted(self, step)) {
                 Some(&step) => self.step(step, tally)?,
                 None => return Ok(()),
@@ -236,10 +233,6 @@ impl World {
 
     pub fn is_finished(&self) -> bool {
         self.machines.iter().all(|(_, machine)| machine.is_finished)
-    }
-
-    pub(crate) fn has_announced_finish(&self) -> bool {
-        self.has_announced_finish
     }
 
     pub(crate) fn is_checkpointing(&self) -> bool {
@@ -252,19 +245,10 @@ impl World {
         tasks.any(|(task, ..)| matches!(task, DiskTask::Commit(_)))
     }
 
-    pub(crate) fn ranks(&self) -> usize {
-        self.ranks
-    }
-
-    pub(crate) fn bug(&self) -> Option<Bug> {
-        self.shape.bug
-    }
-
     /// The catalogue of a new store for this job.
     pub(crate) fn blank_catalogue(&self, rng: &mut Rng) -> Catalogue {
-        let (identity, striping) =
-            (rng.u128(..).to_le_bytes(), Striping::new(self.shape.stripe_pages));
-        Catalogue::empty(identity, self.shape.nodes, PAGE_BYTES, striping)
+        let identity = rng.u128(..).to_le_bytes();
+        Catalogue::empty(identity, self.shape.nodes, PAGE_BYTES, self.shape.striping())
     }
 
     pub(crate) fn machine(&mut self, node: NodeId) -> &mut Machine {
@@ -293,15 +277,12 @@ impl World {
     }
 
     pub fn nodes_holding(&self, page: usize) -> usize {
-        self.machines.iter().filter(|(_, machine)| machine.frames.contains_key(&page)).count()
+        self.machines.iter().filter(|(_, machine)| machine.has(Bank::Frames, page)).count()
     }
 
     pub fn pages_waiting_for_disks(&self) -> usize {
-        self.machines
-            .iter()
-            .flat_map(|(_, machine)| &machine.tasks)
-            .map(|(_, payload, _)| payload.mask.len())
-            .sum()
+        let tasks = self.machines.iter().flat_map(|(_, machine)| &machine.tasks);
+        tasks.map(|(_, payload, _)| payload.mask.len()).sum()
     }
 
     pub fn nodes_sending_in_place(&self) -> usize {

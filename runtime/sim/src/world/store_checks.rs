@@ -1,12 +1,12 @@
 //! Damages disks, cuts the power, and checks what the store then holds.
 
 use fastrand::Rng;
-use pagemesh_pfs::FolderId;
+use pagemesh_pfs::{DiskTask, FolderId};
 
 use super::World;
 use super::contents::{Contents, FILE};
-use crate::Violation;
 use crate::disks::SimDisks;
+use crate::{Op, Violation};
 
 impl World {
     pub fn damage_one_disk(&mut self, rng: &mut Rng) {
@@ -33,10 +33,8 @@ impl World {
         let [is_old, is_new] = [&Contents::at_start(pages), &self.contents]
             .map(|it| found == Some(it.file_bytes(pages)));
         // Only a job whose ranks have all ended may commit.
-        if is_old
-            || is_new
-                && self.threads.iter().all(|thread| thread.ops.back() != Some(&crate::Op::Exit))
-        {
+        let has_ended = self.threads.iter().all(|thread| thread.ops.back() != Some(&Op::Exit));
+        if is_old || is_new && has_ended {
             Ok(is_new)
         } else {
             Err(Violation::BadStore("the file is neither old nor new".to_owned()))
@@ -72,17 +70,13 @@ impl World {
         rng: &mut Rng,
         outcomes: &mut [usize; 2],
     ) -> Result<(), Violation> {
-        if !self.machines[node]
-            .tasks
-            .front()
-            .is_some_and(|(task, ..)| !matches!(task, pagemesh_pfs::DiskTask::Read(..)))
-        {
+        if matches!(self.machines[node].tasks.front(), None | Some((DiskTask::Read(..), ..))) {
             return Ok(());
         }
         for fuse in 0.. {
             let mut world = self.clone();
             world.machines[node].folder.make_mut().disk.fuse = Some(fuse);
-            let was_cut = world.spin(node) == Err(Violation::PowerCut);
+            let was_cut = world.run_disk_task(node) == Err(Violation::PowerCut);
             let disks = world.disks();
             disks.cut_power(rng);
             outcomes[usize::from(world.has_new_file(&disks)?)] += 1;

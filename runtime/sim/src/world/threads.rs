@@ -1,6 +1,7 @@
 //! The ranks' side: threads that touch pages, fault and make calls.
 
 use pagemesh_checkpoint::Level;
+use pagemesh_node::executor::Bank;
 use pagemesh_protocol::{
     Access, ArrayName, CollectiveCall, CollectiveOp, Event, OpenMode, StridePattern,
 };
@@ -18,14 +19,11 @@ impl World {
             _ if thread.is_killed => {}
             (ThreadState::Faulted { is_known: false, .. } | ThreadState::Calling, _) => {
                 if self.machines[thread.node].actions.is_empty() {
-                    steps.push(Step::Hear(index));
+                    steps.push(Step::ReadRequest(index));
                 }
             }
-            (
-                ThreadState::Faulted { .. } | ThreadState::AwaitingAnswer | ThreadState::Stopped,
-                _,
-            )
-            | (_, None) => {}
+            (ThreadState::Faulted { .. } | ThreadState::AwaitingAnswer, _) => {}
+            (ThreadState::Stopped, _) | (_, None) => {}
             (_, Some(Op::AnyTouch)) => {
                 for page in 0..self.shape.pages {
                     let choose = |access| Step::Choose { thread: index, page, access };
@@ -73,23 +71,17 @@ impl World {
                 let machine = &mut self.machines[thread.node];
                 let (first_page, contents) = (self.contents.first_page, self.contents.versions());
                 for &(page, access) in pages {
-                    let (seen, latest) = (
-                        machine.frame(first_page + page)?,
-                        contents.get(&page).copied().unwrap_or(0),
-                    );
+                    let seen = machine.version(Bank::Frames, first_page + page)?;
+                    let latest = contents.get(&page).copied().unwrap_or(0);
                     if seen != latest {
-                        return Err(Violation::StaleRead {
-                            thread: thread.name,
-                            page,
-                            seen,
-                            latest,
-                        });
+                        let thread = thread.name;
+                        return Err(Violation::StaleRead { thread, page, seen, latest });
                     }
                     if access == Access::Write {
                         // A write that was rolled back must not pass for the one that replaces it.
                         let version = (latest + 1) % (1 << 24)
                             + (PageVersion::from(self.checkpoints.epochs) << 24);
-                        machine.frames.insert(first_page + page, version);
+                        machine.banks[Bank::Frames as usize].insert(first_page + page, version);
                         contents.insert(page, version);
                     }
                 }
@@ -99,10 +91,9 @@ impl World {
                 if let Op::Unlock(lock) = op {
                     self.locked.remove(lock);
                 }
-                thread.collectives += u32::from(matches!(
-                    op,
-                    Op::Exchange | Op::Open(_) | Op::Free | Op::Checkpoint(..)
-                ));
+                if matches!(op, Op::Exchange | Op::Open(_) | Op::Free | Op::Checkpoint(..)) {
+                    thread.collectives += 1;
+                }
                 thread.state = ThreadState::Calling;
                 return Ok(());
             }
@@ -112,7 +103,7 @@ impl World {
         Ok(())
     }
 
-    pub(super) fn hear(&mut self, index: usize, tally: &mut Tally) {
+    pub(super) fn read_request(&mut self, index: usize, tally: &mut Tally) {
         let rank = self.threads[index].name.rank;
         let is_alone = self.threads.iter().filter(|thread| thread.name.rank == rank).count() == 1;
         let sim_thread = &mut self.threads[index];
@@ -141,11 +132,8 @@ impl World {
             Op::Share { length, period } => {
                 let [offset, length, period] =
                     [thread.rank.0 * length, length, period].map(|pages| pages * PAGE_BYTES);
-                Event::Share {
-                    rank: thread.rank,
-                    page: first_page,
-                    share: StridePattern::new(offset, length, period),
-                }
+                let share = StridePattern::new(offset, length, period);
+                Event::Share { rank: thread.rank, page: first_page, share }
             }
             Op::Lock(lock) => Event::Lock { thread, lock, is_alone },
             Op::Unlock(lock) => Event::Unlock { thread, lock },
