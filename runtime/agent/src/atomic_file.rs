@@ -1,4 +1,5 @@
-//! Replaces a file in one step, so that no reader sees a part of it.
+//! Replaces one of the agent's own files in one step, so that no reader sees a part of it. Unlike
+//! `pagemesh_os::output`, which is for a user's results, it sets the mode and need not sync.
 
 use std::fs::Permissions;
 use std::io::{self, Write};
@@ -14,6 +15,7 @@ pub const PRIVATE: u32 = 0o600;
 /// or else it is removed. Its name is random, since several hosts may share the folder.
 pub fn draft(folder: &Path, bytes: &[u8], mode: u32) -> io::Result<NamedTempFile> {
     let permissions = Permissions::from_mode(mode);
-    let mut file = Builder::new().prefix(".draft-").permissions(permissions).tempfile_in(folder)?;
+    let mut file =
+        Builder::new().prefix(".pagemesh-").permissions(permissions).tempfile_in(folder)?;
     file.write_all(bytes).map(|()| file)
 }

@@ -30,7 +30,7 @@ pub(crate) struct BlockState {
     chunks: Vec<Bytes>,
     puts: u64,
     lock: Option<BlockLock>,
-    is_condemned: bool,
+    is_freed: bool,
 }
 
 /// Each chunk that the range touches, and the part of it.
@@ -50,7 +50,7 @@ fn not_for_blocks() -> Refusal {
 impl BlockState {
     pub fn new(bytes: usize) -> Self {
         let chunks = vec![Bytes::new(); bytes.div_ceil(PIECE_BYTES)];
-        Self { bytes, chunks, puts: 0, lock: None, is_condemned: false }
+        Self { bytes, chunks, puts: 0, lock: None, is_freed: false }
     }
 
     fn chunk_bytes(&self, chunk: usize) -> usize {
@@ -58,7 +58,7 @@ impl BlockState {
     }
 
     fn check(&self, ranges: &[Range<usize>], fence: Option<u64>) -> Result<(), Refusal> {
-        if self.is_condemned {
+        if self.is_freed {
             return Err(Cause::NotFound.because("the block has been freed"));
         }
         if fence.is_some() && fence != self.lock.map(|lock| lock.token) {
@@ -110,7 +110,7 @@ impl BlockState {
         time: Duration,
     ) -> Result<Answer, Refusal> {
         match *op {
-            GroupOp::Condemn => self.is_condemned = true,
+            GroupOp::MarkFreed => self.is_freed = true,
             GroupOp::Put { ref range, fence } => {
                 self.check(std::slice::from_ref(range), fence)?;
                 attachment.iter().fold(range.start, |offset, piece| {
@@ -146,7 +146,7 @@ impl StateMachine for BlockState {
     }
 
     fn is_ready(&self, op: &GroupOp, _: &mut SearchCursor) -> bool {
-        self.is_condemned || self.lock.is_none() || !matches!(op, GroupOp::Lock { .. })
+        self.is_freed || self.lock.is_none() || !matches!(op, GroupOp::Lock { .. })
     }
 
     fn next_expiry(&self) -> Option<Duration> {
@@ -166,7 +166,7 @@ impl StateMachine for BlockState {
     /// A head with the lock, and then each chunk, or a single zero for one that is unwritten.
     fn snapshot(&self) -> Attachment {
         let mut head = Writer::default();
-        head.number(self.puts).size(self.is_condemned.into()).size(self.lock.is_some().into());
+        head.number(self.puts).size(self.is_freed.into()).size(self.lock.is_some().into());
         if let Some(BlockLock { token, lease, until }) = self.lock {
             head.number(token).duration(lease).duration(until);
         }
@@ -179,7 +179,7 @@ impl StateMachine for BlockState {
         let (head, pieces) =
             snapshot.split_first().filter(|(_, pieces)| pieces.len() == self.chunks.len())?;
         let mut head = Reader(head);
-        let (puts, is_condemned) = (head.number()?, head.size()? > 0);
+        let (puts, is_freed) = (head.number()?, head.size()? > 0);
         let lock = match head.size()? {
             0 => None,
             _ => Some(BlockLock {
@@ -193,7 +193,7 @@ impl StateMachine for BlockState {
             _ => (piece.len() == self.chunk_bytes(index)).then(|| piece.clone()),
         };
         let chunks = pieces.iter().enumerate().map(chunk).collect::<Option<_>>()?;
-        *self = Self { bytes: self.bytes, chunks, puts, lock, is_condemned };
+        *self = Self { bytes: self.bytes, chunks, puts, lock, is_freed };
         Some(())
     }
 

@@ -20,7 +20,8 @@ const TUPLE_BYTES: usize = 128;
 /// Results may fill a class this many times over, so that full classes do not wait for each other.
 const RESULTS_FACTOR: usize = 2;
 const TUPLES_PER_DELIVERY: usize = 64;
-/// No class posts this many results to another between two saves.
+/// The gap that a restored class leaves in its results' numbers. No class posts this many results
+/// to another between two saves, so no number is used twice.
 const RESULTS_PER_SAVE: u64 = 1 << 40;
 
 #[derive(Clone)]
@@ -57,7 +58,7 @@ pub(crate) struct TupleClass {
     expiries: BTreeSet<(Duration, u64)>,
     outgoing: BTreeMap<GroupId, OutgoingResults>,
     received: BTreeMap<GroupId, u64>,
-    is_condemned: bool,
+    is_freed: bool,
 }
 
 fn charge(tuple: &Tuple) -> usize {
@@ -153,7 +154,8 @@ impl TupleClass {
     }
 
     fn receive(&mut self, source: GroupId, first: u64, tuples: &[Tuple]) -> Answer {
-        // Numbers are skipped only if one of the two classes has come back from an earlier save.
+        // Accept a gap before `first`. One arises only when the sending or the receiving class was
+        // restored from an older save.
         let mut count = self.received.get(&source).copied().unwrap_or(0).max(first);
         for (number, tuple) in (first..).zip(tuples) {
             if number == count && self.used <= RESULTS_FACTOR * self.capacity {
@@ -188,8 +190,8 @@ impl TupleClass {
 
     fn change(&mut self, op: &GroupOp, time: Duration) -> Result<Answer, Refusal> {
         match op {
-            GroupOp::Condemn => self.is_condemned = true,
-            _ if self.is_condemned => return Err(freed()),
+            GroupOp::MarkFreed => self.is_freed = true,
+            _ if self.is_freed => return Err(freed()),
             _ if !self.has_room(op) => return Ok(Answer::NotYet),
             GroupOp::Insert(tuple) => self.insert(tuple.clone()),
             GroupOp::Take { template, lease } => return Ok(self.take(template, *lease, time)),
@@ -213,7 +215,7 @@ impl TupleClass {
 
     fn read_from(&mut self, reader: &mut Reader) -> Option<()> {
         let tuple = |reader: &mut Reader| Some(Tuple(reader.blob()?.into()));
-        (self.inserted, self.returned, self.is_condemned) =
+        (self.inserted, self.returned, self.is_freed) =
             (reader.number()?, reader.number()?, reader.size()? > 0);
         self.tuples = (0..reader.size()?)
             .map(|_| Some((reader.number()?, tuple(reader)?)))
@@ -246,7 +248,7 @@ impl StateMachine for TupleClass {
 
     fn is_ready(&self, op: &GroupOp, cursor: &mut SearchCursor) -> bool {
         match op {
-            _ if self.is_condemned => true,
+            _ if self.is_freed => true,
             GroupOp::HasReceived { source, count } => {
                 self.received.get(source).is_some_and(|received| received >= count)
             }
@@ -262,7 +264,7 @@ impl StateMachine for TupleClass {
 
     fn query(&self, op: &GroupOp) -> (Answer, Attachment) {
         let answer = match op {
-            _ if self.is_condemned => Answer::Refused(freed()),
+            _ if self.is_freed => Answer::Refused(freed()),
             GroupOp::Read(template) => self
                 .oldest(template, 0)
                 .map_or(Answer::NotYet, |(_, tuple)| Answer::Tuple(tuple.clone())),
@@ -299,7 +301,7 @@ impl StateMachine for TupleClass {
 
     fn snapshot(&self) -> Attachment {
         let mut writer = Writer::default();
-        writer.number(self.inserted).number(self.returned).size(self.is_condemned.into());
+        writer.number(self.inserted).number(self.returned).size(self.is_freed.into());
         writer.size(self.tuples.len());
         self.tuples.iter().for_each(|(&number, tuple)| _ = writer.number(number).blob(&tuple.0));
         writer.size(self.leases.len());

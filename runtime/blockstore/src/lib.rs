@@ -2,8 +2,8 @@
 //! or clock, and reaches disks only through `pagemesh_pfs::Disks`.
 //!
 //! The agents keep the [`StoreMetadata`] through Raft: the nodes, and which of them have copies of
-//! what. Each agent is a [`ClusterManager`], and each node a [`Provider`]. The copies of one block, or of
-//! one class of a tuple space, form a replicated group, which orders its updates without the
+//! what. Each agent is a [`ClusterManager`], and each node a [`Provider`]. The copies of one block,
+//! or of one class of a tuple space, form a replicated group, which orders its updates without the
 //! agents.
 
 mod answer_cache;

@@ -201,7 +201,7 @@ impl Provider {
                     }
                     MessageBody::Delivery(op @ GroupOp::Deliver { source, .. }) => {
                         let requester = Requester::Group { leader: from, source, target: id };
-                        let (cursor, silent) = Default::default();
+                        let (cursor, silent) = (Default::default(), Vec::new());
                         let call =
                             GroupCall { requester, cursor, op, attachment, until: now, silent };
                         replica.on_call(call, context)

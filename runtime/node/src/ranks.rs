@@ -90,7 +90,8 @@ impl Ranks {
         self.running.iter().find(|(_, running)| running.pid == pid).map(|(&rank, _)| rank)
     }
 
-    /// Makes the program the rank, if its wrapper has died and left it to this process.
+    /// If the rank's wrapper script has died, and its program has become this process's child,
+    /// tracks that program as the rank. Returns whether it has done so.
     pub fn adopt_program(&mut self, rank: Rank) -> bool {
         let Some(running) = self.running.get_mut(&rank) else { return false };
         let orphan = running.wrapped_pid.take_if(|pid| is_child(*pid));

@@ -87,8 +87,8 @@ pub enum Action {
     StoreTentative(Pages),
     /// The checkpoint is committed, so these tentative copies become pure recovery copies.
     Promote(Pages),
-    /// The page that the thread faulted on has just been mapped.
-    Resume(Thread),
+    /// The page that the thread faulted on has just been mapped, which has woken the thread.
+    FaultServed(Thread),
     /// Another node waits for a page that is held for this thread: answer with
     /// [`Event::ThreadRan`](crate::Event::ThreadRan), within a bounded time whatever it does.
     Watch(Thread),

@@ -14,7 +14,7 @@ pub enum Event {
     Begin(Box<EpochPlan>),
     /// Take a checkpoint at the program's next safe point.
     RequestCheckpoint(Level),
-    /// The thread is stopped until [`Action::Resume`](crate::Action::Resume).
+    /// The thread is stopped until an [`Action::Map`](crate::Action::Map) of its page.
     Fault {
         thread: Thread,
         page: usize,

@@ -48,7 +48,7 @@ pub use config::{Arrangement, Config};
 pub use counters::{Counters, Metric};
 pub use event::Event;
 pub use failure::Failure;
-pub use message::{Envelope, Message, PageReply, Transfer, TransferOrder};
+pub use message::{CoherenceMessage, Envelope, Message, PageReply, Transfer, TransferOrder};
 pub use node::Node;
 pub use placement::{FAN_OUT, ManagerMap, NodePosition, StripeUse, StripeUseCounter, Topology};
 pub use rank::{Access, Rank, Thread};

@@ -15,7 +15,124 @@ pub struct Envelope {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Message {
-    // Coherence.
+    Coherence(CoherenceMessage),
+
+    // Paging.
+    /// Offers the last copy of these pages, with their bytes.
+    Inject(Pages),
+    /// Answers `Inject`.
+    Injected {
+        pages: Pages,
+        is_accepted: bool,
+    },
+    /// The sender has refused an injection, but would take one now.
+    HasRoom,
+    /// To the primary and to the mirror of a file's pages, with their bytes. The answer is
+    /// `Prepared` to the manager if that `is_ordered` it, and otherwise `WrittenBack` to the
+    /// sender.
+    WriteBack {
+        pages: Pages,
+        is_ordered: bool,
+    },
+    /// A disk has taken these evicted pages.
+    WrittenBack(Pages),
+    /// The sender's disk copy of these pages is bad; it asks the node that has the other.
+    RepairRequest(Pages),
+    /// Answers `RepairRequest`, with the bytes of `intact`.
+    RepairReply {
+        asked: Pages,
+        intact: PageMask,
+    },
+
+    // Checkpointing.
+    /// Manager to holder, in a checkpoint or a flush.
+    Prepare {
+        pages: Pages,
+        task: PrepareTask,
+    },
+    /// A second recovery copy, with its bytes.
+    Replica {
+        pages: Pages,
+        is_readable: bool,
+    },
+    /// In place of `Replica`, for a checkpoint in the background: it only reserves the room.
+    ReserveReplica(Pages),
+    /// The bytes for the room that `ReserveReplica` reserved.
+    BackgroundReplica(Pages),
+    /// Answers `BackgroundReplica`.
+    BackgroundReplicaStored,
+    /// To the manager, from each node that ends a `PrepareTask`. It also answers `Register`.
+    Prepared,
+    /// To the manager, in place of `Prepared`: the sender has no room for a replica of `owner`'s
+    /// copy.
+    ReplicaRefused {
+        pages: Pages,
+        owner: NodeId,
+    },
+    /// To the manager, after a rollback: what the sender still has of a stripe.
+    Register {
+        copies: Pages,
+        recovery: PageMask,
+    },
+
+    // Restriping.
+    /// Pages of a file that the receiver must store from now on, with their bytes.
+    Adopt {
+        file: FileId,
+        layer: Layer,
+        pages: Pages,
+    },
+    /// Answers `Adopt`, once the pages are written.
+    Adopted,
+
+    // Synchronisation.
+    /// What the ranks on the sender's side of the combining tree brought to a collective call.
+    Gather {
+        round: u64,
+        arrivals: Arrivals,
+    },
+    /// The nodes on the sender's side of the combining tree have ended a stage of a procedure.
+    StageDone {
+        is_background: bool,
+        round: u64,
+    },
+    /// The rank has ended, and so will take part in no call from `round` on.
+    RankExited {
+        round: u64,
+        rank: Rank,
+    },
+    /// To a lock's manager. The collective round `blocks`, if given, cannot end until the thread
+    /// has the lock.
+    Acquire {
+        lock: u64,
+        thread: Thread,
+        blocks: Option<u64>,
+    },
+    /// Answers `Acquire`, once the thread has the lock.
+    Acquired {
+        lock: u64,
+        thread: Thread,
+    },
+    /// To a lock's manager: the lock is free.
+    Release {
+        lock: u64,
+    },
+    /// The lock's holder cannot release it until this collective round has ended.
+    HeldInCollective {
+        lock: u64,
+        rank: Rank,
+        round: u64,
+    },
+    /// The lock's holder has ended without releasing it.
+    Abandon {
+        lock: u64,
+        rank: Rank,
+    },
+}
+
+/// The messages of the write-invalidate protocol.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum CoherenceMessage {
     /// Requester to manager, perhaps through relays.
     Request(PageRequest),
     /// Manager to each node that must send or give up pages.
@@ -31,8 +148,8 @@ pub enum Message {
     /// Relay to requester, in place of a transfer: read copies, with their bytes.
     RelayReply { asked: Pages, carried: PageMask },
     /// Relay to a node that it has served: drop the copies that this transfer is to write.
-    Invalidate(Transfer),
-    /// Answers `Invalidate`, once the nodes that the sender has served have answered too.
+    InvalidateRelayed(Transfer),
+    /// Answers `InvalidateRelayed`, once the nodes that the sender has served have answered too.
     Invalidated { requester: NodeId, asked: Pages },
     /// Holder to manager: it wants to evict these pages.
     Evict(Pages),
@@ -41,81 +158,28 @@ pub enum Message {
     /// Holder to manager: the pages to save are now with `new_owner`, or else on disk. The sender
     /// has `relayed` some to other nodes, so it must still be ordered to invalidate those.
     Evicted { asked: Pages, new_owner: Option<NodeId>, relayed: PageMask },
+}
 
-    // Paging.
-    /// Offers the last copy of these pages, with their bytes.
-    Inject(Pages),
-    /// Answers `Inject`.
-    Injected { pages: Pages, is_accepted: bool },
-    /// The sender has refused an injection, but would take one now.
-    HasRoom,
-    /// To the primary and to the mirror of a file's pages, with their bytes. The answer is
-    /// `Prepared` to the manager if that `is_ordered` it, and otherwise `WrittenBack` to the
-    /// sender.
-    WriteBack { pages: Pages, is_ordered: bool },
-    /// A disk has taken these evicted pages.
-    WrittenBack(Pages),
-    /// The sender's disk copy of these pages is bad; it asks the node that has the other.
-    RepairRequest(Pages),
-    /// Answers `RepairRequest`, with the bytes of `intact`.
-    RepairReply { asked: Pages, intact: PageMask },
-
-    // Checkpointing.
-    /// Manager to holder, in a checkpoint or a flush.
-    Prepare { pages: Pages, task: PrepareTask },
-    /// A second recovery copy, with its bytes.
-    Replica { pages: Pages, is_readable: bool },
-    /// In place of `Replica`, for a checkpoint in the background: it only reserves the room.
-    ReserveReplica(Pages),
-    /// The bytes for the room that `ReserveReplica` reserved.
-    BackgroundReplica(Pages),
-    /// Answers `BackgroundReplica`.
-    BackgroundReplicaStored,
-    /// To the manager, from each node that ends a `PrepareTask`. It also answers `Register`.
-    Prepared,
-    /// To the manager, in place of `Prepared`: the sender has no room for a replica of `owner`'s
-    /// copy.
-    ReplicaRefused { pages: Pages, owner: NodeId },
-    /// To the manager, after a rollback: what the sender still has of a stripe.
-    Register { copies: Pages, recovery: PageMask },
-
-    // Restriping.
-    /// Pages of a file that the receiver must store from now on, with their bytes.
-    Adopt { file: FileId, layer: Layer, pages: Pages },
-    /// Answers `Adopt`, once the pages are written.
-    Adopted,
-
-    // Synchronisation.
-    /// What the ranks on the sender's side of the combining tree brought to a collective call.
-    Gather { round: u64, arrivals: Arrivals },
-    /// The nodes on the sender's side of the combining tree have ended a stage of a procedure.
-    StageDone { is_background: bool, round: u64 },
-    /// The rank has ended, and so will take part in no call from `round` on.
-    RankExited { round: u64, rank: Rank },
-    /// To a lock's manager. The collective round `blocks`, if given, cannot end until the thread
-    /// has the lock.
-    Acquire { lock: u64, thread: Thread, blocks: Option<u64> },
-    /// Answers `Acquire`, once the thread has the lock.
-    Acquired { lock: u64, thread: Thread },
-    /// To a lock's manager: the lock is free.
-    Release { lock: u64 },
-    /// The lock's holder cannot release it until this collective round has ended.
-    HeldInCollective { lock: u64, rank: Rank, round: u64 },
-    /// The lock's holder has ended without releasing it.
-    Abandon { lock: u64, rank: Rank },
+impl From<CoherenceMessage> for Message {
+    fn from(message: CoherenceMessage) -> Self {
+        Self::Coherence(message)
+    }
 }
 
 impl Message {
     /// The pages whose bytes travel with this message.
     pub fn payload(&self) -> Option<Pages> {
         match self {
-            Self::Reply(reply) => Some(reply.transfer.asked.with(reply.carried)),
+            Self::Coherence(CoherenceMessage::Reply(reply)) => {
+                Some(reply.transfer.asked.with(reply.carried))
+            }
             Self::Inject(pages)
             | Self::Replica { pages, .. }
             | Self::BackgroundReplica(pages)
             | Self::WriteBack { pages, .. }
             | Self::Adopt { pages, .. } => Some(*pages),
-            Self::RepairReply { asked, intact: carried } | Self::RelayReply { asked, carried } => {
+            Self::RepairReply { asked, intact: carried }
+            | Self::Coherence(CoherenceMessage::RelayReply { asked, carried }) => {
                 Some(asked.with(*carried))
             }
             _ => None,
@@ -194,9 +258,9 @@ pub struct Transfer {
 }
 
 impl Transfer {
-    /// The transfer that a [`Message::RelayReply`] amounts to.
+    /// The transfer that a [`CoherenceMessage::RelayReply`] amounts to.
     pub(crate) fn from_relay(requester: NodeId, asked: Pages, shared: PageMask) -> Self {
-        let (exclusive, untouched, unchanged) = Default::default();
+        let [exclusive, untouched, unchanged] = [PageMask::EMPTY; 3];
         let (owner, replies, not_before) = (None, 1, None);
         Self {
             requester,

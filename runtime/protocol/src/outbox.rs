@@ -33,7 +33,8 @@ impl<'a> Outbox<'a> {
     }
 
     /// Sends a message that carries no pages.
-    pub fn send(&mut self, to: NodeId, message: Message) {
+    pub fn send(&mut self, to: NodeId, message: impl Into<Message>) {
+        let message = message.into();
         debug_assert!(message.payload().is_none_or(|pages| pages.mask.is_empty()));
         if to == self.config.id {
             self.to_self.push_back(message);
@@ -43,7 +44,7 @@ impl<'a> Outbox<'a> {
     }
 
     /// Sends a message with the bytes of its pages. If it has any, `to` must be another node.
-    pub fn send_pages(&mut self, to: NodeId, message: Message, source: PayloadSource) {
+    pub fn send_pages(&mut self, to: NodeId, message: impl Into<Message>, source: PayloadSource) {
         if to == self.config.id {
             return self.send(to, message);
         }
@@ -51,7 +52,7 @@ impl<'a> Outbox<'a> {
     }
 
     /// See [`Action::Migrate`].
-    pub fn migrate(&mut self, to: NodeId, message: Message, discard: Pages) {
+    pub fn migrate(&mut self, to: NodeId, message: impl Into<Message>, discard: Pages) {
         self.act(Action::Migrate { to, envelope: self.envelope(message), discard });
     }
 
@@ -60,8 +61,8 @@ impl<'a> Outbox<'a> {
         self.act(Action::SendInPlace { to, envelope: self.envelope(message) });
     }
 
-    fn envelope(&self, message: Message) -> Envelope {
-        Envelope { epoch: self.config.epoch, message }
+    fn envelope(&self, message: impl Into<Message>) -> Envelope {
+        Envelope { epoch: self.config.epoch, message: message.into() }
     }
 
     pub fn next_to_self(&mut self) -> Option<Message> {

@@ -29,9 +29,16 @@ pub struct ClusterConfig {
 
 impl Default for ClusterConfig {
     fn default() -> Self {
-        let (hosts, hostfile, ssh, remote_pagemesh, interface, subnet, ports) = Default::default();
-        let start_timeout = Duration::from_secs(15);
-        Self { hosts, hostfile, ssh, remote_pagemesh, interface, subnet, ports, start_timeout }
+        Self {
+            hosts: Vec::new(),
+            hostfile: None,
+            ssh: None,
+            remote_pagemesh: None,
+            interface: None,
+            subnet: None,
+            ports: None,
+            start_timeout: Duration::from_secs(15),
+        }
     }
 }
 

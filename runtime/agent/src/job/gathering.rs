@@ -137,7 +137,8 @@ impl MemberEndpoint {
         let record = waited.and_then(|()| {
             // Zero stands for no run.
             let run = pagemesh_net::random_number()? | 1;
-            Ok(Arc::new(Record::founding(run, settings, members.clone(), own.place == agents)))
+            let has_witness = own.place == agents;
+            Ok(Arc::new(Record::founding(run, settings, members.clone(), has_witness)))
         });
         for member in members.into_iter().filter(|member| member.id != own) {
             let (to, elapsed) = (member.id, started.elapsed());
@@ -175,7 +176,8 @@ impl Joiner<'_> {
             if let Some(candidate) = candidates.get(attempt % candidates.len().max(1)) {
                 match self.call(candidate, &mut deadline)? {
                     Ok(joined) => return Ok(joined),
-                    // An attempt that the deadline has cut short says less than the one before.
+                    // Keep the previous error: this attempt may have failed only because the
+                    // deadline has passed.
                     Err(_) if trouble.is_some() && Instant::now() >= deadline => {}
                     Err(reason) => {
                         let CoordinatorInfo { host, address, .. } = candidate;

@@ -56,7 +56,7 @@ impl StatusPublisher {
         self.published = Some(occasion);
         self.status.elapsed_seconds = self.started.elapsed().as_secs_f64();
         let (record, agents) = (member.record(), member.record().agents().len());
-        // On one machine, only the launcher needs it.
+        // On one machine, send the status only to the launcher, which is the last member.
         let first_reader = if record.settings.is_cluster { 0 } else { agents };
         let turns = agents.div_ceil(READERS_AT_ONCE);
         self.turn = (self.turn + 1) % turns;

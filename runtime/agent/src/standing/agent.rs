@@ -195,7 +195,7 @@ impl StoreAgent<'_> {
         }
         let phase = &self.manager.metadata().phase;
         let has_served = !matches!(phase, StorePhase::Starting { .. } | StorePhase::Failed(_));
-        if *ending != AgentExit::Dismissed && has_served {
+        if *ending != AgentExit::Removed && has_served {
             folder::remove_key(dir, credentials);
         }
         (self.provider.channel, self.ended_at) = (None, Some(Instant::now()));

@@ -45,6 +45,7 @@ pub fn up(given: &UpConfig) -> Result<()> {
         );
     }
     let mut config = SavedConfig::read(dir)?.unwrap_or_default();
+    // The saved cluster settings fill in for those that are not given.
     let cluster = &config.override_with(given);
     config.nodes = match &config.nodes[..] {
         [] => given.nodes.locations(|| usual_count(dir))?,

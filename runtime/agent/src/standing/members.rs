@@ -167,7 +167,8 @@ pub fn retire(dir: &Path, place: usize) -> Result<()> {
             );
         }
     } else {
-        // Only the key is here, which does not say where the folders are.
+        // This host has only a copy of the store's key, and not its folders, so the files cannot be
+        // restriped from here.
         say(unfinished);
     }
     Ok(())

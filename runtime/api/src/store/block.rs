@@ -241,10 +241,8 @@ impl Block {
             }
             wait = MARKER_LIFE;
         }
-        if lease.is_none() {
-            self.renewal =
-                Some(self.store.keep_renewed(Renewable::Lease(self.location.id, token))?);
-        }
+        let renew = || self.store.keep_renewed(Renewable::Lease(self.location.id, token));
+        self.renewal = lease.is_none().then(renew).transpose()?;
         Ok(*self.fence.insert(token))
     }
 

@@ -143,7 +143,7 @@ impl Store {
     /// Frees replica groups: the one of a block, or all the classes of a space.
     pub(super) fn remove(&self, groups: &[GroupId]) -> StoreResult<()> {
         let condemn =
-            groups.iter().map(|&id| StoreCall::Group(id, GroupOp::Condemn, Duration::ZERO));
+            groups.iter().map(|&id| StoreCall::Group(id, GroupOp::MarkFreed, Duration::ZERO));
         self.with_caller(|caller| caller.call_all(condemn, Some(CONDEMN_TIMEOUT), |_, _| false))?;
         self.request_metadata(MetadataRequest::Free(groups[0])).map(drop)
     }

@@ -306,7 +306,7 @@ impl Client {
             (Answer::Found(location), StoreCall::Group(..), _) => {
                 self.on_located(&mut call, location, now)
             }
-            (Answer::Elsewhere(leader), &StoreCall::Group(id, ..), PeerId::Node(member)) => {
+            (Answer::Redirect(leader), &StoreCall::Group(id, ..), PeerId::Node(member)) => {
                 if call.awaited_node.take_if(|awaited| *awaited == member).is_some() {
                     call.retry_elsewhere(now);
                     let route = self.routes.get(&id);

@@ -14,7 +14,9 @@ use pagemesh_net::{Greeting, Mesh, Privacy, Secret};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Contact, DIALECT, FORCE_SAVE_VERSION, LIBRARY_VERSION, PeerId, StoreMessage, VERSION};
+use crate::{
+    Contact, FORCE_SAVE_VERSION, LIBRARY_VERSION, PROTOCOL_NAME, PeerId, StoreMessage, VERSION,
+};
 
 const FILE_NAME: &str = "key";
 const FORMAT_VERSION: u32 = 1;
@@ -131,7 +133,7 @@ impl Credentials {
         own: PeerId,
     ) -> Result<Mesh<PeerId, StoreMessage<M>>> {
         let greeting =
-            Greeting { version: DIALECT.to_owned(), host: String::new(), job: 0, from: own };
+            Greeting { version: PROTOCOL_NAME.to_owned(), host: String::new(), job: 0, from: own };
         Mesh::new(&self.secret, self.privacy, greeting)
     }
 }

@@ -61,7 +61,8 @@ impl Value<'_> {
         match (self, other) {
             (Self::Int(a), Self::Int(b)) => Some(a.cmp(&b)),
             (Self::Float(a), Self::Float(b)) => a.partial_cmp(&b),
-            // Rounding keeps the order, and a float that ties with it is a whole number.
+            // Compare as floats first. If they tie, `a` may have been rounded; `b` is then a whole
+            // number, so compare as integers.
             #[allow(clippy::cast_possible_truncation)]
             (Self::Int(a), Self::Float(b)) => {
                 Some((a as f64).partial_cmp(&b)?.then(i128::from(a).cmp(&(b as i128))))

@@ -13,10 +13,11 @@ use serde::{Deserialize, Serialize};
 use crate::{Cause, Refusal, Template, Tuple};
 
 /// Sent in every greeting. It never changes, since members compare their releases when they join.
-pub(crate) const DIALECT: &str = "standing store 1";
+pub(crate) const PROTOCOL_NAME: &str = "standing store 1";
 /// The version of the messages, which rises with each variant that is appended.
 pub(crate) const VERSION: u32 = 3;
-/// The first version with all that the library sends. Later variants are the command's.
+/// The oldest version of a store that this library can use. Only the `pagemesh` command sends newer
+/// requests.
 pub(crate) const LIBRARY_VERSION: u32 = 2;
 /// The first version with [`MetadataRequest::ForceSave`].
 pub(crate) const FORCE_SAVE_VERSION: u32 = 3;
@@ -26,7 +27,8 @@ pub const MAX_COPIES: usize = 15;
 pub const MAX_RANGES: usize = 4096;
 /// The most results of one completion.
 pub const MAX_RESULTS: usize = 64;
-/// A node keeps a waiting request this long at most, and the client then leaves another.
+/// The longest that a provider keeps a blocked request, or *marker*. The client then sends it
+/// again.
 pub const MARKER_LIFE: Duration = Duration::from_secs(1);
 
 /// Names a replicated group. Its client draws it at random.
@@ -245,7 +247,7 @@ pub enum GroupOp {
         token: u64,
     },
     /// Makes every later operation fail, before the members hear that the group is freed.
-    Condemn,
+    MarkFreed,
     Insert(Tuple),
     Read(Template),
     /// Asks whether any tuple matches.
@@ -338,8 +340,8 @@ pub enum Answer {
     Refused(Refusal),
     /// The wait is over, and nothing was done.
     NotYet,
-    /// Ask that member, or find out who the members are.
-    Elsewhere(Option<ProviderId>),
+    /// Sends the client to this provider. With `None`, the client must look the group up again.
+    Redirect(Option<ProviderId>),
     Found(Location),
     /// `version` counts the block's puts.
     Data {
@@ -354,7 +356,8 @@ pub enum Answer {
     },
     Space(SpaceLocation),
     Tuple(Tuple),
-    /// The other classes that a completion's results go to, and how many each will then have.
+    /// For each other class that gets results of this completion: how many it will have received
+    /// from this class once they arrive.
     Posted(Vec<(GroupId, u64)>),
     Count(u64),
     /// The store has begun to go down. A client hears only how that ends.

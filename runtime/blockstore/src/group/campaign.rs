@@ -56,8 +56,8 @@ impl Replica {
                 |member| campaign.promises.get(&member).is_some_and(|&theirs| theirs <= newest);
             self.config.former.iter().chain([&current]).all(|quorum| quorum.is_met(has_promised))
         };
-        // Every acknowledged update is on a copy in each of these quorums, and so in a copy that is
-        // at least as new as all of them.
+        // Lead once each of these quorums has promised with no copy newer than this one. Every
+        // acknowledged update is on some copy in each quorum, so this copy then has them all.
         if is_backed(version) {
             let promises = std::mem::take(&mut campaign.promises);
             return self.take_the_lead(&promises, now);

@@ -9,8 +9,8 @@ use super::{FIRST_RETRY, Replica, ReplicaContext, Retry, Version};
 
 #[derive(Clone, Default, Hash)]
 pub(super) struct Forwarding {
-    /// Deliveries that leave once this version is committed. Until then a new leader could make
-    /// different ones.
+    /// Results for other classes, held until this version is committed. Before that, a new leader
+    /// could produce different results.
     packed: Option<(Version, Vec<(GroupId, GroupOp)>)>,
     /// When to send the deliveries again, while some are not confirmed.
     retry: Option<Retry>,

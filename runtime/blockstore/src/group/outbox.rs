@@ -79,7 +79,7 @@ impl ProviderOutbox {
 
     /// Sends a requester to the leader, or with `None` to look the members up.
     pub fn redirect(&mut self, requester: Requester, leader: Option<ProviderId>) {
-        self.answer(requester, Answer::Elsewhere(leader), Attachment::new());
+        self.answer(requester, Answer::Redirect(leader), Attachment::new());
     }
 
     pub fn answer(&mut self, requester: Requester, answer: Answer, attachment: Attachment) {

@@ -68,9 +68,9 @@ impl LeaderState {
                 Availability::Away => {
                     let (_, since) = *self.away_since.entry(agent).or_insert((absences, now));
                     let lease_end = since + metadata.settings.lease().mul_f64(LEASE_MARGIN);
-                    (now > lease_end).then_some(Availability::Excused)?
+                    (now > lease_end).then_some(Availability::LeaseExpired)?
                 }
-                Availability::Excused => return None,
+                Availability::LeaseExpired => return None,
             };
             Some(MetadataCommand::Availability(agent, next, absences))
         };

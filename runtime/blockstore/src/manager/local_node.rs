@@ -156,8 +156,11 @@ impl ClusterManager {
                     node.told.insert(id, entry.config.clone());
                     command(ProviderCommand::Assign(id, entry.spec.clone(), entry.config.clone()));
                 }
-                None if node.told.remove(&id).is_some() => command(ProviderCommand::Drop(id)),
-                None => {}
+                None => {
+                    if node.told.remove(&id).is_some() {
+                        command(ProviderCommand::Drop(id));
+                    }
+                }
             }
         }
         if let Some((until, _)) = node.grant.take_if(|(_, commands)| *commands <= metadata.commands)

@@ -35,15 +35,15 @@ pub enum ManagerMessage {
         sent_at: Duration,
         is_node_silent: bool,
     },
-    /// A lease from the time of that heartbeat. It holds only once the node has been told the
-    /// effects of so many metadata commands.
+    /// Grants a lease that starts at the heartbeat's `sent_at`. It holds only once the provider
+    /// knows the effects of the first `commands` metadata commands.
     Grant {
         sent_at: Duration,
         commands: u64,
     },
     /// Tells an agent to end. Raft cannot carry this, since it loses its majority as the agents
     /// leave.
-    Farewell(AgentExit),
+    Exit(AgentExit),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,7 +54,7 @@ pub enum AgentExit {
     Forced(CompletedSave),
     Failed(String),
     /// This agent alone is no member any more.
-    Dismissed,
+    Removed,
     Quit,
     /// The founders have not all met.
     Stalled,
@@ -194,13 +194,13 @@ impl ClusterManager {
             && metadata.record_of(from).is_none()
             && metadata.roster > 0;
         match (message, &self.ending) {
-            (ManagerMessage::Farewell(ending), _) => drop(self.ending.get_or_insert(ending)),
+            (ManagerMessage::Exit(ending), _) => drop(self.ending.get_or_insert(ending)),
             (_, Some(ending @ (AgentExit::Closed(_) | AgentExit::Failed(_)))) => {
-                self.tell(from, ManagerMessage::Farewell(ending.clone()))
+                self.tell(from, ManagerMessage::Exit(ending.clone()))
             }
             (ManagerMessage::Raft(bytes), _) => self.group.on_message(from, &bytes),
             (ManagerMessage::Heartbeat { .. }, _) if is_former && !self.group.has_member(from) => {
-                self.tell(from, ManagerMessage::Farewell(AgentExit::Dismissed))
+                self.tell(from, ManagerMessage::Exit(AgentExit::Removed))
             }
             (ManagerMessage::Heartbeat { sent_at, is_node_silent }, _) => {
                 self.agent_detector.on_heard(from, false);
@@ -321,7 +321,7 @@ impl ClusterManager {
         self.stalled = if is_stalled { self.stalled + TICK } else { Duration::ZERO };
         if self.stalled > 2 * CALL_TIMEOUT {
             for agent in agents.into_iter().filter(|_| is_short) {
-                self.tell(agent, ManagerMessage::Farewell(AgentExit::Stalled));
+                self.tell(agent, ManagerMessage::Exit(AgentExit::Stalled));
             }
             self.ending = Some(AgentExit::Stalled);
         }
@@ -387,7 +387,7 @@ impl ClusterManager {
             if self.leader() == Some(self.own) {
                 let others = self.metadata().agents().filter(|&agent| agent != self.own);
                 for agent in Vec::from_iter(others) {
-                    self.tell(agent, ManagerMessage::Farewell(ending.clone()));
+                    self.tell(agent, ManagerMessage::Exit(ending.clone()));
                 }
             }
             self.ending = Some(ending);

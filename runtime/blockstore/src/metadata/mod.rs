@@ -75,7 +75,7 @@ pub enum Availability {
     /// The node is suspected, and gets no new lease.
     Away,
     /// The node's last lease has run out, so groups may go on without it.
-    Excused,
+    LeaseExpired,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -288,9 +288,14 @@ impl StoreMetadata {
     fn insert(&mut self, id: GroupId, spec: GroupSpec) {
         let name = spec.name.clone().filter(|_| spec.class.is_none_or(|class| class.index == 0));
         self.names_of(&spec).extend(name.map(|name| (name, id)));
-        let (config, leaving, replaced) = Default::default();
-        self.entries
-            .insert(id, GroupRecord { spec, config, leaving, backup: Backup::None, replaced });
+        let record = GroupRecord {
+            spec,
+            config: GroupConfig::default(),
+            leaving: Vec::new(),
+            backup: Backup::None,
+            replaced: None,
+        };
+        self.entries.insert(id, record);
     }
 
     /// Starts a group's first epoch since the store came up.
@@ -332,7 +337,7 @@ impl StoreMetadata {
         let Some(record) = record.filter(|record| record.agent == agent) else { return };
         let follows = match availability {
             Availability::Away => record.availability == Availability::Present,
-            Availability::Excused => record.availability == Availability::Away,
+            Availability::LeaseExpired => record.availability == Availability::Away,
             Availability::Present => record.availability != Availability::Present,
         };
         if follows && record.absences == absence {

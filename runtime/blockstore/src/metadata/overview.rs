@@ -118,7 +118,7 @@ impl NodeRecord {
                 Availability::Present if self.is_retiring => NodeState::Retiring,
                 Availability::Present if self.process.is_none() => NodeState::Starting,
                 Availability::Present => NodeState::Running,
-                Availability::Away | Availability::Excused => NodeState::Away,
+                Availability::Away | Availability::LeaseExpired => NodeState::Away,
             },
             host: self.profile.host.clone(),
             agent_pid: self.profile.pid,

@@ -72,7 +72,7 @@ impl StoreMetadata {
 
     pub(crate) fn is_gone(&self, provider: ProviderId) -> bool {
         self.record_if_running(provider)
-            .is_none_or(|record| record.availability == Availability::Excused)
+            .is_none_or(|record| record.availability == Availability::LeaseExpired)
     }
 
     pub(super) fn is_in_reach(&self, entry: &GroupRecord) -> bool {

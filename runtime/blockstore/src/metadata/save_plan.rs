@@ -56,7 +56,7 @@ impl StoreMetadata {
             let listed =
                 |id, spec: &GroupSpec| ListedGroup { id, spec: spec.clone(), is_lost, newest_copy };
             match entry.replaced.as_deref().filter(|_| is_lost && !has_copy(id)) {
-                Some((id, spec)) => drop(listing.insert(*id, listed(*id, spec))),
+                Some((id, spec)) => _ = listing.insert(*id, listed(*id, spec)),
                 None => _ = listing.entry(id).or_insert(listed(id, &entry.spec)),
             }
         }

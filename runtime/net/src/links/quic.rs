@@ -241,7 +241,7 @@ impl UdpPort {
 }
 
 impl QuicLink {
-    fn take_in(&mut self, links: &mut LinkTable) -> Result<()> {
+    fn read_stream(&mut self, links: &mut LinkTable) -> Result<()> {
         while let Some(event) = self.quic.poll() {
             match (event, self.peer) {
                 (Event::ConnectionLost { reason }, _) => return Err(reason.into()),
@@ -286,9 +286,10 @@ impl QuicLink {
         Ok(())
     }
 
-    fn give_out(&mut self, links: &mut LinkTable) -> Result<()> {
+    fn write_stream(&mut self, links: &mut LinkTable) -> Result<()> {
         let (Some(peer), Some(stream)) = (self.peer, self.stream) else { return Ok(()) };
-        // Only a datagram leads to `take_in`, and a write to a closed connection merely blocks.
+        // Detect a timed-out connection here: a silent peer causes no read, and a write would block
+        // rather than fail.
         if self.quic.is_closed() {
             bail!("it has been silent for too long");
         }
@@ -346,7 +347,7 @@ impl Transport for Quic {
             }
         }
         self.received = received;
-        self.each_due(links, QuicLink::take_in)
+        self.each_due(links, QuicLink::read_stream)
     }
 
     fn flush(&mut self, links: &mut LinkTable) -> Result<()> {
@@ -359,7 +360,7 @@ impl Transport for Quic {
             connection.is_due |=
                 connection.peer.is_some_and(|peer| !links.get(peer).outbox.is_empty());
         }
-        self.each_due(links, QuicLink::give_out)?;
+        self.each_due(links, QuicLink::write_stream)?;
         for connection in self.connections.values_mut() {
             if std::mem::take(&mut connection.is_due) {
                 self.socket.send_all(&mut connection.quic, &mut self.packets);

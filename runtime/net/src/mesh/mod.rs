@@ -238,20 +238,20 @@ impl<Id: Copy + Ord + Serialize + DeserializeOwned, T: Serialize + DeserializeOw
         if !self.tcp.connections.contains_key(&key) {
             return;
         }
-        let taken = if should_read { self.take_in(key) } else { Ok(()) };
+        let taken = if should_read { self.read_stream(key) } else { Ok(()) };
         // Flush even after a failure, so that the peer gets TLS's alert and learns why.
         let connection = self.tcp.connections.get_mut(&key).expect("it is being served");
         let flushed = connection.flush();
         // A write can fail because the peer has closed, while its last messages are still unread.
         if flushed.is_err() && !should_read {
-            let _ = self.take_in(key);
+            let _ = self.read_stream(key);
         }
         if let Err(error) = taken.and(flushed) {
             self.close(key, error);
         }
     }
 
-    fn take_in(&mut self, key: u64) -> io::Result<()> {
+    fn read_stream(&mut self, key: u64) -> io::Result<()> {
         let connection = self.tcp.connections.get_mut(&key).expect("it is being served");
         let filled = connection.fill(&mut self.scratch);
         if !connection.is_greeted {

@@ -134,7 +134,7 @@ impl Platform for NodeDriver<'_> {
     }
 
     /// Mapping the page has woken the thread, so only its wait is left to count.
-    fn resume(&mut self, thread: Thread) {
+    fn on_fault_served(&mut self, thread: Thread) {
         self.counters.stalled_seconds += self.seconds_waited(thread, StopReason::Fault);
     }
 

@@ -77,11 +77,13 @@ impl Executor {
         }
         match action {
             Action::Send { to, envelope, source } => {
-                let payload = self.fetch(platform, source, envelope.message.payload(), event)?;
+                let payload =
+                    self.payload_of(platform, source, envelope.message.payload(), event)?;
                 platform.send(to, envelope, payload)?;
             }
             Action::Migrate { to, envelope, discard } => {
-                let payload = self.fetch(platform, FRAMES, envelope.message.payload(), event)?;
+                let payload =
+                    self.payload_of(platform, FRAMES, envelope.message.payload(), event)?;
                 platform.free(Bank::Frames, discard)?;
                 platform.send(to, envelope, payload)?;
                 self.copied = None;
@@ -91,7 +93,7 @@ impl Executor {
                 if platform.can_send_in_place(pages) {
                     platform.send_in_place(to, envelope, pages)?;
                 } else {
-                    let payload = self.fetch(platform, FRAMES, Some(pages), event)?;
+                    let payload = self.payload_of(platform, FRAMES, Some(pages), event)?;
                     platform.send(to, envelope, payload)?;
                 }
             }
@@ -100,7 +102,7 @@ impl Executor {
                 if pages.map(|pages| pages.mask) != task.payload().map(|pages| pages.mask) {
                     return Err(MissingPayload.into());
                 }
-                let payload = self.fetch(platform, source, pages, event)?;
+                let payload = self.payload_of(platform, source, pages, event)?;
                 platform.submit(task, payload.owned(), None)?;
             }
             Action::Load(task, pages) => platform.submit(task, Payload::default(), Some(pages))?,
@@ -158,7 +160,7 @@ impl Executor {
                 platform.flush()?;
                 platform.complete(threads, outcome)?;
             }
-            Action::Resume(thread) => platform.resume(thread),
+            Action::FaultServed(thread) => platform.on_fault_served(thread),
             Action::Watch(thread) => platform.watch(thread),
             Action::Locked(thread) => platform.grant_lock(thread)?,
 
@@ -173,7 +175,7 @@ impl Executor {
 
     /// Returns the bytes of `pages`. Those in memory are copied to the buffer, unless the previous
     /// action has left them there.
-    fn fetch<'a, P: Platform>(
+    fn payload_of<'a, P: Platform>(
         &'a mut self,
         platform: &P,
         source: Option<PayloadSource>,

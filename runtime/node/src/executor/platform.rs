@@ -103,8 +103,8 @@ pub trait Platform {
 
     /// [`StartRanks`](pagemesh_protocol::Action::StartRanks).
     fn start_ranks(&mut self, states: Option<Vec<Vec<u8>>>) -> Result<(), Self::Error>;
-    /// [`Resume`](pagemesh_protocol::Action::Resume).
-    fn resume(&mut self, thread: Thread);
+    /// [`FaultServed`](pagemesh_protocol::Action::FaultServed).
+    fn on_fault_served(&mut self, thread: Thread);
     /// [`Watch`](pagemesh_protocol::Action::Watch).
     fn watch(&mut self, thread: Thread);
     /// [`Complete`](pagemesh_protocol::Action::Complete).

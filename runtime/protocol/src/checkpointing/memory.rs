@@ -57,7 +57,8 @@ impl MemoryCheckpoint {
             }
             PrepareTask::WriteBack(None) => {
                 cache.protect(pages, out);
-                // The pages may have been kept already, for a replica that was then refused.
+                // If a peer has refused their replica, these pages are already proposed as recovery
+                // copies. Withdraw them, since they go to disk instead.
                 self.copies.withdraw(pages);
                 self.background.iter_mut().for_each(|background| background.cancel(pages));
                 storage.write_back(pages, backing, PayloadSource::Frames, true, out);

@@ -30,7 +30,8 @@ pub(crate) fn roll_back(
             && !copies.was_freed(stripe);
         let recovery = survives(PageState::ReadableRecovery, copies.get(stripe).readable);
         let clean = if is_same_array {
-            // A replica that was set aside at once is about to take the place of a read copy.
+            // Drop a clean read copy if its page also has a pure recovery copy, which will be
+            // restored into that frame.
             survives(PageState::CleanActive, held.clean - copies.get(stripe).pure)
         } else {
             PageMask::EMPTY

@@ -1,5 +1,4 @@
-//! Serves read and write faults: starts a fetch for the page, and resumes the thread once it is
-//! here.
+//! Serves read and write faults: starts a fetch for the page, and maps it once it is here.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -53,8 +52,8 @@ impl Faults {
         }
         // The page came for another rank, was injected, or was left unmapped to trigger read-ahead.
         map_with_neighbours(rank, page, cx);
-        cx.holds.on_resume(thread, None);
-        cx.out.act(Action::Resume(thread));
+        cx.holds.on_served(thread, None);
+        cx.out.act(Action::FaultServed(thread));
         if let Some(access) = cx.predictor.read_ahead.triggered(rank, page)
             && cx.cache.allows(faulted, access)
         {
@@ -77,8 +76,8 @@ impl Faults {
         }
     }
 
-    /// Resumes the threads whose page has come, and asks again for the others that waited for the
-    /// ended pages: theirs was refused, came read-only, or was being evicted.
+    /// After a fetch or an eviction has ended, serves the threads that wait for its pages. A thread
+    /// whose page is still missing, or is only readable, asks for it again.
     pub fn serve_waiting(&mut self, ended: Ended, tables: &mut Tables, cx: &mut Context) {
         let (Ended { pages, mapped }, striping) = (ended, cx.config.striping);
         let concerned =
@@ -87,7 +86,7 @@ impl Faults {
             let is_mapped = mapped.is_some_and(|(rank, mask)| {
                 rank == thread.rank && mask.intersects(striping.locate(fault.page).mask)
             });
-            if !try_resume(fault, is_mapped, cx) {
+            if !try_serve(fault, is_mapped, cx) {
                 self.wait(fault, cx.cache.threads_awaiting_room() == 0, tables, cx);
             }
         }
@@ -95,7 +94,7 @@ impl Faults {
 
     pub fn on_room_for(&mut self, thread: Thread, tables: &mut Tables, cx: &mut Context) {
         if let Some(fault) = self.waiting.remove(&thread)
-            && !try_resume(fault, false, cx)
+            && !try_serve(fault, false, cx)
         {
             self.wait(fault, true, tables, cx);
         }
@@ -137,8 +136,8 @@ fn fetch_window(fault: PageFault, tables: &mut Tables, cx: &mut Context) {
     }
 }
 
-/// Resumes a waiting thread. Returns false if its page is not here with the access that it needs.
-fn try_resume(fault: PageFault, is_mapped: bool, cx: &mut Context) -> bool {
+/// Serves a waiting thread. Returns false if its page is not here with the access that it needs.
+fn try_serve(fault: PageFault, is_mapped: bool, cx: &mut Context) -> bool {
     let PageFault { thread, page, access, .. } = fault;
     if !cx.cache.allows(cx.config.striping.locate(page), access) {
         return false;
@@ -147,8 +146,8 @@ fn try_resume(fault: PageFault, is_mapped: bool, cx: &mut Context) -> bool {
         map_with_neighbours(thread.rank, page, cx);
     }
     cx.cache.stop_awaiting_room(|other| other == thread);
-    cx.holds.on_resume(thread, Some((page, access)));
-    cx.out.act(Action::Resume(thread));
+    cx.holds.on_served(thread, Some((page, access)));
+    cx.out.act(Action::FaultServed(thread));
     true
 }
 

@@ -12,7 +12,7 @@ use super::context::Context;
 use crate::message::{PageReply, PageRequest, Transfer};
 use crate::outbox::Outbox;
 use crate::paging::ResidentPages;
-use crate::{Access, Action, Failure, Message, Metric, Rank};
+use crate::{Access, Action, CoherenceMessage, Failure, Metric, Rank};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Fetch {
@@ -58,7 +58,8 @@ pub(super) struct Fetches {
 }
 
 impl Fetches {
-    /// Starts a fetch for `rank`, or else for another node. An empty request is ignored.
+    /// Starts a fetch for `rank`, or else for another node. An empty request is ignored. A write
+    /// must come through `Tables::fetch`, which tells the manager of relayed copies.
     pub fn start(&mut self, rank: Option<Rank>, request: PageRequest, cx: &mut Context) {
         let asked = request.asked;
         if asked.mask.is_empty() {
@@ -115,7 +116,7 @@ impl Fetches {
         if backing.is_mapped && !is_local && request.not_before.is_none() {
             self.batch.push((to, request));
         } else {
-            cx.out.send(to, Message::Request(request));
+            cx.out.send(to, CoherenceMessage::Request(request));
         }
         to
     }
@@ -142,7 +143,10 @@ impl Fetches {
             if copy > 0 {
                 cx.out.count(Metric::AskedOfMirror, request.asked.mask);
             }
-            cx.out.send(to, Message::Request(PageRequest { prefers_mirror: copy > 0, ..request }));
+            cx.out.send(
+                to,
+                CoherenceMessage::Request(PageRequest { prefers_mirror: copy > 0, ..request }),
+            );
         }
         true
     }
@@ -174,7 +178,7 @@ impl Fetches {
                 && fetch.not_before.take_if(|due| Some(*due) > round).is_some()
             {
                 let requester = out.config.id;
-                out.send(fetch.sent_to, Message::ExpediteRequest { requester, asked });
+                out.send(fetch.sent_to, CoherenceMessage::ExpediteRequest { requester, asked });
             }
         }
     }
@@ -273,7 +277,7 @@ impl Fetches {
             (rank, mapped)
         });
         if by == AnsweredBy::Holders {
-            cx.out.send(cx.config.manager(asked.stripe), Message::Done(asked));
+            cx.out.send(cx.config.manager(asked.stripe), CoherenceMessage::Done(asked));
         }
         Some(Ended { pages: asked, mapped })
     }

@@ -9,17 +9,17 @@ use super::relayed::{AwaitedBy, RelayedCopies};
 use super::tables::Tables;
 use crate::message::{PageReply, Transfer, TransferOrder};
 use crate::paging::{DiskLoad, Loaded};
-use crate::{Access, Action, Failure, Message, Metric, PayloadSource};
+use crate::{Access, Action, CoherenceMessage, Failure, Metric, PayloadSource};
 
 /// Each entry of these queues belongs to some node's request, which bounds them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Holder {
     /// Orders that wait for a hold to end.
-    deferred: Vec<TransferOrder>,
-    /// `Invalidate` messages that wait for a hold to end, each with its sender.
-    deferred_invalidations: Vec<(NodeId, Transfer)>,
+    awaiting_hold: Vec<TransferOrder>,
+    /// `InvalidateRelayed` messages that wait for a hold to end, each with its sender.
+    invalidations_awaiting_hold: Vec<(NodeId, Transfer)>,
     /// Orders that wait for this node's ranks to reach the round of their `not_before`.
-    postponed: Vec<TransferOrder>,
+    awaiting_round: Vec<TransferOrder>,
     /// How many rounds of collective calls all those ranks have entered.
     pub rounds_reached: u64,
     /// Orders that wait for the disk, oldest first.
@@ -46,7 +46,7 @@ impl Holder {
         } else if !cx.cache.allows(transfer.asked.with(send | invalidate), Access::Read) {
             return Err(Failure::Violation { from, what: "an order for pages that are not here" });
         } else if transfer.not_before >= Some(self.rounds_reached) {
-            self.postponed.push(order);
+            self.awaiting_round.push(order);
         } else {
             self.obey_or_defer(order, tables, cx);
         }
@@ -83,21 +83,21 @@ impl Holder {
     }
 
     fn take_postponed(&mut self, is_due: impl Fn(&Transfer) -> bool) -> Vec<TransferOrder> {
-        self.postponed.extract_if(.., |order| is_due(&order.transfer)).collect()
+        self.awaiting_round.extract_if(.., |order| is_due(&order.transfer)).collect()
     }
 
     /// Tries the deferred orders and invalidations again, since a hold may have ended.
     pub fn retry_deferred(&mut self, tables: &mut Tables, cx: &mut Context) {
-        let orders = std::mem::take(&mut self.deferred);
+        let orders = std::mem::take(&mut self.awaiting_hold);
         orders.into_iter().for_each(|order| self.obey_or_defer(order, tables, cx));
-        for (relay, transfer) in std::mem::take(&mut self.deferred_invalidations) {
-            self.on_invalidate(relay, transfer, &mut tables.relayed, cx);
+        for (relay, transfer) in std::mem::take(&mut self.invalidations_awaiting_hold) {
+            self.on_invalidate_relayed(relay, transfer, &mut tables.relayed, cx);
         }
     }
 
     fn obey_or_defer(&mut self, order: TransferOrder, tables: &mut Tables, cx: &mut Context) {
         if watch_holds(&order.transfer, order.send, order.invalidate, cx) {
-            self.deferred.push(order);
+            self.awaiting_hold.push(order);
         } else if let Some(reply) = obey(order, &mut tables.relayed, cx) {
             after_reply(&reply, tables, cx);
         }
@@ -105,7 +105,7 @@ impl Holder {
 
     /// Drops the copies from `relay` that a transfer is to write, and has the nodes that got them
     /// from this one do the same.
-    pub fn on_invalidate(
+    pub fn on_invalidate_relayed(
         &mut self,
         relay: NodeId,
         transfer: Transfer,
@@ -115,7 +115,7 @@ impl Holder {
         let Transfer { requester, asked, exclusive, .. } = transfer;
         let pages = asked.with(cx.cache.get(asked.stripe).untracked & exclusive);
         if watch_holds(&transfer, PageMask::EMPTY, pages.mask, cx) {
-            return self.deferred_invalidations.push((relay, transfer));
+            return self.invalidations_awaiting_hold.push((relay, transfer));
         }
         if !pages.mask.is_empty() {
             cx.out.count(Metric::RelayedCopyInvalidated, pages.mask);
@@ -124,7 +124,7 @@ impl Holder {
             cx.predictor.read_ahead.on_invalidated(pages);
         }
         if !relayed.invalidate(transfer, AwaitedBy::Relay(relay), cx.out) {
-            cx.out.send(relay, Message::Invalidated { requester, asked });
+            cx.out.send(relay, CoherenceMessage::Invalidated { requester, asked });
         }
     }
 }
@@ -142,11 +142,11 @@ pub(super) fn on_invalidated(
             AwaitedBy::Requester(transfer) => {
                 let carried = PageMask::EMPTY;
                 let reply = PageReply { transfer, carried, area: None, is_final: true };
-                cx.out.send_pages(requester, Message::Reply(reply), PayloadSource::Frames);
+                cx.out.send_pages(requester, CoherenceMessage::Reply(reply), PayloadSource::Frames);
                 after_reply(&reply, tables, cx);
             }
             AwaitedBy::Relay(relay) => {
-                cx.out.send(relay, Message::Invalidated { requester, asked })
+                cx.out.send(relay, CoherenceMessage::Invalidated { requester, asked })
             }
         }
     }
@@ -202,9 +202,13 @@ fn obey(order: TransferOrder, relayed: &mut RelayedCopies, cx: &mut Context) -> 
     }
     let reply = PageReply { transfer, carried: send, area: None, is_final };
     if send.is_empty() || invalidate.is_empty() {
-        cx.out.send_pages(transfer.requester, Message::Reply(reply), PayloadSource::Frames);
+        cx.out.send_pages(
+            transfer.requester,
+            CoherenceMessage::Reply(reply),
+            PayloadSource::Frames,
+        );
     } else {
-        cx.out.migrate(transfer.requester, Message::Reply(reply), lost);
+        cx.out.migrate(transfer.requester, CoherenceMessage::Reply(reply), lost);
     }
     Some(reply)
 }

@@ -8,10 +8,9 @@
 //! transfer of the same page. In a large job a node is also a [**relay**](relay) for the reads of
 //! others.
 //!
-//! This file joins the roles. They reach the rest of the node only through a [`Context`], whose
-//! parts know nothing of this protocol. Another protocol would be a sibling of this module with the
-//! same context, to which the node gave the faults, evictions and checkpoint planning of its
-//! arrays.
+//! This file joins the roles. They reach the rest of the node only through a [`Context`]. Another
+//! protocol would be a sibling of this module, with the same context and its own variant of
+//! `Message`. The node would give it the faults, evictions and checkpoint planning of its arrays.
 
 mod context;
 mod directory;
@@ -36,7 +35,7 @@ use self::tables::Tables;
 use crate::message::PageRequest;
 use crate::outbox::Outbox;
 use crate::paging::{EvictionResult, Loaded};
-use crate::{Access, Failure, Message, Metric, PayloadSource, Rank, Thread};
+use crate::{Access, CoherenceMessage, Failure, Metric, PayloadSource, Rank, Thread};
 
 /// Keeps one turn of prefetching short, so that faults never wait long behind a large hint.
 const PREFETCHED_STRIPES_PER_TURN: usize = 8;
@@ -146,48 +145,53 @@ impl Coherence {
     pub fn on_message(
         &mut self,
         from: NodeId,
-        message: Message,
+        message: CoherenceMessage,
         cx: &mut Context,
     ) -> Result<(), Failure> {
         let Self { holder, relay, tables, .. } = self;
         let Tables { fetches, directory, relayed } = tables;
         match message {
-            Message::Request(request) if cx.is_manager_of(request.asked) => {
+            CoherenceMessage::Request(request) if cx.is_manager_of(request.asked) => {
                 directory.on_request(request, cx.backing(request.asked), cx.out)
             }
-            Message::Request(request) => relay.on_request(request, tables, cx),
-            Message::Order(order) => holder.on_order(from, order, tables, cx)?,
-            Message::Reply(reply) => {
+            CoherenceMessage::Request(request) => relay.on_request(request, tables, cx),
+            CoherenceMessage::Order(order) => holder.on_order(from, order, tables, cx)?,
+            CoherenceMessage::Reply(reply) => {
                 let ended = fetches.on_reply(from, reply, cx)?;
                 self.serve_waiters(ended, cx);
             }
-            Message::Done(asked) => directory.end_transfer(from, asked, cx.backing(asked), cx.out),
-            Message::ExpediteRequest { asked, .. } if cx.is_manager_of(asked) => {
+            CoherenceMessage::Done(asked) => {
+                directory.end_transfer(from, asked, cx.backing(asked), cx.out)
+            }
+            CoherenceMessage::ExpediteRequest { asked, .. } if cx.is_manager_of(asked) => {
                 directory.expedite(asked, cx.out)
             }
-            Message::ExpediteRequest { requester, asked } => {
+            CoherenceMessage::ExpediteRequest { requester, asked } => {
                 relay.expedite(requester, asked, fetches, cx.out)
             }
-            Message::ExpediteOrder { requester, asked } => {
+            CoherenceMessage::ExpediteOrder { requester, asked } => {
                 holder.expedite(requester, asked, tables, cx)
             }
-            Message::RelayReply { asked, carried } => {
+            CoherenceMessage::RelayReply { asked, carried } => {
                 let ended = fetches.on_relay_reply(from, asked, carried, cx)?;
                 self.serve_waiters(ended, cx);
             }
-            Message::Invalidate(transfer) => holder.on_invalidate(from, transfer, relayed, cx),
-            Message::Invalidated { requester, asked } => {
+            CoherenceMessage::InvalidateRelayed(transfer) => {
+                holder.on_invalidate_relayed(from, transfer, relayed, cx)
+            }
+            CoherenceMessage::Invalidated { requester, asked } => {
                 holder::on_invalidated(from, requester, asked, tables, cx)?
             }
-            Message::Evict(asked) => directory.on_evict(from, asked, cx.backing(asked), cx.out),
-            Message::EvictionGranted { asked, drop, save } => {
+            CoherenceMessage::Evict(asked) => {
+                directory.on_evict(from, asked, cx.backing(asked), cx.out)
+            }
+            CoherenceMessage::EvictionGranted { asked, drop, save } => {
                 self.on_eviction_granted(from, asked, drop, save, cx)?
             }
-            Message::Evicted { asked, new_owner, relayed } => {
+            CoherenceMessage::Evicted { asked, new_owner, relayed } => {
                 let result = EvictionResult { asked, new_owner };
                 directory.end_eviction(from, result, relayed, cx.backing(asked), cx.out);
             }
-            _ => unreachable!("the node routes all other messages to other parts"),
         }
         Ok(())
     }
@@ -200,7 +204,7 @@ impl Coherence {
             let ended = self.tables.fetches.on_reply(requester, reply, cx)?;
             self.serve_waiters(ended, cx);
         } else {
-            cx.out.send_pages(requester, Message::Reply(reply), PayloadSource::Event);
+            cx.out.send_pages(requester, CoherenceMessage::Reply(reply), PayloadSource::Event);
         }
         holder::after_reply(&reply, &mut self.tables, cx);
         Ok(())
@@ -232,7 +236,7 @@ impl Coherence {
         let asked = victim.with(victim.mask - dropped);
         if !asked.mask.is_empty() {
             cx.evictions.begin(asked, cx.backing(asked), cx.cache);
-            cx.out.send(cx.config.manager(asked.stripe), Message::Evict(asked));
+            cx.out.send(cx.config.manager(asked.stripe), CoherenceMessage::Evict(asked));
         }
     }
 
@@ -260,7 +264,7 @@ impl Coherence {
         let Some(EvictionResult { asked, new_owner }) = result else { return };
         let (manager, relayed) =
             (cx.config.manager(asked.stripe), self.tables.relayed.among(asked));
-        cx.out.send(manager, Message::Evicted { asked, new_owner, relayed });
+        cx.out.send(manager, CoherenceMessage::Evicted { asked, new_owner, relayed });
         self.serve_waiters(Some(Ended { pages: asked, mapped: None }), cx);
     }
 }

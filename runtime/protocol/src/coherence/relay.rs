@@ -17,7 +17,7 @@ use super::fetches::Fetches;
 use super::tables::Tables;
 use crate::message::PageRequest;
 use crate::outbox::Outbox;
-use crate::{Message, Metric, PayloadSource};
+use crate::{CoherenceMessage, Metric, PayloadSource};
 
 /// A relay fetches nothing for others while it has asked for this many pages.
 const MAX_RELAYED_PAGES: usize = 8192;
@@ -80,7 +80,7 @@ impl Relay {
         }
         self.forwarded_early.extend(request.not_before.map(|_| request));
         out.count(Metric::ForwardedByRelay, request.asked.mask);
-        out.send(out.config.parent(request.asked.stripe), Message::Request(request));
+        out.send(out.config.parent(request.asked.stripe), CoherenceMessage::Request(request));
     }
 
     /// Fetches what this node lacks of another's request, and serves that once nothing is awaited.
@@ -125,7 +125,7 @@ impl Relay {
         } else if carried.includes(needed) {
             tables.relayed.record(requester, asked.with(carried));
             cx.out.count(Metric::ServedByRelay, carried);
-            let reply = Message::RelayReply { asked, carried };
+            let reply = CoherenceMessage::RelayReply { asked, carried };
             cx.out.send_pages(requester, reply, PayloadSource::Frames);
         } else if has_insisted {
             self.forward(request, cx.out);
@@ -159,7 +159,7 @@ impl Relay {
             fetches.expedite(asked.with(waiting.awaited), None, out);
         } else if self.forwarded_early.extract_if(.., |request| is_meant(request)).count() > 0 {
             let parent = out.config.parent(asked.stripe);
-            out.send(parent, Message::ExpediteRequest { requester, asked });
+            out.send(parent, CoherenceMessage::ExpediteRequest { requester, asked });
         }
     }
 }

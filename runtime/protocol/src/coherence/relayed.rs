@@ -13,7 +13,7 @@ use pagemesh_pfs::{NodeId, PageMask, Pages};
 
 use crate::message::Transfer;
 use crate::outbox::Outbox;
-use crate::{Failure, Message};
+use crate::{CoherenceMessage, Failure};
 
 /// Who waits for this node's relayed copies to be invalidated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -66,7 +66,7 @@ impl RelayedCopies {
         invalidation.awaited_by.push(by);
         let mut copies = self.copies.remove(&asked.stripe).unwrap_or_default();
         for (&node, mask) in copies.iter_mut().filter(|(_, mask)| mask.intersects(exclusive)) {
-            out.send(node, Message::Invalidate(transfer));
+            out.send(node, CoherenceMessage::InvalidateRelayed(transfer));
             invalidation.unanswered += 1;
             *mask -= exclusive;
         }

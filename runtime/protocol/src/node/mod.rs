@@ -232,18 +232,7 @@ impl EpochState {
     ) -> Result<(), Failure> {
         let (coherence, cx) = &mut self.split(out);
         match message {
-            Message::Request(_)
-            | Message::Order(_)
-            | Message::Reply(_)
-            | Message::Done(_)
-            | Message::ExpediteRequest { .. }
-            | Message::ExpediteOrder { .. }
-            | Message::RelayReply { .. }
-            | Message::Invalidate(_)
-            | Message::Invalidated { .. }
-            | Message::Evict(_)
-            | Message::EvictionGranted { .. }
-            | Message::Evicted { .. } => coherence.on_message(from, message, cx)?,
+            Message::Coherence(message) => coherence.on_message(from, message, cx)?,
 
             Message::Inject(pages) => {
                 cx.evictions.injection.on_inject(from, pages, cx.cache, cx.out)

@@ -127,7 +127,9 @@ impl EpochState {
                 prepare.begin(pages, goal, &self.arrays, out.config);
             }
             Stage::SendReplicas => {
-                checkpoint.background.iter_mut().for_each(|copy| copy.has_started = true)
+                if let Some(copy) = &mut checkpoint.background {
+                    copy.has_started = true;
+                }
             }
             Stage::Switch(metadata) => {
                 checkpoint.switch(Level::Memory, cache, out);

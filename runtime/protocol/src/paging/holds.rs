@@ -41,7 +41,7 @@ impl Holds {
     }
 
     /// The thread goes on. `fetched` is the page that it had to wait for, if it did.
-    pub fn on_resume(&mut self, thread: Thread, fetched: Option<(usize, Access)>) {
+    pub fn on_served(&mut self, thread: Thread, fetched: Option<(usize, Access)>) {
         let holds = self.threads.entry(thread).or_default();
         holds.held.extend(fetched);
         holds.awaited = None;

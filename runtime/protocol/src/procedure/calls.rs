@@ -174,5 +174,9 @@ fn checkpoint(
 fn commit_stages(mut next: Catalogue, config: &EpochConfig) -> [Stage; 3] {
     next.sign(config.run);
     let next = Arc::new(next);
-    [Stage::PrepareCommit, Stage::DecideCommit, Stage::CleanCommit].map(|step| step(next.clone()))
+    [
+        Stage::PrepareCommit(next.clone()),
+        Stage::DecideCommit(next.clone()),
+        Stage::CleanCommit(next),
+    ]
 }

@@ -276,7 +276,7 @@ impl StoreCluster {
         {
             self.is_save_marked |= self.disks.commit(place, saved.clone());
         }
-        if agent.ending() == Some(&AgentExit::Dismissed) {
+        if agent.ending() == Some(&AgentExit::Removed) {
             host.node = None;
         } else {
             host.agent = Some(agent);

@@ -38,7 +38,8 @@ impl MarkUsage {
 pub struct NumberReader {
     point: MarkUsage,
     comma: MarkUsage,
-    /// Some cell is like 1.200, and some cell has no point. No one format of decimals gives both.
+    /// Some cell has a point and ends in a zero, as 1.200 does. If another cell has no point
+    /// (`has_bare`), the point probably separates thousands: no format of decimals gives both.
     has_padded: bool,
     has_bare: bool,
 }
@@ -73,7 +74,8 @@ impl NumberReader {
     }
 
     pub fn finish(self, delimiter: Delimiter) -> Result<()> {
-        // Spreadsheets use semicolons where a point separates thousands, and tabs everywhere.
+        // Spreadsheets export with semicolons in the locales where a point separates thousands.
+        // Tabs show no locale, so they need evidence from the cells.
         let may_group_by_points = delimiter == Delimiter::Character(';')
             || (delimiter == Delimiter::Character('\t') && self.has_padded && self.has_bare);
         match (self.point.first, self.comma.first) {

@@ -16,7 +16,7 @@ use crate::checkpointing::{PrepareGoal, StripePlan};
 use crate::message::{PageRequest, Transfer};
 use crate::outbox::Outbox;
 use crate::paging::EvictionResult;
-use crate::{Access, Message};
+use crate::{Access, CoherenceMessage};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum DirectoryRequest {
@@ -214,7 +214,7 @@ impl ManagedStripe {
                 }
                 DirectoryRequest::Evict(node, asked) => {
                     let (drop, save) = self.entry.to_drop_and_save(node, asked.mask);
-                    out.send(node, Message::EvictionGranted { asked, drop, save });
+                    out.send(node, CoherenceMessage::EvictionGranted { asked, drop, save });
                     Transaction::Eviction { node, asked, drop, save }
                 }
             });
@@ -234,7 +234,7 @@ impl ManagedStripe {
                 // A read is ordered from the owners, or from the manager itself.
                 let holders = owners.map(|&(node, _)| node).chain([out.config.id]);
                 for node in BTreeSet::from_iter(holders) {
-                    out.send(node, Message::ExpediteOrder { requester, asked });
+                    out.send(node, CoherenceMessage::ExpediteOrder { requester, asked });
                 }
             }
         }

@@ -6,7 +6,7 @@ use super::entry::DirectoryEntry;
 use crate::arrays::Backing;
 use crate::message::{GuessScope, PageRequest, Transfer, TransferOrder};
 use crate::outbox::Outbox;
-use crate::{Access, EpochConfig, Message};
+use crate::{Access, CoherenceMessage, EpochConfig};
 
 const NONE: PageMask = PageMask::EMPTY;
 
@@ -98,7 +98,7 @@ pub(super) fn start(
         not_before: request.not_before,
     };
     for (node, send, invalidate, area) in orders {
-        out.send(node, Message::Order(TransferOrder { transfer, send, invalidate, area }));
+        out.send(node, CoherenceMessage::Order(TransferOrder { transfer, send, invalidate, area }));
     }
     transfer
 }

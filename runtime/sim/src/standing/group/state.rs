@@ -288,7 +288,7 @@ impl GroupState {
                 }
                 self.set_availability(search, node, Availability::Away);
                 self.hosts[node].absences += 1;
-                self.set_availability(search, node, Availability::Excused);
+                self.set_availability(search, node, Availability::LeaseExpired);
             }
             GroupStep::Readmit(node) => {
                 self.left.returns -= 1;
@@ -406,14 +406,14 @@ impl GroupState {
         for envelope in envelopes {
             match (envelope.to, &envelope.message) {
                 (PeerId::Client(client), StoreMessage::Reply { answer, .. }) => {
-                    is_redirected |= matches!(answer, Answer::Elsewhere(_));
+                    is_redirected |= matches!(answer, Answer::Redirect(_));
                     let ballot = status.written_under;
                     match answer {
                         Answer::Done => {
                             let put = client.try_into().expect("it is a writer");
                             self.history.on_acknowledged(put, puts, ballot)?
                         }
-                        Answer::Elsewhere(_) => self.history.on_read_ended(client, None, ballot)?,
+                        Answer::Redirect(_) => self.history.on_read_ended(client, None, ballot)?,
                         _ => {
                             let read = history::puts_in(answer, &envelope.attachment)?;
                             self.history.on_read_ended(client, Some(read), ballot)?

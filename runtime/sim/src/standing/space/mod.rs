@@ -45,8 +45,8 @@ pub fn run(seed: u64, tally: &mut CaseCounts) -> Result<(), String> {
     run.harness.heal()?;
     // These reads wait through all that follows, for a tuple of another length than the workers'
     // ones.
-    let blocked = [Pattern::Any, Pattern::Equal(tuple(&[7]))]
-        .map(|first| run.start(TupleCall::Read(template(&[first])), None));
+    let mut start_read = |first| run.start(TupleCall::Read(template(&[first])), None);
+    let blocked = [start_read(Pattern::Any)?, start_read(Pattern::Equal(tuple(&[7])))?];
     for _ in 0..3 {
         run.inject_fault(tolerance, &mut rng, tally)?;
     }
@@ -55,7 +55,7 @@ pub fn run(seed: u64, tally: &mut CaseCounts) -> Result<(), String> {
     run.harness.run_for(4 * pagemesh_blockstore_client::MARKER_LIFE)?;
     run.call(TupleCall::Insert(tuple(&[7])), None)?;
     run.harness.run_for(PROMPTLY)?;
-    if blocked.into_iter().flatten().any(|index| run.log.borrow().history[index].end.is_none()) {
+    if blocked.into_iter().any(|index| run.log.borrow().history[index].end.is_none()) {
         return Err("a read with a lasting match has not returned".to_owned());
     }
     run.harness.run_until("all calls have ended", |harness| !harness.has_clients())?;

@@ -110,7 +110,7 @@ impl Platform for TimedPlatform<'_, '_> {
         self.wake_rank()
     }
 
-    fn resume(&mut self, _: Thread) {
+    fn on_fault_served(&mut self, _: Thread) {
         self.schedule_after(Duration::ZERO, TimedEvent::Rank);
     }
 
