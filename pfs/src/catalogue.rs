@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::file_table::ARRAY_MARK;
 use crate::record::{Reader, RecordKind, Unreadable, Writer};
 use crate::{
     Error, FileEntry, FileId, FileTable, FolderId, Layout, NodeId, PageMask, Pages, Result,
@@ -39,15 +40,6 @@ pub struct Catalogue {
     /// This commit and the latest before it, each with a random number of the process that made it.
     /// Copies of a store that have been changed separately differ here.
     pub(crate) lineage: Vec<(u64, u64)>,
-}
-
-/// Starts the name of a file that holds an array, and no other.
-const ARRAY_MARK: char = '\0';
-
-/// What the user calls the file of this name in a catalogue.
-pub fn describe_file(name: &str) -> String {
-    name.strip_prefix(ARRAY_MARK)
-        .map_or_else(|| format!("file {name:?}"), |array| format!("checkpointed array {array:?}"))
 }
 
 /// Whether two lineages have different commits of one number.

@@ -86,7 +86,7 @@ pub enum Error {
     #[error(
         "every copy of the {} is damaged or missing at offset {offset}. Make it again, or restore the \
          store's folders from a backup",
-        crate::catalogue::describe_file(name)
+        crate::file_table::describe_file(name)
     )]
     Lost { name: String, offset: usize },
 }

@@ -2,6 +2,15 @@
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+/// Starts the name of a file that holds an array, and no other.
+pub(crate) const ARRAY_MARK: char = '\0';
+
+/// What the user calls the file of this name in a catalogue.
+pub fn describe_file(name: &str) -> String {
+    name.strip_prefix(ARRAY_MARK)
+        .map_or_else(|| format!("file {name:?}"), |array| format!("checkpointed array {array:?}"))
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct FileId(pub u64);
 

@@ -23,10 +23,10 @@ mod slots;
 mod store;
 mod task;
 
-pub use catalogue::{Catalogue, MAX_FILES, check_name, describe_file, resize_folders};
+pub use catalogue::{Catalogue, MAX_FILES, check_name, resize_folders};
 pub use disk::{Disk, Disks, commit_file, prepare_file};
 pub use error::{DiskError, Error, Result};
-pub use file_table::{FileEntry, FileId, FileTable};
+pub use file_table::{FileEntry, FileId, FileTable, describe_file};
 pub use folder::{Area, Folder};
 pub use local_disk::{LocalDisk, LocalDisks};
 pub use names::FolderId;

@@ -77,18 +77,20 @@ impl ActivitySummary {
     ) -> Self {
         let mut all = Activity::default();
         reports.clone().for_each(|report| all.add(&report.activity, true));
-        let marks = |level: usize| {
-            let most =
-                reports.clone().map(|report| &report.marks[level]).max_by_key(|marks| marks.count);
-            most.map(|marks| marks.seconds.clone()).unwrap_or_default()
+        let times = |level: usize| {
+            let most = reports
+                .clone()
+                .map(|report| &report.checkpoint_times[level])
+                .max_by_key(|times| times.count);
+            most.map(|times| times.seconds.clone()).unwrap_or_default()
         };
         let links = all.bytes_sent.iter();
         let ranks = 0..all.ranks.last_key_value().map_or(0, |(rank, _)| rank + 1);
         Self {
             ranks: ranks.map(|rank| all.ranks.get(&rank).copied().unwrap_or_default()).collect(),
             traffic: links.map(|(&(from, to), &bytes)| LinkTraffic { from, to, bytes }).collect(),
-            memory_checkpoints_at_seconds: marks(0),
-            permanent_checkpoints_at_seconds: marks(1),
+            memory_checkpoints_at_seconds: times(0),
+            permanent_checkpoints_at_seconds: times(1),
             bounced: ranges(&all, page_bytes),
             uses: all.uses,
         }

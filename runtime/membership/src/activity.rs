@@ -96,13 +96,13 @@ fn keep_highest<K: Ord, V>(table: &mut BTreeMap<K, V>, count: usize, score: fn(&
 
 /// When checkpoints were committed. A long series is thinned out evenly.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Marks {
+pub struct CheckpointTimes {
     pub count: usize,
     pub seconds: Vec<f64>,
     halvings: u32,
 }
 
-impl Marks {
+impl CheckpointTimes {
     pub(crate) fn push(&mut self, seconds: f64) {
         if self.count.is_multiple_of(1 << self.halvings) {
             self.seconds.push(seconds);
@@ -121,8 +121,8 @@ mod tests {
 
     #[test]
     fn a_long_series_of_checkpoints_is_thinned_out_evenly() {
-        let mut marks = Marks::default();
-        (0..1000).for_each(|number| marks.push(number.into()));
-        assert!(marks.seconds.into_iter().eq((0..1000).step_by(4).map(f64::from)));
+        let mut times = CheckpointTimes::default();
+        (0..1000).for_each(|number| times.push(number.into()));
+        assert!(times.seconds.into_iter().eq((0..1000).step_by(4).map(f64::from)));
     }
 }

@@ -36,7 +36,7 @@ impl Record {
         {
             announcements.push(format!("{}, in {:.2} s", last.description, last.recovery_seconds));
         }
-        if self.has_struck_out() && !old.has_struck_out() && self.rollbacks > 0 {
+        if self.has_used_up_retries() && !old.has_used_up_retries() && self.rollbacks > 0 {
             announcements.push(
                 "the job keeps failing without reaching a new checkpoint; giving up (see --retries)".to_owned(),
             );

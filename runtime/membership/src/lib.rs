@@ -26,9 +26,9 @@ mod settings;
 mod store_work;
 mod verdict;
 
-pub use activity::{Activity, Bounce, Elements, MAX_BOUNCED_PAGES, Marks, RankTime};
+pub use activity::{Activity, Bounce, CheckpointTimes, Elements, MAX_BOUNCED_PAGES, RankTime};
 pub use failure_detector::{ELECTION_SPEEDUP, FailureDetector};
-pub use group::{Group, Replicated};
+pub use group::{RaftGroup, Replicated};
 pub use member::{Member, MemberMessage};
 pub use node_host::{NodeHost, NodeOrder};
 pub use notice::{NodeError, NodeNotice, ResourceFailure};

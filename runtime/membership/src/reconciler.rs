@@ -135,7 +135,7 @@ impl Reconciler {
                 self.halt(record.epoch, host)
             }
             (JobStage::Listening(plan), _)
-                if record.layout.has(node) && assignment.holder == self.own =>
+                if record.layout.has(node) && assignment.agent == self.own =>
             {
                 match self.prepare(node, record, plan, host) {
                     Ok(()) => {}
@@ -358,7 +358,7 @@ impl Reconciler {
         now: Duration,
     ) {
         self.schedule.on_checkpoint(level, now);
-        self.report.marks[level as usize].push(now.as_secs_f64());
+        self.report.checkpoint_times[level as usize].push(now.as_secs_f64());
         self.report.checkpointed_at = self.schedule.last;
         if self.process == ProcessState::Serving {
             let progress = &mut self.report.progress;

@@ -62,7 +62,7 @@ pub struct JobConfig {
 /// Which agent runs a node, and in which folder.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Assignment {
-    pub holder: MemberId,
+    pub agent: MemberId,
     pub folder: FolderId,
     /// Why the node must stay out of the job until the user asks for it to rejoin.
     pub disk_failure: Option<ResourceFailure>,
@@ -174,8 +174,9 @@ pub struct Record {
     pub(crate) has_probed_to_stop: bool,
     pub(crate) recovery: Option<Recovery>,
     pub(crate) pause: Option<Pause>,
-    /// Counts the failures since the job last reached a new checkpoint. A crash counts as ten.
-    pub(crate) strikes: u64,
+    /// What the failures since the job last reached a new checkpoint have cost, in tenths of a
+    /// retry.
+    pub(crate) retry_cost: u64,
     /// The signals that the agents pass on to the ranks.
     pub(crate) signals: RecentEvents<i32>,
     /// How many of the user's requests from each place the leader has acted on.
@@ -210,7 +211,7 @@ impl Record {
             has_probed_to_stop: false,
             recovery: None,
             pause: None,
-            strikes: 0,
+            retry_cost: 0,
             signals: RecentEvents::default(),
         }
     }
@@ -225,12 +226,12 @@ impl Record {
     }
 
     pub fn node_at(&self, place: usize) -> Option<NodeId> {
-        self.assignments.iter().position(|assignment| assignment.holder.place == place).map(NodeId)
+        self.assignments.iter().position(|assignment| assignment.agent.place == place).map(NodeId)
     }
 
     /// The place of the agent that runs the node.
     pub fn place_of(&self, node: NodeId) -> usize {
-        self.assignments[node.0].holder.place
+        self.assignments[node.0].agent.place
     }
 
     pub fn agent_of(&self, node: NodeId) -> &MemberInfo {

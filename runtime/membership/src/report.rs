@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::recent_events::RecentEvents;
 use crate::record::Pause;
-use crate::{Activity, Marks, ProcessExit, ResourceFailure, Verdict};
+use crate::{Activity, CheckpointTimes, ProcessExit, ResourceFailure, Verdict};
 
 /// What a user wants of the job.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,7 +43,7 @@ pub struct MemberReport {
     /// The sum over all the processes that the node has had.
     pub activity: Activity,
     /// When checkpoints were committed, by level.
-    pub marks: [Marks; 2],
+    pub checkpoint_times: [CheckpointTimes; 2],
     pub(crate) requests: RecentEvents<UserRequest>,
     /// The generation of the node's assignment, as the member last saw it.
     pub(crate) generation: u64,

@@ -1,6 +1,7 @@
 //! Bugs planted between the real logic and the simulated machines, to test the simulator itself.
 
 use pagemesh_pfs::PageMask;
+use pagemesh_protocol::CoherenceMessage::{Done, InvalidateRelayed, Order};
 use pagemesh_protocol::{Action, Message, SnapshotKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -40,13 +41,12 @@ impl Bug {
             Self::SkipInvalidation | Self::SkipRelayedInvalidation => {
                 for action in actions {
                     let Action::Send { envelope, .. } = action else { continue };
-                    match (self, &mut envelope.message) {
-                        (Self::SkipInvalidation, Message::Order(order))
-                            if order.send.is_empty() =>
-                        {
+                    let Message::Coherence(message) = &mut envelope.message else { continue };
+                    match (self, message) {
+                        (Self::SkipInvalidation, Order(order)) if order.send.is_empty() => {
                             order.invalidate = PageMask::EMPTY
                         }
-                        (Self::SkipRelayedInvalidation, Message::Invalidate(transfer)) => {
+                        (Self::SkipRelayedInvalidation, InvalidateRelayed(transfer)) => {
                             transfer.exclusive = PageMask::EMPTY
                         }
                         _ => {}
@@ -66,7 +66,7 @@ impl Bug {
                 }
             }
             Self::LoseDone => {
-                actions.retain(|action| !matches!(sent(action), Some(Message::Done(_))))
+                actions.retain(|action| !matches!(sent(action), Some(Message::Coherence(Done(_)))))
             }
             Self::SetAsideLate => {
                 if let [Action::SetAside(SnapshotKind::Pure, _), Action::Map { .. }, ..] =

@@ -52,7 +52,7 @@ pub struct SimDisk {
     durable_names: BTreeMap<String, usize>,
     unsynced_names: Vec<Naming>,
     /// How many more changes and syncs work before the disk goes dead.
-    pub fuse: Option<usize>,
+    pub calls_left: Option<usize>,
     pub skips_syncs: bool,
     /// The errno with which every write fails, as on a full disk.
     pub write_error: Option<i32>,
@@ -84,7 +84,7 @@ impl SimDisk {
             naming.apply(&mut self.durable_names);
         }
         self.visible_names.clone_from(&self.durable_names);
-        self.fuse = None;
+        self.calls_left = None;
     }
 
     /// Flips a byte of one file, cuts it short or empties it, behind everyone's back.
@@ -105,7 +105,7 @@ impl SimDisk {
     }
 
     fn draw_power(&mut self) -> io::Result<()> {
-        match &mut self.fuse {
+        match &mut self.calls_left {
             Some(0) => return Err(io::Error::other("the disk has no power")),
             Some(left) => *left -= 1,
             None => {}

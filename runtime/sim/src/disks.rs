@@ -15,7 +15,7 @@ use crate::machine::PAGE_BYTES;
 struct Folders {
     disks: BTreeMap<FolderId, SimDisk>,
     /// How many more changes and syncs work, on all the disks together, before they go dead.
-    fuse: Option<usize>,
+    calls_left: Option<usize>,
 }
 
 /// A clone is another handle on the same disks; [`copy`](Self::copy) makes new ones.
@@ -104,12 +104,12 @@ impl SimDisks {
         rest
     }
 
-    pub fn set_fuse(&self, fuse: Option<usize>) {
-        self.0.borrow_mut().fuse = fuse;
+    pub fn fail_after(&self, calls_left: Option<usize>) {
+        self.0.borrow_mut().calls_left = calls_left;
     }
 
     pub fn cut_power(&self, rng: &mut Rng) {
-        self.set_fuse(None);
+        self.fail_after(None);
         self.0.borrow_mut().disks.values_mut().for_each(|disk| disk.cut_power(rng));
     }
 }
@@ -147,11 +147,11 @@ pub struct FolderDisk {
 
 impl FolderDisk {
     fn with<T>(&self, call: impl FnOnce(&mut SimDisk) -> io::Result<T>) -> io::Result<T> {
-        let Folders { disks, fuse } = &mut *self.disks.0.borrow_mut();
+        let Folders { disks, calls_left } = &mut *self.disks.0.borrow_mut();
         let disk = disks.get_mut(&self.folder).ok_or(io::ErrorKind::NotFound)?;
-        disk.fuse = *fuse;
+        disk.calls_left = *calls_left;
         let result = call(disk);
-        *fuse = disk.fuse.take();
+        *calls_left = disk.calls_left.take();
         result
     }
 }

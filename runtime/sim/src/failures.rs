@@ -109,7 +109,7 @@ pub fn run(
                     result => result,
                 };
             }
-            Ok(_) | Err(Violation::Failed(_) | Violation::Unreadable(_)) if has_lost_data => {
+            Ok(_) | Err(Violation::Failed(_) | Violation::IndexLost) if has_lost_data => {
                 tally.count(Case::Stopped, true);
                 return Ok(());
             }

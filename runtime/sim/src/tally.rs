@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use pagemesh_protocol::{Message, Metric, PageReply};
+use pagemesh_protocol::{CoherenceMessage, Message, Metric, PageReply};
 
 #[derive(Clone, Debug, Default)]
 pub struct Tally {
@@ -27,7 +27,8 @@ impl Tally {
 
     pub(crate) fn count_message(&mut self, message: &Message) {
         self.messages += 1;
-        if let Message::Reply(PageReply { transfer, carried, .. }) = message {
+        if let Message::Coherence(CoherenceMessage::Reply(reply)) = message {
+            let PageReply { transfer, carried, .. } = reply;
             self.pages_sent += carried.len() as u64;
             self.transfers_with_several_replies += u64::from(transfer.replies > 1);
             self.refused_guesses += u64::from(transfer.granted() != transfer.asked);

@@ -24,11 +24,13 @@ pub enum Violation {
     BadStore(String),
     #[error("the store cannot be read: {0}")]
     Unreadable(String),
+    #[error("a node has lost its index of a file")]
+    IndexLost,
     #[error("an epoch has committed after a later one began")]
     StaleEpoch,
     #[error("the job went back to the wrong checkpoint")]
     WrongCheckpoint,
-    /// Not a fault of the protocol: a disk's fuse has blown.
+    /// Not a fault of the protocol: the test has made a disk go dead.
     #[error("the power was cut")]
     PowerCut,
     /// Not a fault of the protocol either: the test has filled or deleted this node's folder.

@@ -43,11 +43,11 @@ const COMMANDS: [(&str, StoreCommand); 8] = [
 /// Each state in which `command` can be killed, and last the one in which it ends.
 fn interruptions(start: &SimDisks, command: StoreCommand) -> Vec<SimDisks> {
     let mut states = Vec::new();
-    for fuse in 0.. {
+    for calls_left in 0.. {
         let disks = start.copy();
-        disks.set_fuse(Some(fuse));
+        disks.fail_after(Some(calls_left));
         let result = disks.open_store().and_then(|mut store| command(&mut store));
-        disks.set_fuse(None);
+        disks.fail_after(None);
         states.push(disks);
         match result {
             Ok(()) => break,

@@ -30,7 +30,7 @@ pub struct ClusterConfig {
 impl Default for ClusterConfig {
     fn default() -> Self {
         Self {
-            hosts: Vec::new(),
+            hosts: None,
             hostfile: None,
             ssh: None,
             remote_pagemesh: None,

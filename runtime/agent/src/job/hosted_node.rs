@@ -53,7 +53,7 @@ impl<'a> HostedNode<'a> {
     fn setup(&self, id: NodeId, record: &Record, plan: &EpochPlan) -> Result<NodeSetup> {
         let config = record.config.as_ref().context("the store has not been opened")?;
         let (page_bytes, arrangement) = (plan.committed.page_bytes, &record.settings.arrangement);
-        let places = record.assignments.iter().map(|assignment| assignment.holder.place);
+        let places = record.assignments.iter().map(|assignment| assignment.agent.place);
         Ok(NodeSetup {
             config: Config {
                 id,
@@ -88,7 +88,7 @@ impl<'a> HostedNode<'a> {
         let mut start = || {
             let HostContext { spec, folder, .. } = &*self.host;
             let mut command = Command::new(own_path()?);
-            let group = spec.standing_groups.get(record.agent_of(node).id.place);
+            let group = spec.standing_groups.get(record.place_of(node));
             command
                 .arg("node")
                 .env(environment::STORE, std::path::absolute(&folder.path)?)

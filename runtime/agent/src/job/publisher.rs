@@ -106,7 +106,7 @@ impl StatusPublisher {
 /// has yet to hear from a running node.
 fn compose(status: &mut JobStatus, member: &Member, checkpoints: CheckpointCounts) -> bool {
     let record = member.record();
-    let report_of = |node| member.report_at(record.agent_of(node).id.place);
+    let report_of = |node| member.report_at(record.place_of(node));
     let is_ready = |node| report_of(node).is_some_and(|report| report.is_ready(record.epoch));
     let has_begun = !record.assignments.is_empty() && record.layout.live().all(is_ready);
     let is_running = match record.stage {

@@ -121,7 +121,7 @@ impl<'a> SupervisedAgents<'a> {
         // The user has asked for the lost nodes back, and each needs an agent that answers.
         let absent = launcher.absent_places();
         for &node in &record.layout.lost {
-            let place = record.agent_of(node).id.place;
+            let place = record.place_of(node);
             if self.agents[place].1.pid.is_none() || absent.contains(&place) {
                 self.replace(place);
             }

@@ -11,7 +11,7 @@ use pagemesh_blockstore_client::{
     Answer, CALL_TIMEOUT, Cause, ClientRequest, Contact, MetadataRequest, Origin, PeerId,
     RequestBody, StoreMessage,
 };
-use pagemesh_membership::{ELECTION_SPEEDUP, FailureDetector, Group, MemberId, TICK};
+use pagemesh_membership::{ELECTION_SPEEDUP, FailureDetector, MemberId, RaftGroup, TICK};
 use pagemesh_os::codec;
 use serde::{Deserialize, Serialize};
 
@@ -77,7 +77,7 @@ pub enum ManagerAction {
 /// clock.
 pub struct ClusterManager {
     own: MemberId,
-    group: Group<StoreMetadata>,
+    group: RaftGroup<StoreMetadata>,
     node: LocalNode,
     leader_state: LeaderState,
     /// Watches the agents. Only the leader counts their silences.
@@ -108,7 +108,7 @@ impl ClusterManager {
             blank.settings = settings.clone();
             blank
         });
-        let mut group = Group::new(own, election_timeout, metadata, founders);
+        let mut group = RaftGroup::new(own, election_timeout, metadata, founders);
         if is_first {
             group.campaign();
         }

@@ -75,7 +75,8 @@ impl<'a> Director<'a> {
         if let Some(info) = joiner
             && info.id > self.record.members[info.id.place].id
         {
-            // What is known of that place is still about the old agent.
+            // Record the new agent, and decide nothing else yet: the report for its place came from
+            // the agent that it replaces.
             let place = info.id.place;
             (self.record.requests_seen[place], self.record.members[place]) = (0, info);
             return None;
@@ -153,7 +154,7 @@ impl<'a> Director<'a> {
                 host: agent.host.clone(),
                 seconds: self.record.settings.node_timeout.as_secs(),
             }),
-            _ if assignment.holder != agent.id => NodeHealth::Down(gone()),
+            _ if assignment.agent != agent.id => NodeHealth::Down(gone()),
             (_, Some(report)) if report.generation == assignment.generation => match &report.down {
                 Some(cause) => NodeHealth::Down(cause.clone()),
                 None if report.epoch == self.record.epoch => NodeHealth::Up(report),
@@ -184,7 +185,8 @@ impl<'a> Director<'a> {
                             assignment.has_had_resource_failure = false;
                         }
                         self.record.rejoin_requests += 1;
-                        // A node that fails while it rejoins would cost the memory checkpoint.
+                        // Probe the disks first: a disk that failed while its node rejoined would
+                        // force a rollback to the permanent checkpoint.
                         self.record.disk_probes += 1;
                     }
                 }
@@ -202,7 +204,8 @@ impl<'a> Director<'a> {
                 self.record.pause = Some(Pause::Suspend);
                 return false;
             }
-            // Without a launcher, every agent gets the first one.
+            // Under mpirun or srun, every agent reports the same signal, so a repeat is no second
+            // Ctrl-C.
             _ if matches!(verdict, Some(Verdict::Interrupted(_))) && !self.record.has_witness => {
                 return false;
             }

@@ -20,8 +20,9 @@ use crate::{
     StoreOutcome, Verdict,
 };
 
-/// A program that has crashed will probably do so again; what kills it from outside may not.
-const STRIKES_PER_CRASH: u64 = 10;
+/// A crash uses up one retry, since it will probably happen again. A failure from outside, such as
+/// SIGKILL, uses a tenth of one.
+const COST_OF_CRASH: u64 = 10;
 const MAX_LOGGED_ROLLBACKS: usize = 200;
 /// When one rank fails for good, the others get this long to print what they have to say.
 const GRACE_AFTER_FAILURE: Duration = Duration::from_millis(250);
@@ -31,12 +32,12 @@ impl<'a> Director<'a> {
         self.conclude(Verdict::Error(NodeError::Other(reason)), Duration::ZERO);
     }
 
-    /// Votes the node's process out. That takes effect when Raft commits the record: the node's agent
-    /// then kills the process, and no later epoch has it.
+    /// Votes the node's process out, by raising its generation in the record. The vote is Raft's
+    /// commit of that record: the node's agent then kills the process, and no later epoch has it.
     fn vote_out(&mut self, node: NodeId) {
-        let holder = self.record.agent_of(node).id;
+        let agent = self.record.agent_of(node).id;
         let assignment = &mut self.record.assignments[node.0];
-        (assignment.holder, assignment.generation) = (holder, assignment.generation + 1);
+        (assignment.agent, assignment.generation) = (agent, assignment.generation + 1);
     }
 
     /// The reports of all live nodes, if they have all come and none has a failure to deal with.
@@ -78,9 +79,9 @@ impl<'a> Director<'a> {
             let has_more_to_say = matches!(cause, Verdict::RankExited { .. });
             return self.conclude(cause, GRACE_AFTER_FAILURE * u32::from(has_more_to_say));
         }
-        self.reset_strikes_if_progressed();
-        self.record.strikes += if cause.is_crash() { STRIKES_PER_CRASH } else { 1 };
-        if self.record.has_struck_out() {
+        self.reset_retries_if_progressed();
+        self.record.retry_cost += if cause.is_crash() { COST_OF_CRASH } else { 1 };
+        if self.record.has_used_up_retries() {
             return self.conclude(cause, GRACE_AFTER_FAILURE);
         }
         if self.record.stage == JobStage::Running {
@@ -94,9 +95,9 @@ impl<'a> Director<'a> {
         }
     }
 
-    fn reset_strikes_if_progressed(&mut self) {
+    fn reset_retries_if_progressed(&mut self) {
         if self.view.reports_of(self.record.epoch).any(|report| report.progress.has_progressed) {
-            self.record.strikes = 0;
+            self.record.retry_cost = 0;
         }
     }
 
@@ -159,7 +160,7 @@ impl<'a> Director<'a> {
             Some(Pause::Suspend) => {}
             Some(Pause::Rejoin(node)) if self.can_rejoin(node) => {
                 if has_paused {
-                    self.reset_strikes_if_progressed();
+                    self.reset_retries_if_progressed();
                     self.begin_halting(None);
                 }
             }
@@ -316,7 +317,10 @@ impl<'a> Director<'a> {
             StoreOutcome::Opened { store, config, node_places } => (store, config, node_places),
             // The last recovery gave a node up, but was cut short before the store recorded
             // that. With the store's layout, `stop_all_nodes` waits for either absent node.
-            StoreOutcome::OutOfReach(layout) => return self.record.layout = layout,
+            StoreOutcome::OutOfReach(layout) => {
+                self.record.layout = layout;
+                return;
+            }
             StoreOutcome::Failed(reason) => return self.give_up(reason),
             StoreOutcome::Finished | StoreOutcome::Closed => {
                 return self.conclude(Verdict::Success, Duration::ZERO);
@@ -326,7 +330,7 @@ impl<'a> Director<'a> {
         let record = &mut self.record;
         if record.config.replace(config).is_none() {
             let assignment = |(place, folder): (usize, _)| Assignment {
-                holder: record.members[place].id,
+                agent: record.members[place].id,
                 folder,
                 disk_failure: None,
                 has_had_resource_failure: false,
@@ -396,7 +400,7 @@ impl<'a> Director<'a> {
 }
 
 impl crate::Record {
-    pub(crate) fn has_struck_out(&self) -> bool {
-        self.strikes > u64::from(self.settings.retries) * STRIKES_PER_CRASH
+    pub(crate) fn has_used_up_retries(&self) -> bool {
+        self.retry_cost > u64::from(self.settings.retries) * COST_OF_CRASH
     }
 }

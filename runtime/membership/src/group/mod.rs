@@ -48,7 +48,7 @@ impl Replicated for Latest {
     }
 }
 
-pub struct Group<S: Replicated> {
+pub struct RaftGroup<S: Replicated> {
     raft: RawNode<Log<S>>,
     /// The highest number given to `confirm_lead` that a majority has answered, and the length of the log then.
     confirmed: Option<(u64, u64)>,
@@ -59,7 +59,7 @@ pub struct Group<S: Replicated> {
     ticks_to_campaign: usize,
 }
 
-impl<S: Replicated> Group<S> {
+impl<S: Replicated> RaftGroup<S> {
     /// Without `founders`, this member waits for the leader to add it and send it the state.
     pub fn new(
         own: MemberId,

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::director::{Director, LeaderView};
 use crate::disk_monitor::DiskUser;
 use crate::failure_detector::{ELECTION_SPEEDUP, FailureDetector};
-use crate::group::{Group, Latest};
+use crate::group::{Latest, RaftGroup};
 use crate::reconciler::Reconciler;
 use crate::{
     JobStage, MemberId, MemberInfo, MemberReport, NodeHost, NodeNotice, ProcessExit, Record,
@@ -33,7 +33,7 @@ pub enum MemberMessage {
 /// Call [`advance`](Self::advance) after any other input, and then send what is in the outbox.
 pub struct Member {
     own: MemberInfo,
-    group: Group<Latest>,
+    group: RaftGroup<Latest>,
     record: Record,
     revision: u64,
     reconciler: Reconciler,
@@ -45,7 +45,7 @@ pub struct Member {
     /// The last leader that this member knew of, with its term.
     leader: Option<(u64, MemberId)>,
     time_leaderless: Duration,
-    /// How long so many voters have been dead that the rest are no majority.
+    /// The time since the surviving voters ceased to be a majority.
     time_outvoted: Duration,
     time_in_stage: Duration,
     ticks: u32,
@@ -66,7 +66,7 @@ impl Member {
         let founders = (own.id.incarnation == 0)
             .then(|| record.members.iter().map(|member| member.id).collect());
         let state = Latest { value: codec::to_bytes(&record), is_new: false };
-        let mut group = Group::new(own.id, record.settings.election_timeout(), state, founders);
+        let mut group = RaftGroup::new(own.id, record.settings.election_timeout(), state, founders);
         let first_leader = if record.has_witness { record.agents().len() } else { 0 };
         if own.id == MemberId::first_at(first_leader) {
             group.campaign();

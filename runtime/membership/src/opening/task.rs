@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use pagemesh_checkpoint::ProgramIdentity;
-use pagemesh_pfs::{Error, FolderId, Layout, NodeId, resize_folders};
+use pagemesh_pfs::{FolderId, Layout, NodeId, resize_folders};
 
 use super::disk_calls::{DiskAnswer, DiskCall, DiskClient, HostFacts};
 use super::options::StoreOptions;
@@ -64,7 +64,7 @@ impl<'a> StoreTask<'a> {
     /// Claims the folders of those nodes whose agents can be reached.
     fn claim_as_assigned(&self) -> Result<ClaimedFolders<'a>> {
         let reachable = self.record.assignments.iter().filter_map(|assignment| {
-            let place = assignment.holder.place;
+            let place = assignment.agent.place;
             self.work.places.contains(&place).then_some((assignment.folder, place))
         });
         self.claim(&self.examine()?, reachable.collect())
@@ -199,6 +199,10 @@ impl<'a> StoreTask<'a> {
         }
         let layout = store.catalogue().layout.clone();
         let is_absent = |node| !self.work.places.contains(&self.record.place_of(node));
+        let absent = layout.live().filter(|&node| is_absent(node)).count();
+        if absent > 1 && !store.catalogue().files.is_empty() {
+            return Ok(StoreOutcome::OutOfReach(layout));
+        }
         let mut goal = StoreGoal::new(Layout::full(layout.nodes), store.catalogue().folders());
         for node in layout.lost.iter().copied().chain((0..layout.nodes).map(NodeId)) {
             if !goal.layout.has(node) {
@@ -209,18 +213,8 @@ impl<'a> StoreTask<'a> {
                 goal.leave_out_failed(node);
             }
         }
-        let absent = layout.live().filter(|&node| is_absent(node)).count();
-        match claimed.make_writable(store, goal) {
-            Ok(store) => {
-                Ok(StoreOutcome::Opened { store, config: config.clone(), node_places: Vec::new() })
-            }
-            Err(error)
-                if absent > 1 && matches!(error.downcast_ref(), Some(Error::FoldersMissing(_))) =>
-            {
-                Ok(StoreOutcome::OutOfReach(layout))
-            }
-            Err(error) => Err(error.context("the job cannot recover")),
-        }
+        let store = claimed.make_writable(store, goal).context("the job cannot recover")?;
+        Ok(StoreOutcome::Opened { store, config: config.clone(), node_places: Vec::new() })
     }
 
     fn close(&self) -> Result<StoreOutcome> {

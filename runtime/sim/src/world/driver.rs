@@ -1,7 +1,7 @@
 //! The node's side: gives events to the protocol and carries out its actions.
 
 use pagemesh_node::executor::Bank;
-use pagemesh_pfs::{DiskOutput, DiskTask, NodeId, Striping};
+use pagemesh_pfs::{DiskOutput, DiskTask, Error, NodeId, Striping};
 use pagemesh_protocol::{Access, Action, CollectiveResult, Event, Rank, SnapshotKind, Thread};
 
 use super::platform::SimPlatform;
@@ -60,8 +60,9 @@ impl World {
             _ => task.run(folder, payload.borrowed()),
         };
         let mut found = result.map_err(|error| match folder.disk.write_error {
-            _ if folder.disk.fuse == Some(0) => Violation::PowerCut,
+            _ if folder.disk.calls_left == Some(0) => Violation::PowerCut,
             Some(errno) => Violation::WriteRefused { node, errno },
+            None if matches!(error, Error::IndexLost(_)) => Violation::IndexLost,
             None => Violation::Unreadable(error.to_string()),
         })?;
         if let Some(pages) = destination {

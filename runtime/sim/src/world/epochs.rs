@@ -124,11 +124,11 @@ impl World {
         self.machines.get(node.0)?;
         self.halt(node);
         if self.waits_for_disk(node) {
-            self.machines[node.0].folder.make_mut().disk.fuse = Some(rng.usize(..8));
+            self.machines[node.0].folder.make_mut().disk.calls_left = Some(rng.usize(..8));
             let _ = self.run_disk_task(node.0);
         }
         let mut disk = self.machines.remove(node.0)?.folder.disk.clone();
-        disk.fuse = None;
+        disk.calls_left = None;
         Some(disk)
     }
 

@@ -6,7 +6,8 @@ use pagemesh_checkpoint::{CheckpointCounts, Level};
 use pagemesh_node::executor::{Bank, MissingPayload, Platform};
 use pagemesh_pfs::{DiskTask, NodeId, PageMask, Pages, Payload, Striping};
 use pagemesh_protocol::{
-    Access, CollectiveResult, Envelope, Failure, Message, Metric, PageReply, Rank, Thread,
+    Access, CoherenceMessage, CollectiveResult, Envelope, Failure, Message, Metric, PageReply,
+    Rank, Thread,
 };
 
 use super::{Packet, World};
@@ -123,7 +124,9 @@ impl Platform for SimPlatform<'_> {
 
     fn send(&mut self, to: NodeId, envelope: Envelope, payload: Payload<&[u8]>) -> Result {
         // On a real network the writer may get its pages before this node takes another step.
-        if let Message::Reply(PageReply { transfer, carried, area: None, .. }) = envelope.message {
+        if let Message::Coherence(CoherenceMessage::Reply(reply)) = envelope.message
+            && let PageReply { transfer, carried, area: None, .. } = reply
+        {
             let mut given_up =
                 self.striping.numbers(transfer.asked.with(carried & transfer.exclusive));
             if let Some(page) =
@@ -147,7 +150,7 @@ impl Platform for SimPlatform<'_> {
     }
 
     /// Mapping the page woke the thread. Had it not, the run would end in a deadlock.
-    fn resume(&mut self, _: Thread) {}
+    fn on_fault_served(&mut self, _: Thread) {}
 
     fn watch(&mut self, thread: Thread) {
         self.tally.deferred_orders += 1;

@@ -73,9 +73,9 @@ impl World {
         if matches!(self.machines[node].tasks.front(), None | Some((DiskTask::Read(..), ..))) {
             return Ok(());
         }
-        for fuse in 0.. {
+        for calls_left in 0.. {
             let mut world = self.clone();
-            world.machines[node].folder.make_mut().disk.fuse = Some(fuse);
+            world.machines[node].folder.make_mut().disk.calls_left = Some(calls_left);
             let was_cut = world.run_disk_task(node) == Err(Violation::PowerCut);
             let disks = world.disks();
             disks.cut_power(rng);
