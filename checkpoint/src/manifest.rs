@@ -42,7 +42,7 @@ impl CheckpointCounts {
 pub struct ProgramIdentity {
     /// The command, for messages.
     pub description: String,
-    /// A hash of the executable and its arguments.
+    /// A hash of the executable, its arguments, and a built-in program's inputs.
     pub fingerprint: u64,
     pub ranks: usize,
     pub space_address: usize,

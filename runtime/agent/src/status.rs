@@ -129,7 +129,7 @@ impl JobStatus {
         let read = || match std::fs::read(folder.join(FILE_NAME)) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!(
-                    "no job has run in {folder:?}, and no store is up there. Give --dir the folder that either was given"
+                    "no job has run in {folder:?}, and no store is up there. Give --dir the folder that either was given, or run `pagemesh up` if a store was taken down there"
                 )
             }
             bytes => Self::parse(&bytes?)

@@ -129,7 +129,7 @@ struct LocalFolders(Arc<HostContext>);
 
 impl FolderHost for LocalFolders {
     fn describe(&mut self, folders: io::Result<Vec<FolderFacts>>) -> Result<HostFacts> {
-        let HostContext { spec, folder, space, fingerprint, .. } = &*self.0;
+        let HostContext { spec, folder, space, fingerprint, input_digest, .. } = &*self.0;
         let (root, space) = (&folder.path, space.as_ref().context("it runs no node")?);
         let cannot_list = || format!("cannot list the store's folder {root:?}");
         let file_system = nix::sys::statvfs::statvfs(root).with_context(cannot_list)?;
@@ -144,6 +144,7 @@ impl FolderHost for LocalFolders {
             gap_bytes: space.gap_bytes,
             description: spec.description(),
             fingerprint: *fingerprint,
+            input_digest: *input_digest,
         })
     }
 

@@ -19,6 +19,8 @@ pub struct HostContext {
     pub space: Option<AddressSpace>,
     /// The program's fingerprint on this host when the job started.
     pub fingerprint: u64,
+    /// See [`InputVersions::digest`].
+    pub input_digest: u64,
     inputs: InputVersions,
 }
 
@@ -35,7 +37,7 @@ impl HostContext {
     pub fn new(spec: JobSpec, folder: JobFolder, space: Option<AddressSpace>) -> Self {
         let fingerprint = if space.is_some() { spec.fingerprint() } else { 0 };
         let inputs = spec.built_in.as_ref().map(InputVersions::note).unwrap_or_default();
-        Self { spec, folder, space, fingerprint, inputs }
+        Self { spec, folder, space, fingerprint, input_digest: inputs.digest(), inputs }
     }
 
     pub fn disks(&self) -> LocalDisks {

@@ -1,13 +1,20 @@
-//! Keeps a built-in program that goes back to its start from reading other inputs than at first.
+//! Keeps a built-in program that goes back to its start, or is resumed, from having other inputs
+//! than at first.
 
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use anyhow::{Result, bail};
+use xxhash_rust::xxh3::Xxh3Default;
 
 use super::spec::BuiltInProgram;
 use crate::overwrite;
+
+/// This much of each end of an input is hashed. Every host reads it before the job can start.
+const SAMPLE_BYTES: u64 = 1 << 18;
 
 /// A regular file's inode, its length, and when it was last written.
 type FileVersion = (u64, u64, SystemTime);
@@ -36,6 +43,25 @@ impl InputVersions {
             versions: inputs().filter_map(with_version).collect(),
             shared_with_output: inputs().find(is_output),
         }
+    }
+
+    /// A hash of both ends of each input, or zero if there is none. It tells apart inputs that have
+    /// one size and were written in the same second, as those of a parameter sweep may be.
+    pub fn digest(&self) -> u64 {
+        let mut hasher = Xxh3Default::new();
+        let mut add = |path, length: u64| -> io::Result<()> {
+            let mut file = File::open(path)?;
+            for start in [0, length.saturating_sub(SAMPLE_BYTES)] {
+                file.seek(SeekFrom::Start(start))?;
+                io::copy(&mut file.by_ref().take(SAMPLE_BYTES), &mut hasher)?;
+            }
+            Ok(())
+        };
+        for (path, (_, length, _)) in &self.versions {
+            // The program itself reports an input that it cannot read.
+            let _ = add(path, *length);
+        }
+        if self.versions.is_empty() { 0 } else { hasher.digest() }
     }
 
     pub fn check_unchanged(&self) -> Result<()> {

@@ -94,7 +94,7 @@ impl Input {
         }
         let InputSource::Native(mut values) = self.source else {
             let mut matrix = Matrix::new(job, name, rows, columns, 1)?;
-            return self.copy_into(job, &mut matrix, Split::block()).map(|()| matrix);
+            return self.copy_into(job, &mut matrix, Split::block()).map(|_| matrix);
         };
         let (all, own_rows) = (values.read()?, job.block(rows));
         for (row, values) in own_rows.clone().zip(all[own_rows.start * columns..].chunks(columns)) {
@@ -104,7 +104,23 @@ impl Input {
     }
 
     /// Fills `matrix`, and leaves its rows where `split` puts them. Collective.
-    pub fn copy_into(self, job: Job, matrix: &mut Matrix, split: Split) -> Result<()> {
+    ///
+    /// An input in the store is then mapped anew, with none of its pages in memory, and that mapping
+    /// is returned. `pagemesh fs` refuses to replace a file that a checkpoint has mapped, so a
+    /// resumed job cannot give the result for an input that is gone.
+    pub fn copy_into(
+        self,
+        job: Job,
+        matrix: &mut Matrix,
+        split: Split,
+    ) -> Result<Option<Array<u8>>> {
+        let name = stored_name(&self.path).map(str::to_owned);
+        self.fill(job, matrix, split)?;
+        // An earlier release's checkpoint does not have the file mapped, and may have outlived it.
+        Ok(name.and_then(|name| job.map(&name).ok()))
+    }
+
+    fn fill(self, job: Job, matrix: &mut Matrix, split: Split) -> Result<()> {
         let (split, columns) = (matrix.by_rows(split), matrix.columns);
         match self.source {
             InputSource::Random { seed } => fill_rows(job, matrix, split, |row, values| {

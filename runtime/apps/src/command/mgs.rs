@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use pagemesh::Split;
+use pagemesh::{Array, Split};
 use pagemesh_examples::{Matrix, mgs};
 
 use super::checkpoints::{CheckpointOptions, Computation, SavedState};
@@ -71,7 +71,7 @@ impl Program for MgsOptions {
         })?;
 
         let mut q = Matrix::new(job, "Q", rows, columns, page_elements)?;
-        input.copy_into(job, &mut q, Split::cyclic())?;
+        let stored_input = input.copy_into(job, &mut q, Split::cyclic())?;
         // The work left falls with the square of the rows left.
         progress.begin("computing", Some(rows.pow(2)));
         let computation =
@@ -81,6 +81,8 @@ impl Program for MgsOptions {
             computation.before_step(step, step.is_multiple_of(STEPS_PER_SAFE_POINT))
         })?;
         let seconds = computation.end()?;
+        // The result may take the input's name.
+        stored_input.map_or(Ok(()), Array::free)?;
 
         progress.begin("checking", None);
         let error = mgs::loss_of_orthogonality(job, &mut q)?;

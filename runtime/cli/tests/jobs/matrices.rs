@@ -417,6 +417,37 @@ fn a_job_does_not_start_again_on_an_input_that_its_output_has_replaced() {
 }
 
 #[test]
+fn a_job_is_not_resumed_on_another_input_of_the_same_size_and_time() {
+    let sandbox = Sandbox::new();
+    let job = "mgs -n 2 --input a.npy --permanent-every 1 --dir store";
+    let write = |diagonal: f64| {
+        let values = Vec::from_iter((0..16).map(|at| if at % 5 == 0 { diagonal } else { 1.0 }));
+        sandbox.write("a.npy", floats("C", "4, 4", &values));
+        let file = fs::File::options().write(true).open(sandbox.path("a.npy")).unwrap();
+        file.set_modified(std::time::UNIX_EPOCH).unwrap();
+    };
+    write(2.0);
+    sandbox.run(&format!("{job} --output /dev/full")).failed(1, "No space");
+    write(3.0);
+    sandbox.run(&format!("{job} --resume")).failed(1, "changed input");
+    write(2.0);
+    sandbox.run(&format!("{job} --resume")).succeeded().said("resuming");
+}
+
+#[test]
+fn a_stored_input_cannot_be_replaced_under_a_checkpoint_but_the_result_may_take_its_name() {
+    for (program, output) in [("mgs", "store:a"), ("matmul --input store:a", "c.npy")] {
+        let sandbox = Sandbox::new();
+        sandbox.import("a", IDENTITY.as_bytes(), 2);
+        let job = format!("{program} -n 2 --input store:a --permanent-every 1 --dir store");
+        sandbox.run(&format!("{job} --output /dev/full")).failed(1, "No space");
+        sandbox.run("fs import --dir store imported a").failed(1, "has \"a\" mapped");
+        sandbox.run(&format!("{job} --resume --output {output}")).succeeded().said("resuming");
+        assert_eq!(sandbox.export("a").starts_with(b"\x93NUMPY"), output == "store:a");
+    }
+}
+
+#[test]
 fn a_report_is_written_through_a_link_to_a_file_that_is_yet_to_be_made() {
     let sandbox = Sandbox::new();
     symlink("target.json", sandbox.path("link.json")).unwrap();

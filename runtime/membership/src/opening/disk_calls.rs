@@ -72,6 +72,8 @@ pub struct HostFacts {
     pub gap_bytes: usize,
     pub description: String,
     pub fingerprint: u64,
+    /// A hash of the input files of a built-in program, or zero.
+    pub input_digest: u64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

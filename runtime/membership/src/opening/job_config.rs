@@ -14,7 +14,7 @@ pub fn program(facts: &[HostFacts], ranks: usize) -> ProgramIdentity {
     let space = &tightest.expect("a job has a node").space;
     ProgramIdentity {
         description: facts[0].description.clone(),
-        fingerprint: facts[0].fingerprint,
+        fingerprint: facts[0].fingerprint ^ facts[0].input_digest,
         ranks,
         space_address: space.start,
         space_bytes: space.len(),

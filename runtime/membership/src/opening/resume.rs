@@ -4,14 +4,14 @@ use anyhow::{Result, bail, ensure};
 use pagemesh_checkpoint::ProgramIdentity;
 use pagemesh_pfs::{Disks, Store};
 
+use super::disk_calls::HostFacts;
 use super::options::StoreOptions;
 use super::store::{self, Console};
 
 /// Returns the program of the checkpoint, if the job resumes it. Changes nothing.
-/// `is_new` says that the store had no folder before this job.
 pub fn choose(
     store: &Store<impl Disks>,
-    is_new: bool,
+    facts: &[HostFacts],
     options: &StoreOptions,
     ours: &ProgramIdentity,
     console: &dyn Console,
@@ -19,7 +19,7 @@ pub fn choose(
     let root = &options.root;
     match store::checkpoint(store)? {
         Some(saved) if options.resume => {
-            check_resumable(&saved.program, ours, options)?;
+            check_resumable(&saved.program, ours, &facts[0], options)?;
             console.say(&format!("resuming from permanent checkpoint {}", saved.counts.permanent));
             return Ok(Some(saved.program));
         }
@@ -34,6 +34,7 @@ pub fn choose(
             }
         }
         None if options.resume => {
+            let is_new = facts.iter().all(|facts| facts.folders.is_empty());
             if !is_new && let Some(reason) = &options.reason_not_to_start_over {
                 bail!("{reason}");
             }
@@ -53,10 +54,21 @@ pub fn choose(
 fn check_resumable(
     saved: &ProgramIdentity,
     ours: &ProgramIdentity,
+    first_host: &HostFacts,
     options: &StoreOptions,
 ) -> Result<()> {
+    // The fingerprint in an earlier release's checkpoint leaves the inputs' digest out.
+    let is_accepted = [ours.fingerprint, first_host.fingerprint].contains(&saved.fingerprint)
+        || options.allow_changed_program;
     ensure!(
-        saved.fingerprint == ours.fingerprint || options.allow_changed_program,
+        is_accepted || !options.is_built_in,
+        "the checkpoint is from {:?}, and this job has other arguments or a changed input. To start \
+         afresh, give --discard-checkpoint in place of --resume. To finish the old job, on its old \
+         inputs, add --allow-changed-program",
+        saved.description
+    );
+    ensure!(
+        is_accepted,
         "the checkpoint is from {}. Run that, or add --allow-changed-program if this one can go on from there",
         if saved.description == ours.description {
             "another build of this program".to_owned()

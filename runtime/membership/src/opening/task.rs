@@ -132,8 +132,7 @@ impl<'a> StoreTask<'a> {
         let facts: Vec<_> = facts.into_values().collect();
         let ranks = self.options.ranks.or(self.record.settings.default_ranks).unwrap_or(nodes);
         let wanted = job_config::program(&facts, ranks);
-        let is_new = facts.iter().all(|facts| facts.folders.is_empty());
-        let saved = resume::choose(&store, is_new, self.options, &wanted, self.console)?;
+        let saved = resume::choose(&store, &facts, self.options, &wanted, self.console)?;
         let is_resumed = saved.is_some();
         // `fs resize` cannot reach the disks of other hosts, and a standing store's nodes come and go.
         if !is_resumed && !self.record.settings.is_cluster && !self.options.is_on_standing_store {

@@ -113,6 +113,7 @@ impl FolderHost for HostFolders {
             gap_bytes: SPACE_BYTES,
             description: String::new(),
             fingerprint: 0,
+            input_digest: 0,
         })
     }
 
