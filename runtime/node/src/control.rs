@@ -3,13 +3,15 @@
 use std::ffi::OsString;
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::{Context, ensure};
 use pagemesh_checkpoint::{EpochPlan, Level};
 use pagemesh_net::Buffer;
+use pagemesh_os::process::inherit;
 use pagemesh_pfs::Catalogue;
 use pagemesh_protocol::Config;
 use serde::de::DeserializeOwned;
@@ -77,6 +79,19 @@ pub struct ControlChannel {
 }
 
 impl ControlChannel {
+    /// Takes over the two descriptors that an agent leaves open for its child, or fails with
+    /// `complaint`. The lock is kept until the process ends, even if the agent is killed, so whoever
+    /// gets it next knows that this process can write nothing more.
+    pub(crate) fn inherit(
+        channel: RawFd,
+        lock: RawFd,
+        complaint: &'static str,
+    ) -> anyhow::Result<Self> {
+        ensure!(channel != lock, complaint);
+        std::mem::forget(inherit(lock).context(complaint)?);
+        Ok(Self::new(inherit(channel).context(complaint)?.into())?)
+    }
+
     pub fn new(stream: UnixStream) -> io::Result<Self> {
         stream.set_nonblocking(true)?;
         Ok(Self { stream, inbox: Buffer::default(), outbox: Buffer::default() })

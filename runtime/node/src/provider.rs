@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use nix::time::{ClockId, clock_gettime};
 use pagemesh_blockstore::save::{LoadPlan, SaveFile, SaveFolders, SaveId};
 use pagemesh_blockstore::{
@@ -18,7 +18,6 @@ use pagemesh_blockstore::{
 };
 use pagemesh_blockstore_client::{Credentials, PeerId, ProviderId, StoreMessage};
 use pagemesh_net::{Binding, Mesh, MeshEvent};
-use pagemesh_os::process::inherit;
 use pagemesh_pfs::LocalDisks;
 use serde::{Deserialize, Serialize};
 
@@ -62,10 +61,7 @@ struct ProviderDriver {
 
 pub fn run(channel: RawFd, lock: RawFd) -> Result<()> {
     const BY_HAND: &str = "a provider is started by `pagemesh up`, not by hand";
-    ensure!(channel != lock, BY_HAND);
-    // Kept until the process ends: whoever gets it next may count this one dead.
-    std::mem::forget(inherit(lock).context(BY_HAND)?);
-    let mut agent = ControlChannel::new(inherit(channel).context(BY_HAND)?.into())?;
+    let mut agent = ControlChannel::inherit(channel, lock, BY_HAND)?;
     crate::keep_freed_memory();
     let Some(ProviderSetup { id, credentials, binding, store, saves }) = agent.wait_for_message()
     else {

@@ -15,46 +15,32 @@ pub struct Envelope {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Message {
+    /// A step of a page's transfer or eviction.
     Coherence(CoherenceMessage),
 
     // Paging.
     /// Offers the last copy of these pages, with their bytes.
     Inject(Pages),
     /// Answers `Inject`.
-    Injected {
-        pages: Pages,
-        is_accepted: bool,
-    },
+    Injected { pages: Pages, is_accepted: bool },
     /// The sender has refused an injection, but would take one now.
     HasRoom,
     /// To the primary and to the mirror of a file's pages, with their bytes. The answer is
     /// `Prepared` to the manager if that `is_ordered` it, and otherwise `WrittenBack` to the
     /// sender.
-    WriteBack {
-        pages: Pages,
-        is_ordered: bool,
-    },
+    WriteBack { pages: Pages, is_ordered: bool },
     /// A disk has taken these evicted pages.
     WrittenBack(Pages),
     /// The sender's disk copy of these pages is bad; it asks the node that has the other.
     RepairRequest(Pages),
     /// Answers `RepairRequest`, with the bytes of `intact`.
-    RepairReply {
-        asked: Pages,
-        intact: PageMask,
-    },
+    RepairReply { asked: Pages, intact: PageMask },
 
     // Checkpointing.
     /// Manager to holder, in a checkpoint or a flush.
-    Prepare {
-        pages: Pages,
-        task: PrepareTask,
-    },
+    Prepare { pages: Pages, task: PrepareTask },
     /// A second recovery copy, with its bytes.
-    Replica {
-        pages: Pages,
-        is_readable: bool,
-    },
+    Replica { pages: Pages, is_readable: bool },
     /// In place of `Replica`, for a checkpoint in the background: it only reserves the room.
     ReserveReplica(Pages),
     /// The bytes for the room that `ReserveReplica` reserved.
@@ -65,69 +51,34 @@ pub enum Message {
     Prepared,
     /// To the manager, in place of `Prepared`: the sender has no room for a replica of `owner`'s
     /// copy.
-    ReplicaRefused {
-        pages: Pages,
-        owner: NodeId,
-    },
+    ReplicaRefused { pages: Pages, owner: NodeId },
     /// To the manager, after a rollback: what the sender still has of a stripe.
-    Register {
-        copies: Pages,
-        recovery: PageMask,
-    },
+    Register { copies: Pages, recovery: PageMask },
 
     // Restriping.
     /// Pages of a file that the receiver must store from now on, with their bytes.
-    Adopt {
-        file: FileId,
-        layer: Layer,
-        pages: Pages,
-    },
+    Adopt { file: FileId, layer: Layer, pages: Pages },
     /// Answers `Adopt`, once the pages are written.
     Adopted,
 
     // Synchronisation.
     /// What the ranks on the sender's side of the combining tree brought to a collective call.
-    Gather {
-        round: u64,
-        arrivals: Arrivals,
-    },
+    Gather { round: u64, arrivals: Arrivals },
     /// The nodes on the sender's side of the combining tree have ended a stage of a procedure.
-    StageDone {
-        is_background: bool,
-        round: u64,
-    },
+    StageDone { is_background: bool, round: u64 },
     /// The rank has ended, and so will take part in no call from `round` on.
-    RankExited {
-        round: u64,
-        rank: Rank,
-    },
+    RankExited { round: u64, rank: Rank },
     /// To a lock's manager. The collective round `blocks`, if given, cannot end until the thread
     /// has the lock.
-    Acquire {
-        lock: u64,
-        thread: Thread,
-        blocks: Option<u64>,
-    },
+    Acquire { lock: u64, thread: Thread, blocks: Option<u64> },
     /// Answers `Acquire`, once the thread has the lock.
-    Acquired {
-        lock: u64,
-        thread: Thread,
-    },
+    Acquired { lock: u64, thread: Thread },
     /// To a lock's manager: the lock is free.
-    Release {
-        lock: u64,
-    },
+    Release { lock: u64 },
     /// The lock's holder cannot release it until this collective round has ended.
-    HeldInCollective {
-        lock: u64,
-        rank: Rank,
-        round: u64,
-    },
+    HeldInCollective { lock: u64, rank: Rank, round: u64 },
     /// The lock's holder has ended without releasing it.
-    Abandon {
-        lock: u64,
-        rank: Rank,
-    },
+    Abandon { lock: u64, rank: Rank },
 }
 
 /// The messages of the write-invalidate protocol.

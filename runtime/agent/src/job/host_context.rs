@@ -19,7 +19,7 @@ pub struct HostContext {
     pub space: Option<AddressSpace>,
     /// The program's fingerprint on this host when the job started.
     pub fingerprint: u64,
-    /// See [`InputVersions::digest`].
+    /// The hash of a built-in program's input files on this host when the job started, or zero.
     pub input_digest: u64,
     inputs: InputVersions,
 }
@@ -35,9 +35,11 @@ pub fn prepare_host(dir: Option<&Path>) -> Result<(AddressSpace, JobFolder)> {
 
 impl HostContext {
     pub fn new(spec: JobSpec, folder: JobFolder, space: Option<AddressSpace>) -> Self {
-        let fingerprint = if space.is_some() { spec.fingerprint() } else { 0 };
         let inputs = spec.built_in.as_ref().map(InputVersions::note).unwrap_or_default();
-        Self { spec, folder, space, fingerprint, input_digest: inputs.digest(), inputs }
+        // The launcher runs no node, so nobody asks for its hashes.
+        let (fingerprint, input_digest) =
+            if space.is_some() { (spec.fingerprint(), inputs.digest()) } else { (0, 0) };
+        Self { spec, folder, space, fingerprint, input_digest, inputs }
     }
 
     pub fn disks(&self) -> LocalDisks {

@@ -115,9 +115,14 @@ impl Input {
         split: Split,
     ) -> Result<Option<Array<u8>>> {
         let name = stored_name(&self.path).map(str::to_owned);
+        let is_restored = matches!(self.source, InputSource::Restored);
         self.fill(job, matrix, split)?;
-        // An earlier release's checkpoint does not have the file mapped, and may have outlived it.
-        Ok(name.and_then(|name| job.map(&name).ok()))
+        match name.map(|name| job.map(&name)).transpose() {
+            // An earlier release's checkpoint does not have the file mapped, so the user may have
+            // removed the file since.
+            Err(_) if is_restored => Ok(None),
+            mapping => Ok(mapping?),
+        }
     }
 
     fn fill(self, job: Job, matrix: &mut Matrix, split: Split) -> Result<()> {

@@ -13,11 +13,11 @@ use std::ops::ControlFlow;
 use std::os::fd::RawFd;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use pagemesh_membership::NodeNotice;
 use pagemesh_net::{LinkLost, PageLinks};
 use pagemesh_os::Poller;
-use pagemesh_os::process::{Supervisor, inherit};
+use pagemesh_os::process::Supervisor;
 use pagemesh_pfs::{Folder, LocalDisk, NodeId, Payload};
 use pagemesh_protocol::{Access, Action, Counters, Event, Node, Rank, Thread};
 
@@ -40,11 +40,7 @@ const ACTIONS_PER_CLOCK_CHECK: u64 = 256;
 /// Runs a node on the descriptors that the agent left open for it.
 pub fn run(channel: RawFd, store_lock: RawFd) -> Result<()> {
     const BY_HAND: &str = "a node is started by `pagemesh run`, not by hand";
-    ensure!(channel != store_lock, BY_HAND);
-    // Kept until the process ends, so that the store stays locked while this node may write to it,
-    // even if the agent is killed.
-    std::mem::forget(inherit(store_lock).context(BY_HAND)?);
-    let mut agent = ControlChannel::new(inherit(channel).context(BY_HAND)?.into())?;
+    let mut agent = ControlChannel::inherit(channel, store_lock, BY_HAND)?;
     crate::keep_freed_memory();
     let supervisor = Supervisor::new()?;
     let Some(NodeCommand::Setup(setup)) = agent.wait_for_message() else { return Ok(()) };
