@@ -6,7 +6,7 @@
 static uint64_t take_task(MPI_Win window) {
     uint64_t one = 1, task;
     MPI_Fetch_and_op(&one, &task, MPI_UINT64_T, 0, 0, MPI_SUM, window);
-    MPI_Win_flush(0, window);
+    MPI_Win_flush_local(0, window);
     return task;
 }
 
