@@ -19,8 +19,8 @@ int main(int argc, char **argv) {
         begin_search(depths + first, frontier + first, first, count, root_of(search, n));
         for (int32_t depth = 1;; depth++) {
             barrier();
-            size_t reached =
-                advance(depths + first, next + first, sources + first * DEGREE, frontier, count, depth);
+            size_t reached = advance(depths + first, next + first, sources + first * DEGREE,
+                                     frontier, count, depth);
             total_depth += reached * depth;
             if (sum_over_ranks(reached) == 0) break;
             memcpy(frontier + first, next + first, count);

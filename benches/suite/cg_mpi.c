@@ -7,7 +7,8 @@ int main(int argc, char **argv) {
     join();
     size_t n = argument(argc, argv, 1), steps = argument(argc, argv, 2);
     require(n >= (size_t)ranks, "each rank needs a plane");
-    size_t side = n + 2, plane = side * side, planes = block_length(n, rank), count = planes * plane;
+    size_t side = n + 2, plane = side * side, planes = block_length(n, rank);
+    size_t count = planes * plane;
     double *x = private_array(count, sizeof *x), *r = private_array(count, sizeof *r);
     double *q = private_array(count, sizeof *q);
     double *p = (double *)private_array(count + 2 * plane, sizeof *p) + plane;

@@ -80,7 +80,7 @@ static inline void print_exact(double seconds, uint64_t sum) {
     if (rank == 0) printf("{\"seconds\": %.9f, \"checksum\": \"%016" PRIx64 "\"}\n", seconds, sum);
 }
 
-/* A checksum that is printed as a number may differ by rounding, as the order of reductions does. */
+/* A checksum that is printed as a number may differ by rounding, as sums vary in order. */
 static inline void print_rounded(double seconds, double sum) {
     if (rank == 0) printf("{\"seconds\": %.9f, \"checksum\": %.17e}\n", seconds, sum);
 }

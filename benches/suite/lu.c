@@ -1,4 +1,4 @@
-/* Blocked LU: one rank factorises a block of rows, and after a barrier all read it where it lies. */
+/* Blocked LU: one rank factorises a block of rows, and then all read it where it lies. */
 #include "with_pagemesh.h"
 
 #include "lu.h"

@@ -1,12 +1,12 @@
-/* lu N BLOCK: the LU factorisation of an N x N matrix, in place. Its diagonal dominates, so it needs
- * no pivoting. Blocks of BLOCK rows are dealt to the ranks in turn. */
+/* lu N BLOCK: the LU factorisation of an N x N matrix, in place. Its diagonal dominates, so it
+ * needs no pivoting. Blocks of BLOCK rows are dealt to the ranks in turn. */
 
 KERNEL void fill_row(double *row, size_t i, size_t n) {
     for (size_t j = 0; j < n; j++) row[j] = noise(i * n + j) + (i == j ? n : 0);
 }
 
-/* Eliminates the first `count` of a row's `width` elements, with as many rows of `pivots`, and leaves
- * the multipliers in their place. */
+/* Eliminates the first `count` of a row's `width` elements, with as many rows of `pivots`, and
+ * leaves the multipliers in their place. */
 KERNEL void eliminate(double *restrict row, const double *pivots, size_t stride, size_t count,
                       size_t width) {
     for (size_t k = 0; k < count; k++) {

@@ -22,7 +22,8 @@ int main(int argc, char **argv) {
         if (owner_of(k, block) == rank) {
             double *own = a + row_start(k, block, n) + k;
             factorise(own, n, count, width);
-            for (size_t i = 0; i < count; i++) memcpy(pivots + i * width, own + i * n, width * sizeof *a);
+            for (size_t i = 0; i < count; i++)
+                memcpy(pivots + i * width, own + i * n, width * sizeof *a);
         }
         MPI_Bcast(pivots, count * width, MPI_DOUBLE, owner_of(k, block), MPI_COMM_WORLD);
         for (size_t i = k + count; i < n; i++)
@@ -33,6 +34,7 @@ int main(int argc, char **argv) {
 
     uint64_t sum = 0;
     for (size_t i = 0; i < n; i++)
-        if (owner_of(i, block) == rank) sum += checksum(a + row_start(i, block, n), i * n, n, sizeof *a);
+        if (owner_of(i, block) == rank)
+            sum += checksum(a + row_start(i, block, n), i * n, n, sizeof *a);
     return finish(seconds, sum);
 }

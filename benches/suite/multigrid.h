@@ -1,17 +1,17 @@
-/* multigrid N CYCLES: V-cycles for Poisson's equation on a square of N x N cells, where N is a power
- * of two. Each level has half the cells a side of the one before, and a boundary of zeros. */
+/* multigrid N CYCLES: V-cycles for Poisson's equation on a square of N x N cells, where N is a
+ * power of two. Each level has half the cells a side of the one before, and a boundary of zeros. */
 
 enum { COARSEST_CELLS = 32, COARSEST_SWEEPS = 10, MAX_LEVELS = 16 };
 
 typedef struct {
     size_t side;       /* points in a row, with the boundary */
     size_t first, end; /* this rank's rows */
-    double *u, *f;     /* the solution, and the right-hand side times the square of a cell's width */
+    double *u, *f; /* the solution, and the right-hand side times the square of a cell's width */
     double *scratch;
 } level;
 
-/* The first row of `owner` on a level of `cells`. A coarse row goes to the rank that has the fine row
- * in the same place, so that moving between levels needs only a halo. */
+/* The first row of `owner` on a level of `cells`. A coarse row goes to the rank that has the fine
+ * row in the same place, so that moving between levels needs only a halo. */
 static inline size_t first_row(size_t n, size_t cells, int owner) {
     return block_start(n - 1, owner) / (n / cells) + 1;
 }
@@ -84,7 +84,8 @@ KERNEL void solve_coarsest(const level *l) {
     for (int sweep = 0; sweep < COARSEST_SWEEPS; sweep++)
         for (size_t row = side; row < (side - 1) * side; row += side)
             for (size_t i = row + 1; i < row + side - 1; i++)
-                u[i] = 0.45 * (l->f[i] + u[i + 1] + u[i - side] + u[i + side] + u[i - 1]) - 0.8 * u[i];
+                u[i] =
+                    0.45 * (l->f[i] + u[i + 1] + u[i - side] + u[i + side] + u[i - 1]) - 0.8 * u[i];
 }
 
 static inline uint64_t checksum_of(const level *l) {

@@ -1,5 +1,5 @@
-/* Multigrid: an exchange of halos after each sweep. Every rank solves the coarsest level for itself.
- * The arrays have global indices, but a rank touches only its rows and their halos. */
+/* Multigrid: an exchange of halos after each sweep. Every rank solves the coarsest level for
+ * itself. The arrays have global indices, but a rank touches only its rows and their halos. */
 #include "with_mpi.h"
 
 #include "multigrid.h"

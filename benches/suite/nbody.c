@@ -19,5 +19,6 @@ int main(int argc, char **argv) {
         barrier();
     }
     double seconds = time_when_all_are_here() - start;
-    return finish(seconds, checksum(positions + first, 3 * first, 3 * (end - first), sizeof(double)));
+    return finish(seconds,
+                  checksum(positions + first, 3 * first, 3 * (end - first), sizeof(double)));
 }

@@ -18,5 +18,6 @@ int main(int argc, char **argv) {
         move(positions, velocities, first, end);
     }
     double seconds = time_when_all_are_here() - start;
-    return finish(seconds, checksum(positions + first, 3 * first, 3 * (end - first), sizeof(double)));
+    return finish(seconds,
+                  checksum(positions + first, 3 * first, 3 * (end - first), sizeof(double)));
 }

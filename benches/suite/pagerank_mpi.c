@@ -9,7 +9,8 @@ int main(int argc, char **argv) {
     size_t first = block_start(n, rank), count = block_length(n, rank);
     uint32_t *sources = private_array(count * DEGREE, sizeof *sources);
     uint32_t *out_degrees = private_array(count, sizeof *out_degrees);
-    double *scores = private_array(count, sizeof *scores), *shares = private_array(n, sizeof *shares);
+    double *scores = private_array(count, sizeof *scores);
+    double *shares = private_array(n, sizeof *shares);
     fill_sources(sources, first, count, n);
     fill(scores, out_degrees, first, count, n);
 

@@ -1,5 +1,5 @@
-/* producer WORDS ROUNDS: in each round, each even rank makes a buffer of WORDS words of 8 bytes, and
- * the next rank uses it. A last rank that has no partner takes both roles. */
+/* producer WORDS ROUNDS: in each round, each even rank makes a buffer of WORDS words of 8 bytes,
+ * and the next rank uses it. A last rank that has no partner takes both roles. */
 
 static inline int producer_rank(void) { return rank - rank % 2; }
 static inline int consumer_rank(void) { return min(producer_rank() + 1, ranks - 1); }

@@ -22,7 +22,8 @@ static void exchange(uint32_t *keys, uint32_t *out, uint32_t *in, const uint32_t
             size_t length = histograms[source * DIGITS + digit];
             received[source] += overlap(place, length, n, rank);
             if (source == rank)
-                for (int peer = 0; peer < ranks; peer++) sent[peer] += overlap(place, length, n, peer);
+                for (int peer = 0; peer < ranks; peer++)
+                    sent[peer] += overlap(place, length, n, peer);
             place += length;
         }
     const uint32_t *next[ranks];
@@ -38,7 +39,8 @@ static void exchange(uint32_t *keys, uint32_t *out, uint32_t *in, const uint32_t
     place = 0;
     for (int digit = 0; digit < DIGITS; digit++)
         for (int source = 0; source < ranks; source++) {
-            size_t length = histograms[source * DIGITS + digit], own = overlap(place, length, n, rank);
+            size_t length = histograms[source * DIGITS + digit];
+            size_t own = overlap(place, length, n, rank);
             memcpy(keys, next[source], own * sizeof *keys);
             keys += own, next[source] += own, place += length;
         }

@@ -1,5 +1,5 @@
-/* Red-black relaxation: one grid, and a barrier after each colour. Rows end in the middle of a page,
- * so neighbouring ranks write one page at the same time. */
+/* Red-black relaxation: one grid, and a barrier after each colour. Rows end in the middle of a
+ * page, so neighbouring ranks write one page at the same time. */
 #include "with_pagemesh.h"
 
 #include "redblack.h"

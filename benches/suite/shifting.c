@@ -15,7 +15,8 @@ int main(int argc, char **argv) {
     double start = time_when_all_are_here();
     for (size_t step = 0; step < steps; step++) {
         int source = (rank + window_distance(step)) % ranks;
-        memcpy(window, field + block_start(n, source) + window_offset(step, n), length * sizeof *field);
+        memcpy(window, field + block_start(n, source) + window_offset(step, n),
+               length * sizeof *field);
         barrier();
         mix(field + first, end - first, window, length);
         barrier();

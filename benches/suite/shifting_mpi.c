@@ -7,7 +7,8 @@ int main(int argc, char **argv) {
     join();
     size_t n = argument(argc, argv, 1), steps = argument(argc, argv, 2);
     size_t first = block_start(n, rank), count = block_length(n, rank), length = window_length(n);
-    double *own = private_array(count, sizeof *own), *window = private_array(length, sizeof *window);
+    double *own = private_array(count, sizeof *own);
+    double *window = private_array(length, sizeof *window);
     fill(own, first, count);
 
     double start = time_when_all_are_here();

@@ -1,4 +1,4 @@
-/* Tasks: a rank takes the next one from an atomic counter, and stores its result in a shared array. */
+/* Tasks: a rank takes the next one from an atomic counter, and stores its result in an array. */
 #include "with_pagemesh.h"
 
 #include <stdatomic.h>

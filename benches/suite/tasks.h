@@ -1,5 +1,5 @@
-/* tasks POINTS TASKS: TASKS integrals, each by the midpoint rule on about POINTS points. Their costs
- * differ, which is why they are dealt out as ranks become free. */
+/* tasks POINTS TASKS: TASKS integrals, each by the midpoint rule on about POINTS points. Their
+ * costs differ, which is why they are dealt out as ranks become free. */
 
 KERNEL double integrate(size_t task, size_t mean_points) {
     size_t points = 1 + mean_points * (0.5 + noise(task));

@@ -1,4 +1,4 @@
-/* Tasks: a counter in a window of rank 0, and one reduction at the end that collects the results. */
+/* Tasks: a counter in a window of rank 0, and a final reduction that collects the results. */
 #include "with_mpi.h"
 
 #include "tasks.h"
@@ -13,7 +13,8 @@ static uint64_t take_task(MPI_Win window) {
 int main(int argc, char **argv) {
     join();
     size_t points = argument(argc, argv, 1), tasks = argument(argc, argv, 2);
-    double *own = private_array(tasks, sizeof *own), *results = private_array(tasks, sizeof *results);
+    double *own = private_array(tasks, sizeof *own);
+    double *results = private_array(tasks, sizeof *results);
     uint64_t *next;
     MPI_Win window;
     MPI_Win_allocate(sizeof *next, sizeof *next, MPI_INFO_NULL, MPI_COMM_WORLD, &next, &window);
