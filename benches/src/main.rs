@@ -10,6 +10,7 @@ mod locality;
 mod many_files;
 mod mpi;
 mod packages;
+mod peers;
 mod product;
 mod redis;
 mod repair;
@@ -19,6 +20,7 @@ mod sample;
 mod scale;
 mod scan;
 mod standing;
+mod suite;
 mod tuples;
 mod volatility;
 mod workloads;
@@ -53,6 +55,8 @@ enum Benchmark {
         #[arg(long, conflicts_with = "only")]
         plot: Option<PathBuf>,
     },
+    /// Untuned programs in C and NumPy, against their MPI twins. Installs Open MPI, NumPy and mpi4py if they are missing
+    Suite(suite::Options),
     /// Time and bookkeeping for each page, from 64 MiB to 8 GiB
     Flatness,
     /// One busy rank with idle peers: injection against swapping alone
@@ -92,6 +96,7 @@ fn main() -> Result<ExitCode> {
     let Arguments { benchmark, runs } = Arguments::parse();
     let is_on_target = match benchmark {
         Benchmark::Mpi { only, plot } => mpi::run(&Product::build()?, runs, only, plot.as_deref())?,
+        Benchmark::Suite(options) => suite::run(&Product::build()?, runs, &options)?,
         Benchmark::Flatness => flatness::run(&Product::build()?, runs)?,
         Benchmark::Injection => injection::run(&Product::build()?, runs)?,
         Benchmark::Scan => scan::run(&Product::build()?, runs)?,

@@ -1,6 +1,6 @@
 //! The `pagemesh` command, as the benchmarks run it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -19,19 +19,8 @@ impl Product {
     /// Builds the command, so that no stale one is measured.
     pub fn build() -> Result<Self> {
         ensure!(!cfg!(debug_assertions), "run the benchmarks with --release");
-        let mut cargo = Command::new(env!("CARGO"));
-        // Cargo's variables for this program would make some build scripts run again.
-        for (name, _) in std::env::vars_os().filter(|(name, _)| {
-            name.to_string_lossy().starts_with("CARGO_PKG_") || name == "CARGO_MANIFEST_DIR"
-        }) {
-            cargo.env_remove(name);
-        }
-        cargo
-            .args(["build", "--release", "--quiet"])
-            // With other features, cargo would replace this very program.
-            .args(cfg!(feature = "simulator").then_some("--features=simulator"))
-            .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
-        ensure!(cargo.status()?.success(), "cannot build pagemesh");
+        // With other features, cargo would replace this very program.
+        cargo_build(cfg!(feature = "simulator").then_some("--features=simulator"))?;
         let path = std::env::current_exe()?.with_file_name("pagemesh");
         Ok(Self { scratch: tempfile::tempdir_in(path.with_file_name(""))?, path })
     }
@@ -84,6 +73,24 @@ impl Product {
             .stderr(Stdio::inherit());
         command
     }
+}
+
+pub fn in_repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(path)
+}
+
+/// Makes a release build, of the workspace's default members unless `flag` names another.
+pub fn cargo_build(flag: Option<&str>) -> Result<()> {
+    let mut cargo = Command::new(env!("CARGO"));
+    // Cargo's variables for this program would make some build scripts run again.
+    for (name, _) in std::env::vars_os().filter(|(name, _)| {
+        name.to_string_lossy().starts_with("CARGO_PKG_") || name == "CARGO_MANIFEST_DIR"
+    }) {
+        cargo.env_remove(name);
+    }
+    cargo.args(["build", "--release", "--quiet"]).args(flag).current_dir(in_repository(""));
+    ensure!(cargo.status()?.success(), "cannot build pagemesh");
+    Ok(())
 }
 
 /// Runs a command that prints one JSON object.

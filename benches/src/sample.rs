@@ -9,6 +9,11 @@ pub fn print_head(titles: &str) {
     println!("{titles}\n{}|", "| --- ".repeat(titles.matches('|').count() - 1));
 }
 
+/// Whether `name` contains one of the words in `only`. With no words, everything is chosen.
+pub fn is_chosen(only: &[String], name: &str) -> bool {
+    only.is_empty() || only.iter().any(|part| name.contains(part))
+}
+
 /// The measurements, in the order of the runs.
 pub struct Sample(Vec<f64>);
 

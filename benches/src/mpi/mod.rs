@@ -1,6 +1,5 @@
 //! pagemesh against hand-written MPI programs, and against the floors that the kernel sets.
 
-mod peers;
 mod table;
 
 use std::io::{BufRead, BufReader};
@@ -10,9 +9,9 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 
-use self::peers::{MPI_SHARED_MEMORY, MPI_TCP, Peers};
 use self::table::{ComparisonTable, Measure, Variant};
 use crate::floors::{self, Transport};
+use crate::peers::{CProgram, MPI_SHARED_MEMORY, MPI_TCP, Peers};
 use crate::product::{Product, kill_node, output, seconds};
 
 const TCP: &str = "-n 2 --transport tcp";
@@ -30,7 +29,8 @@ struct MpiComparison<'a> {
 }
 
 pub fn run(product: &Product, runs: u16, only: Vec<String>, plot: Option<&Path>) -> Result<bool> {
-    let bench = MpiComparison { product, peers: Peers::build(product)?, heat: Default::default() };
+    let peers = Peers::build(product, &peer_programs(product))?;
+    let bench = MpiComparison { product, peers, heat: Default::default() };
     let mut table = ComparisonTable::new(runs, only);
     bench.programs(&mut table)?;
     bench.floors(&mut table)?;
@@ -40,6 +40,19 @@ pub fn run(product: &Product, runs: u16, only: Vec<String>, plot: Option<&Path>)
         std::fs::write(path, table.plot()?)?;
     }
     Ok(table.is_on_target())
+}
+
+/// The programs of `peers/`. One with a hyphen in its name has a kernel of its own, in place of ours.
+fn peer_programs(product: &Product) -> [CProgram; 6] {
+    ["mgs", "matmul", "jacobi", "restart", "mgs-gcc", "matmul-openblas"].map(|name| {
+        let mut flags = vec![product.built("libpeer_kernels.so").into()];
+        let mut source = name;
+        if let Some((base, _)) = name.split_once('-') {
+            source = base;
+            flags.extend(["-DOWN_KERNEL", "-fopenmp-simd", "-lopenblas"].map(Into::into));
+        }
+        CProgram { name: name.into(), source: format!("peers/{source}.c"), uses_mpi: true, flags }
+    })
 }
 
 fn wall_time(command: &mut Command) -> Result<f64> {
@@ -80,16 +93,21 @@ impl MpiComparison<'_> {
     }
 
     fn programs(&self, table: &mut ComparisonTable) -> Result<()> {
+        // The targets are over TCP, over TCP without hints, and over QUIC.
         let programs = [
-            ("MGS 2048", "mgs 2048", 1.15, 1.35),
-            ("MGS 1024", "mgs 1024", 1.6, 2.2),
-            ("matmul 2048", "matmul 2048", 1.10, 1.25),
-            ("Jacobi 4096", JACOBI, 1.15, 1.25),
+            ("MGS 2048", "mgs 2048", 1.05, None, 1.35),
+            ("MGS 1024", "mgs 1024", 1.3, None, 2.2),
+            ("matmul 2048", "matmul 2048", 1.05, Some(1.05), 1.25),
+            ("Jacobi 4096", JACOBI, 1.05, None, 1.25),
         ];
-        for (name, program, over_tcp, over_quic) in programs {
+        for (name, program, over_tcp, unhinted, over_quic) in programs {
             let cases = vec![
                 Variant("TCP", Some(over_tcp), self.ours(program, TCP)),
-                Variant("TCP, no hints", None, self.ours(program, &format!("{TCP} {NO_HINTS}"))),
+                Variant(
+                    "TCP, no hints",
+                    unhinted,
+                    self.ours(program, &format!("{TCP} {NO_HINTS}")),
+                ),
                 Variant("QUIC", Some(over_quic), self.ours(program, QUIC)),
                 Variant("QUIC, no hints", None, self.ours(program, &format!("{QUIC} {NO_HINTS}"))),
             ];
@@ -100,7 +118,7 @@ impl MpiComparison<'_> {
             programs.into_iter().filter(|&(_, program, ..)| program != "mgs 1024")
         {
             let cases = vec![
-                Variant("2 ranks", Some(1.05), self.ours(program, "--ranks 2")),
+                Variant("2 ranks", Some(1.02), self.ours(program, "--ranks 2")),
                 Variant("no hints", None, self.ours(program, &format!("--ranks 2 {NO_HINTS}"))),
             ];
             let peer = ("MPI, shared memory", self.peer(MPI_SHARED_MEMORY, 2, program));

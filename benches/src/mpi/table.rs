@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use anyhow::Result;
 
-use crate::sample::{Sample, print_head};
+use crate::sample::{Sample, is_chosen, print_head};
 
 pub type Measure<'a> = Box<dyn Fn() -> Result<f64> + 'a>;
 
@@ -37,7 +37,7 @@ impl ComparisonTable {
         peer: (&str, Measure),
         cases: Vec<Variant>,
     ) -> Result<()> {
-        if !self.only.is_empty() && !self.only.iter().any(|part| name.contains(part)) {
+        if !is_chosen(&self.only, name) {
             return Ok(());
         }
         let measures: Vec<_> =
