@@ -146,7 +146,7 @@ pub struct JobOptions {
     pub no_injection: bool,
 
     /// How nodes talk to each other
-    #[arg(long, value_enum, default_value_t = TransportFlag::Quic)]
+    #[arg(long, value_enum, default_value_t)]
     pub transport: TransportFlag,
 
     /// Write the job's report to this .html or .json file

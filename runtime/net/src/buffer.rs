@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 /// One read takes about a stripe, which is then stored while it is still in cache.
-const READ_BYTES: usize = 320 << 10;
+pub(crate) const READ_BYTES: usize = 320 << 10;
 
 #[derive(Default)]
 pub struct Buffer {
@@ -19,6 +19,11 @@ pub struct Buffer {
 impl Buffer {
     pub fn bytes(&self) -> &[u8] {
         &self.storage[self.start..self.end]
+    }
+
+    #[cfg(feature = "page-links")]
+    pub(crate) fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut self.storage[self.start..self.end]
     }
 
     pub fn len(&self) -> usize {
@@ -36,7 +41,8 @@ impl Buffer {
         }
     }
 
-    fn reserve(&mut self, length: usize) -> &mut [u8] {
+    /// Room at the end of the queue. What is written there joins it by [`commit`](Self::commit).
+    pub(crate) fn reserve(&mut self, length: usize) -> &mut [u8] {
         if self.end + length > self.storage.len() {
             // Sliding only when it frees more than it moves keeps the cost linear.
             if self.start >= self.len() {
@@ -48,24 +54,22 @@ impl Buffer {
         &mut self.storage[self.end..self.end + length]
     }
 
+    pub(crate) fn commit(&mut self, length: usize) {
+        self.end += length;
+    }
+
     pub fn extend(&mut self, bytes: &[u8]) {
         self.reserve(bytes.len()).copy_from_slice(bytes);
-        self.end += bytes.len();
+        self.commit(bytes.len());
     }
 
     /// Reads once. Having nothing to read is no error, but the end of the stream is.
-    pub fn fill_from(&mut self, mut reader: impl Read) -> io::Result<()> {
+    pub fn fill_from(&mut self, reader: impl Read) -> io::Result<()> {
         // A quiet link keeps a small buffer.
         let length =
             self.end.saturating_mul(4).max(self.storage.len() / 2).clamp(8 << 10, READ_BYTES);
-        match reader.read(self.reserve(length)) {
-            Ok(0) => {
-                return Err(io::Error::new(ErrorKind::UnexpectedEof, "the connection was closed"));
-            }
-            Ok(length) => self.end += length,
-            Err(error) if is_transient(&error) => {}
-            Err(error) => return Err(error),
-        }
+        let count = read_once(reader, self.reserve(length))?;
+        self.commit(count);
         Ok(())
     }
 
@@ -81,8 +85,18 @@ impl Buffer {
 
     pub fn extend_from_file(&mut self, file: &File, offsets: Range<usize>) -> io::Result<()> {
         file.read_exact_at(self.reserve(offsets.len()), offsets.start as u64)?;
-        self.end += offsets.len();
+        self.commit(offsets.len());
         Ok(())
+    }
+}
+
+/// Returns how many bytes were read, which is 0 if none have arrived. The end of the stream is an
+/// error.
+pub(crate) fn read_once(mut reader: impl Read, room: &mut [u8]) -> io::Result<usize> {
+    match reader.read(room) {
+        Ok(0) => Err(io::Error::new(ErrorKind::UnexpectedEof, "the connection was closed")),
+        Err(error) if is_transient(&error) => Ok(0),
+        result => result,
     }
 }
 

@@ -40,11 +40,21 @@ pub(crate) fn too_long() -> io::Error {
 /// A frame up to where its attachment begins.
 pub(crate) fn encode_head(header: &impl Serialize, attachment_bytes: usize) -> Vec<u8> {
     let mut head = Vec::with_capacity(128);
+    encode_head_into(header, attachment_bytes, &mut head);
+    head
+}
+
+/// Like [`encode_head`], but replaces the contents of `head`, to spare an allocation.
+pub(crate) fn encode_head_into(
+    header: &impl Serialize,
+    attachment_bytes: usize,
+    head: &mut Vec<u8>,
+) {
+    head.clear();
     head.extend([0; PREFIX_BYTES]);
-    codec::encode(header, &mut head);
+    codec::encode(header, head);
     let prefix = encode_prefix(head.len() - PREFIX_BYTES, attachment_bytes);
     head[..PREFIX_BYTES].copy_from_slice(&prefix);
-    head
 }
 
 impl Buffer {

@@ -4,8 +4,9 @@
 //!
 //! - A [`Mesh`] carries messages between processes that come and go: agents, and a standing store's
 //!   providers and clients. It may lose a message, and calls again when a connection breaks.
-//! - `PageLinks` carry a job's pages between its nodes, in order, over QUIC or TCP. A broken link
-//!   ends the epoch. They need the feature `page-links`, so a program's library builds no QUIC.
+//! - `PageLinks` carry a job's pages between its nodes, in order, over TLS, QUIC or plain TCP. A
+//!   broken link ends the epoch. They need the feature `page-links`, so a program's library builds
+//!   no QUIC.
 
 mod binding;
 mod buffer;

@@ -1,5 +1,5 @@
-//! TLS, for QUIC and the mesh. Every member derives the same Ed25519 key from the job's secret,
-//! presents it as a raw public key (RFC 7250), and accepts no other key from either end.
+//! TLS, for the page links and the mesh. Every member derives the same Ed25519 key from the job's
+//! secret, presents it as a raw public key (RFC 7250), and accepts no other key from either end.
 
 use std::sync::Arc;
 
@@ -24,6 +24,7 @@ pub fn configs(
     purpose: &str,
 ) -> Result<(rustls::ClientConfig, rustls::ServerConfig)> {
     let mut crypto = provider::default_provider();
+    // The record layer of the page links knows only this cipher.
     crypto.cipher_suites = vec![provider::cipher_suite::TLS13_AES_128_GCM_SHA256];
     let crypto = Arc::new(crypto);
 

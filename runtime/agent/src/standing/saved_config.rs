@@ -87,7 +87,11 @@ impl SavedConfig {
         let milliseconds = |time: Duration| time.as_millis().try_into().unwrap_or(u64::MAX);
         self.format = FORMAT_VERSION;
         self.memory = given.nodes.memory.or(self.memory);
-        self.transport = given.transport.or(self.transport);
+        // `tls` and `quic` are the same for a store, and every reader of this format knows `quic`.
+        self.transport = match given.transport {
+            Some(TransportKind::Tls) => Some(TransportKind::Quic),
+            transport => transport.or(self.transport),
+        };
         self.node_timeout_ms = given.node_timeout.map(milliseconds).or(self.node_timeout_ms);
         self.client_timeout_ms = given.client_timeout.map(milliseconds).or(self.client_timeout_ms);
         let mut cluster = given.nodes.cluster.clone();

@@ -11,10 +11,11 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use fastrand::Rng;
 use pagemesh_agent::local_store;
+use pagemesh_node::TransportKind;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use crate::flags::arrangement::Trees;
-use crate::flags::values::json_word;
+use crate::flags::values::{TransportFlag, json_word};
 
 pub const REPORT_FILE: &str = "report.json";
 
@@ -30,7 +31,7 @@ pub struct DrillJob {
     pub is_mapped: bool,
     pub nodes: usize,
     pub memory: Option<String>,
-    pub uses_tcp: bool,
+    pub transport: TransportFlag,
     pub trees: Trees,
     pub is_background: bool,
     pub own_program: Vec<OsString>,
@@ -48,7 +49,10 @@ impl DrillJob {
     /// Chooses the program and its options at random.
     pub fn vary(&mut self, rng: &mut Rng) {
         self.program = if rng.u32(..3) == 0 { BuiltIn::Matmul } else { BuiltIn::Mgs };
-        (self.is_mapped, self.uses_tcp, self.nodes) = (rng.bool(), rng.bool(), rng.usize(3..=4));
+        let transports = TransportFlag::value_variants();
+        self.is_mapped = rng.bool();
+        self.transport = transports[rng.usize(..transports.len())];
+        self.nodes = rng.usize(3..=4);
         self.is_background = rng.u32(..3) == 0;
         if rng.u32(..4) == 0 {
             (self.trees, self.nodes) = (Trees::On, 8);
@@ -75,7 +79,7 @@ impl DrillJob {
     }
 
     pub fn command(&self, scratch: &Path, nodes: usize, is_resumed: bool) -> Vec<OsString> {
-        let (size, transport) = (self.size(), if self.uses_tcp { "tcp" } else { "quic" });
+        let (size, transport) = (self.size(), json_word(TransportKind::from(self.transport)));
         let program = match (self.program, self.is_mapped) {
             _ if !self.own_program.is_empty() => {
                 "run --checkpoint-interval 0.1 --permanent-interval 0.4".to_owned()
@@ -146,7 +150,8 @@ impl fmt::Display for DrillJob {
         self.memory.iter().try_for_each(|memory| write!(formatter, " of {memory}"))?;
         [
             (self.is_mapped, ", mapped"),
-            (self.uses_tcp, ", over TCP"),
+            (self.transport == TransportFlag::Tls, ", over TLS"),
+            (self.transport == TransportFlag::Tcp, ", over TCP"),
             (self.trees == Trees::On, ", with trees"),
             (self.is_background, ", with checkpoints in the background"),
         ]

@@ -19,6 +19,7 @@ use self::run::{DrillRun, JobEndedEarly};
 use self::scenario::DrillScenario;
 use crate::console::print;
 use crate::flags::arrangement::Trees;
+use crate::flags::values::TransportFlag;
 use crate::report::{self, DrillRecord};
 
 /// A job may end before the fault is injected. The drill then tries again at an earlier moment, up to
@@ -118,7 +119,7 @@ impl DrillOptions {
             is_mapped: self.mapped,
             nodes: self.nodes.into(),
             memory: self.memory.clone(),
-            uses_tcp: false,
+            transport: TransportFlag::default(),
             trees: self.trees,
             is_background: false,
             own_program: self.own_program.clone(),

@@ -14,9 +14,12 @@ use serde::Serialize;
 const MAX_GROUP_BYTES: usize = 64;
 const MIN_MEMORY: ByteSize = ByteSize::mib(1);
 
-#[derive(ValueEnum, Clone, Copy)]
+#[derive(ValueEnum, Clone, Copy, Default, PartialEq, Eq)]
 pub enum TransportFlag {
-    /// Authenticated and encrypted
+    /// Authenticated and encrypted, over TCP
+    Tls,
+    /// Authenticated and encrypted, over UDP
+    #[default]
     Quic,
     /// Authenticated at connection only; faster, for networks that you trust
     Tcp,
@@ -25,6 +28,7 @@ pub enum TransportFlag {
 impl From<TransportFlag> for TransportKind {
     fn from(transport: TransportFlag) -> Self {
         match transport {
+            TransportFlag::Tls => Self::Tls,
             TransportFlag::Quic => Self::Quic,
             TransportFlag::Tcp => Self::Tcp,
         }

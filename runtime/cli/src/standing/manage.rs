@@ -32,7 +32,7 @@ pub struct NodeOptions {
 
 #[derive(Args)]
 pub struct UpOptions {
-    /// How nodes and clients talk to each other [default: quic]
+    /// How nodes and clients talk to each other. For a store, quic is the same as tls [default: tls]
     #[arg(long, value_enum)]
     pub transport: Option<TransportFlag>,
     /// How long a node may stay silent before its copies are made anew elsewhere [default: 5]

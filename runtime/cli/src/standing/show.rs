@@ -14,6 +14,7 @@ use crate::flags::values::json_word;
 
 /// `job` is the one that runs on the store, or ran last.
 pub fn show_json(overview: &Overview, privacy: Privacy, job: Option<&JobStatus>) -> Result<Value> {
+    // Scripts know an encrypted store as `quic`, whichever of its two names `up` was given.
     let transport =
         if privacy == Privacy::Clear { TransportKind::Tcp } else { TransportKind::Quic };
     let mut status = serde_json::to_value(job.unwrap_or(&JobStatus::starting(transport)))?;

@@ -1,9 +1,9 @@
-//! An ordered, authenticated byte stream to each other node, over QUIC or TCP.
+//! An ordered, authenticated byte stream to each other node, over TLS, QUIC or plain TCP.
 //!
 //! Nodes with close numbers are linked at the start, and any others when one first has something to
 //! say. If both then call at once, each sends on the connection that it got first, and reads both.
 
-mod plain_tcp;
+mod over_tcp;
 mod quic;
 mod transport;
 
@@ -16,7 +16,7 @@ use anyhow::{Context, Result, ensure};
 use pagemesh_os::Poller;
 use serde::Serialize;
 
-use self::plain_tcp::PlainTcp;
+use self::over_tcp::{OverTcp, Plain, Tls};
 use self::quic::Quic;
 pub use self::quic::quic_settings;
 use self::transport::{BulkBytes, Link, LinkTable, Transport};
@@ -40,6 +40,8 @@ pub struct PageLinks {
     /// The nodes that have yet to be called, the next one last.
     undialled: Vec<(usize, SocketAddr)>,
     last_dialled: usize,
+    /// The head of the latest frame. It is kept so that sending allocates nothing.
+    head: Vec<u8>,
 }
 
 impl PageLinks {
@@ -54,7 +56,8 @@ impl PageLinks {
         let secret = setup.secret.for_epoch(setup.run, epoch);
         let (transport, address): (Box<dyn Transport>, _) = match setup.transport {
             TransportKind::Quic => Quic::listen(setup, &secret, &poller)?,
-            TransportKind::Tcp => PlainTcp::listen(setup, &secret, poller)?,
+            TransportKind::Tcp => OverTcp::<Plain>::listen(setup, &secret, poller)?,
+            TransportKind::Tls => OverTcp::<Tls>::listen(setup, &secret, poller)?,
         };
         let links =
             (0..nodes).map(|node| Link { is_up: node == own_id, ..Link::default() }).collect();
@@ -65,6 +68,7 @@ impl PageLinks {
             last_dialled: own_id,
             links: LinkTable { own_id, links, unread: Vec::new(), unsent: Vec::new() },
             undialled: Vec::new(),
+            head: Vec::new(),
         })
     }
 
@@ -171,23 +175,23 @@ impl PageLinks {
         header: &impl Serialize,
         attachment_bytes: usize,
     ) -> Result<usize> {
-        let Link { outbox, address, .. } = &mut self.links.links[peer];
-        self.undialled.extend(address.take().map(|address| (peer, address)));
+        let link = &mut self.links.links[peer];
+        self.undialled.extend(link.address.take().map(|address| (peer, address)));
         ensure!(
-            outbox.len() < MAX_UNSENT_BYTES,
+            link.unsent_bytes() < MAX_UNSENT_BYTES,
             "node {peer} has stopped reading what is sent to it"
         );
-        if outbox.is_empty() && !self.links.unsent.contains(&peer) {
+        if link.unsent_bytes() == 0 && !self.links.unsent.contains(&peer) {
             self.links.unsent.push(peer);
         }
-        let head = framing::encode_head(header, attachment_bytes);
-        outbox.extend(&head);
-        Ok(head.len() + attachment_bytes)
+        framing::encode_head_into(header, attachment_bytes, &mut self.head);
+        link.outbox.extend(&self.head);
+        Ok(self.head.len() + attachment_bytes)
     }
 
     fn send_directly(&mut self, peer: usize, bulk: BulkBytes) -> usize {
-        let outbox = &mut self.links.get(peer).outbox;
-        self.transport.as_mut().map_or(0, |transport| transport.send_directly(peer, outbox, bulk))
+        let link = self.links.get(peer);
+        self.transport.as_mut().map_or(0, |transport| transport.send_directly(peer, link, bulk))
     }
 
     pub fn on_ready(&mut self, key: u64) -> Result<()> {
@@ -207,7 +211,7 @@ impl PageLinks {
         self.dial_next()?;
         self.with_transport(|transport, links| transport.flush(links))?;
         let LinkTable { links, unsent, .. } = &mut self.links;
-        unsent.retain(|&peer| !links[peer].outbox.is_empty());
+        unsent.retain(|&peer| links[peer].unsent_bytes() > 0);
         Ok(())
     }
 

@@ -19,7 +19,7 @@ use quinn_proto::{
 };
 use quinn_udp::{RecvMeta, UdpSocketState};
 
-use super::transport::{BulkBytes, LinkTable, NetworkSetup, Transport, lost};
+use super::transport::{BulkBytes, Link, LinkTable, NetworkSetup, Transport, lost};
 use crate::{Buffer, Secret, tls};
 
 /// The packet size of jumbo frames. Larger packets gain little.
@@ -369,7 +369,8 @@ impl Transport for Quic {
         Ok(())
     }
 
-    fn send_directly(&mut self, peer: usize, outbox: &mut Buffer, bulk: BulkBytes) -> usize {
+    fn send_directly(&mut self, peer: usize, link: &mut Link, bulk: BulkBytes) -> usize {
+        let outbox = &mut link.outbox;
         let mut senders = self.connections.values_mut().filter(|link| link.is_sender);
         let connection = senders.find(|link| link.peer == Some(peer));
         let (Some(QuicLink { quic, stream: Some(stream), is_due, .. }), BulkBytes::Bytes(bytes)) =

@@ -1,4 +1,4 @@
-//! What QUIC and plain TCP have in common as transports, and the buffers that they fill and drain.
+//! What the transports have in common, and the buffers that they fill and drain.
 
 use std::fmt;
 use std::fs::File;
@@ -29,6 +29,7 @@ pub(super) fn lost(peer: usize, reason: impl fmt::Display) -> anyhow::Error {
 pub enum TransportKind {
     Quic,
     Tcp,
+    Tls,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -45,6 +46,8 @@ pub struct NetworkSetup {
 pub(super) struct Link {
     pub inbox: Buffer,
     pub outbox: Buffer,
+    /// TLS records that the socket has yet to take. They come before the bytes in the outbox.
+    pub sealed: Buffer,
     /// There is a connection to send on.
     pub is_up: bool,
     /// The peer has called this node, or never will, so no further call from it is accepted.
@@ -53,13 +56,19 @@ pub(super) struct Link {
     pub address: Option<SocketAddr>,
 }
 
+impl Link {
+    pub fn unsent_bytes(&self) -> usize {
+        self.sealed.len() + self.outbox.len()
+    }
+}
+
 /// What a transport fills and drains.
 pub(super) struct LinkTable {
     pub own_id: usize,
     pub links: Vec<Link>,
     /// The peers with bytes in their inbox that have not been looked at.
     pub unread: Vec<usize>,
-    /// The peers with bytes in their outbox.
+    /// The peers whose links have unsent bytes.
     pub unsent: Vec<usize>,
 }
 
@@ -99,7 +108,7 @@ pub(super) trait Transport {
     fn flush(&mut self, links: &mut LinkTable) -> Result<()>;
     /// Takes what is in the outbox and then, sparing it a copy, as much of `bulk` as it can without
     /// blocking. Returns how much that was. A failure is left for `flush` to find.
-    fn send_directly(&mut self, peer: usize, outbox: &mut Buffer, bulk: BulkBytes) -> usize;
+    fn send_directly(&mut self, peer: usize, link: &mut Link, bulk: BulkBytes) -> usize;
 
     /// When `flush` must next be called even if nothing happens.
     fn deadline(&mut self) -> Option<Instant>;

@@ -1,4 +1,6 @@
-//! Both transports on real loopback sockets, with all ends driven by the test's thread.
+//! All transports on real loopback sockets, with all ends driven by the test's thread.
+
+mod tls;
 
 use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr, TcpStream, UdpSocket};
@@ -10,7 +12,7 @@ use crate::tcp::MAX_STRANGERS;
 use crate::{Binding, Secret, random_bytes};
 
 const LOOPBACK: Binding = Binding { ip: IpAddr::V4(Ipv4Addr::LOCALHOST), ports: 0..=0 };
-const KINDS: [TransportKind; 2] = [TransportKind::Quic, TransportKind::Tcp];
+const KINDS: [TransportKind; 3] = [TransportKind::Quic, TransportKind::Tcp, TransportKind::Tls];
 
 fn setup(transport: TransportKind, secret: &Secret) -> NetworkSetup {
     let secret = secret.clone();
@@ -48,6 +50,22 @@ impl TestNode {
         }
         self.network.flush()?;
         self.network.take_loss().map_or(Ok(()), |loss| Err(loss.into()))
+    }
+
+    fn wait_for_loss(&mut self) -> LinkLost {
+        let mut error = None;
+        wait_until(|| {
+            error = self.turn().err();
+            error.is_some()
+        });
+        error.unwrap().downcast().unwrap()
+    }
+}
+
+fn wait_until(mut is_done: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !is_done() {
+        assert!(Instant::now() < deadline, "neither end gets anywhere");
     }
 }
 
@@ -102,6 +120,51 @@ fn more_data_than_any_window_arrives_whole_and_in_order() {
             expected == 100
         };
         drive(&mut callee, &mut caller, take_frames).unwrap();
+    }
+}
+
+#[test]
+fn a_backlog_reaches_a_slow_reader_though_the_sender_acts_only_when_it_is_woken() {
+    for kind in [TransportKind::Tcp, TransportKind::Tls] {
+        let secret = Secret::generate().unwrap();
+        let mut callee = TestNode::new(kind, 0, &secret);
+        let mut caller = TestNode::calling(kind, &secret, &callee);
+        drive(&mut callee, &mut caller, |callee| callee.is_connected()).unwrap();
+        // The lengths lie on both sides of a record's, and of the threshold for bulk bytes.
+        let lengths = [0, 1, 16_375, 16_384, BULK_BYTES - 1, BULK_BYTES, 256 << 10, 1_000_003];
+        let data = random_bytes::<1001>().unwrap().repeat(1000);
+        let mut expected = Buffer::default();
+        for (number, length) in lengths.repeat(16).into_iter().enumerate() {
+            let attachment = &data[number..][..length];
+            caller.network.send(0, &number, attachment).unwrap();
+            caller.network.flush().unwrap();
+            expected.push_frame(&number, attachment);
+        }
+        assert_eq!(caller.network.links.unsent, [0], "the sockets hold less than was sent");
+        let is_woken = |end: &TestNode| end.poller.wait(Duration::ZERO).unwrap().next().is_some();
+        wait_until(|| {
+            if is_woken(&caller) {
+                caller.turn().unwrap();
+            }
+            callee.turn().unwrap();
+            let arrived = callee.network.inbox(1);
+            assert!(expected.bytes().starts_with(arrived.bytes()), "{kind:?}");
+            expected.consume(arrived.len());
+            arrived.consume(arrived.len());
+            expected.is_empty()
+        });
+        assert!(caller.network.links.unsent.is_empty() && !is_woken(&caller), "{kind:?}");
+    }
+}
+
+#[test]
+fn a_member_that_is_not_the_node_that_was_called_is_refused() {
+    for kind in [TransportKind::Tcp, TransportKind::Tls] {
+        let setup = setup(kind, &Secret::generate().unwrap());
+        let [mut callee, mut caller] = [2, 1].map(|id| TestNode::with(3, id, &setup));
+        caller.network.connect(&[Some(callee.network.address())]);
+        let error = drive(&mut callee, &mut caller, |_| false).unwrap_err();
+        assert!(error.to_string().contains("not the node that was expected"), "{error}");
     }
 }
 
