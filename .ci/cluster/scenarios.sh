@@ -43,8 +43,10 @@ start_up_names_its_obstacle() {
     start pagemesh run --hosts h1 --remote-pagemesh /absent -- true
     expect_exit 1 "cannot run pagemesh on h1"
     filter h2 input "meta l4proto udp drop"
-    start pagemesh run --hosts h1,h2 --start-timeout 3 -- true
+    start pagemesh run --hosts h1,h2 --start-timeout 3 --transport quic -- true
     expect_exit 1 "node 1 on h2 cannot reach node 0 on h1"
+    start pagemesh run --hosts h1,h2 --transport tls -- true
+    expect_exit 0
     filter h3 output "ct state new drop"
     start pagemesh run --hosts h1,h3 --start-timeout 3 -- true
     # The launcher and the agent wait equally long, and either may speak first.
@@ -58,7 +60,7 @@ ipv6_behind_a_firewall() {
         filter $host input "iifname eth0 meta nfproto ipv4 ct state new tcp dport != 22 drop"
         filter $host input "iifname eth0 meta l4proto { tcp, udp } ct state new th dport != { 22, 5000-5001 } drop"
     done
-    for transport in quic tcp; do
+    for transport in tls quic tcp; do
         start pagemesh "${mgs[@]}" --hosts $HOSTS --subnet fd77::/64 --ports 5000-5001 --transport $transport
         expect_exit 0
         expect_result
@@ -229,7 +231,7 @@ packet_loss() {
         ip -n $host link set eth0 gso_max_segs 1
         filter $host prerouting "iifname eth0 numgen random mod 100 < 2 drop"
     done
-    for transport in quic tcp; do
+    for transport in tls quic tcp; do
         start pagemesh "${mgs[@]}" --hosts $HOSTS --transport $transport
         expect_exit 0
         expect_result

@@ -5,7 +5,7 @@ slow_network() {
     for host in h1 h2 h3 h4; do delay $host 2.5; done
     wait_for "the wires" on_host h1 ping -c 1 h2 >/dev/null
     on_host h1 ping -qc 10 -i 0.2 h2 | tail -1
-    for transport in quic tcp; do
+    for transport in tls quic tcp; do
         start pagemesh "${mgs[@]}" --hosts $HOSTS --transport $transport
         expect_exit 0
         expect_result

@@ -170,7 +170,7 @@ fn a_killed_launcher_leaves_no_process() {
 #[test]
 fn with_no_retries_a_killed_node_ends_the_job_and_no_rank_reads_zeros() {
     as_rank(keep_busy);
-    for transport in ["quic", "tcp"] {
+    for transport in ["tls", "quic", "tcp"] {
         let sandbox = Sandbox::unprivileged();
         let running = start_busy_job(&sandbox, &format!("--transport {transport} --retries 0"));
         signal(sandbox.running_status()["nodes"][1]["pid"].number(), Signal::SIGKILL);

@@ -54,16 +54,17 @@ fn mgs_matches_serial_code_with_the_same_bits_on_any_nodes() {
             row.iter_mut().zip(&done[k]).for_each(|(value, pivot)| *value -= component * pivot);
         }
     }
-    let results = ["-n 1", "-n 2 --transport tcp", "-n 4", "-n 5 --ranks 7"].map(|job| {
-        let ended =
-            sandbox.run(&format!("mgs {job} --input a.mtx --output q.npy --json")).succeeded();
-        let outcome: Value = serde_json::from_str(&ended.stdout).unwrap();
-        assert!(outcome["seconds"].as_f64().unwrap() > 0.0);
-        assert!((1e-17..1e-13).contains(&outcome["error"].as_f64().unwrap()));
-        assert_eq!(ended.stderr, "");
-        assert_close(&sandbox, "q.npy", &rows);
-        load(&sandbox, "q.npy")
-    });
+    let results =
+        ["-n 1", "-n 2 --transport tcp", "-n 4 --transport tls", "-n 5 --ranks 7"].map(|job| {
+            let ended =
+                sandbox.run(&format!("mgs {job} --input a.mtx --output q.npy --json")).succeeded();
+            let outcome: Value = serde_json::from_str(&ended.stdout).unwrap();
+            assert!(outcome["seconds"].as_f64().unwrap() > 0.0);
+            assert!((1e-17..1e-13).contains(&outcome["error"].as_f64().unwrap()));
+            assert_eq!(ended.stderr, "");
+            assert_close(&sandbox, "q.npy", &rows);
+            load(&sandbox, "q.npy")
+        });
     assert!(results.iter().all(|result| result == &results[0]));
 }
 

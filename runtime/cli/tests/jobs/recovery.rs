@@ -101,9 +101,12 @@ fn assert_file_holds(sandbox: &Sandbox, amount: u64) {
 #[test]
 fn any_one_node_can_be_lost_and_then_another() {
     as_rank(wait_for_failure);
-    for (first, options) in
-        [(0, ""), (1, "--memory 1MiB"), (2, "--transport tcp"), (3, "--memory 2MiB")]
-    {
+    for (first, options) in [
+        (0, ""),
+        (1, "--memory 1MiB --transport tls"),
+        (2, "--transport tcp"),
+        (3, "--memory 2MiB"),
+    ] {
         let mut scene = Scene::start(4, options);
         for node in [first, (first + 1) % 4] {
             // The launcher notices the missing folder even though the node lives.
@@ -378,7 +381,7 @@ fn a_checkpoint_in_the_background_has_the_pages_as_they_were_at_the_call() {
         }
         Ok(job.barrier()?)
     });
-    for options in ["-n 2", "-n 3 --transport tcp", "-n 3 --memory 12MiB"] {
+    for options in ["-n 2 --transport tls", "-n 3 --transport tcp", "-n 3 --memory 12MiB"] {
         let ended = Sandbox::unprivileged().run_job(options);
         let ended = ended.said("; went back to memory checkpoint 3");
         ended.said("it and went back to memory checkpoint 6");

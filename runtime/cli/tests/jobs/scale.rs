@@ -15,9 +15,11 @@ fn mgs_has_the_same_bits_with_trees_and_on_nodes_that_are_linked_on_demand() {
     };
     let (expected, lent) = run("-n 4");
     assert_eq!(lent, 0);
-    for flags in
-        ["-n 40", "-n 36 --transport tcp --mesh 6x6 --memory 1MiB", "-n 7 --trees on --groups a,b"]
-    {
+    for flags in [
+        "-n 40",
+        "-n 36 --transport tcp --mesh 6x6 --memory 1MiB",
+        "-n 7 --trees on --groups a,b --transport tls",
+    ] {
         let (bits, lent) = run(flags);
         assert!(bits == expected && lent > 0, "{flags}");
     }

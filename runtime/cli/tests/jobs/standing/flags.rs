@@ -23,11 +23,12 @@ fn up_uses_the_last_flags_where_it_is_given_none() {
     assert!(store.0.text("store/key").contains("timeout-ms 7000"));
     store.down();
 
-    store.output("up -n 1 --transport quic --accept-loss");
+    store.output("up -n 1 --transport tls --accept-loss");
     store.put("--name x", b"saved");
     store.restart();
     assert_eq!(of_nodes(&store, "offered_bytes"), json!([4 << 20]));
     assert_eq!(store.status()["transport"], "quic");
+    assert!(store.0.text("store/up.json").contains(r#""transport": "quic""#));
     store.down();
 
     let flags = store.0.path("store/up.json");
