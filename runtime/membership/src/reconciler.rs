@@ -341,7 +341,7 @@ impl Reconciler {
             self.fail(Verdict::Error(NodeError::Other(format!(
                 "node {node} on {} cannot reach node {peer} on {}, at {}. If a firewall is in the \
                  way, open a range for TCP and UDP and give it as --ports; if it blocks all UDP, \
-                 use --transport tcp",
+                 use --transport tls",
                 caller.host,
                 callee.host,
                 callee.address.ip()
