@@ -186,7 +186,7 @@ commits() { ls "$LAB/disks/$1/store"/node-*/*.committed; }
 # The host that is cut off is the leader's, and rank 0's.
 partition_3_1() {
     use_mgs 1536
-    start "${OPEN_MPI[@]}" pagemesh "${mgs[@]}" "${IMPATIENT[@]}"
+    start "${OPEN_MPI[@]}" pagemesh "${mgs[@]}" --transport quic "${IMPATIENT[@]}"
     wait_until_running h1 "$HAS_CHECKPOINT"
     local rank before
     rank=$(status h1 '.ranks[0].pid')

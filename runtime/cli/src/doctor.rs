@@ -50,9 +50,9 @@ fn loopback() -> Result<Diagnosis> {
         .ok()
         .and_then(|text| text.trim().parse().ok());
     Ok(match limit.map(ByteSize) {
-        Some(limit) if limit < WANTED_SOCKET_BUFFER => Diagnosis::Note(format!(
-            "socket buffers are limited to {limit}, which slows QUIC. Use --transport tls, \
-             or ask for `sysctl net.core.rmem_max={0} net.core.wmem_max={0}`",
+        Some(limit) if limit < WANTED_SOCKET_BUFFER => Diagnosis::Good(format!(
+            "loopback works. Socket buffers are limited to {limit}, which slows only --transport \
+             quic; for that, ask for `sysctl net.core.rmem_max={0} net.core.wmem_max={0}`",
             WANTED_SOCKET_BUFFER.as_u64()
         )),
         _ => Diagnosis::Good("loopback works".to_owned()),

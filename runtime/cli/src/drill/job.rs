@@ -150,7 +150,7 @@ impl fmt::Display for DrillJob {
         self.memory.iter().try_for_each(|memory| write!(formatter, " of {memory}"))?;
         [
             (self.is_mapped, ", mapped"),
-            (self.transport == TransportFlag::Tls, ", over TLS"),
+            (self.transport == TransportFlag::Quic, ", over QUIC"),
             (self.transport == TransportFlag::Tcp, ", over TCP"),
             (self.trees == Trees::On, ", with trees"),
             (self.is_background, ", with checkpoints in the background"),

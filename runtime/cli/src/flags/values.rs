@@ -17,9 +17,9 @@ const MIN_MEMORY: ByteSize = ByteSize::mib(1);
 #[derive(ValueEnum, Clone, Copy, Default, PartialEq, Eq)]
 pub enum TransportFlag {
     /// Authenticated and encrypted, over TCP
+    #[default]
     Tls,
     /// Authenticated and encrypted, over UDP
-    #[default]
     Quic,
     /// Authenticated at connection only; faster, for networks that you trust
     Tcp,

@@ -41,7 +41,7 @@ fn data_follows_every_change_of_split() {
         "-n 1 --ranks 3",
         "-n 3 --ranks 1",
         "-n 5 --transport tcp",
-        "-n 3 --ranks 7 --transport tls",
+        "-n 3 --ranks 7 --transport quic",
         "-n 11",
     ] {
         Sandbox::new().run_job(shape).succeeded();

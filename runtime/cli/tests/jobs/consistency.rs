@@ -90,7 +90,7 @@ fn a_flag_is_never_seen_before_its_message() {
         assert_never(&rounds, |seen| seen[1..].contains(&[1, 0]));
         Ok(())
     });
-    Sandbox::new().run_job("-n 3 --transport tls").succeeded();
+    Sandbox::new().run_job("-n 3 --transport quic").succeeded();
     run_with_trees("");
 }
 

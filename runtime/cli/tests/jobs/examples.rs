@@ -55,7 +55,7 @@ fn mgs_matches_serial_code_with_the_same_bits_on_any_nodes() {
         }
     }
     let results =
-        ["-n 1", "-n 2 --transport tcp", "-n 4 --transport tls", "-n 5 --ranks 7"].map(|job| {
+        ["-n 1", "-n 2 --transport tcp", "-n 4 --transport quic", "-n 5 --ranks 7"].map(|job| {
             let ended =
                 sandbox.run(&format!("mgs {job} --input a.mtx --output q.npy --json")).succeeded();
             let outcome: Value = serde_json::from_str(&ended.stdout).unwrap();

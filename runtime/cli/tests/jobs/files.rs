@@ -43,7 +43,7 @@ fn a_job_that_ends_well_commits_its_files_and_reuses_freed_slots() {
         let sandbox = store_with_data(nodes);
         for options in [
             "",
-            "--memory 1MiB --ranks 3",
+            "--memory 1MiB --ranks 3 --transport quic",
             "--memory 2MiB --no-injection --transport tcp",
             "--ranks 1 --memory 4MiB",
             "",

@@ -103,7 +103,7 @@ fn any_one_node_can_be_lost_and_then_another() {
     as_rank(wait_for_failure);
     for (first, options) in [
         (0, ""),
-        (1, "--memory 1MiB --transport tls"),
+        (1, "--memory 1MiB --transport quic"),
         (2, "--transport tcp"),
         (3, "--memory 2MiB"),
     ] {
@@ -381,7 +381,7 @@ fn a_checkpoint_in_the_background_has_the_pages_as_they_were_at_the_call() {
         }
         Ok(job.barrier()?)
     });
-    for options in ["-n 2 --transport tls", "-n 3 --transport tcp", "-n 3 --memory 12MiB"] {
+    for options in ["-n 2 --transport quic", "-n 3 --transport tcp", "-n 3 --memory 12MiB"] {
         let ended = Sandbox::unprivileged().run_job(options);
         let ended = ended.said("; went back to memory checkpoint 3");
         ended.said("it and went back to memory checkpoint 6");

@@ -18,7 +18,7 @@ fn mgs_has_the_same_bits_with_trees_and_on_nodes_that_are_linked_on_demand() {
     for flags in [
         "-n 40",
         "-n 36 --transport tcp --mesh 6x6 --memory 1MiB",
-        "-n 7 --trees on --groups a,b --transport tls",
+        "-n 7 --trees on --groups a,b --transport quic",
     ] {
         let (bits, lent) = run(flags);
         assert!(bits == expected && lent > 0, "{flags}");
