@@ -13,7 +13,8 @@ use nix::errno::Errno;
 use nix::unistd::{Pid, getpid, gettid};
 use pagemesh_os::{
     Effect, JobInfo, NodeAnswer, Operation, RankRequest, SharedBarrier, SharedSpace, Socket,
-    VERSION, VERSION_WITHOUT_MAPPING_CHANGES, environment, wait_readable,
+    UnmapList, VERSION, VERSION_WITHOUT_MAPPING_CHANGES, VERSION_WITHOUT_UNMAP_LIST, environment,
+    wait_readable,
 };
 use parking_lot::Mutex;
 
@@ -62,6 +63,8 @@ pub(crate) struct Session {
     /// Where the ranks of a one-node job meet in shared memory. Locked throughout a collective
     /// call.
     barrier: Mutex<Option<SharedBarrier>>,
+    /// The pages to unmap before a collective call. It only saves time, so it is dropped if it fails.
+    unmap_list: Mutex<Option<UnmapList>>,
 }
 
 pub(crate) fn thread_id() -> u32 {
@@ -174,12 +177,16 @@ impl Session {
         let (socket_name, rank) = from_environment()?;
         let mut lifeline = connect(&socket_name)?;
         let join = |version| Operation::Join { version, pid: std::process::id() };
-        let mut welcome = request(&mut lifeline, rank, join(VERSION), None)?;
+        let (mut version, mut welcome) =
+            (VERSION, request(&mut lifeline, rank, join(VERSION), None)?);
         // A node refuses a version that is newer than its own.
-        let reports_changes = !matches!(welcome, (NodeAnswer::Refused(_), _));
-        if !reports_changes {
-            welcome = request(&mut lifeline, rank, join(VERSION_WITHOUT_MAPPING_CHANGES), None)?;
+        while matches!(welcome.0, NodeAnswer::Refused(_))
+            && version > VERSION_WITHOUT_MAPPING_CHANGES
+        {
+            version -= 1;
+            welcome = request(&mut lifeline, rank, join(version), None)?;
         }
+        let reports_changes = version > VERSION_WITHOUT_MAPPING_CHANGES;
         let (info, memory) = match welcome {
             (NodeAnswer::Welcome(info), Some(memory)) => (info, memory),
             (other, _) => return Err(unexpected(other)),
@@ -196,6 +203,11 @@ impl Session {
         let barrier = request(&mut socket, rank, Operation::SharedBarrier, None)?.1;
         let barrier =
             barrier.and_then(|file| SharedBarrier::map(file.as_fd(), rank, info.ranks).ok());
+        let mut unmap_list = None;
+        if version > VERSION_WITHOUT_UNMAP_LIST {
+            let file = request(&mut socket, rank, Operation::UnmapList, None)?.1;
+            unmap_list = file.and_then(|file| UnmapList::map(file.as_fd()).ok());
+        }
         // Without its node, a rank behind a wrapper would wait for ever at its next fault.
         lifeline.into_lifeline().map_err(cannot_tie)?;
         fork::tie_children_to(&socket_name).map_err(cannot_tie)?;
@@ -216,6 +228,7 @@ impl Session {
             socket_name,
             idle_sockets: Mutex::default(),
             barrier: Mutex::new(barrier),
+            unmap_list: Mutex::new(unmap_list),
         })
     }
 
@@ -260,6 +273,7 @@ impl Session {
             if let Some(answer) = local_answer.filter(|_| is_over) {
                 return Ok(answer);
             }
+            self.unmap_list.lock().take_if(|list| list.carry_out(self.space.mapping()).is_err());
             let payload = payload.to_vec().into();
             self.ask(socket, Operation::Collective { label, effect, payload })
         })

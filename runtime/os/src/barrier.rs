@@ -3,17 +3,14 @@
 //! It is only a short cut. A rank that has waited too long, or finds that the ranks disagree, or
 //! has a call that the node must see, calls the round off, and all ranks then call the node instead.
 
-#![allow(unsafe_code)]
-
 use std::fs::File;
-use std::mem::ManuallyDrop;
 use std::os::fd::BorrowedFd;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::time::{Duration, Instant};
 
-use memmap2::MmapOptions;
+use crate::shared_words::SharedWords;
 
 /// How long a rank spins before it calls the round off. After this long a wait, going through the
 /// node adds a few percent at most.
@@ -79,12 +76,7 @@ impl SharedBarrier {
 
     /// `file` has [`bytes`](Self::bytes) of zeros, and stays mapped for good.
     pub fn map(file: BorrowedFd, rank: usize, ranks: usize) -> std::io::Result<Self> {
-        let mapping = ManuallyDrop::new(MmapOptions::new().len(Self::bytes(ranks)).map_raw(&file)?);
-        // SAFETY: the mapping is new, aligned, as long as the slice, and never unmapped. All that
-        // share it use it as atomics.
-        let all: &'static [AtomicU64] = unsafe {
-            std::slice::from_raw_parts(mapping.as_ptr().cast(), clock_index(ranks, ranks))
-        };
+        let all = &**Box::leak(Box::new(SharedWords::map(file, clock_index(ranks, ranks))?));
         let (flag, nanoseconds_waited) = (&all[flag_index(ranks)], &all[clock_index(rank, ranks)]);
         Ok(Self { words: &all[..flag_index(ranks)], flag, nanoseconds_waited, rank, round: 0 })
     }

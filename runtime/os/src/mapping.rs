@@ -70,6 +70,21 @@ impl Mapping {
         }
     }
 
+    /// Takes these bytes of the mapping out of the page table. The file keeps their pages.
+    pub(crate) fn drop_entries(&self, offsets: Range<usize>) -> nix::Result<()> {
+        if offsets.end > self.bytes || offsets.is_empty() {
+            return Err(Errno::EINVAL);
+        }
+        // SAFETY: the range is inside the mapping, which is shared, so its contents do not change.
+        unsafe {
+            mman::madvise(
+                self.start.byte_add(offsets.start),
+                offsets.len(),
+                MmapAdvise::MADV_DONTNEED,
+            )
+        }
+    }
+
     /// Whether the file has all of a few pages. `false` if they are many, or if it cannot be told.
     pub fn is_resident(&self, offset: usize, bytes: usize) -> bool {
         let (mut flags, page) = ([0u8; 64], page_bytes());

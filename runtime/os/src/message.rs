@@ -5,7 +5,10 @@ use serde_bytes::ByteBuf;
 
 /// Programs link the library statically, so they meet nodes of later releases. A node must go on
 /// serving every version that has been released: add variants at the end, and change none.
-pub const VERSION: u32 = 6;
+pub const VERSION: u32 = 7;
+
+/// This version lacks [`Operation::UnmapList`].
+pub const VERSION_WITHOUT_UNMAP_LIST: u32 = 6;
 
 /// This version has the same messages as version 6, but its node would take a userfaultfd's report
 /// of an `munmap` or `mremap` for a page fault.
@@ -71,6 +74,8 @@ pub enum Operation {
     ExitMessage(String),
     /// Answered by `Array` if the job has one of that name, and otherwise by `Done`.
     ArrayBytes(String),
+    /// Answered by `Done`, which brings the rank's [`UnmapList`](crate::UnmapList).
+    UnmapList,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

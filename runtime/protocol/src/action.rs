@@ -74,6 +74,9 @@ pub enum Action {
         pages: Pages,
         access: Access,
     },
+    /// These pages will be discarded once this node's ranks have entered their next collective
+    /// call. A rank that unmaps them on its way in lets their frames be kept. It only saves time.
+    UnmapSoon(Pages),
     /// Take these pages from every rank and free them.
     Discard(Pages),
     /// `Discard` whatever this node holds of a freed array.

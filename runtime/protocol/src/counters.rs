@@ -27,8 +27,12 @@ pub enum Metric {
     KeptClean,
     /// Sent to a node that has become responsible for storing it.
     Restriped,
-    /// Asked for because earlier phases had read it, before any rank touched it.
-    Forecast,
+    /// Asked for because earlier phases had needed it, before any rank touched it.
+    Replayed,
+    /// Fetched by a phase's plan, but left unmapped to see whether a rank uses it.
+    Withheld,
+    /// Asked for because faults fell all over its region.
+    Scattered,
     /// The page's transfer was to wait for a barrier, but was needed before.
     Expedited,
     /// Set aside for a checkpoint in the background.
@@ -55,7 +59,7 @@ pub struct Counters {
     /// Pages made here from nothing, because they were untouched or held only zeros.
     pub pages_zeroed: usize,
     pub pages_invalidated: usize,
-    /// Pages asked for ahead of a barrier, because they were read after earlier barriers.
+    /// Pages asked for before a rank touched them, because earlier phases had needed them.
     pub pages_foreseen: usize,
     /// Read copies given to other nodes, as a relay in an access tree.
     pub pages_lent: usize,
@@ -111,9 +115,11 @@ impl Counters {
             Metric::RecoveryCopySpilled => &mut self.recovery_copies_shelved,
             Metric::KeptClean => &mut self.clean_pages_kept,
             Metric::Restriped => &mut self.pages_restriped,
-            Metric::Forecast => &mut self.pages_foreseen,
+            Metric::Replayed => &mut self.pages_foreseen,
             Metric::ServedByRelay => &mut self.pages_lent,
             Metric::Expedited
+            | Metric::Withheld
+            | Metric::Scattered
             | Metric::CopiedOnWrite
             | Metric::FetchedByRelay
             | Metric::ForwardedByRelay

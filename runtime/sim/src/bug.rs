@@ -25,6 +25,8 @@ pub enum Bug {
     /// A node that has a relayed copy acknowledges its invalidation, but keeps the copy and passes
     /// nothing on.
     SkipRelayedInvalidation,
+    /// A node keeps the frame of a page that it has asked a rank to unmap, without waiting for that.
+    KeepMappedFrames,
     /// The director plans a rollback as if a restarted node still had its memory.
     ForgetRestart,
     /// The leader does not sync the files that it writes while it opens the store.
@@ -76,6 +78,7 @@ impl Bug {
                 }
             }
             Self::IgnoreHolds
+            | Self::KeepMappedFrames
             | Self::CommitEarly
             | Self::SkipSync
             | Self::ForgetRestart

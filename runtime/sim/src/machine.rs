@@ -1,6 +1,6 @@
 //! One simulated machine: the protocol, the node's memory and disk, and its ranks' page tables.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::{Index, IndexMut};
 
 use pagemesh_checkpoint::{CheckpointCounts, Level};
@@ -24,6 +24,10 @@ pub(crate) struct Machine {
     /// The pages in each [`Bank`]: the frames, and the two banks of the snapshot pool.
     pub banks: [BTreeMap<usize, PageVersion>; 3],
     pub mappings: BTreeMap<(usize, Rank), Access>,
+    /// The mappings that their ranks are to drop when they next make a collective call.
+    pub to_unmap: BTreeSet<(usize, Rank)>,
+    /// The executor has yet to hear that a new event has begun.
+    pub is_event_new: bool,
     pub executor: Executor,
     /// The payload of the event whose actions are being carried out.
     pub event_payload: Payload,
@@ -50,6 +54,8 @@ impl Machine {
             actions: VecDeque::new(),
             banks: Default::default(),
             mappings: BTreeMap::new(),
+            to_unmap: BTreeSet::new(),
+            is_event_new: false,
             event_payload: Payload::default(),
             folder: Shared::new(folder),
             tasks: VecDeque::new(),
@@ -71,7 +77,7 @@ impl Machine {
     pub fn pages_held(&self) -> usize {
         // While actions remain, a page that is being set aside may be in two banks.
         if self.actions.is_empty() {
-            self.banks.iter().map(BTreeMap::len).sum()
+            self.banks.iter().map(BTreeMap::len).sum::<usize>() + self.executor.spare_pages()
         } else {
             self.banks[Bank::Frames as usize].len()
         }
@@ -134,6 +140,12 @@ impl Machine {
         self.banks[bank as usize].remove(&page);
         if bank == Bank::Frames {
             self.mappings.retain(|&(mapped, _), _| mapped != page);
+        }
+    }
+
+    pub fn carry_out_unmap_list(&mut self, rank: Rank) {
+        for mapping in self.to_unmap.extract_if(.., |&(_, of)| of == rank) {
+            self.mappings.remove(&mapping);
         }
     }
 

@@ -35,14 +35,15 @@ pub(crate) fn random_job(
             .filter(|_| has_checkpoints)
     };
     let checkpoints = (0..9).map(level).collect();
-    let sweep = (rng.u32(..4) == 0).then(|| Sweep {
-        steps: rng.usize(5..14),
-        width: rng.usize(1..=3),
-        stride: rng.usize(..=2),
+    let repeated = (rng.u32(..3) == 0).then(|| Loop {
+        phases: rng.usize(6..24),
+        period: rng.usize(1..=4),
+        drift: [0, 0, 0, 1, 2][rng.usize(..5)],
+        slip: rng.usize(..40),
     });
     let outline = Outline {
         pages,
-        sweep,
+        repeated,
         kinds,
         checkpoints,
         phases: rng.usize(1..=3),
@@ -65,15 +66,18 @@ struct Outline {
     checkpoints: Vec<Option<Level>>,
     has_padding: bool,
     frees_last: bool,
-    sweep: Option<Sweep>,
+    repeated: Option<Loop>,
 }
 
-/// Barriers with reads that move steadily through the pages, so that there is something to predict.
+/// Barriers between which each rank repeats its accesses, so that there is something to replay.
 #[derive(Clone, Copy)]
-struct Sweep {
-    steps: usize,
-    width: usize,
-    stride: usize,
+struct Loop {
+    phases: usize,
+    period: usize,
+    /// How many pages the accesses move on by in each period.
+    drift: usize,
+    /// The phase that has an extra barrier, if the loop gets that far.
+    slip: usize,
 }
 
 impl Outline {
@@ -86,7 +90,7 @@ impl Outline {
             ops.extend(collective(Op::Open(kind)));
             ops.push(Op::Meet);
             if is_main && count == self.kinds.len() {
-                self.random_sweep(rng, kind, &mut ops);
+                self.random_loop(rng, kind, &mut ops);
             }
             for _ in 0..self.phases {
                 ops.extend(collective(Op::Exchange));
@@ -112,31 +116,38 @@ impl Outline {
         ops
     }
 
-    fn random_sweep(&self, rng: &mut Rng, kind: Kind, ops: &mut Vec<Op>) {
-        let Some(Sweep { steps, width, stride }) = self.sweep else { return };
-        let row =
-            |step: usize| (step * stride * width..).take(width).filter(|&page| page < self.pages);
-        let writes = kind != Kind::ReadOnlyFile && rng.bool();
-        for step in 0..steps {
-            ops.push(Op::Exchange);
-            ops.extend(row(step).map(Op::read));
-            ops.extend(row(step + 1).filter(|_| writes).map(Op::write));
-            if rng.u32(..10) == 0 {
+    fn random_loop(&self, rng: &mut Rng, kind: Kind, ops: &mut Vec<Op>) {
+        let Some(Loop { phases, period, drift, slip }) = self.repeated else { return };
+        let mut random_runs = |_| {
+            let count = rng.usize(..3);
+            let run = |_| (self.random_touch(rng, kind), [1, 1, 2, 5][rng.usize(..4)]);
+            Vec::from_iter((0..count).map(run))
+        };
+        let body = Vec::from_iter((0..period).map(&mut random_runs));
+        for phase in 0..phases {
+            ops.extend(std::iter::repeat_n(Op::Exchange, 1 + usize::from(phase == slip)));
+            for &((first, access), length) in &body[phase % period] {
+                let pages = (first + phase / period * drift..).take(length);
+                ops.extend(pages.map(|page| Op::Touch(vec![(page % self.pages, access)])));
+            }
+            if rng.u32(..20) == 0 {
                 self.random_work(rng, kind, ops);
             }
         }
     }
 
+    fn random_touch(&self, rng: &mut Rng, kind: Kind) -> (usize, Access) {
+        let access =
+            if rng.bool() || kind == Kind::ReadOnlyFile { Access::Read } else { Access::Write };
+        (rng.usize(..self.pages), access)
+    }
+
     fn random_work(&self, rng: &mut Rng, kind: Kind, ops: &mut Vec<Op>) {
-        let touch = |rng: &mut Rng| {
-            let access =
-                if rng.bool() || kind == Kind::ReadOnlyFile { Access::Read } else { Access::Write };
-            (rng.usize(..self.pages), access)
-        };
+        let touch = |rng: &mut Rng| self.random_touch(rng, kind);
         let (page, access) = touch(rng);
         let range = page..self.pages.min(page + rng.usize(1..=80));
         let touch_one = |page| Op::Touch(vec![(page, access)]);
-        match rng.u32(..12) {
+        match rng.u32(..13) {
             0 | 1 => ops.extend(range.map(touch_one)),
             2 => ops.push(Op::Prefetch(range, access)),
             3 | 4 => ops.push(Op::Touch(vec![(page, access), touch(rng)])),
@@ -146,6 +157,7 @@ impl Outline {
             }
             10 => ops.extend(range.step_by(rng.usize(2..5)).map(touch_one)),
             11 => ops.push(Op::Share { length: rng.usize(..3), period: rng.usize(..7) }),
+            12 => ops.extend((0..rng.usize(8..24)).map(|_| touch_one(rng.usize(..self.pages)))),
             _ => ops.push(touch_one(page)),
         }
     }

@@ -14,6 +14,9 @@ pub struct Tally {
     pub refused_guesses: u64,
     pub upgrades: u64,
     pub deferred_orders: u64,
+    pub kept_frames: u64,
+    /// Replies that came with a barrier and gave write access.
+    pub early_writes: u64,
     pub time_outs: u64,
     /// In pages.
     pub metrics: BTreeMap<Metric, usize>,
@@ -32,6 +35,8 @@ impl Tally {
             self.pages_sent += carried.len() as u64;
             self.transfers_with_several_replies += u64::from(transfer.replies > 1);
             self.refused_guesses += u64::from(transfer.granted() != transfer.asked);
+            self.early_writes +=
+                u64::from(transfer.not_before.is_some() && !transfer.exclusive.is_empty());
             self.upgrades +=
                 u64::from(carried.is_empty() && transfer.exclusive != transfer.untouched);
         }

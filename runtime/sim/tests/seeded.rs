@@ -18,6 +18,8 @@ fn random_jobs_stay_coherent_and_finish() {
         tally.refused_guesses,
         tally.upgrades,
         tally.deferred_orders,
+        tally.kept_frames,
+        tally.early_writes,
     ];
     assert!(cases.iter().all(|&count| count > 1_000), "a case was barely reached: {tally:?}");
     let metrics = [
@@ -34,7 +36,9 @@ fn random_jobs_stay_coherent_and_finish() {
         Metric::CopyReused,
         Metric::CopyCreated,
         Metric::RecoveryCopySpilled,
-        Metric::Forecast,
+        Metric::Replayed,
+        Metric::Withheld,
+        Metric::Scattered,
         Metric::Expedited,
         Metric::CopiedOnWrite,
         Metric::ServedByRelay,
@@ -152,6 +156,11 @@ fn a_skipped_protection_is_caught() {
 #[test]
 fn a_store_lost_between_copying_and_protecting_is_caught() {
     assert!(matches!(first_violation(Bug::ProtectLate), Violation::StaleRead { .. }));
+}
+
+#[test]
+fn a_frame_that_is_kept_while_a_rank_still_maps_it_is_caught() {
+    assert!(matches!(first_violation(Bug::KeepMappedFrames), Violation::ImpossibleAction(_)));
 }
 
 #[test]

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 /// All members must have exactly this version. Raise the last number with any change to what they send.
-pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), " (protocol 6)");
+pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), " (protocol 7)");
 const MAX_FIRST_LINE_BYTES: usize = 100;
 
 /// A message begins with the version and a newline. No release may change that, so that any two can

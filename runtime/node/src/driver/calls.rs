@@ -53,6 +53,7 @@ impl NodeDriver<'_> {
                 }
             }
             Operation::Collective { label, effect, payload } => {
+                self.memory.read_unmap_list(thread.rank);
                 let op = translate(effect);
                 if op.is_safe_point() {
                     self.on_safe_point(rank, &payload)?;
@@ -82,6 +83,10 @@ impl NodeDriver<'_> {
             }
             Operation::SharedBarrier => {
                 self.sockets.answer(key, &NodeAnswer::Done, self.barrier.as_ref().map(AsFd::as_fd))
+            }
+            Operation::UnmapList => {
+                let file = self.memory.create_unmap_list(thread.rank)?;
+                self.sockets.answer(key, &NodeAnswer::Done, file.as_ref().map(AsFd::as_fd));
             }
             Operation::Commit { should_wait: true } if self.protocol.is_committing() => {
                 self.awaiting_commit.push(thread);

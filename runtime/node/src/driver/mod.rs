@@ -291,9 +291,7 @@ impl<'a> NodeDriver<'a> {
             (std::mem::take(&mut self.actions), std::mem::take(&mut self.executor));
         self.protocol.handle(event, &mut actions);
         let resident_pages = self.protocol.resident_pages();
-        // Spare pages stay within half the budget, which leaves room for whatever is on its way.
-        let max_spare_pages = (self.setup.config.budget_pages / 2).saturating_sub(resident_pages);
-        executor.begin_event(self, max_spare_pages)?;
+        executor.begin_event(self, resident_pages, self.setup.config.budget_pages)?;
         for (count, action) in (1u64..).zip(actions.drain(..)) {
             // A rollback may go through all of memory at once, and the node must not seem frozen.
             if count.is_multiple_of(ACTIONS_PER_CLOCK_CHECK) {
@@ -302,7 +300,7 @@ impl<'a> NodeDriver<'a> {
             executor.carry_out(self, action, payload)?;
         }
         let peak = &mut self.counters.peak_resident_pages;
-        *peak = (resident_pages + executor.snapshots.spare_pages()).max(*peak);
+        *peak = (resident_pages + executor.spare_pages()).max(*peak);
         (self.actions, self.executor) = (actions, executor);
         Ok(())
     }

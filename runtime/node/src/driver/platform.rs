@@ -87,6 +87,14 @@ impl Platform for NodeDriver<'_> {
         Ok(())
     }
 
+    fn unmap_soon(&mut self, pages: Pages) {
+        self.memory.unmap_soon(pages);
+    }
+
+    fn maybe_mapped(&self, pages: Pages) -> PageMask {
+        self.memory.maybe_mapped(pages)
+    }
+
     fn protect(&mut self, pages: Pages) -> Result<()> {
         self.memory.protect(pages)
     }

@@ -5,12 +5,14 @@
 
 mod platform;
 mod snapshots;
+mod spare;
 
 use pagemesh_pfs::{PageMask, Pages, Payload};
 use pagemesh_protocol::{Action, PayloadSource, SnapshotKind};
 
 pub use self::platform::{Bank, MissingPayload, Platform};
 pub use self::snapshots::SnapshotPool;
+use self::spare::SparePages;
 
 /// Describes the copy that is in the executor's buffer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -26,6 +28,7 @@ struct Copied {
 pub struct Executor {
     page_bytes: usize,
     pub snapshots: SnapshotPool,
+    spare: SparePages,
     max_spare_pages: usize,
     /// Holds pages on their way from memory to a link or the disk. It grows to one stripe.
     buffer: Vec<u8>,
@@ -38,24 +41,66 @@ impl Executor {
         Self { page_bytes, ..Self::default() }
     }
 
-    /// `max_spare_pages` is how much memory the snapshot pool may keep for reuse from now on.
+    /// `resident_pages` is what the protocol holds after the event, of its `budget_pages`.
     pub fn begin_event<P: Platform>(
         &mut self,
         platform: &mut P,
-        max_spare_pages: usize,
+        resident_pages: usize,
+        budget_pages: usize,
     ) -> Result<(), P::Error> {
-        (self.copied, self.max_spare_pages) = (None, max_spare_pages);
-        self.limit_spare_pages(platform)
-    }
-
-    /// Frees all spare pages if there are too many.
-    fn limit_spare_pages<P: Platform>(&mut self, platform: &mut P) -> Result<(), P::Error> {
-        let is_over = self.snapshots.spare_pages() > self.max_spare_pages;
+        // Spare pages stay within half the budget, which leaves room for whatever is on its way.
+        (self.copied, self.max_spare_pages) =
+            (None, (budget_pages / 2).saturating_sub(resident_pages));
+        let is_over = self.spare.count() > self.max_spare_pages;
         if is_over { self.free_spare_pages(platform) } else { Ok(()) }
     }
 
+    pub fn spare_pages(&self) -> usize {
+        self.spare.count()
+    }
+
     fn free_spare_pages<P: Platform>(&mut self, platform: &mut P) -> Result<(), P::Error> {
-        self.snapshots.take_spare().try_for_each(|(bank, pages)| platform.free(bank, pages))
+        self.spare.take_all().try_for_each(|(bank, pages)| platform.free(bank, pages))
+    }
+
+    /// Gives up the contents of pages. Their memory stays as spare pages if there is plenty, except
+    /// for frames that a rank may have mapped: only freeing those takes them from the rank.
+    fn discard<P: Platform>(
+        &mut self,
+        platform: &mut P,
+        bank: Bank,
+        pages: Pages,
+    ) -> Result<(), P::Error> {
+        let mapped =
+            if bank == Bank::Frames { platform.maybe_mapped(pages) } else { PageMask::EMPTY };
+        let has_room = self.spare.count() + pages.mask.len() <= self.max_spare_pages;
+        let freed = pages.with(if has_room { mapped } else { pages.mask });
+        let kept = pages.with(pages.mask - freed.mask);
+        self.spare.remove(bank, freed);
+        self.spare.add(bank, kept);
+        platform.free(bank, freed)?;
+        platform.keep_as_spare(bank, kept)
+    }
+
+    fn discard_snapshots<P: Platform>(
+        &mut self,
+        platform: &mut P,
+        kind: SnapshotKind,
+        pages: Pages,
+    ) -> Result<(), P::Error> {
+        let mut places = self.snapshots.places(kind, pages);
+        places.try_for_each(|(bank, part)| self.discard(platform, bank, part))
+    }
+
+    fn write<P: Platform>(
+        &mut self,
+        platform: &mut P,
+        bank: Bank,
+        part: Pages,
+        payload: Payload<&[u8]>,
+    ) -> Result<(), P::Error> {
+        self.spare.remove(bank, part);
+        platform.write(bank, part, payload)
     }
 
     /// Frees the buffer, so that two executors do not differ merely in what they last copied.
@@ -82,9 +127,11 @@ impl Executor {
                 platform.send(to, envelope, payload)?;
             }
             Action::Migrate { to, envelope, discard } => {
-                let payload =
-                    self.payload_of(platform, FRAMES, envelope.message.payload(), event)?;
-                platform.free(Bank::Frames, discard)?;
+                // The pages are copied to the buffer first, and sent from there once they are gone.
+                let carried = envelope.message.payload();
+                self.payload_of(platform, FRAMES, carried, event)?;
+                self.discard(platform, Bank::Frames, discard)?;
+                let payload = self.payload_of(platform, FRAMES, carried, event)?;
                 platform.send(to, envelope, payload)?;
                 self.copied = None;
             }
@@ -105,48 +152,55 @@ impl Executor {
                 let payload = self.payload_of(platform, source, pages, event)?;
                 platform.submit(task, payload.owned(), None)?;
             }
-            Action::Load(task, pages) => platform.submit(task, Payload::default(), Some(pages))?,
+            Action::Load(task, pages) => {
+                self.spare.remove(Bank::Frames, pages);
+                platform.submit(task, Payload::default(), Some(pages))?;
+            }
 
-            Action::Store(pages) => platform.write(Bank::Frames, pages, expect(event, pages)?)?,
+            Action::Store(pages) => {
+                self.write(platform, Bank::Frames, pages, expect(event, pages)?)?
+            }
             Action::Zero(pages) => {
                 let zeros = Payload { mask: pages.mask, blank: pages.mask, bytes: &[][..] };
-                platform.write(Bank::Frames, pages, zeros)?;
+                self.write(platform, Bank::Frames, pages, zeros)?;
             }
             Action::Allocate(pages) => {
+                let lacking = pages.with(pages.mask - self.spare.among(Bank::Frames, pages));
                 // The request for the pages travels while their memory is found.
                 platform.flush()?;
-                platform.allocate(pages)?;
+                platform.allocate(lacking)?;
             }
             Action::Map { rank, pages, access } => platform.map(rank, pages, access)?,
             Action::Protect(pages) => platform.protect(pages)?,
             Action::ProtectAll => platform.protect_all()?,
-            Action::Discard(pages) => platform.free(Bank::Frames, pages)?,
+            Action::UnmapSoon(pages) => platform.unmap_soon(pages),
+            Action::Discard(pages) => self.discard(platform, Bank::Frames, pages)?,
             Action::DiscardRange(pages) => {
                 self.free_spare_pages(platform)?;
                 platform.free_frames(pages)?;
             }
 
             Action::SetAside(kind, pages) => {
-                for (bank, part) in self.snapshots.claim(kind, pages) {
+                for (bank, part) in self.snapshots.places(kind, pages) {
+                    self.spare.remove(bank, part);
                     platform.copy(Bank::Frames, bank, part)?;
                 }
             }
             Action::StoreTentative(pages) => {
                 let payload = expect(event, pages)?;
-                for (bank, part) in self.snapshots.claim(SnapshotKind::Tentative, pages) {
-                    platform.write(bank, part, payload)?;
+                for (bank, part) in self.snapshots.places(SnapshotKind::Tentative, pages) {
+                    self.write(platform, bank, part, payload)?;
                 }
             }
             Action::DiscardSnapshots(kind, pages) => {
-                self.snapshots.release(kind, pages);
-                self.limit_spare_pages(platform)?;
+                self.discard_snapshots(platform, kind, pages)?
             }
             Action::Restore(pages) => {
+                self.spare.remove(Bank::Frames, pages);
                 for (bank, part) in self.snapshots.places(SnapshotKind::Pure, pages) {
                     platform.copy(bank, Bank::Frames, part)?;
                 }
-                self.snapshots.release(SnapshotKind::Pure, pages);
-                self.limit_spare_pages(platform)?;
+                self.discard_snapshots(platform, SnapshotKind::Pure, pages)?;
             }
             Action::Promote(pages) => self.snapshots.promote(pages),
 

@@ -48,6 +48,10 @@ pub trait Platform {
     fn copy(&mut self, from: Bank, to: Bank, pages: Pages) -> Result<(), Self::Error>;
     /// Freeing a frame also takes it out of every rank's page table.
     fn free(&mut self, bank: Bank, pages: Pages) -> Result<(), Self::Error>;
+    /// These pages' contents are of no more use, but their memory stays until it is filled or freed.
+    fn keep_as_spare(&mut self, _bank: Bank, _pages: Pages) -> Result<(), Self::Error> {
+        Ok(())
+    }
     /// Frees the frames of a range that shares no stripe with pages that are kept.
     fn free_frames(&mut self, pages: Range<usize>) -> Result<(), Self::Error>;
     /// Finds memory for frames that are about to be written.
@@ -61,6 +65,10 @@ pub trait Platform {
 
     /// Lets the rank use the pages, and wakes its threads that wait for them.
     fn map(&mut self, rank: Rank, pages: Pages, access: Access) -> Result<(), Self::Error>;
+    /// [`UnmapSoon`](pagemesh_protocol::Action::UnmapSoon).
+    fn unmap_soon(&mut self, pages: Pages);
+    /// Those of `pages` that some rank may have in its page table. It must miss none.
+    fn maybe_mapped(&self, pages: Pages) -> PageMask;
     /// Once this returns, no rank can write the pages.
     fn protect(&mut self, pages: Pages) -> Result<(), Self::Error>;
     fn protect_all(&mut self) -> Result<(), Self::Error>;

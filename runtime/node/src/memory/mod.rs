@@ -1,29 +1,23 @@
 //! The node's pages on Linux, and what each rank may do with them.
 
 mod bank_file;
+mod view;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::fmt;
+use std::fs::File;
 use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use pagemesh_os::{Fault, MAX_RANKS, PageTable, Poller};
+use pagemesh_os::{Fault, MAX_RANKS, PageTable, Poller, UnmapList};
 use pagemesh_pfs::{PageMask, Pages};
 use pagemesh_protocol::{Access, Config, Rank};
 
 pub(crate) use self::bank_file::BankFile;
+use self::view::ProcessView;
 use crate::executor::Bank;
 use crate::token::Token;
-
-/// What is known of one rank's page table for one stripe.
-#[derive(Clone, Copy, Default)]
-struct MappedPages {
-    /// Only a hint: the kernel drops entries when it swaps a page out, and on MADV_DONTNEED.
-    present: PageMask,
-    /// Never misses a page that the rank can write.
-    maybe_writable: PageMask,
-}
 
 /// A rank's own process, which is its child 0, or one that it has forked.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,23 +40,6 @@ impl fmt::Display for RankProcess {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let prefix = if self.child > 0 { "a forked child of " } else { "" };
         write!(formatter, "{prefix}rank {}", self.rank)
-    }
-}
-
-struct ProcessView {
-    page_table: Box<dyn PageTable>,
-    stripes: HashMap<usize, MappedPages>,
-    /// A child gets only the stripes in which it waits for a page, so that idle ones cost nothing.
-    awaited: Vec<(Pages, Access)>,
-}
-
-impl ProcessView {
-    /// Returns whether the forked child waits in this stripe. Forgets the waits that mapping
-    /// `pages` will end.
-    fn take_awaited(&mut self, pages: Pages, access: Access) -> bool {
-        let is_waiting = self.awaited.iter().any(|(page, _)| page.stripe == pages.stripe);
-        self.awaited.retain(|&(page, wanted)| !page.intersects(pages) || wanted > access);
-        is_waiting
     }
 }
 
@@ -104,9 +81,32 @@ impl NodeMemory {
         let last = self.views.range(RankProcess::all_of(rank)).next_back();
         let child = last.map_or(0, |(last, _)| last.child + 1);
         poller.add(&page_table, Token::Faults(child * MAX_RANKS + rank.0))?;
-        let view = ProcessView { page_table, stripes: HashMap::new(), awaited: Vec::new() };
-        self.views.insert(RankProcess { rank, child }, view);
+        self.views.insert(RankProcess { rank, child }, ProcessView::new(page_table));
         Ok(())
+    }
+
+    /// Gives the rank an unmap list, and returns its file. Returns `None` if the rank has one already,
+    /// or has yet to attach its page table.
+    pub fn create_unmap_list(&mut self, rank: Rank) -> Result<Option<File>> {
+        let view = self.views.get_mut(&RankProcess { rank, child: 0 });
+        let Some(view) = view.filter(|view| view.unmap_list.is_none()) else { return Ok(None) };
+        let (list, file) = UnmapList::create()?;
+        view.unmap_list = Some(list);
+        Ok(Some(file))
+    }
+
+    pub fn unmap_soon(&mut self, pages: Pages) {
+        self.views.values_mut().for_each(|view| view.unmap_soon(pages, &self.frames));
+    }
+
+    pub fn read_unmap_list(&mut self, rank: Rank) {
+        self.views.entry(RankProcess { rank, child: 0 }).and_modify(ProcessView::read_unmap_list);
+    }
+
+    /// Those of `pages` that some process may have in its page table.
+    pub fn maybe_mapped(&self, pages: Pages) -> PageMask {
+        let stripes = self.views.values().filter_map(|view| view.stripes.get(&pages.stripe));
+        stripes.map(|mapped| mapped.maybe_readable & pages.mask).collect()
     }
 
     /// Forgets the rank's children that have ended or run another program, and counts the rest.
@@ -159,6 +159,8 @@ impl NodeMemory {
             let mapped = stripes.entry(pages.stripe).or_default();
             let (absent, present) = (pages.mask - mapped.present, pages.mask & mapped.present);
             mapped.present |= pages.mask;
+            mapped.maybe_readable |= pages.mask;
+            mapped.unmapping -= pages.mask;
             let runs = |mask| self.frames.addresses(pages.with(mask));
             if access == Access::Write {
                 mapped.maybe_writable |= pages.mask;
@@ -199,13 +201,9 @@ impl NodeMemory {
 
     pub fn discard(&mut self, pages: Pages) -> Result<()> {
         for (process, view) in &mut self.views {
-            if let Some(mapped) = view.stripes.get_mut(&pages.stripe) {
+            if view.stripes.contains_key(&pages.stripe) {
                 view.page_table.revoke(&mut self.frames.addresses(pages)).context(*process)?;
-                mapped.present -= pages.mask;
-                mapped.maybe_writable -= pages.mask;
-                if (mapped.present | mapped.maybe_writable).is_empty() {
-                    view.stripes.remove(&pages.stripe);
-                }
+                view.on_unmapped(pages);
             }
         }
         self.frames.discard(pages)

@@ -7,9 +7,11 @@ use pagemesh_pfs::PageMask;
 
 use super::context::Context;
 use super::fetches::Ended;
+use super::prefetch;
 use super::tables::Tables;
 use crate::message::PageRequest;
-use crate::{Access, Action, Failure, Rank, Thread};
+use crate::prediction::Guess;
+use crate::{Access, Action, Failure, Metric, Rank, Thread};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct PageFault {
@@ -50,8 +52,8 @@ impl Faults {
             self.wait(fault, cx.cache.threads_awaiting_room() == 0, tables, cx);
             return Ok(());
         }
-        // The page came for another rank, was injected, or was left unmapped to trigger read-ahead.
-        map_with_neighbours(rank, page, cx);
+        // The page came for another rank, was injected, is withheld, or is a trigger of read-ahead.
+        map_with_neighbours(fault, cx);
         cx.holds.on_served(thread, None);
         cx.out.act(Action::FaultServed(thread));
         if let Some(access) = cx.predictor.read_ahead.triggered(rank, page)
@@ -67,11 +69,15 @@ impl Faults {
     fn wait(&mut self, fault: PageFault, is_next: bool, tables: &mut Tables, cx: &mut Context) {
         self.waiting.insert(fault.thread, fault);
         let faulted = cx.config.striping.locate(fault.page);
-        tables.fetches.expedite(faulted, None, cx.out);
+        tables.fetches.on_awaited(faulted, cx.predictor.demand(fault.thread.rank), cx.out);
         let is_on_its_way = cx.cache.lacking(faulted, fault.access).is_empty();
         if is_on_its_way || is_next && !cx.cache.is_frozen && cx.cache.room(cx.config) > 0 {
-            fetch_window(fault, tables, cx);
+            if !fetch_planned(fault, tables, cx) {
+                fetch_window(fault, tables, cx);
+            }
         } else {
+            // The pages that are to come with the barrier take room, and cannot be evicted.
+            tables.fetches.expedite_all(cx.out);
             cx.cache.await_room(fault.thread);
         }
     }
@@ -113,6 +119,31 @@ impl Faults {
     }
 }
 
+/// If the phase's plan has the faulted page, fetches it with the rest of the plan for its array.
+/// Returns false if the fault was not foreseen.
+fn fetch_planned(fault: PageFault, tables: &mut Tables, cx: &mut Context) -> bool {
+    let (striping, replay) = (cx.config.striping, &mut cx.predictor.replay);
+    let (faulted, phase) = (striping.locate(fault.page), replay.phase());
+    let array = striping.stripes(&(fault.array_start..fault.array_end));
+    let limit = if cx.cache.may_guess() { cx.cache.room(cx.config) } else { 0 };
+    let Some(guesses) = replay.on_fault(faulted, fault.access, array, limit, cx.cache) else {
+        return false;
+    };
+    for guess in guesses {
+        let needed = guess.pages.mask & faulted.mask;
+        let request = PageRequest { needed, ..prefetch::request_for(guess, cx) };
+        prefetch::fetch_planned(
+            Guess { rank: fault.thread.rank, ..guess },
+            phase,
+            request,
+            tables,
+            cx,
+        );
+    }
+    prefetch::take_turn(tables, cx);
+    true
+}
+
 /// Asks for the faulted page unless it is here or on its way, and for the pages that the predictor
 /// expects to follow it.
 fn fetch_window(fault: PageFault, tables: &mut Tables, cx: &mut Context) {
@@ -120,6 +151,13 @@ fn fetch_window(fault: PageFault, tables: &mut Tables, cx: &mut Context) {
     let (config, read_ahead) = (cx.config, &mut cx.predictor.read_ahead);
     let faulted = config.striping.locate(page);
     let window = read_ahead.on_fault(rank, page, array_start, access, cx.cache, config);
+    let demand = cx.predictor.demand(rank);
+    if window.is_lone
+        && let Some(batch) =
+            cx.predictor.scatter.on_fault(page, &(array_start..array_end), access, config)
+    {
+        return fetch_batch(fault, batch, tables, cx);
+    }
     for pages in config.striping.split(page..window.end.min(array_end)) {
         let lacking = cx.cache.lacking(pages, access);
         let needed =
@@ -129,10 +167,28 @@ fn fetch_window(fault: PageFault, tables: &mut Tables, cx: &mut Context) {
             cx.predictor.read_ahead.guess(&window, pages.with(lacking - needed), limit, config);
         let scope = window.scope(!needed.is_empty());
         let request = PageRequest::guess(config.id, pages.with(needed | guessed), access);
-        tables.fetch(rank, PageRequest { needed, scope, ..request }, cx);
+        tables.fetch(demand, PageRequest { needed, scope, ..request }, cx);
         if !goes_on {
             break;
         }
+    }
+}
+
+/// Asks for all that this node lacks of a `batch` around the faulted page, its stripe first.
+fn fetch_batch(fault: PageFault, batch: Range<usize>, tables: &mut Tables, cx: &mut Context) {
+    let (config, demand) = (cx.config, cx.predictor.demand(fault.thread.rank));
+    let faulted = config.striping.locate(fault.page);
+    let mut stripes = Vec::from_iter(config.striping.split(batch));
+    stripes.sort_by_key(|pages| pages.stripe != faulted.stripe);
+    for pages in stripes {
+        let lacking = cx.cache.lacking(pages, fault.access);
+        let needed =
+            if pages.intersects(faulted) { faulted.mask & lacking } else { PageMask::EMPTY };
+        let limit = cx.cache.room_to_guess(config).saturating_sub(needed.len());
+        let guessed = (lacking - needed).lowest(limit);
+        cx.out.count(Metric::Scattered, guessed);
+        let request = PageRequest::guess(config.id, pages.with(needed | guessed), fault.access);
+        tables.fetch(demand, PageRequest { needed, ..request }, cx);
     }
 }
 
@@ -143,7 +199,7 @@ fn try_serve(fault: PageFault, is_mapped: bool, cx: &mut Context) -> bool {
         return false;
     }
     if !is_mapped {
-        map_with_neighbours(thread.rank, page, cx);
+        map_with_neighbours(fault, cx);
     }
     cx.cache.stop_awaiting_room(|other| other == thread);
     cx.holds.on_served(thread, Some((page, access)));
@@ -153,11 +209,14 @@ fn try_serve(fault: PageFault, is_mapped: bool, cx: &mut Context) -> bool {
 
 /// Maps a resident page, and the rest of its stripe that is here, which the rank will likely want
 /// too.
-fn map_with_neighbours(rank: Rank, page: usize, cx: &mut Context) {
-    // The predictor must learn of what a rank reads, even if it was fetched for another node.
-    if let Some(run) = cx.cache.claim(page, cx.config.striping) {
-        cx.predictor.forecast.on_fetched(rank, run);
+fn map_with_neighbours(PageFault { thread, page, access, .. }: PageFault, cx: &mut Context) {
+    let (rank, striping) = (thread.rank, cx.config.striping);
+    let touched = striping.locate(page);
+    let held = cx.cache.get(touched.stripe);
+    let withheld = held.withholding(access);
+    if withheld.intersects(touched.mask) {
+        let claimed = cx.predictor.replay.claim(rank, touched, withheld, access, striping);
+        cx.cache.claim(claimed, access);
     }
-    let touched = cx.config.striping.locate(page);
-    cx.cache.map(rank, touched.with(cx.cache.get(touched.stripe).readable), cx.out);
+    cx.cache.map(rank, touched.with(held.readable), cx.out);
 }

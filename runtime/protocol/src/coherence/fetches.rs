@@ -12,22 +12,33 @@ use super::context::Context;
 use crate::message::{PageReply, PageRequest, Transfer};
 use crate::outbox::Outbox;
 use crate::paging::ResidentPages;
+use crate::prediction::Purpose;
 use crate::{Access, Action, CoherenceMessage, Failure, Metric, Rank};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Fetch {
-    /// The rank that gets the pages mapped without faulting on each. A relay's fetch has none.
-    rank: Option<Rank>,
+    /// Its rank gets the pages mapped without faulting on each. A relay's fetch has none.
+    purpose: Option<Purpose>,
     sent_to: NodeId,
     /// The node whose disk is to give the pages, if the request was in a batch.
     disk: Option<NodeId>,
     /// How many final replies have come.
     replies: usize,
-    is_forecast: bool,
+    /// For a request that had a `not_before`: the pages that were not here, even to read.
+    postponed: Option<PageMask>,
     /// The request's `not_before`, until it is expedited.
     not_before: Option<u64>,
     /// The driver has found memory for the pages already.
     is_allocated: bool,
+}
+
+impl Fetch {
+    fn expedite(&mut self, asked: Pages, round: Option<u64>, out: &mut Outbox) {
+        if self.not_before.take_if(|due| Some(*due) > round).is_some() {
+            let requester = out.config.id;
+            out.send(self.sent_to, CoherenceMessage::ExpediteRequest { requester, asked });
+        }
+    }
 }
 
 /// Who has answered a request.
@@ -55,12 +66,14 @@ pub(super) struct Fetches {
     batch: Vec<(NodeId, PageRequest)>,
     /// The single-page read that the current event started, if any.
     single_page: Option<Pages>,
+    /// The number of pages in the `postponed` masks of the fetches under way.
+    absent_postponed_pages: usize,
 }
 
 impl Fetches {
-    /// Starts a fetch for `rank`, or else for another node. An empty request is ignored. A write
+    /// Starts a fetch for a rank, or else for another node. An empty request is ignored. A write
     /// must come through `Tables::fetch`, which tells the manager of relayed copies.
-    pub fn start(&mut self, rank: Option<Rank>, request: PageRequest, cx: &mut Context) {
+    pub fn start(&mut self, purpose: Option<Purpose>, request: PageRequest, cx: &mut Context) {
         let asked = request.asked;
         if asked.mask.is_empty() {
             return;
@@ -71,33 +84,24 @@ impl Fetches {
         } else if asked.mask == request.needed {
             self.single_page = Some(asked);
         }
-        cx.cache.begin_fetch(asked);
+        let postponed = request.not_before.map(|_| cx.cache.lacking(asked, Access::Read));
+        self.absent_postponed_pages += postponed.map_or(0, PageMask::len);
+        cx.cache.begin_fetch(asked, postponed.is_some());
         let fetch = Fetch {
-            rank,
+            purpose,
             sent_to: self.send(request, cx),
             disk: None,
             replies: 0,
-            is_forecast: false,
+            postponed,
             not_before: request.not_before,
             is_allocated: false,
         };
         self.under_way.insert(asked, fetch);
     }
 
-    /// Fetches what is forecast for the phase that is `phases` after the current one.
-    pub fn start_forecast(&mut self, phases: usize, not_before: Option<u64>, cx: &mut Context) {
-        let config = cx.config;
-        for (rank, pages) in cx.predictor.forecast_pages(phases, cx.arrays, config.striping) {
-            let asked = pages.with(cx.cache.lacking(pages, Access::Read));
-            // The room stays taken for a whole phase, and faults must not run short of it.
-            let allowance = (config.budget_pages / 4).saturating_sub(cx.cache.incoming_pages());
-            if asked.mask.len() <= allowance.min(cx.cache.room_to_guess(config)) {
-                let request = PageRequest::guess(config.id, asked, Access::Read);
-                self.start(Some(rank), PageRequest { not_before, ..request }, cx);
-                self.under_way.entry(asked).and_modify(|fetch| fetch.is_forecast = true);
-                cx.out.count(Metric::Forecast, asked.mask);
-            }
-        }
+    /// How many pages' bytes are to come with a barrier.
+    pub fn absent_postponed_pages(&self) -> usize {
+        self.absent_postponed_pages
     }
 
     /// Sends a request or adds it to the batch. Returns its first stop: this node's parent in the
@@ -164,8 +168,10 @@ impl Fetches {
     pub fn allocate_due(&mut self, rounds_reached: u64, out: &mut Outbox) {
         for (&asked, fetch) in &mut self.under_way {
             let is_due = fetch.not_before.is_some_and(|round| round < rounds_reached);
-            if is_due && !std::mem::replace(&mut fetch.is_allocated, true) {
-                out.act(Action::Allocate(asked));
+            if let Some(absent) = fetch.postponed.filter(|absent| is_due && !absent.is_empty())
+                && !std::mem::replace(&mut fetch.is_allocated, true)
+            {
+                out.act(Action::Allocate(asked.with(absent)));
             }
         }
     }
@@ -173,14 +179,32 @@ impl Fetches {
     /// Expedites the fetches of `pages` that would not be served by `round`, or at once without
     /// one.
     pub fn expedite(&mut self, pages: Pages, round: Option<u64>, out: &mut Outbox) {
-        for (&asked, fetch) in &mut self.under_way {
-            if asked.intersects(pages)
-                && fetch.not_before.take_if(|due| Some(*due) > round).is_some()
-            {
-                let requester = out.config.id;
-                out.send(fetch.sent_to, CoherenceMessage::ExpediteRequest { requester, asked });
+        for (&asked, fetch) in self.fetching(pages) {
+            fetch.expedite(asked, round, out);
+        }
+    }
+
+    /// A thread waits for `page`. If that was asked for on behalf of a later phase, the request is
+    /// expedited, and counts as the thread's `demand`.
+    pub fn on_awaited(&mut self, page: Pages, demand: Purpose, out: &mut Outbox) {
+        for (&asked, fetch) in self.fetching(page) {
+            fetch.expedite(asked, None, out);
+            if fetch.purpose.is_some_and(|purpose| purpose.phase > demand.phase) {
+                fetch.purpose = Some(demand);
             }
         }
+    }
+
+    pub fn expedite_all(&mut self, out: &mut Outbox) {
+        self.under_way.iter_mut().for_each(|(&asked, fetch)| fetch.expedite(asked, None, out));
+    }
+
+    /// The fetches that have asked for some of `pages`.
+    fn fetching(&mut self, pages: Pages) -> impl Iterator<Item = (&Pages, &mut Fetch)> {
+        let from_stripe = self.under_way.range_mut(pages.with(PageMask::EMPTY)..);
+        from_stripe
+            .take_while(move |(asked, _)| asked.stripe == pages.stripe)
+            .filter(move |(asked, _)| asked.intersects(pages))
     }
 
     /// The pages of a stripe that are being fetched for a later round than `round`.
@@ -250,27 +274,34 @@ impl Fetches {
     fn end(&mut self, transfer: &Transfer, by: AnsweredBy, cx: &mut Context) -> Option<Ended> {
         let (asked, granted) = (transfer.asked, transfer.granted());
         let fetch = self.under_way.remove(&asked)?;
-        let refused = asked.mask - cx.cache.get(asked.stripe).readable - granted.mask;
+        self.absent_postponed_pages -= fetch.postponed.map_or(0, PageMask::len);
+        let before = cx.cache.get(asked.stripe);
+        let refused = asked.mask - before.readable - granted.mask;
         if fetch.is_allocated && !refused.is_empty() {
             cx.out.act(Action::Discard(asked.with(refused)));
         }
         cx.checkpoint.set_aside(asked.with(transfer.exclusive), cx.cache, cx.out);
         let only_if = |condition, mask| if condition { mask } else { PageMask::EMPTY };
+        let is_withheld = fetch
+            .purpose
+            .is_none_or(|purpose| cx.predictor.on_fetched(purpose, transfer, cx.config));
+        cx.out
+            .count(Metric::Withheld, only_if(is_withheld && fetch.purpose.is_some(), granted.mask));
         let fetched = ResidentPages {
             readable: granted.mask,
             writable: transfer.exclusive,
             // In the background, the manager counts changes from a checkpoint that may yet fail.
             clean: only_if(!cx.checkpoint.is_in_background(), transfer.unchanged),
             untracked: only_if(by == AnsweredBy::Relay, granted.mask),
-            unclaimed: only_if(fetch.rank.is_none(), transfer.shared),
+            withheld: only_if(is_withheld, granted.mask - (before.readable - before.withheld)),
+            write_withheld: only_if(is_withheld, transfer.exclusive),
             ..ResidentPages::default()
         };
-        cx.cache.end_fetch(asked, fetched);
+        cx.cache.end_fetch(asked, fetch.postponed.is_some(), fetched);
         if !transfer.untouched.is_empty() {
             cx.out.act(Action::Zero(asked.with(transfer.untouched)));
         }
-        let mapped = fetch.rank.map(|rank| {
-            cx.predictor.on_fetched(rank, transfer, fetch.is_forecast, cx.config);
+        let mapped = fetch.purpose.filter(|_| !is_withheld).map(|Purpose { rank, .. }| {
             let triggers = cx.predictor.read_ahead.triggers(rank, asked.stripe, cx.config.striping);
             let mapped = granted.mask - triggers;
             cx.cache.map(rank, asked.with(mapped), cx.out);

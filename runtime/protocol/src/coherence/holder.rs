@@ -46,6 +46,9 @@ impl Holder {
         } else if !cx.cache.allows(transfer.asked.with(send | invalidate), Access::Read) {
             return Err(Failure::Violation { from, what: "an order for pages that are not here" });
         } else if transfer.not_before >= Some(self.rounds_reached) {
+            if !invalidate.is_empty() {
+                cx.out.act(Action::UnmapSoon(transfer.asked.with(invalidate)));
+            }
             self.awaiting_round.push(order);
         } else {
             self.obey_or_defer(order, tables, cx);
@@ -91,15 +94,18 @@ impl Holder {
         let orders = std::mem::take(&mut self.awaiting_hold);
         orders.into_iter().for_each(|order| self.obey_or_defer(order, tables, cx));
         for (relay, transfer) in std::mem::take(&mut self.invalidations_awaiting_hold) {
-            self.on_invalidate_relayed(relay, transfer, &mut tables.relayed, cx);
+            self.on_invalidate_relayed(relay, transfer, tables, cx);
         }
     }
 
     fn obey_or_defer(&mut self, order: TransferOrder, tables: &mut Tables, cx: &mut Context) {
         if watch_holds(&order.transfer, order.send, order.invalidate, cx) {
             self.awaiting_hold.push(order);
-        } else if let Some(reply) = obey(order, &mut tables.relayed, cx) {
-            after_reply(&reply, tables, cx);
+        } else {
+            tables.changed_stripes.push(order.transfer.asked.stripe);
+            if let Some(reply) = obey(order, &mut tables.relayed, cx) {
+                after_reply(&reply, tables, cx);
+            }
         }
     }
 
@@ -109,7 +115,7 @@ impl Holder {
         &mut self,
         relay: NodeId,
         transfer: Transfer,
-        relayed: &mut RelayedCopies,
+        tables: &mut Tables,
         cx: &mut Context,
     ) {
         let Transfer { requester, asked, exclusive, .. } = transfer;
@@ -121,9 +127,10 @@ impl Holder {
             cx.out.count(Metric::RelayedCopyInvalidated, pages.mask);
             cx.out.act(Action::CountInvalidated(pages));
             cx.cache.discard(pages, cx.out);
-            cx.predictor.read_ahead.on_invalidated(pages);
+            cx.predictor.on_invalidated(pages, cx.config);
+            tables.changed_stripes.push(pages.stripe);
         }
-        if !relayed.invalidate(transfer, AwaitedBy::Relay(relay), cx.out) {
+        if !tables.relayed.invalidate(transfer, AwaitedBy::Relay(relay), cx.out) {
             cx.out.send(relay, CoherenceMessage::Invalidated { requester, asked });
         }
     }
@@ -184,7 +191,7 @@ fn obey(order: TransferOrder, relayed: &mut RelayedCopies, cx: &mut Context) -> 
     // here could read the old value after the requester has written a new one.
     if !send.is_empty() {
         let being_written = cx.cache.get(asked.stripe).writable;
-        cx.predictor.read_ahead.on_read_elsewhere(asked.with((send - invalidate) & being_written));
+        cx.predictor.on_read_elsewhere(asked.with((send - invalidate) & being_written), cx.config);
         cx.cache.protect(asked.with(send), cx.out);
     }
     if !invalidate.is_empty() {
@@ -194,7 +201,7 @@ fn obey(order: TransferOrder, relayed: &mut RelayedCopies, cx: &mut Context) -> 
             cx.out.act(Action::Discard(lost));
         }
         cx.cache.record_discard(lost);
-        cx.predictor.read_ahead.on_invalidated(lost);
+        cx.predictor.on_invalidated(lost, cx.config);
     }
     let is_final = !relayed.invalidate(transfer, AwaitedBy::Requester(transfer), cx.out);
     if !is_final && send.is_empty() {

@@ -1,7 +1,7 @@
 //! Coherence by write-invalidate: a page has one writer or many readers.
 //!
 //! A node plays three roles in a transfer. As **requester** it turns [`faults`] into [`fetches`]
-//! from a stripe's manager. As **manager** it keeps the [`directory`], puts requests in order and
+//! from a stripe's manager, and [`prefetch`]es what is predicted. As **manager** it keeps the [`directory`], puts requests in order and
 //! tells the holders what to do. As [**holder**](holder) it sends pages from its memory or its
 //! disk, invalidates its copies, and replies straight to the requester, which then tells the
 //! manager that it is done. An eviction goes through the manager too, so it never overlaps a
@@ -17,6 +17,7 @@ mod directory;
 mod faults;
 mod fetches;
 mod holder;
+mod prefetch;
 mod relay;
 mod relayed;
 mod tables;
@@ -30,20 +31,18 @@ use self::directory::Directory;
 use self::faults::Faults;
 use self::fetches::Ended;
 use self::holder::Holder;
+use self::prefetch::Prefetcher;
 use self::relay::Relay;
 use self::tables::Tables;
-use crate::message::PageRequest;
 use crate::outbox::Outbox;
 use crate::paging::{EvictionResult, Loaded};
 use crate::{Access, CoherenceMessage, Failure, Metric, PayloadSource, Rank, Thread};
-
-/// Keeps one turn of prefetching short, so that faults never wait long behind a large hint.
-const PREFETCHED_STRIPES_PER_TURN: usize = 8;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Coherence {
     faults: Faults,
     holder: Holder,
+    prefetcher: Prefetcher,
     relay: Relay,
     tables: Tables,
 }
@@ -74,30 +73,19 @@ impl Coherence {
         self.holder.retry_deferred(&mut self.tables, cx);
     }
 
-    /// Fetches some of the pages that the program has asked to prefetch.
+    /// Fetches some of the pages that are planned for this phase, or that the program has hinted at.
     pub fn prefetch(&mut self, cx: &mut Context) {
-        for _ in 0..PREFETCHED_STRIPES_PER_TURN {
-            let Some((rank, pages, access)) = cx.predictor.hints.next(cx.cache, cx.config) else {
-                return;
-            };
-            let asked = pages.with(cx.cache.lacking(pages, access));
-            let request = PageRequest::guess(cx.config.id, asked, access);
-            self.tables.fetch(rank, request, cx);
-        }
+        prefetch::take_turn(&mut self.tables, cx);
     }
 
-    /// All this node's ranks are in the collective call of `round`.
-    ///
-    /// At a barrier, the pages that are forecast for the phase after next are asked for at once.
-    /// Their holder postpones the order until its own ranks reach the next barrier, when the pages
-    /// are written, and so replies together with its message for that barrier. This is an ordinary
-    /// transfer that is merely slow, and whoever has to wait for it expedites it.
+    /// All this node's ranks are in the collective call of `round`. The pages that other nodes have
+    /// asked for leave now, and at a barrier so do the requests for the phase after the next.
     pub fn on_ranks_arrived(&mut self, round: u64, is_barrier: bool, cx: &mut Context) {
+        cx.predictor.replay.on_ranks_arrived(cx.arrays, cx.config);
         self.relay.on_ranks_arrived(round);
         self.holder.on_ranks_arrived(round, &mut self.tables, cx);
-        if is_barrier {
-            self.tables.fetches.start_forecast(2, Some(round + 1), cx);
-        }
+        self.prefetcher.may_ask_early = is_barrier;
+        self.prefetcher.ask_early_for_all(&mut self.tables, cx);
     }
 
     /// The node has nothing to do until the other nodes reach the collective call.
@@ -105,17 +93,25 @@ impl Coherence {
         self.tables.fetches.allocate_due(self.holder.rounds_reached, out);
     }
 
-    pub fn on_collective_ended(&mut self, is_barrier: bool, cx: &mut Context) {
+    /// A collective call is over, with all its stages, and the ranks are about to go on.
+    pub fn on_phase_begun(&mut self, cx: &mut Context) {
+        cx.predictor.on_phase_begun();
         self.relay.on_new_phase();
-        if is_barrier {
-            // Forecast pages that were still here a barrier ago may have been invalidated since.
-            self.tables.fetches.start_forecast(0, None, cx);
+        self.prefetch(cx);
+        if !std::mem::replace(&mut self.prefetcher.may_ask_early, true) {
+            self.prefetcher.ask_early_for_all(&mut self.tables, cx);
         }
     }
 
-    /// Sends the batched requests for pages of files. Returns false if the batch was empty.
-    pub fn send_batch(&mut self, cx: &mut Context) -> bool {
-        self.tables.fetches.send_batch(cx)
+    /// Sends the requests that wait until the node has dealt with its own messages: those for the
+    /// next phase in the stripes that have changed, and the batch for pages of files. Returns false
+    /// if there were none to consider.
+    pub fn send_requests(&mut self, cx: &mut Context) -> bool {
+        let has_changes = !self.tables.changed_stripes.is_empty();
+        while let Some(stripe) = self.tables.changed_stripes.pop() {
+            self.prefetcher.ask_early(stripe, &mut self.tables, cx);
+        }
+        self.tables.fetches.send_batch(cx) || has_changes
     }
 
     /// The node has nothing more to do for the current event.
@@ -149,7 +145,7 @@ impl Coherence {
         cx: &mut Context,
     ) -> Result<(), Failure> {
         let Self { holder, relay, tables, .. } = self;
-        let Tables { fetches, directory, relayed } = tables;
+        let Tables { fetches, directory, .. } = tables;
         match message {
             CoherenceMessage::Request(request) if cx.is_manager_of(request.asked) => {
                 directory.on_request(request, cx.backing(request.asked), cx.out)
@@ -163,8 +159,8 @@ impl Coherence {
             CoherenceMessage::Done(asked) => {
                 directory.end_transfer(from, asked, cx.backing(asked), cx.out)
             }
-            CoherenceMessage::ExpediteRequest { asked, .. } if cx.is_manager_of(asked) => {
-                directory.expedite(asked, cx.out)
+            CoherenceMessage::ExpediteRequest { requester, asked } if cx.is_manager_of(asked) => {
+                directory.expedite(requester, asked, cx.backing(asked), cx.out)
             }
             CoherenceMessage::ExpediteRequest { requester, asked } => {
                 relay.expedite(requester, asked, fetches, cx.out)
@@ -177,7 +173,7 @@ impl Coherence {
                 self.serve_waiters(ended, cx);
             }
             CoherenceMessage::InvalidateRelayed(transfer) => {
-                holder.on_invalidate_relayed(from, transfer, relayed, cx)
+                holder.on_invalidate_relayed(from, transfer, tables, cx)
             }
             CoherenceMessage::Invalidated { requester, asked } => {
                 holder::on_invalidated(from, requester, asked, tables, cx)?
@@ -213,6 +209,7 @@ impl Coherence {
     /// If a fetch or an eviction has ended, serves the nodes and threads that waited for it.
     fn serve_waiters(&mut self, ended: Option<Ended>, cx: &mut Context) {
         if let Some(ended) = ended {
+            self.tables.changed_stripes.push(ended.pages.stripe);
             self.relay.serve_waiting(ended.pages, &mut self.tables, cx);
             self.faults.serve_waiting(ended, &mut self.tables, cx);
         }
@@ -230,7 +227,7 @@ impl Coherence {
     pub fn evict(&mut self, victim: Pages, cx: &mut Context) {
         let dropped = cx.cache.drop_untracked(victim, cx.out);
         if !dropped.is_empty() {
-            cx.predictor.read_ahead.on_evicted(victim.with(dropped), PageMask::EMPTY);
+            cx.predictor.on_evicted(victim.with(dropped), PageMask::EMPTY, cx.config);
             cx.out.count(Metric::Dropped, dropped);
         }
         let asked = victim.with(victim.mask - dropped);
@@ -252,7 +249,7 @@ impl Coherence {
         {
             return Err(Failure::Violation { from, what: "an eviction that nobody asked for" });
         }
-        cx.predictor.read_ahead.on_evicted(asked.with(drop | save), save);
+        cx.predictor.on_evicted(asked.with(drop | save), save, cx.config);
         cx.checkpoint.spill_readable(asked.with(drop), cx.storage, cx.out);
         let result = cx.evictions.carry_out(asked, drop, save, cx.cache, cx.storage, cx.out);
         self.report_eviction(result, cx);

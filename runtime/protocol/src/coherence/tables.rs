@@ -4,21 +4,25 @@ use super::context::Context;
 use super::directory::Directory;
 use super::fetches::Fetches;
 use super::relayed::RelayedCopies;
+use crate::Access;
 use crate::message::PageRequest;
-use crate::{Access, Rank};
+use crate::prediction::Purpose;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Tables {
     pub fetches: Fetches,
     pub directory: Directory,
     pub relayed: RelayedCopies,
+    /// The stripes in which the current event has taken pages away or ended a fetch. The next phase
+    /// may now be able to ask for them.
+    pub changed_stripes: Vec<usize>,
 }
 
 impl Tables {
     /// Starts a fetch for a rank. A write tells the manager if this node has relayed the pages.
-    pub fn fetch(&mut self, rank: Rank, request: PageRequest, cx: &mut Context) {
+    pub fn fetch(&mut self, purpose: Purpose, request: PageRequest, cx: &mut Context) {
         let has_relayed =
             request.access == Access::Write && !self.relayed.among(request.asked).is_empty();
-        self.fetches.start(Some(rank), PageRequest { has_relayed, ..request }, cx);
+        self.fetches.start(Some(purpose), PageRequest { has_relayed, ..request }, cx);
     }
 }

@@ -77,7 +77,7 @@ impl Node {
 
     /// Whether [`Event::Idle`] would do anything.
     pub fn has_background_work(&self) -> bool {
-        self.state.predictor.hints.is_ready(&self.state.paging.cache, &self.config)
+        self.state.predictor.is_ready(&self.state.paging.cache, &self.config)
     }
 
     /// Whether a checkpoint has yet to be committed in the background.
@@ -154,7 +154,7 @@ impl EpochState {
                 self.on_message(out.config.id, message, out)?;
             }
             let (coherence, cx) = &mut self.split(out);
-            let has_moved = coherence.send_batch(cx)
+            let has_moved = coherence.send_requests(cx)
                 || make_room(coherence, cx)
                 || self.advance_stage_work(out)
                 || self.advance_foreground(out)?

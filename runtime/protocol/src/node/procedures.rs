@@ -10,7 +10,7 @@ use crate::checkpointing::{BackgroundCopy, PrepareGoal, roll_back};
 use crate::outbox::Outbox;
 use crate::paging::{Paging, Restripe};
 use crate::procedure::{EpochStart, Procedure, ProcedureStep, Stage};
-use crate::{Action, CollectiveOp, EpochConfig, Failure};
+use crate::{Action, EpochConfig, Failure};
 
 impl EpochState {
     /// Rolls memory back to the plan's checkpoint, forgets all else, and starts the epoch's
@@ -58,10 +58,6 @@ impl EpochState {
             else {
                 return Ok(false);
             };
-            let is_barrier = call.op == CollectiveOp::Exchange;
-            self.predictor.on_collective_ended(is_barrier, out.config);
-            let (coherence, cx) = &mut self.split(out);
-            coherence.on_collective_ended(is_barrier, cx);
             let procedure =
                 self.planner.plan(call, &mut self.arrays, &mut self.commits, out.config);
             self.begin_procedure(procedure, out.config)?;
@@ -74,6 +70,8 @@ impl EpochState {
             ProcedureStep::End(Procedure { frees, last_actions, sequel, .. }) => {
                 self.paging.cache.is_frozen = false;
                 frees.into_iter().for_each(|pages| self.free_array(pages, out));
+                let (coherence, cx) = &mut self.split(out);
+                coherence.on_phase_begun(cx);
                 last_actions.into_iter().for_each(|action| out.act(action));
                 sequel.into_iter().for_each(|sequel| self.background.start(*sequel));
             }
@@ -105,6 +103,7 @@ impl EpochState {
         if let Some(pages) = procedure.closes.clone() {
             self.coherence.close(&pages)?;
             self.predictor.hints.remove_within(&pages);
+            self.predictor.replay.forget(&pages, config.striping);
             self.paging.cache.close(config.striping.stripes(&pages));
             self.arrays.close(pages);
         }

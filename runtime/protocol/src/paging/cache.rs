@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
-use pagemesh_pfs::{PageMask, Pages, Striping};
+use pagemesh_pfs::{PageMask, Pages};
 
 use super::residency::{EvictionCost, EvictionKey, ResidentPages};
 use crate::outbox::Outbox;
@@ -29,6 +29,8 @@ pub(crate) struct Cache {
     clock: usize,
     /// The room that the fetches under way may need.
     incoming_pages: usize,
+    /// The part of `incoming_pages` that was asked for to come with a barrier.
+    postponed_pages: usize,
     /// Copies in memory that no rank maps, such as pure recovery copies.
     pages_aside: usize,
     /// The room that has been promised for such copies.
@@ -69,13 +71,15 @@ impl Cache {
 
     /// Takes room for all of `asked`: even a page that is here may be invalidated before the fetch
     /// is served.
-    pub fn begin_fetch(&mut self, asked: Pages) {
+    pub fn begin_fetch(&mut self, asked: Pages, is_postponed: bool) {
         self.set_pending(asked, true);
+        self.postponed_pages += if is_postponed { asked.mask.len() } else { 0 };
         self.incoming_pages += asked.mask.len();
     }
 
     /// `fetched` has the pages that have come, in the states that they are to have.
-    pub fn end_fetch(&mut self, asked: Pages, fetched: ResidentPages) {
+    pub fn end_fetch(&mut self, asked: Pages, was_postponed: bool, fetched: ResidentPages) {
+        self.postponed_pages -= if was_postponed { asked.mask.len() } else { 0 };
         self.incoming_pages -= asked.mask.len();
         self.update(asked.stripe, |held| {
             held.pending -= asked.mask;
@@ -84,7 +88,8 @@ impl Cache {
             held.last_copy |= fetched.writable;
             held.clean |= fetched.clean;
             held.untracked |= fetched.untracked;
-            held.unclaimed |= fetched.unclaimed;
+            held.withheld = (held.withheld - fetched.readable) | fetched.withheld;
+            held.write_withheld |= fetched.write_withheld;
         });
     }
 
@@ -100,24 +105,26 @@ impl Cache {
         });
     }
 
-    /// Maps resident pages for a rank, with all the access that this node has to them.
+    /// Maps resident pages for a rank, with all the access that this node has and does not withhold.
     pub fn map(&self, rank: Rank, pages: Pages, out: &mut Outbox) {
-        let writable = self.get(pages.stripe).writable & pages.mask;
-        for (mask, access) in [(writable, Access::Write), (pages.mask - writable, Access::Read)] {
+        let held = self.get(pages.stripe);
+        let readable = pages.mask - held.withheld;
+        let writable = (held.writable - held.write_withheld) & readable;
+        for (mask, access) in [(writable, Access::Write), (readable - writable, Access::Read)] {
             if !mask.is_empty() {
                 out.act(Action::Map { rank, pages: pages.with(mask), access });
             }
         }
     }
 
-    /// If `page` is unclaimed, claims the run of such pages around it, and returns that run.
-    pub fn claim(&mut self, page: usize, striping: Striping) -> Option<Range<usize>> {
-        let touched = striping.locate(page);
-        let unclaimed = touched.with(self.get(touched.stripe).unclaimed);
-        let run = striping.runs(unclaimed).find(|run| run.contains(&page))?;
-        let claimed = striping.split(run.clone()).map(|pages| pages.mask).collect();
-        self.update(touched.stripe, |held| held.unclaimed -= claimed);
-        Some(run)
+    /// Stops withholding this access to the pages.
+    pub fn claim(&mut self, pages: Pages, access: Access) {
+        self.update(pages.stripe, |held| {
+            held.withheld -= pages.mask;
+            if access == Access::Write {
+                held.write_withheld -= pages.mask;
+            }
+        });
     }
 
     /// Stops the ranks from writing pages that are about to be copied elsewhere.
@@ -197,7 +204,8 @@ impl Cache {
         change(held);
         held.writable = held.writable & held.readable;
         held.last_copy = held.last_copy & held.readable;
-        held.unclaimed = held.unclaimed & held.readable;
+        held.withheld = held.withheld & held.readable;
+        held.write_withheld = held.write_withheld & held.writable;
         held.untracked = held.untracked & held.readable;
         held.clean = (held.clean & held.readable) - held.writable - held.untracked;
         let gained = (held.readable - before.readable) | (held.writable - before.writable);
@@ -241,8 +249,8 @@ impl Cache {
 
     /// How many such pages it may ask for.
     pub fn room_to_guess(&self, config: &EpochConfig) -> usize {
-        let may_guess = self.may_guess() && self.incoming_pages < MAX_INCOMING_PAGES;
-        if may_guess { self.room(config) } else { 0 }
+        let is_link_busy = self.incoming_pages - self.postponed_pages >= MAX_INCOMING_PAGES;
+        if self.may_guess() && !is_link_busy { self.room(config) } else { 0 }
     }
 
     pub fn add_aside(&mut self, pages: Pages) {

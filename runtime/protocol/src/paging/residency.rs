@@ -8,7 +8,7 @@ use crate::Access;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct ResidentPages {
     pub readable: PageMask,
-    /// A subset of `readable`, as are the next four.
+    /// A subset of `readable`, as are the next five.
     pub writable: PageMask,
     /// Probably the last copy of a dirty page. Only the manager knows for sure.
     pub last_copy: PageMask,
@@ -17,8 +17,11 @@ pub(crate) struct ResidentPages {
     /// Copies that the stripe's manager does not know of, such as those from a relay. They can be
     /// dropped without a message, and a rollback keeps none of them.
     pub untracked: PageMask,
-    /// Fetched for another node, and not yet touched by a rank here.
-    pub unclaimed: PageMask,
+    /// Kept from the ranks until one faults on them, so that the predictor learns of their use.
+    /// They were fetched for another node, or to check a prediction.
+    pub withheld: PageMask,
+    /// Writable pages that are mapped read-only, for the same reason.
+    pub write_withheld: PageMask,
     /// Named in a fetch or an eviction that is under way.
     pub pending: PageMask,
     /// The cache's clock when pages of the stripe last arrived.
@@ -32,6 +35,13 @@ impl ResidentPages {
         match access {
             Access::Read => self.readable,
             Access::Write => self.writable,
+        }
+    }
+
+    pub fn withholding(self, access: Access) -> PageMask {
+        match access {
+            Access::Read => self.withheld,
+            Access::Write => self.write_withheld,
         }
     }
 

@@ -4,10 +4,11 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use pagemesh_pfs::Pages;
+use pagemesh_pfs::Striping;
 
+use super::Guess;
 use crate::arrays::ArrayEntry;
-use crate::paging::{Cache, headroom};
+use crate::paging::Cache;
 use crate::{Access, EpochConfig, Rank};
 
 /// Further hints are ignored until some have been served.
@@ -51,22 +52,16 @@ impl Hints {
         self.0.retain(|hint| !pages.contains(&hint.pages.start));
     }
 
-    /// Whether there is a hint, and enough room not to ask for just a few pages at a time.
-    pub fn is_ready(&self, cache: &Cache, config: &EpochConfig) -> bool {
-        let worthwhile = headroom(config).clamp(1, config.striping.stripe_pages());
-        !self.0.is_empty() && cache.room_to_guess(config) >= worthwhile
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
-    /// The next stripe of the hinted pages, as far as there is room for it.
-    pub fn next(&mut self, cache: &Cache, config: &EpochConfig) -> Option<(Rank, Pages, Access)> {
-        if !self.is_ready(cache, config) {
-            return None;
-        }
+    /// The next stripe of the hinted pages, with at most `limit` of them.
+    pub fn next(&mut self, limit: usize, striping: Striping) -> Option<Guess> {
         let &mut Hint { rank, ref mut pages, access } = self.0.front_mut()?;
-        let affordable = pages.start..pages.end.min(pages.start + cache.room_to_guess(config));
-        let next = config.striping.split(affordable).next()?;
+        let next = striping.split(pages.start..pages.end.min(pages.start + limit)).next()?;
         pages.start += next.mask.len();
         self.0.pop_front_if(|hint| hint.pages.is_empty());
-        Some((rank, next, access))
+        Some(Guess { rank, pages: next, access })
     }
 }

@@ -2,62 +2,110 @@
 //!
 //! The [`Predictor`] only observes and proposes. It sends no message, emits no action and changes
 //! no page's state, and what it proposes is fetched by an ordinary transfer. So a wrong guess costs
-//! time and never a value. It has three sources: [`read_ahead`] follows runs of faults, the
-//! [`forecast`] repeats what earlier phases read, and [`hints`] come from the program.
+//! time and never a value. It has four sources: [`replay`] repeats what earlier phases needed,
+//! [`read_ahead`] follows runs of faults, [`scatter`] fills in a region with faults all over it, and
+//! [`hints`] come from the program.
 
-mod forecast;
 mod hints;
+mod history;
+mod needs;
 mod read_ahead;
+mod replay;
+mod scatter;
 
-use pagemesh_pfs::{Pages, Striping};
+use pagemesh_pfs::{PageMask, Pages};
 
-use self::forecast::Forecast;
 use self::hints::Hints;
 use self::read_ahead::ReadAhead;
-use crate::arrays::ArrayTable;
-use crate::{EpochConfig, Rank, Transfer};
+use self::replay::Replay;
+use self::scatter::Scatter;
+use crate::paging::{Cache, headroom};
+use crate::{Access, EpochConfig, Rank, Transfer};
+
+/// Pages that a rank will probably use.
+#[derive(Clone, Copy)]
+pub(crate) struct Guess {
+    pub rank: Rank,
+    pub pages: Pages,
+    pub access: Access,
+}
+
+/// For whom and why a fetch was started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Purpose {
+    pub rank: Rank,
+    /// The phase that is to use the pages.
+    pub phase: u64,
+    /// The fetch follows that phase's plan, and not a fault or a hint.
+    pub is_replay: bool,
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Predictor {
+    pub replay: Replay,
     pub read_ahead: ReadAhead,
-    pub forecast: Forecast,
+    pub scatter: Scatter,
     pub hints: Hints,
 }
 
 impl Predictor {
-    /// A fetch for a rank has ended. `was_forecast` says that the forecast had proposed it.
+    /// The purpose of a fetch that a fault or a hint of the rank starts now.
+    pub fn demand(&self, rank: Rank) -> Purpose {
+        Purpose { rank, phase: self.replay.phase(), is_replay: false }
+    }
+
+    /// A fetch has ended. Returns whether its pages are to be withheld until a rank faults on them.
     pub fn on_fetched(
         &mut self,
-        rank: Rank,
+        Purpose { rank, phase, is_replay }: Purpose,
         transfer: &Transfer,
-        was_forecast: bool,
         config: &EpochConfig,
-    ) {
-        if !was_forecast && config.layout.live_count() > 1 {
-            let runs = config.striping.runs(transfer.asked.with(transfer.shared));
-            runs.for_each(|run| self.forecast.on_fetched(rank, run));
-        }
+    ) -> bool {
         self.read_ahead.on_fetched(rank, transfer, config.striping);
+        if is_replay {
+            return self.replay.on_replayed(phase, transfer.granted());
+        }
+        // A first touch does not come again, and a lone node has nobody to take its pages.
+        if phase == self.replay.phase() && config.layout.live_count() > 1 {
+            let written = transfer.exclusive - transfer.untouched;
+            self.replay.on_demanded(rank, transfer.asked.with(transfer.shared), Access::Read);
+            self.replay.on_demanded(rank, transfer.asked.with(written), Access::Write);
+        }
+        false
+    }
+
+    /// Another node has taken read copies of pages that were being written here.
+    pub fn on_read_elsewhere(&mut self, pages: Pages, config: &EpochConfig) {
+        if !pages.mask.is_empty() {
+            self.read_ahead.on_read_elsewhere(pages);
+            self.replay.on_lost(pages, Some(Access::Read));
+            self.scatter.on_lost(config.striping.first_page(pages.stripe), Some(Access::Read));
+        }
+    }
+
+    pub fn on_invalidated(&mut self, pages: Pages, config: &EpochConfig) {
+        self.read_ahead.on_invalidated(pages);
+        self.replay.on_lost(pages, None);
+        self.scatter.on_lost(config.striping.first_page(pages.stripe), None);
+    }
+
+    pub fn on_evicted(&mut self, pages: Pages, dirty: PageMask, config: &EpochConfig) {
+        self.read_ahead.on_evicted(pages, dirty);
+        self.scatter.on_lost(config.striping.first_page(pages.stripe), None);
     }
 
     /// A collective call has ended, so the program may now use its pages differently.
-    pub fn on_collective_ended(&mut self, is_barrier: bool, config: &EpochConfig) {
+    pub fn on_phase_begun(&mut self) {
+        self.replay.on_phase_begun();
         self.read_ahead.on_new_phase();
-        if is_barrier && config.layout.live_count() > 1 {
-            self.forecast.on_barrier();
-        }
+        self.scatter.on_new_phase();
     }
 
-    /// The pages that ranks will probably read in the phase that is `phases` after the current one.
-    pub fn forecast_pages<'a>(
-        &self,
-        phases: usize,
-        arrays: &'a ArrayTable,
-        striping: Striping,
-    ) -> impl Iterator<Item = (Rank, Pages)> + use<'a> {
-        self.forecast.ahead(phases).into_iter().flat_map(move |(rank, pages)| {
-            let array_end = arrays.open_around(pages.start).map_or(0, |array| array.pages.end);
-            striping.split(pages.start..pages.end.min(array_end)).map(move |pages| (rank, pages))
-        })
+    /// Whether there are planned or hinted pages to fetch, and enough room not to ask for just a few
+    /// at a time.
+    pub fn is_ready(&self, cache: &Cache, config: &EpochConfig) -> bool {
+        let worthwhile = headroom(config).clamp(1, config.striping.stripe_pages());
+        (self.replay.has_due_pages() || !self.hints.is_empty())
+            && cache.room_to_guess(config) >= worthwhile
     }
 }

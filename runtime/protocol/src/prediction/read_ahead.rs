@@ -8,7 +8,8 @@
 //! - A page read ahead, never reached by the stream and then invalidated is not read ahead again.
 //!   A stream that does fault on such a page starts afresh, and so finds its true end.
 //! - A page taken for writing on a guess, and taken back before the next collective call, is not
-//!   guessed again until a thread has faulted on it.
+//!   guessed again until a thread has faulted on it. A stream that faults on many such pages in a
+//!   row is overwriting them, and goes on in slowly growing windows.
 //!
 //! A write to a page that another node has read takes back the rest of what it read, as a stencil
 //! does with its halo.
@@ -34,6 +35,8 @@ use crate::{Access, EpochConfig, Rank, StridePattern};
 const MAX_WINDOW_PAGES: usize = 1024;
 /// A shorter window is used up before the extra fault has paid for itself.
 const MIN_TRIGGER_WINDOW_PAGES: usize = 64;
+/// A stream that takes pages which it was to avoid overshoots by this fraction of its length at most.
+const WRITE_PROBE_DIVISOR: usize = 8;
 /// Enough for several threads that each walk a few arrays.
 const MAX_STREAMS: usize = 64;
 /// With a longer stride, a window would have too few pages to matter.
@@ -57,6 +60,8 @@ struct FaultStream {
 /// How far to fetch after a fault, and from whom.
 pub(crate) struct Window {
     pub end: usize,
+    /// The fault continues no stream.
+    pub is_lone: bool,
     scope: GuessScope,
     access: Access,
     is_probing: bool,
@@ -82,8 +87,10 @@ struct StripeHistory {
     /// Read ahead, but not yet reached by a stream.
     unreached: PageMask,
     avoid_reading: PageMask,
-    /// Taken for writing on a guess. This counts only during `phase`.
+    /// Taken for writing on a guess. This counts only during `phase`, as does `confirmed`.
     taken_for_writing: PageMask,
+    /// Known to be written here, and so not to be avoided when another node takes them.
+    confirmed: PageMask,
     phase: u64,
     avoid_writing: PageMask,
     /// Evicted at some time, and not invalidated since.
@@ -92,6 +99,16 @@ struct StripeHistory {
     evicted_dirty: PageMask,
     /// Being written here until another node read them, and not written since.
     read_elsewhere: PageMask,
+}
+
+impl StripeHistory {
+    /// Forgets what counted only during an earlier phase.
+    fn in_phase(&mut self, phase: u64) -> &mut Self {
+        if std::mem::replace(&mut self.phase, phase) != phase {
+            (self.taken_for_writing, self.confirmed) = Default::default();
+        }
+        self
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -166,20 +183,18 @@ impl ReadAhead {
             trigger: None,
         };
         let stream = continued.and_then(|index| self.streams.remove(index));
-        let mut stream =
-            stream.or_else(|| self.take_strided(&new, config.page_bytes)).unwrap_or(new);
+        let stream = stream.or_else(|| self.take_strided(&new, config.page_bytes));
+        let (is_lone, mut stream) = (stream.is_none(), stream.unwrap_or(new));
 
-        if let Some(history) = self.history.get_mut(&faulted.stripe) {
-            match access {
-                Access::Read
-                    if !stream.is_probing && history.avoid_reading.intersects(faulted.mask) =>
-                {
-                    stream.is_probing = true;
-                    stream.start = page;
-                }
-                Access::Read => {}
-                Access::Write => history.avoid_writing -= faulted.mask,
-            }
+        if access == Access::Write {
+            self.on_write_fault(&mut stream, page, striping);
+        }
+        let is_avoided = |history: &StripeHistory| history.avoid_reading.intersects(faulted.mask);
+        if access == Access::Read
+            && !stream.is_probing
+            && self.history.get(&faulted.stripe).is_some_and(is_avoided)
+        {
+            (stream.is_probing, stream.start) = (true, page);
         }
         for reached in striping.split(stream.last_fault..page + 1) {
             if let Some(history) = self.history.get_mut(&reached.stripe) {
@@ -195,15 +210,22 @@ impl ReadAhead {
         let history = self.history.get(&faulted.stripe).filter(|_| access == Access::Write);
         let read_elsewhere = history.map_or(PageMask::EMPTY, |history| history.read_elsewhere);
         let read_run = striping.runs(faulted.with(read_elsewhere)).find(|run| run.contains(&page));
-        stream.end = page
-            + (page - stream.start + 1).max(read_run.map_or(0, |run| run.end - page)).min(longest);
+        let length = match (access, stream.is_probing) {
+            (Access::Write, true) => (page - stream.start) / WRITE_PROBE_DIVISOR + 1,
+            _ => page - stream.start + 1,
+        };
+        stream.end = page + length.max(read_run.map_or(0, |run| run.end - page)).min(longest);
         let middle = page + (stream.end - page) / 2;
         let middle =
             stream.pattern.map_or(middle, |pattern| pattern.next_from(middle, config.page_bytes));
-        stream.trigger = (stream.end - page >= MIN_TRIGGER_WINDOW_PAGES).then_some(middle);
+        // A stream that probes for writing must fault at the very end of its window to confirm it.
+        let may_trigger = access == Access::Read || !stream.is_probing;
+        stream.trigger =
+            (may_trigger && stream.end - page >= MIN_TRIGGER_WINDOW_PAGES).then_some(middle);
         let window = Window {
             pattern: stream.pattern,
             end: stream.end,
+            is_lone,
             scope: stream.scope,
             access,
             is_probing: stream.is_probing,
@@ -212,6 +234,25 @@ impl ReadAhead {
         self.streams.truncate(MAX_STREAMS - 1);
         self.streams.push_front(stream);
         window
+    }
+
+    /// Lets a stream probe while it faults on pages that it was to avoid, each time just where its
+    /// window ended. That confirms the window's pages as the rank's own.
+    fn on_write_fault(&mut self, stream: &mut FaultStream, page: usize, striping: Striping) {
+        let faulted = striping.locate(page);
+        let was_probing = std::mem::take(&mut stream.is_probing) && page == stream.end;
+        let Some(history) = self.history.get(&faulted.stripe) else { return };
+        stream.is_probing = history.avoid_writing.intersects(faulted.mask);
+        if stream.is_probing && !was_probing {
+            stream.start = page;
+        }
+        for confirmed in
+            striping.split(if was_probing { stream.last_fault } else { page }..page + 1)
+        {
+            let history = self.history.entry(confirmed.stripe).or_default().in_phase(self.phase);
+            history.avoid_writing -= confirmed.mask;
+            history.confirmed |= confirmed.mask;
+        }
     }
 
     fn evicted(&self, stripe: usize, access: Access) -> PageMask {
@@ -287,15 +328,14 @@ impl ReadAhead {
         }
         let history = self.history.entry(candidates.stripe).or_default();
         let avoided = match window.access {
-            Access::Read if window.is_probing => PageMask::EMPTY,
+            _ if window.is_probing => PageMask::EMPTY,
             Access::Read => history.avoid_reading,
             Access::Write => history.avoid_writing,
         };
         let guessed = candidates.mask.before(avoided & candidates.mask);
         match window.access {
             Access::Read => history.unreached |= guessed,
-            Access::Write if history.phase == self.phase => history.taken_for_writing |= guessed,
-            Access::Write => (history.phase, history.taken_for_writing) = (self.phase, guessed),
+            Access::Write => history.in_phase(self.phase).taken_for_writing |= guessed,
         }
         (guessed, guessed == on_path)
     }
@@ -320,7 +360,7 @@ impl ReadAhead {
         let Some(history) = self.history.get_mut(&pages.stripe) else { return };
         history.avoid_reading |= history.unreached & pages.mask;
         if history.phase == self.phase {
-            history.avoid_writing |= history.taken_for_writing & pages.mask;
+            history.avoid_writing |= (history.taken_for_writing - history.confirmed) & pages.mask;
         }
         history.unreached -= pages.mask;
         history.taken_for_writing -= pages.mask;

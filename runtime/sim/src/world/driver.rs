@@ -18,6 +18,7 @@ impl World {
         if let Some(bug) = self.shape.bug {
             bug.plant(&mut actions);
         }
+        machine.is_event_new = !actions.is_empty();
         machine.actions.extend(actions);
         machine.forget_finished_event();
     }
@@ -95,8 +96,13 @@ impl World {
         }
         let (mut executor, payload) =
             (std::mem::take(&mut machine.executor), std::mem::take(&mut machine.event_payload));
+        let resident_pages =
+            std::mem::take(&mut machine.is_event_new).then(|| machine.protocol.resident_pages());
+        let budget_pages = self.shape.budget_pages;
         let mut platform = SimPlatform { world: self, node, striping, tally };
-        let result = executor.carry_out(&mut platform, action, payload.borrowed());
+        let result = resident_pages
+            .map_or(Ok(()), |resident| executor.begin_event(&mut platform, resident, budget_pages))
+            .and_then(|()| executor.carry_out(&mut platform, action, payload.borrowed()));
         let machine = &mut self.machines[node];
         (machine.executor, machine.event_payload) = (executor, payload);
         result?;

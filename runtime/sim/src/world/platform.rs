@@ -12,7 +12,7 @@ use pagemesh_protocol::{
 
 use super::{Packet, World};
 use crate::machine::Machine;
-use crate::{Op, Tally, Violation};
+use crate::{Bug, Op, Tally, Violation};
 
 type Result = std::result::Result<(), Violation>;
 
@@ -95,6 +95,19 @@ impl Platform for SimPlatform<'_> {
         Ok(())
     }
 
+    /// A spare page has no contents here, so any use of it is caught.
+    fn keep_as_spare(&mut self, bank: Bank, pages: Pages) -> Result {
+        let machine = &mut self.world.machines[self.node];
+        for page in self.striping.numbers(pages) {
+            if bank == Bank::Frames && machine.strongest_mapping(page).is_some() {
+                return Err(Violation::ImpossibleAction("a rank can read a discarded page"));
+            }
+            machine.free(bank, page);
+        }
+        self.tally.kept_frames += if bank == Bank::Frames { pages.mask.len() as u64 } else { 0 };
+        Ok(())
+    }
+
     fn free_frames(&mut self, pages: Range<usize>) -> Result {
         pages.for_each(|page| self.machine().free(Bank::Frames, page));
         Ok(())
@@ -104,6 +117,25 @@ impl Platform for SimPlatform<'_> {
         self.striping
             .numbers(pages)
             .try_for_each(|page| self.world.map(self.node, rank, page, access))
+    }
+
+    fn unmap_soon(&mut self, pages: Pages) {
+        let machine = &mut self.world.machines[self.node];
+        for page in self.striping.numbers(pages) {
+            let mapped = machine.mappings.range((page, Rank(0))..(page + 1, Rank(0)));
+            machine.to_unmap.extend(mapped.map(|(&key, _)| key));
+        }
+    }
+
+    fn maybe_mapped(&self, pages: Pages) -> PageMask {
+        let machine = &self.world.machines[self.node];
+        let trusts_early = self.world.shape.bug == Some(Bug::KeepMappedFrames);
+        let is_mapped = |&(_, page): &(usize, usize)| {
+            let mut ranks = machine.mappings.range((page, Rank(0))..(page + 1, Rank(0)));
+            ranks.any(|(key, _)| !(trusts_early && machine.to_unmap.contains(key)))
+        };
+        let all = pages.mask.positions().zip(self.striping.numbers(pages));
+        all.filter(is_mapped).map(|(position, _)| PageMask::single(position)).collect()
     }
 
     fn protect(&mut self, pages: Pages) -> Result {

@@ -93,6 +93,7 @@ impl World {
                 }
                 if matches!(op, Op::Exchange | Op::Open(_) | Op::Free | Op::Checkpoint(..)) {
                     thread.collectives += 1;
+                    self.machines[thread.node].carry_out_unmap_list(thread.name.rank);
                 }
                 thread.state = ThreadState::Calling;
                 return Ok(());

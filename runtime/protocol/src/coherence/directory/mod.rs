@@ -125,10 +125,18 @@ impl Directory {
         }
     }
 
-    pub fn expedite(&mut self, pages: Pages, out: &mut Outbox) {
-        if let Some(stripe) = self.stripes.get_mut(&pages.stripe) {
-            stripe.expedite(pages.mask, out);
+    /// The requester needs the pages of its request now, whether that is open or still queued.
+    pub fn expedite(&mut self, node: NodeId, pages: Pages, backing: Backing, out: &mut Outbox) {
+        let Some(stripe) = self.stripes.get_mut(&pages.stripe) else { return };
+        stripe.expedite(pages.mask, out);
+        for queued in &mut stripe.queue {
+            if let DirectoryRequest::Fetch(request) = queued
+                && (request.requester, request.asked) == (node, pages)
+            {
+                request.not_before = None;
+            }
         }
+        stripe.serve_queue(backing, out);
     }
 
     pub fn forget(&mut self, stripes: Range<usize>) {
@@ -199,10 +207,17 @@ impl ManagedStripe {
                 DirectoryRequest::Fetch(request) => (request.needed, request.access),
                 DirectoryRequest::Evict(_, asked) => (asked.mask, Access::Write),
             };
-            let busy = self.busy(access) | reserved;
+            let busy =
+                self.open.iter().map(|open| open.busy(access)).collect::<PageMask>() | reserved;
             if needed.intersects(busy) {
                 self.expedite(needed, out);
                 reserved |= needed;
+                index += 1;
+                continue;
+            }
+            if let DirectoryRequest::Fetch(request) = request
+                && self.must_follow_open(&request)
+            {
                 index += 1;
                 continue;
             }
@@ -221,34 +236,46 @@ impl ManagedStripe {
         }
     }
 
+    /// Whether a request for a barrier conflicts with a transaction that is due before it. It then
+    /// waits for that one to end, where any other guess would be refused the pages.
+    fn must_follow_open(&self, request: &PageRequest) -> bool {
+        self.open.iter().any(|open| {
+            let due = if let Transaction::Transfer(it) = open { it.not_before } else { None };
+            due < request.not_before && open.busy(request.access).intersects(request.asked.mask)
+        })
+    }
+
     /// Tells the holders not to postpone the open transfers of `pages` any longer.
     fn expedite(&mut self, pages: PageMask, out: &mut Outbox) {
         for open in &mut self.open {
-            if let Transaction::Transfer(Transfer { requester, asked, not_before, .. }) = open
-                && asked.mask.intersects(pages)
-                && not_before.take().is_some()
+            if let Transaction::Transfer(transfer) = open
+                && transfer.asked.mask.intersects(pages)
+                && transfer.not_before.take().is_some()
             {
-                let (requester, asked) = (*requester, *asked);
-                let owners =
-                    self.entry.holders.iter().filter(|(_, has)| has.owned.intersects(asked.mask));
-                // A read is ordered from the owners, or from the manager itself.
-                let holders = owners.map(|&(node, _)| node).chain([out.config.id]);
-                for node in BTreeSet::from_iter(holders) {
+                let Transfer { requester, asked, exclusive, .. } = *transfer;
+                // A read is ordered from the owners, or from the manager itself. A write is ordered
+                // from all that have or have relayed a copy, which may include the requester.
+                let holders = self.entry.holders.iter().filter(|(_, has)| {
+                    has.owned.intersects(asked.mask)
+                        || (has.copies | has.relayed).intersects(exclusive)
+                });
+                let others =
+                    [out.config.id].into_iter().chain((!exclusive.is_empty()).then_some(requester));
+                for node in BTreeSet::from_iter(holders.map(|&(node, _)| node).chain(others)) {
                     out.send(node, CoherenceMessage::ExpediteOrder { requester, asked });
                 }
             }
         }
     }
+}
 
-    /// The pages that the open transactions keep from a request with this access.
+impl Transaction {
+    /// The pages that this transaction keeps from a request with this access.
     fn busy(&self, access: Access) -> PageMask {
-        let conflicting = |open: &Transaction| match (open, access) {
-            (Transaction::Transfer(transfer), Access::Read) => transfer.exclusive,
-            (Transaction::Transfer(transfer), Access::Write) => {
-                transfer.exclusive | transfer.shared
-            }
-            (Transaction::Eviction { drop, save, .. }, _) => *drop | *save,
-        };
-        self.open.iter().map(conflicting).collect()
+        match (self, access) {
+            (Self::Transfer(transfer), Access::Read) => transfer.exclusive,
+            (Self::Transfer(transfer), Access::Write) => transfer.exclusive | transfer.shared,
+            (Self::Eviction { drop, save, .. }, _) => *drop | *save,
+        }
     }
 }

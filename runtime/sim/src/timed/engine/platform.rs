@@ -79,6 +79,13 @@ impl Platform for TimedPlatform<'_, '_> {
         Ok(())
     }
 
+    fn unmap_soon(&mut self, _: Pages) {}
+
+    /// The cost of a message's page covers finding its frame, so none is kept.
+    fn maybe_mapped(&self, pages: Pages) -> PageMask {
+        pages.mask
+    }
+
     fn protect(&mut self, pages: Pages) -> Result {
         self.host().mapping(pages.stripe)[Access::Write as usize] -= pages.mask;
         Ok(())
