@@ -51,6 +51,7 @@ mod job;
 mod lock;
 mod process;
 mod session;
+mod short_cuts;
 mod split;
 #[cfg(feature = "store")]
 mod store;

@@ -13,11 +13,11 @@ use nix::errno::Errno;
 use nix::unistd::{Pid, getpid, gettid};
 use pagemesh_os::{
     Effect, JobInfo, NodeAnswer, Operation, RankRequest, SharedBarrier, SharedSpace, Socket,
-    UnmapList, VERSION, VERSION_WITHOUT_MAPPING_CHANGES, VERSION_WITHOUT_UNMAP_LIST, environment,
-    wait_readable,
+    VERSION, VERSION_WITHOUT_MAPPING_CHANGES, environment, wait_readable,
 };
 use parking_lot::Mutex;
 
+use crate::short_cuts::ShortCuts;
 use crate::{Error, ErrorKind, Result, fork};
 
 /// How often a waiting thread checks for an interruption. The signal may go to another thread, and
@@ -60,11 +60,11 @@ pub(crate) struct Session {
     /// Sockets that no call is using. Each call takes one, so that its answer wakes only its
     /// thread.
     idle_sockets: Mutex<Vec<Socket>>,
-    /// Where the ranks of a one-node job meet in shared memory. Locked throughout a collective
-    /// call.
-    barrier: Mutex<Option<SharedBarrier>>,
-    /// The pages to unmap before a collective call. It only saves time, so it is dropped if it fails.
-    unmap_list: Mutex<Option<UnmapList>>,
+    /// Locked throughout a collective call.
+    short_cuts: Mutex<ShortCuts>,
+    /// A request without an answer may still be in a socket, so the next collective call must follow
+    /// it there, and not overtake it through the mailbox.
+    has_told: AtomicBool,
 }
 
 pub(crate) fn thread_id() -> u32 {
@@ -127,7 +127,7 @@ fn connect(socket_name: &str) -> Result<Socket> {
 }
 
 /// Makes a request that needs no session, and waits for its answer. Either may bring a descriptor.
-fn request(
+pub(crate) fn request(
     socket: &mut Socket,
     rank: usize,
     operation: Operation,
@@ -198,16 +198,8 @@ impl Session {
         expect_done(request(&mut lifeline, rank, Operation::Attach, channel)?.0)?;
         // An answer on a second socket proves that the node's last send on the lifeline is over.
         // The kernel signals a message after it has queued it, and that signal would kill the rank.
-        let mut socket = connect(&socket_name)?;
-        // The barrier is optional: if a rank lacks it, all ranks meet through the node instead.
-        let barrier = request(&mut socket, rank, Operation::SharedBarrier, None)?.1;
-        let barrier =
-            barrier.and_then(|file| SharedBarrier::map(file.as_fd(), rank, info.ranks).ok());
-        let mut unmap_list = None;
-        if version > VERSION_WITHOUT_UNMAP_LIST {
-            let file = request(&mut socket, rank, Operation::UnmapList, None)?.1;
-            unmap_list = file.and_then(|file| UnmapList::map(file.as_fd()).ok());
-        }
+        let socket = connect(&socket_name)?;
+        let short_cuts = ShortCuts::request(socket, rank, info.ranks, version)?;
         // Without its node, a rank behind a wrapper would wait for ever at its next fault.
         lifeline.into_lifeline().map_err(cannot_tie)?;
         fork::tie_children_to(&socket_name).map_err(cannot_tie)?;
@@ -227,8 +219,8 @@ impl Session {
             process: getpid(),
             socket_name,
             idle_sockets: Mutex::default(),
-            barrier: Mutex::new(barrier),
-            unmap_list: Mutex::new(unmap_list),
+            short_cuts: Mutex::new(short_cuts),
+            has_told: AtomicBool::new(false),
         })
     }
 
@@ -248,12 +240,13 @@ impl Session {
     /// Makes a collective call. The node checks that all ranks give the same `label`.
     pub fn collective(&self, label: String, effect: Effect, payload: &[u8]) -> Result<NodeAnswer> {
         self.check_in_step()?;
-        let Some(mut barrier) = self.barrier.try_lock() else {
+        let Some(mut short_cuts) = self.short_cuts.try_lock() else {
             return Err(Error::invalid_use(format!(
                 "{label} was called while another thread of this rank is in a collective call. \
                  Make collective calls from one thread at a time"
             )));
         };
+        let ShortCuts { barrier, revocation_list, mailbox } = &mut *short_cuts;
         let local_answer = match effect {
             Effect::Exchange if payload.is_empty() => Some(NodeAnswer::Exchanged(Vec::new())),
             Effect::Checkpoint(None)
@@ -273,9 +266,16 @@ impl Session {
             if let Some(answer) = local_answer.filter(|_| is_over) {
                 return Ok(answer);
             }
-            self.unmap_list.lock().take_if(|list| list.carry_out(self.space.mapping()).is_err());
-            let payload = payload.to_vec().into();
-            self.ask(socket, Operation::Collective { label, effect, payload })
+            revocation_list.take_if(|list| list.carry_out(self.space).is_err());
+            let operation =
+                Operation::Collective { label, effect, payload: payload.to_vec().into() };
+            match mailbox.as_mut().filter(|_| !self.has_told.swap(false, Relaxed)) {
+                Some((mailbox, socket)) => match mailbox.call(&self.request(operation))? {
+                    Some(answer) => Ok(answer),
+                    None => self.wait_for_answer(socket),
+                },
+                None => self.ask(socket, operation),
+            }
         })
     }
 
@@ -308,7 +308,9 @@ impl Session {
 
     /// Makes a request that has no answer.
     pub fn tell(&self, operation: Operation) -> Result<()> {
-        self.with_socket(|socket| self.send(socket, operation))
+        self.with_socket(|socket| socket.send(&self.request(operation), None))?;
+        self.has_told.store(true, Relaxed);
+        Ok(())
     }
 
     fn check_in_step(&self) -> Result<()> {
@@ -320,12 +322,16 @@ impl Session {
         if self.has_given_up.load(Relaxed) { Err(given_up()) } else { Ok(()) }
     }
 
-    fn send(&self, socket: &mut Socket, operation: Operation) -> io::Result<()> {
-        socket.send(&RankRequest { rank: self.rank, thread: thread_id(), operation }, None)
+    fn request(&self, operation: Operation) -> RankRequest {
+        RankRequest { rank: self.rank, thread: thread_id(), operation }
     }
 
     fn ask(&self, socket: &mut Socket, operation: Operation) -> io::Result<NodeAnswer> {
-        self.send(socket, operation)?;
+        socket.send(&self.request(operation), None)?;
+        self.wait_for_answer(socket)
+    }
+
+    fn wait_for_answer(&self, socket: &mut Socket) -> io::Result<NodeAnswer> {
         if let Some(is_interrupted) = self.is_interrupted.get() {
             while !wait_readable(&*socket, INTERRUPT_CHECK_PERIOD) {
                 IS_IN_HANDLER.set(true);

@@ -1,11 +1,12 @@
 //! The node's ends of the sockets that its ranks call on.
 
 use std::collections::HashMap;
+use std::fs::File;
 use std::io::ErrorKind;
 use std::os::fd::{BorrowedFd, OwnedFd};
 
 use anyhow::{Context, Result};
-use pagemesh_os::{Listener, NodeAnswer, Poller, RankRequest, Socket};
+use pagemesh_os::{Interest, Listener, Mailbox, NodeAnswer, Poller, RankRequest, Socket};
 use pagemesh_protocol::{Rank, Thread};
 
 use crate::token::Token;
@@ -15,6 +16,8 @@ pub(crate) struct RankSockets {
     listener: Listener,
     /// By key. A process has one socket for each of its concurrent calls, and one as its lifeline.
     sockets: HashMap<usize, Socket>,
+    /// By the key of the socket that each stands in for.
+    mailboxes: HashMap<usize, Mailbox>,
     next_key: usize,
     callers: HashMap<Thread, usize>,
     /// The kernel kills a rank when the socket that it joined on closes.
@@ -30,6 +33,7 @@ impl RankSockets {
             name,
             listener,
             sockets: HashMap::new(),
+            mailboxes: HashMap::new(),
             next_key: 0,
             callers: HashMap::new(),
             lifelines: HashMap::new(),
@@ -49,6 +53,20 @@ impl RankSockets {
         Ok(true)
     }
 
+    /// Gives the socket a mailbox, and returns its file.
+    pub fn create_mailbox(
+        &mut self,
+        key: usize,
+        doorbell: OwnedFd,
+        poller: &Poller,
+    ) -> Result<File> {
+        let (mailbox, file) = Mailbox::create(doorbell)?;
+        poller.add(&mailbox, Token::RankSocket(key))?;
+        poller.set_interest(&mailbox, Token::RankSocket(key), Interest::NewInput)?;
+        self.mailboxes.insert(key, mailbox);
+        Ok(file)
+    }
+
     pub fn keys(&self) -> Vec<usize> {
         self.sockets.keys().copied().collect()
     }
@@ -56,17 +74,23 @@ impl RankSockets {
     /// Takes a request, if one is waiting. A socket that is closed, or carries nonsense, is
     /// dropped.
     pub fn receive(&mut self, key: usize) -> Option<(RankRequest, Option<OwnedFd>)> {
-        let received = self.sockets.get_mut(&key)?.receive();
+        let received = match self.mailboxes.get_mut(&key).and_then(Mailbox::take_call) {
+            Some(call) => call.map(|request| (request, None)),
+            None => self.sockets.get_mut(&key)?.receive(),
+        };
         if received.as_ref().is_err_and(|error| error.kind() != ErrorKind::WouldBlock) {
-            self.sockets.remove(&key);
+            self.close(key);
         }
         received.ok()
     }
 
     /// The caller waits for this one message, so there is room for it unless the caller has died.
     pub fn answer(&mut self, key: usize, answer: &NodeAnswer, file: Option<BorrowedFd>) {
+        if self.mailboxes.get_mut(&key).is_some_and(|mailbox| mailbox.answer(answer)) {
+            return;
+        }
         if self.sockets.get_mut(&key).is_some_and(|socket| socket.send(answer, file).is_err()) {
-            self.sockets.remove(&key);
+            self.close(key);
         }
     }
 
@@ -92,5 +116,6 @@ impl RankSockets {
 
     pub fn close(&mut self, key: usize) {
         self.sockets.remove(&key);
+        self.mailboxes.remove(&key);
     }
 }

@@ -9,11 +9,13 @@ use pagemesh_protocol::Thread;
 
 /// The least time that a page is held for a woken thread, which may have a processor and yet not
 /// have retired its instruction. It also lets rivals for a page each do some work between moves.
-const MIN_HOLD: Duration = Duration::from_micros(50);
+const MIN_HOLD: Duration = Duration::from_micros(20);
 /// How long a page is held for a thread that cannot be observed in /proc.
 const BLIND_HOLD: Duration = Duration::from_micros(500);
 /// No page is held longer, whatever its thread does.
 const MAX_HOLD: Duration = Duration::from_millis(20);
+/// A thread that faults again within this time spends most of its time waiting for pages.
+const PROMPT: Duration = Duration::from_micros(30);
 
 #[derive(Clone, Copy)]
 enum ThreadState {
@@ -37,8 +39,17 @@ pub(crate) struct Threads {
 }
 
 impl Threads {
-    pub fn on_fault(&mut self, thread: Thread, now: Instant) {
-        if let Some(probe) = &mut self.enter(thread, ThreadState::Faulted(now), now).probe {
+    /// Returns whether the thread has hardly run since it was last woken.
+    pub fn on_fault(&mut self, thread: Thread, now: Instant) -> bool {
+        let state = self.tracked.get(&thread).map(|tracked| tracked.state);
+        self.enter(thread, ThreadState::Faulted(now), now);
+        matches!(state, Some(ThreadState::Woken(at)) if now - at < PROMPT)
+    }
+
+    /// Notes how much a thread that has faulted has run so far. It takes a system call, and so comes
+    /// once the request for the page is on its way.
+    pub fn take_baseline(&mut self, thread: Thread) {
+        if let Some(probe) = self.tracked.get_mut(&thread).and_then(|it| it.probe.as_mut()) {
             probe.baseline = probe.schedule();
         }
     }
@@ -67,6 +78,10 @@ impl Threads {
         tracked
     }
 
+    pub fn is_faulted(&self, thread: Thread) -> bool {
+        self.tracked.get(&thread).is_some_and(|it| matches!(it.state, ThreadState::Faulted(_)))
+    }
+
     pub fn waiting(&self) -> usize {
         self.waiting
     }
@@ -76,7 +91,11 @@ impl Threads {
     }
 
     pub fn next_check(&self, now: Instant) -> Option<Instant> {
-        (!self.watched.is_empty()).then(|| now + MIN_HOLD)
+        let check = |thread| match self.tracked.get(thread).map(|tracked| tracked.state) {
+            Some(ThreadState::Woken(at)) if at + MIN_HOLD > now => at + MIN_HOLD,
+            _ => now + MIN_HOLD,
+        };
+        self.watched.keys().map(check).min()
     }
 
     /// Ends the watches of the threads that have had their chance, and returns those.

@@ -87,14 +87,22 @@ impl Mapping {
 
     /// Whether the file has all of a few pages. `false` if they are many, or if it cannot be told.
     pub fn is_resident(&self, offset: usize, bytes: usize) -> bool {
-        let (mut flags, page) = ([0u8; 64], page_bytes());
+        let page = page_bytes();
         let pages = offset / page..offset.saturating_add(bytes).div_ceil(page);
-        let Some(flags) = flags.get_mut(..pages.len()) else { return false };
-        let start = self.start.as_ptr().wrapping_byte_add(pages.start * page);
-        // SAFETY: the call reads no page, and writes one byte for each into `flags`.
-        let result = unsafe { libc::mincore(start, pages.len() * page, flags.as_mut_ptr()) };
-        result == 0 && flags.iter().all(|flag| flag & 1 != 0)
+        let start = self.start().as_ptr().wrapping_add(pages.start * page);
+        resident_pages(start, pages.len().saturating_mul(page)).count_ones() as usize == pages.len()
     }
+}
+
+/// A bit for each of the mapped pages at `start` that is in memory. No bit is set if they are more
+/// than 64, or if it cannot be told.
+pub(crate) fn resident_pages(start: *mut u8, bytes: usize) -> u64 {
+    let mut flags = [0u8; u64::BITS as usize];
+    // SAFETY: the call reads no page, and writes one byte for each into `flags`, which has the room.
+    let is_known = bytes.div_ceil(page_bytes()) <= flags.len()
+        && unsafe { libc::mincore(start.cast(), bytes, flags.as_mut_ptr()) } == 0;
+    let bits = flags.iter().enumerate().map(|(index, flag)| u64::from(flag & 1) << index);
+    if is_known { bits.sum() } else { 0 }
 }
 
 impl Drop for Mapping {

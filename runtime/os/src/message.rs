@@ -7,8 +7,8 @@ use serde_bytes::ByteBuf;
 /// serving every version that has been released: add variants at the end, and change none.
 pub const VERSION: u32 = 7;
 
-/// This version lacks [`Operation::UnmapList`].
-pub const VERSION_WITHOUT_UNMAP_LIST: u32 = 6;
+/// This version lacks [`Operation::RevocationList`] and [`Operation::Mailbox`].
+pub const VERSION_WITHOUT_SHORT_CUTS: u32 = 6;
 
 /// This version has the same messages as version 6, but its node would take a userfaultfd's report
 /// of an `munmap` or `mremap` for a page fault.
@@ -74,8 +74,11 @@ pub enum Operation {
     ExitMessage(String),
     /// Answered by `Array` if the job has one of that name, and otherwise by `Done`.
     ArrayBytes(String),
-    /// Answered by `Done`, which brings the rank's [`UnmapList`](crate::UnmapList).
-    UnmapList,
+    /// Answered by `Done`, which brings the rank's [`RevocationList`](crate::RevocationList).
+    RevocationList,
+    /// Brings a doorbell. Answered by `Done`, which brings a [`Mailbox`](crate::Mailbox) for this
+    /// socket if the node expects that to be quicker.
+    Mailbox,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

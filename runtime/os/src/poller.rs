@@ -14,13 +14,15 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::time::TimeSpec;
 
-const EVENTS_PER_WAIT: usize = 64;
+const EVENTS_PER_WAIT: usize = 16;
 
 /// What makes a descriptor ready. An error on it always does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Interest {
     Read,
     ReadOrWrite,
+    /// Input has come since the descriptor was last reported, whether or not the earlier was read.
+    NewInput,
     /// The other end has closed, whether or not there is input left to read.
     HangUp,
 }
@@ -76,6 +78,7 @@ impl Poller {
         let flags = match interest {
             Interest::Read => EpollFlags::EPOLLIN,
             Interest::ReadOrWrite => EpollFlags::EPOLLIN | EpollFlags::EPOLLOUT,
+            Interest::NewInput => EpollFlags::EPOLLIN | EpollFlags::EPOLLET,
             Interest::HangUp => EpollFlags::EPOLLRDHUP,
         };
         EpollEvent::new(flags, self.first_token + token)

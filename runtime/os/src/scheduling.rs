@@ -1,12 +1,16 @@
 //! Gets the node a processor quickly, and the same ones as its ranks.
 
 use nix::sched::{CpuSet, sched_setaffinity};
+use nix::sys::prctl::set_timerslack;
 use nix::unistd::Pid;
 
 /// The shortest slice that the kernel grants.
 const SLICE_NANOSECONDS: u64 = 100_000;
-/// Gives the node three times a rank's weight.
-const RANK_NICENESS: i32 = 5;
+/// By default the kernel may end a sleep this much too late, which would triple a page's hold.
+const DEFAULT_TIMER_SLACK_NANOSECONDS: u64 = 50_000;
+const TIMER_SLACK_NANOSECONDS: u64 = 1_000;
+/// Gives the node nine times a rank's weight.
+const RANK_NICENESS: i32 = 10;
 
 /// Confines this process to `cores`. A fault served on the rank's own core costs a fraction of one
 /// that wakes another core. Ranks inherit the setting.
@@ -19,6 +23,7 @@ pub fn pin(cores: &[usize]) -> nix::Result<()> {
 /// From Linux 6.12, a task with a short slice preempts one with a long slice when it wakes. So a
 /// peer's request is served at once, not when the rank's turn ends. Earlier kernels ignore it.
 pub fn prefer_short_turns() -> nix::Result<()> {
+    set_timerslack(TIMER_SLACK_NANOSECONDS)?;
     set_attributes(libc::SCHED_OTHER, 0, SLICE_NANOSECONDS)
 }
 
@@ -26,6 +31,7 @@ pub fn prefer_short_turns() -> nix::Result<()> {
 /// more than its share of the core. Without this, requests often wait a whole tick: MGS stalls four
 /// times as long.
 pub fn give_way_to_node() -> nix::Result<()> {
+    set_timerslack(DEFAULT_TIMER_SLACK_NANOSECONDS)?;
     set_attributes(libc::SCHED_BATCH, RANK_NICENESS, 0)
 }
 

@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use crate::{MAX_EXCHANGE_BYTES, codec};
 
 /// Room for the largest exchange with its framing; the kernel's default socket buffer holds it.
-const MAX_MESSAGE_BYTES: usize = 2 * MAX_EXCHANGE_BYTES;
+pub(crate) const MAX_MESSAGE_BYTES: usize = 2 * MAX_EXCHANGE_BYTES;
 
 fn open(flags: SockFlag) -> nix::Result<OwnedFd> {
     socket::socket(AddressFamily::Unix, SockType::SeqPacket, flags | SockFlag::SOCK_CLOEXEC, None)

@@ -39,6 +39,12 @@ impl SharedSpace {
         self.catcher.reset_protection(&self.mapping, offsets)
     }
 
+    /// Makes the next write to these bytes of the space fault.
+    pub(crate) fn write_protect(&self, offsets: Range<usize>) -> nix::Result<()> {
+        let start = self.mapping.addresses().start;
+        self.catcher.write_protect(start + offsets.start..start + offsets.end)
+    }
+
     /// The descriptor that the node needs for [`open_page_table`](crate::open_page_table).
     pub fn fault_channel(&self) -> BorrowedFd<'_> {
         self.catcher.as_fd()

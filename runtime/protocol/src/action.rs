@@ -74,9 +74,9 @@ pub enum Action {
         pages: Pages,
         access: Access,
     },
-    /// These pages will be discarded once this node's ranks have entered their next collective
-    /// call. A rank that unmaps them on its way in lets their frames be kept. It only saves time.
-    UnmapSoon(Pages),
+    /// The node will lose this access to the pages once its ranks have entered their next collective
+    /// call, so they may as well give it up on their way in. It only saves time.
+    RevokeSoon(Pages, Access),
     /// Take these pages from every rank and free them.
     Discard(Pages),
     /// `Discard` whatever this node holds of a freed array.
@@ -95,6 +95,12 @@ pub enum Action {
     /// Another node waits for a page that is held for this thread: answer with
     /// [`Event::ThreadRan`](crate::Event::ThreadRan), within a bounded time whatever it does.
     Watch(Thread),
+    /// Another node waits for the end of this node's turn on an array of this size: answer with
+    /// [`Event::TurnTimedOut`](crate::Event::TurnTimedOut), after some times as long as it would take
+    /// to fetch the array. It replaces any earlier such action.
+    TimeTurn {
+        array_pages: usize,
+    },
     /// End the collective call that each of these threads waits in.
     Complete {
         threads: Vec<Thread>,

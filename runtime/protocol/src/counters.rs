@@ -33,6 +33,8 @@ pub enum Metric {
     Withheld,
     /// Asked for because faults fell all over its region.
     Scattered,
+    /// Kept from another node until this node's turn has ended.
+    AwaitedTurn,
     /// The page's transfer was to wait for a barrier, but was needed before.
     Expedited,
     /// Set aside for a checkpoint in the background.
@@ -120,6 +122,7 @@ impl Counters {
             Metric::Expedited
             | Metric::Withheld
             | Metric::Scattered
+            | Metric::AwaitedTurn
             | Metric::CopiedOnWrite
             | Metric::FetchedByRelay
             | Metric::ForwardedByRelay

@@ -19,7 +19,10 @@ pub enum Event {
         thread: Thread,
         page: usize,
         access: Access,
+        /// The thread has hardly run since its last fault was served.
+        is_prompt: bool,
     },
+    TurnTimedOut,
     /// The thread has had its chance to use the pages that were fetched for it.
     ThreadRan(Thread),
     /// A hint that the rank will soon use these pages.

@@ -24,10 +24,12 @@ pub(crate) struct Machine {
     /// The pages in each [`Bank`]: the frames, and the two banks of the snapshot pool.
     pub banks: [BTreeMap<usize, PageVersion>; 3],
     pub mappings: BTreeMap<(usize, Rank), Access>,
-    /// The mappings that their ranks are to drop when they next make a collective call.
-    pub to_unmap: BTreeSet<(usize, Rank)>,
+    /// The access to each page that its rank is to give up when it next makes a collective call.
+    pub to_revoke: BTreeSet<(usize, Rank, Access)>,
     /// The executor has yet to hear that a new event has begun.
     pub is_event_new: bool,
+    /// The node waits for its turn to time out.
+    pub is_timing_turn: bool,
     pub executor: Executor,
     /// The payload of the event whose actions are being carried out.
     pub event_payload: Payload,
@@ -54,8 +56,9 @@ impl Machine {
             actions: VecDeque::new(),
             banks: Default::default(),
             mappings: BTreeMap::new(),
-            to_unmap: BTreeSet::new(),
+            to_revoke: BTreeSet::new(),
             is_event_new: false,
+            is_timing_turn: false,
             event_payload: Payload::default(),
             folder: Shared::new(folder),
             tasks: VecDeque::new(),
@@ -143,9 +146,11 @@ impl Machine {
         }
     }
 
-    pub fn carry_out_unmap_list(&mut self, rank: Rank) {
-        for mapping in self.to_unmap.extract_if(.., |&(_, of)| of == rank) {
-            self.mappings.remove(&mapping);
+    pub fn carry_out_revocation_list(&mut self, rank: Rank) {
+        for (page, _, access) in self.to_revoke.extract_if(.., |&(_, of, _)| of == rank) {
+            if self.mappings.remove(&(page, rank)).is_some() && access == Access::Write {
+                self.mappings.insert((page, rank), Access::Read);
+            }
         }
     }
 

@@ -53,7 +53,7 @@ impl NodeDriver<'_> {
                 }
             }
             Operation::Collective { label, effect, payload } => {
-                self.memory.read_unmap_list(thread.rank);
+                self.memory.read_revocation_list(thread.rank);
                 let op = translate(effect);
                 if op.is_safe_point() {
                     self.on_safe_point(rank, &payload)?;
@@ -84,8 +84,18 @@ impl NodeDriver<'_> {
             Operation::SharedBarrier => {
                 self.sockets.answer(key, &NodeAnswer::Done, self.barrier.as_ref().map(AsFd::as_fd))
             }
-            Operation::UnmapList => {
-                let file = self.memory.create_unmap_list(thread.rank)?;
+            Operation::RevocationList => {
+                let file = self.memory.create_revocation_list(thread.rank)?;
+                self.sockets.answer(key, &NodeAnswer::Done, file.as_ref().map(AsFd::as_fd));
+            }
+            Operation::Mailbox => {
+                let create = |doorbell| self.sockets.create_mailbox(key, doorbell, &self.poller);
+                // A rank that stays on its core would have the node woken on an idle one, if there
+                // were one, and that takes longer than the mailbox saves.
+                let is_quicker = self.pinning.as_ref().is_some_and(|pinning| {
+                    pinning.may_spin && pinning.cores.len() <= self.local_ranks.len()
+                });
+                let file = file.filter(|_| is_quicker).map(create).transpose()?;
                 self.sockets.answer(key, &NodeAnswer::Done, file.as_ref().map(AsFd::as_fd));
             }
             Operation::Commit { should_wait: true } if self.protocol.is_committing() => {

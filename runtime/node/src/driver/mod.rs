@@ -98,6 +98,7 @@ struct NodeDriver<'a> {
     /// The lowest message version among the libraries of the ranks that have joined.
     oldest_library: u32,
     threads: Threads,
+    turn_deadline: Option<Instant>,
     counters: Counters,
     observer: Observer,
     next_heartbeat: Instant,
@@ -141,6 +142,7 @@ impl<'a> NodeDriver<'a> {
             ranks: Ranks::default(),
             sockets: RankSockets::listen(&poller)?,
             threads: Threads::default(),
+            turn_deadline: None,
             counters: Counters::default(),
             observer: Observer::default(),
             next_heartbeat: Instant::now() + HEARTBEAT,
@@ -200,7 +202,7 @@ impl<'a> NodeDriver<'a> {
             };
             *count += 1;
             let now = Instant::now();
-            self.threads.on_fault(thread, now);
+            let is_prompt = self.threads.on_fault(thread, now);
             self.observer.clocks.on_stop(thread, StopReason::Fault, now);
             if fault.is_write
                 && let Some(array) = self.protocol.array_around(page)
@@ -208,8 +210,12 @@ impl<'a> NodeDriver<'a> {
                 let offset = fault.address % self.setup.config.page_bytes;
                 self.observer.bounces.on_write_fault(array, page, offset);
             }
-            self.handle(Event::Fault { thread, page, access })
+            self.handle(Event::Fault { thread, page, access, is_prompt })
                 .map_err(|error| crate::threads::explain_failed_fault(thread, error))?;
+            if self.threads.is_faulted(thread) {
+                self.network.flush()?;
+                self.threads.take_baseline(thread);
+            }
         }
         Ok(())
     }
@@ -230,6 +236,9 @@ impl<'a> NodeDriver<'a> {
             have_run.extend(self.threads.take_idle(now));
         }
         have_run.into_iter().try_for_each(|thread| self.handle(Event::ThreadRan(thread)))?;
+        if self.turn_deadline.take_if(|deadline| now >= *deadline).is_some() {
+            self.handle(Event::TurnTimedOut)?;
+        }
         if self.has_background_work() {
             self.handle(Event::Idle)?;
         }
@@ -273,7 +282,8 @@ impl<'a> NodeDriver<'a> {
             return Duration::ZERO;
         }
         let next_flush = self.agent.has_unsent().then(|| now + Duration::from_millis(1));
-        let deadlines = [self.network.deadline(), self.threads.next_check(now), next_flush];
+        let deadlines =
+            [self.network.deadline(), self.threads.next_check(now), self.turn_deadline, next_flush];
         let earliest = deadlines.into_iter().flatten().fold(self.next_heartbeat, Instant::min);
         earliest.saturating_duration_since(now)
     }

@@ -14,7 +14,7 @@ use pagemesh_protocol::{Access, CollectiveResult, Envelope, Metric, Rank, Thread
 use super::NodeDriver;
 use super::peers::MessageHeader;
 use crate::disk::DiskJob;
-use crate::executor::{Bank, Platform};
+use crate::executor::{Bank, Platform, turn_time_limit};
 use crate::observer::StopReason;
 
 impl Platform for NodeDriver<'_> {
@@ -46,14 +46,14 @@ impl Platform for NodeDriver<'_> {
     }
 
     fn read(&self, bank: Bank, part: Pages, whole: PageMask, buffer: &mut [u8]) -> Result<()> {
-        self.memory.bank(bank).read(part, whole, buffer)
+        self.memory.read(bank, part, whole, buffer)
     }
 
     fn write(&mut self, bank: Bank, part: Pages, payload: Payload<&[u8]>) -> Result<()> {
         if bank == Bank::Frames {
             self.counters.pages_zeroed += payload.blank.len();
         }
-        self.memory.bank(bank).store(part, payload)
+        self.memory.store(bank, part, payload)
     }
 
     fn copy(&mut self, from: Bank, to: Bank, pages: Pages) -> Result<()> {
@@ -87,8 +87,8 @@ impl Platform for NodeDriver<'_> {
         Ok(())
     }
 
-    fn unmap_soon(&mut self, pages: Pages) {
-        self.memory.unmap_soon(pages);
+    fn revoke_soon(&mut self, pages: Pages, access: Access) {
+        self.memory.revoke_soon(pages, access);
     }
 
     fn maybe_mapped(&self, pages: Pages) -> PageMask {
@@ -148,6 +148,10 @@ impl Platform for NodeDriver<'_> {
 
     fn watch(&mut self, thread: Thread) {
         self.threads.watch(thread, Instant::now());
+    }
+
+    fn time_turn(&mut self, array_pages: usize) {
+        self.turn_deadline = Some(Instant::now() + turn_time_limit(array_pages));
     }
 
     fn complete(&mut self, threads: Vec<Thread>, outcome: CollectiveResult) -> Result<()> {

@@ -10,7 +10,7 @@ mod spare;
 use pagemesh_pfs::{PageMask, Pages, Payload};
 use pagemesh_protocol::{Action, PayloadSource, SnapshotKind};
 
-pub use self::platform::{Bank, MissingPayload, Platform};
+pub use self::platform::{Bank, MissingPayload, Platform, turn_time_limit};
 pub use self::snapshots::SnapshotPool;
 use self::spare::SparePages;
 
@@ -173,7 +173,7 @@ impl Executor {
             Action::Map { rank, pages, access } => platform.map(rank, pages, access)?,
             Action::Protect(pages) => platform.protect(pages)?,
             Action::ProtectAll => platform.protect_all()?,
-            Action::UnmapSoon(pages) => platform.unmap_soon(pages),
+            Action::RevokeSoon(pages, access) => platform.revoke_soon(pages, access),
             Action::Discard(pages) => self.discard(platform, Bank::Frames, pages)?,
             Action::DiscardRange(pages) => {
                 self.free_spare_pages(platform)?;
@@ -216,6 +216,7 @@ impl Executor {
             }
             Action::FaultServed(thread) => platform.on_fault_served(thread),
             Action::Watch(thread) => platform.watch(thread),
+            Action::TimeTurn { array_pages } => platform.time_turn(array_pages),
             Action::Locked(thread) => platform.grant_lock(thread)?,
 
             Action::Checkpointed(level, counts) => platform.on_checkpointed(level, counts),

@@ -4,6 +4,7 @@
 //! or guards against a program's misuse of the kernel.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use pagemesh_checkpoint::{CheckpointCounts, Level};
 use pagemesh_pfs::{DiskTask, NodeId, PageMask, Pages, Payload};
@@ -22,6 +23,11 @@ pub enum Bank {
     /// The two banks of the snapshot pool, which no rank maps.
     FirstSnapshots,
     SecondSnapshots,
+}
+
+/// How long other nodes wait for a turn at most: 10 ms, and 10 µs for each page, up to a second.
+pub fn turn_time_limit(array_pages: usize) -> Duration {
+    Duration::from_micros((10_000 + 10 * array_pages as u64).min(1_000_000))
 }
 
 /// The machine under one node: its memory, its disk, its links and its ranks.
@@ -65,8 +71,8 @@ pub trait Platform {
 
     /// Lets the rank use the pages, and wakes its threads that wait for them.
     fn map(&mut self, rank: Rank, pages: Pages, access: Access) -> Result<(), Self::Error>;
-    /// [`UnmapSoon`](pagemesh_protocol::Action::UnmapSoon).
-    fn unmap_soon(&mut self, pages: Pages);
+    /// [`RevokeSoon`](pagemesh_protocol::Action::RevokeSoon).
+    fn revoke_soon(&mut self, _pages: Pages, _access: Access) {}
     /// Those of `pages` that some rank may have in its page table. It must miss none.
     fn maybe_mapped(&self, pages: Pages) -> PageMask;
     /// Once this returns, no rank can write the pages.
@@ -115,6 +121,8 @@ pub trait Platform {
     fn on_fault_served(&mut self, thread: Thread);
     /// [`Watch`](pagemesh_protocol::Action::Watch).
     fn watch(&mut self, thread: Thread);
+    /// [`TimeTurn`](pagemesh_protocol::Action::TimeTurn).
+    fn time_turn(&mut self, array_pages: usize);
     /// [`Complete`](pagemesh_protocol::Action::Complete).
     fn complete(
         &mut self,

@@ -85,23 +85,25 @@ impl BankFile {
     }
 
     /// Each run of `part`, with its place among the bytes of all pages of `whole`.
-    fn runs_within(
+    pub fn runs_within(
         &self,
         part: Pages,
         whole: PageMask,
-    ) -> impl Iterator<Item = (u64, Range<usize>)> {
+    ) -> impl Iterator<Item = (usize, Range<usize>)> {
         let first = self.striping.first_page(part.stripe);
         self.offsets(part).map(move |run| {
             let start = (whole & PageMask::below(run.start / self.page_bytes - first)).len()
                 * self.page_bytes;
-            (run.start as u64, start..start + run.len())
+            (run.start, start..start + run.len())
         })
     }
 
     pub fn read(&self, part: Pages, whole: PageMask, buffer: &mut [u8]) -> Result<()> {
         let mut runs = self.runs_within(part, whole);
-        runs.try_for_each(|(offset, place)| self.file.read_exact_at(&mut buffer[place], offset))
-            .context("cannot read pages")
+        runs.try_for_each(|(offset, place)| {
+            self.file.read_exact_at(&mut buffer[place], offset as u64)
+        })
+        .context("cannot read pages")
     }
 
     pub fn store(&self, part: Pages, payload: Payload<&[u8]>) -> Result<()> {
@@ -112,7 +114,7 @@ impl BankFile {
 
     fn write(&self, part: Pages, whole: PageMask, bytes: &[u8]) -> Result<()> {
         let mut runs = self.runs_within(part, whole);
-        runs.try_for_each(|(offset, place)| self.file.write_all_at(&bytes[place], offset))
+        runs.try_for_each(|(offset, place)| self.file.write_all_at(&bytes[place], offset as u64))
             .context("the machine has no memory left for shared pages. Lower --memory")
     }
 }

@@ -1,6 +1,7 @@
 //! The node's pages on Linux, and what each rank may do with them.
 
 mod bank_file;
+mod recurring;
 mod view;
 
 use std::collections::BTreeMap;
@@ -10,11 +11,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use pagemesh_os::{Fault, MAX_RANKS, PageTable, Poller, UnmapList};
-use pagemesh_pfs::{PageMask, Pages};
+use pagemesh_os::{Fault, MAX_RANKS, PageTable, Poller, RevocationList};
+use pagemesh_pfs::{PageMask, Pages, Payload};
 use pagemesh_protocol::{Access, Config, Rank};
 
 pub(crate) use self::bank_file::BankFile;
+use self::recurring::RecurringFrames;
 use self::view::ProcessView;
 use crate::executor::Bank;
 use crate::token::Token;
@@ -46,6 +48,7 @@ impl fmt::Display for RankProcess {
 pub(crate) struct NodeMemory {
     /// Shared with the disk's thread, which fills the frames that it loads.
     pub frames: Arc<BankFile>,
+    recurring: RecurringFrames,
     snapshots: [BankFile; 2],
     /// The end of the job's address space.
     end: usize,
@@ -56,6 +59,7 @@ impl NodeMemory {
     pub fn new(config: &Config) -> Result<Self> {
         Ok(Self {
             frames: Arc::new(BankFile::new(config)?),
+            recurring: RecurringFrames::default(),
             snapshots: [BankFile::new(config)?, BankFile::new(config)?],
             end: config.program.space_address + config.program.space_bytes,
             views: BTreeMap::new(),
@@ -68,6 +72,22 @@ impl NodeMemory {
             Bank::FirstSnapshots => &self.snapshots[0],
             Bank::SecondSnapshots => &self.snapshots[1],
         }
+    }
+
+    /// As [`Platform::read`](crate::executor::Platform::read).
+    pub fn read(&self, bank: Bank, part: Pages, whole: PageMask, buffer: &mut [u8]) -> Result<()> {
+        let is_done =
+            bank == Bank::Frames && self.recurring.read(&self.frames, part, whole, buffer);
+        if is_done { Ok(()) } else { self.bank(bank).read(part, whole, buffer) }
+    }
+
+    pub fn store(&self, bank: Bank, part: Pages, payload: Payload<&[u8]>) -> Result<()> {
+        let done = if bank == Bank::Frames {
+            self.recurring.store(&self.frames, part, payload)
+        } else {
+            PageMask::EMPTY
+        };
+        self.bank(bank).store(part.with(part.mask - done), payload)
     }
 
     /// Adds a process's page table. A rank's first is its own, and later ones are its forked
@@ -85,22 +105,27 @@ impl NodeMemory {
         Ok(())
     }
 
-    /// Gives the rank an unmap list, and returns its file. Returns `None` if the rank has one already,
+    /// Gives the rank an revocation list, and returns its file. Returns `None` if the rank has one already,
     /// or has yet to attach its page table.
-    pub fn create_unmap_list(&mut self, rank: Rank) -> Result<Option<File>> {
+    pub fn create_revocation_list(&mut self, rank: Rank) -> Result<Option<File>> {
         let view = self.views.get_mut(&RankProcess { rank, child: 0 });
-        let Some(view) = view.filter(|view| view.unmap_list.is_none()) else { return Ok(None) };
-        let (list, file) = UnmapList::create()?;
-        view.unmap_list = Some(list);
+        let Some(view) = view.filter(|view| view.revocation_list.is_none()) else {
+            return Ok(None);
+        };
+        let (list, file) = RevocationList::create()?;
+        view.revocation_list = Some(list);
         Ok(Some(file))
     }
 
-    pub fn unmap_soon(&mut self, pages: Pages) {
-        self.views.values_mut().for_each(|view| view.unmap_soon(pages, &self.frames));
+    pub fn revoke_soon(&mut self, pages: Pages, access: Access) {
+        self.recurring.add(&self.frames, pages);
+        self.views.values_mut().for_each(|view| view.revoke_soon(pages, access, &self.frames));
     }
 
-    pub fn read_unmap_list(&mut self, rank: Rank) {
-        self.views.entry(RankProcess { rank, child: 0 }).and_modify(ProcessView::read_unmap_list);
+    pub fn read_revocation_list(&mut self, rank: Rank) {
+        self.views
+            .entry(RankProcess { rank, child: 0 })
+            .and_modify(ProcessView::read_revocation_list);
     }
 
     /// Those of `pages` that some process may have in its page table.
@@ -161,6 +186,7 @@ impl NodeMemory {
             mapped.present |= pages.mask;
             mapped.maybe_readable |= pages.mask;
             mapped.unmapping -= pages.mask;
+            mapped.protecting -= pages.mask;
             let runs = |mask| self.frames.addresses(pages.with(mask));
             if access == Access::Write {
                 mapped.maybe_writable |= pages.mask;
@@ -206,6 +232,7 @@ impl NodeMemory {
                 view.on_unmapped(pages);
             }
         }
+        self.recurring.remove(pages);
         self.frames.discard(pages)
     }
 
@@ -219,6 +246,7 @@ impl NodeMemory {
             view.page_table.revoke(&mut std::iter::once(run)).context(*process)?;
             view.stripes.retain(|stripe, _| !stripes.contains(stripe));
         }
+        self.recurring.forget(&stripes);
         if offsets.is_empty() { Ok(()) } else { self.frames.punch(offsets) }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use pagemesh_os::{PageTable, UnmapList};
+use pagemesh_os::{PageTable, Revocation, RevocationList};
 use pagemesh_pfs::{PageMask, Pages};
 use pagemesh_protocol::Access;
 
@@ -17,9 +17,10 @@ pub(super) struct MappedPages {
     pub maybe_readable: PageMask,
     /// Never misses a page that the process can write.
     pub maybe_writable: PageMask,
-    /// Posted to the rank's unmap list, and not mapped again since.
+    /// Posted to the rank's revocation list, and not mapped again since.
     pub unmapping: PageMask,
-    /// All of `unmapping` is unmapped once the rank has dealt with this many runs of its list.
+    pub protecting: PageMask,
+    /// Those two have taken effect once the rank has dealt with this many runs of its list.
     posted_runs: u64,
 }
 
@@ -29,15 +30,15 @@ pub(super) struct ProcessView {
     /// A child gets only the stripes in which it waits for a page, so that idle ones cost nothing.
     pub awaited: Vec<(Pages, Access)>,
     /// A forked child has none, and nor has a rank with an older library.
-    pub unmap_list: Option<UnmapList>,
+    pub revocation_list: Option<RevocationList>,
     /// The stripes in the list, each with the number of runs that had been posted with it.
     posted: VecDeque<(u64, usize)>,
 }
 
 impl ProcessView {
     pub fn new(page_table: Box<dyn PageTable>) -> Self {
-        let (stripes, awaited, unmap_list, posted) = Default::default();
-        Self { page_table, stripes, awaited, unmap_list, posted }
+        let (stripes, awaited, revocation_list, posted) = Default::default();
+        Self { page_table, stripes, awaited, revocation_list, posted }
     }
 
     /// Returns whether the forked child waits in this stripe. Forgets the waits that mapping
@@ -60,24 +61,33 @@ impl ProcessView {
         }
     }
 
-    /// Asks the rank to unmap those of `pages` that it may have, unless its list is full.
-    pub fn unmap_soon(&mut self, pages: Pages, frames: &BankFile) {
-        if let (Some(list), Some(mapped)) = (&self.unmap_list, self.stripes.get_mut(&pages.stripe))
-            && mapped.maybe_readable.intersects(pages.mask)
-            && let Some(posted_runs) = list.post(frames.offsets(pages))
+    /// Asks the rank to give up this access to `pages`, unless it has none or its list is full.
+    pub fn revoke_soon(&mut self, pages: Pages, access: Access, frames: &BankFile) {
+        let Some(mapped) = self.stripes.get_mut(&pages.stripe) else { return };
+        let (kind, allowed, posted) = match access {
+            Access::Read => (Revocation::Unmap, mapped.maybe_readable, &mut mapped.unmapping),
+            Access::Write => {
+                (Revocation::WriteProtect, mapped.maybe_writable, &mut mapped.protecting)
+            }
+        };
+        if let Some(list) = self.revocation_list.as_ref().filter(|_| allowed.intersects(pages.mask))
+            && let Some(posted_runs) = list.post(kind, frames.offsets(pages))
         {
-            mapped.unmapping |= pages.mask;
+            *posted |= pages.mask;
             mapped.posted_runs = posted_runs;
             self.posted.push_back((posted_runs, pages.stripe));
         }
     }
 
-    /// Takes note of what the rank has unmapped.
-    pub fn read_unmap_list(&mut self) {
-        let done = self.unmap_list.as_ref().map_or(0, UnmapList::unmapped);
+    /// Takes note of the access that the rank has given up.
+    pub fn read_revocation_list(&mut self) {
+        let done = self.revocation_list.as_ref().map_or(0, RevocationList::done);
         while let Some((_, stripe)) = self.posted.pop_front_if(|(runs, _)| *runs <= done) {
-            if let Some(mapped) = self.stripes.get(&stripe).filter(|it| it.posted_runs <= done) {
-                self.on_unmapped(Pages { stripe, mask: mapped.unmapping });
+            if let Some(mapped) = self.stripes.get_mut(&stripe).filter(|it| it.posted_runs <= done)
+            {
+                mapped.maybe_writable -= std::mem::take(&mut mapped.protecting);
+                let unmapped = Pages { stripe, mask: mapped.unmapping };
+                self.on_unmapped(unmapped);
             }
         }
     }

@@ -30,6 +30,8 @@ pub(crate) trait FaultCatcher: AsFd + Send + Sync {
     fn stop(&self, mapping: &Mapping);
     /// Undoes any `mprotect` that the program has made on these bytes of the mapping.
     fn reset_protection(&self, mapping: &Mapping, offsets: Range<usize>) -> nix::Result<()>;
+    /// Does what [`PageTable::write_protect`] does, from within the rank.
+    fn write_protect(&self, addresses: Range<usize>) -> nix::Result<()>;
     /// Tries, on one page that has contents, what a node will need of the kernel.
     fn probe(&self, page: Range<usize>) -> Result<(), KernelError>;
     /// Whether a fault inside a system call is caught too. If not, the call fails.

@@ -10,7 +10,7 @@ use super::fetches::Ended;
 use super::prefetch;
 use super::tables::Tables;
 use crate::message::PageRequest;
-use crate::prediction::Guess;
+use crate::prediction::{Batching, Guess, TurnEnd};
 use crate::{Access, Action, Failure, Metric, Rank, Thread};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -33,6 +33,7 @@ impl Faults {
         thread: Thread,
         page: usize,
         access: Access,
+        is_prompt: bool,
         tables: &mut Tables,
         cx: &mut Context,
     ) -> Result<(), Failure> {
@@ -49,6 +50,14 @@ impl Faults {
         cx.holds.on_fault(thread, page);
         let faulted = cx.config.striping.locate(page);
         if !cx.cache.allows(faulted, access) {
+            let (predictor, array) = (&mut *cx.predictor, array_start..array_end);
+            if is_prompt
+                && access == Access::Write
+                && array.len() <= cx.config.budget_pages / 2
+                && predictor.turns.on_prompt_fault(faulted, &array, predictor.replay.phase())
+            {
+                predictor.replay.abandon(cx.config.striping.stripes(&array));
+            }
             self.wait(fault, cx.cache.threads_awaiting_room() == 0, tables, cx);
             return Ok(());
         }
@@ -78,6 +87,7 @@ impl Faults {
         } else {
             // The pages that are to come with the barrier take room, and cannot be evicted.
             tables.fetches.expedite_all(cx.out);
+            cx.predictor.end_turn(TurnEnd::Waiting);
             cx.cache.await_room(fault.thread);
         }
     }
@@ -122,11 +132,16 @@ impl Faults {
 /// If the phase's plan has the faulted page, fetches it with the rest of the plan for its array.
 /// Returns false if the fault was not foreseen.
 fn fetch_planned(fault: PageFault, tables: &mut Tables, cx: &mut Context) -> bool {
+    if cx.config.layout.live_count() == 1 {
+        return false;
+    }
     let (striping, replay) = (cx.config.striping, &mut cx.predictor.replay);
     let (faulted, phase) = (striping.locate(fault.page), replay.phase());
     let array = striping.stripes(&(fault.array_start..fault.array_end));
     let limit = if cx.cache.may_guess() { cx.cache.room(cx.config) } else { 0 };
-    let Some(guesses) = replay.on_fault(faulted, fault.access, array, limit, cx.cache) else {
+    let Some(guesses) =
+        replay.on_fault(fault.thread.rank, faulted, fault.access, array, limit, cx.cache)
+    else {
         return false;
     };
     for guess in guesses {
@@ -152,11 +167,15 @@ fn fetch_window(fault: PageFault, tables: &mut Tables, cx: &mut Context) {
     let faulted = config.striping.locate(page);
     let window = read_ahead.on_fault(rank, page, array_start, access, cx.cache, config);
     let demand = cx.predictor.demand(rank);
-    if window.is_lone
-        && let Some(batch) =
-            cx.predictor.scatter.on_fault(page, &(array_start..array_end), access, config)
-    {
-        return fetch_batch(fault, batch, tables, cx);
+    // In a turn, a read would only make the pages move in two steps.
+    let (batching, batched) = match (cx.predictor.turns.around(page), window.is_lone) {
+        (Some(_), _) => (Batching::Always, PageFault { access: Access::Write, ..fault }),
+        (None, true) => (Batching::IfDense, fault),
+        (None, false) => (Batching::Never, fault),
+    };
+    let (scatter, array) = (&mut cx.predictor.scatter, array_start..array_end);
+    if let Some(batch) = scatter.on_fault(page, batched.access, array, batching, config) {
+        return fetch_batch(batched, batch, tables, cx);
     }
     for pages in config.striping.split(page..window.end.min(array_end)) {
         let lacking = cx.cache.lacking(pages, access);

@@ -64,7 +64,7 @@ pub(super) struct Fetches {
     under_way: BTreeMap<Pages, Fetch>,
     /// The requests of the batch, each with its first stop.
     batch: Vec<(NodeId, PageRequest)>,
-    /// The single-page read that the current event started, if any.
+    /// The fetch of a single absent page that the current event started, if any.
     single_page: Option<Pages>,
     /// The number of pages in the `postponed` masks of the fetches under way.
     absent_postponed_pages: usize,
@@ -81,7 +81,8 @@ impl Fetches {
         if request.access == Access::Write {
             // The manager does not know of a relay's copies, and so will have the pages sent again.
             cx.cache.drop_untracked(asked, cx.out);
-        } else if asked.mask == request.needed {
+        }
+        if asked.mask == request.needed && !cx.cache.allows(asked, Access::Read) {
             self.single_page = Some(asked);
         }
         let postponed = request.not_before.map(|_| cx.cache.lacking(asked, Access::Read));

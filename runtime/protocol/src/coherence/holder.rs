@@ -9,12 +9,13 @@ use super::relayed::{AwaitedBy, RelayedCopies};
 use super::tables::Tables;
 use crate::message::{PageReply, Transfer, TransferOrder};
 use crate::paging::{DiskLoad, Loaded};
+use crate::prediction::Loss;
 use crate::{Access, Action, CoherenceMessage, Failure, Metric, PayloadSource};
 
 /// Each entry of these queues belongs to some node's request, which bounds them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Holder {
-    /// Orders that wait for a hold to end.
+    /// Orders that wait for a hold or a turn to end.
     awaiting_hold: Vec<TransferOrder>,
     /// `InvalidateRelayed` messages that wait for a hold to end, each with its sender.
     invalidations_awaiting_hold: Vec<(NodeId, Transfer)>,
@@ -46,8 +47,8 @@ impl Holder {
         } else if !cx.cache.allows(transfer.asked.with(send | invalidate), Access::Read) {
             return Err(Failure::Violation { from, what: "an order for pages that are not here" });
         } else if transfer.not_before >= Some(self.rounds_reached) {
-            if !invalidate.is_empty() {
-                cx.out.act(Action::UnmapSoon(transfer.asked.with(invalidate)));
+            if transfer.not_before == Some(self.rounds_reached) {
+                announce(&order, cx);
             }
             self.awaiting_round.push(order);
         } else {
@@ -71,6 +72,8 @@ impl Holder {
         self.rounds_reached = round + 1;
         let due = self.take_postponed(|transfer| transfer.not_before <= Some(round));
         due.into_iter().for_each(|order| self.obey_or_defer(order, tables, cx));
+        // These came from nodes that reached this round first.
+        self.awaiting_round.iter().for_each(|order| announce(order, cx));
     }
 
     pub fn expedite(
@@ -99,7 +102,9 @@ impl Holder {
     }
 
     fn obey_or_defer(&mut self, order: TransferOrder, tables: &mut Tables, cx: &mut Context) {
-        if watch_holds(&order.transfer, order.send, order.invalidate, cx) {
+        if must_await_turn(&order.transfer, cx)
+            || watch_holds(&order.transfer, order.send, order.invalidate, cx)
+        {
             self.awaiting_hold.push(order);
         } else {
             tables.changed_stripes.push(order.transfer.asked.stripe);
@@ -127,7 +132,7 @@ impl Holder {
             cx.out.count(Metric::RelayedCopyInvalidated, pages.mask);
             cx.out.act(Action::CountInvalidated(pages));
             cx.cache.discard(pages, cx.out);
-            cx.predictor.on_invalidated(pages, cx.config);
+            report_loss(&transfer, pages.mask, None, cx);
             tables.changed_stripes.push(pages.stripe);
         }
         if !tables.relayed.invalidate(transfer, AwaitedBy::Relay(relay), cx.out) {
@@ -169,6 +174,34 @@ pub(super) fn after_reply(reply: &PageReply, tables: &mut Tables, cx: &mut Conte
     }
 }
 
+/// Tells the driver what access an order that is due at the next collective call will take away.
+fn announce(&TransferOrder { transfer, send, invalidate, .. }: &TransferOrder, cx: &mut Context) {
+    let protected = (send - invalidate) & cx.cache.get(transfer.asked.stripe).writable;
+    for (lost, access) in [(invalidate, Access::Read), (protected, Access::Write)] {
+        if !lost.is_empty() {
+            cx.out.act(Action::RevokeSoon(transfer.asked.with(lost), access));
+        }
+    }
+}
+
+/// Whether a transfer has to wait for the end of this node's turn. It does only if all its pages are
+/// writable here, so that this node cannot come to wait for the transfer in return.
+fn must_await_turn(transfer: &Transfer, cx: &mut Context) -> bool {
+    let (granted, turns) = (transfer.granted(), &mut cx.predictor.turns);
+    let Some(array) = turns.around(cx.config.striping.first_page(granted.stripe)) else {
+        return false;
+    };
+    let array_pages = array.len();
+    let must_wait = transfer.requester > cx.config.id
+        && !granted.mask.is_empty()
+        && cx.cache.allows(granted, Access::Write);
+    if must_wait && turns.on_awaited() {
+        cx.out.count(Metric::AwaitedTurn, granted.mask);
+        cx.out.act(Action::TimeTurn { array_pages });
+    }
+    must_wait
+}
+
 /// Has the driver watch the threads whose holds keep this node from sending and invalidating these
 /// pages of a transfer. Returns false if there are none.
 fn watch_holds(
@@ -181,6 +214,11 @@ fn watch_holds(
     threads.map(|thread| cx.out.act(Action::Watch(thread))).count() > 0
 }
 
+fn report_loss(transfer: &Transfer, lost: PageMask, kept: Option<Access>, cx: &mut Context) {
+    let (pages, is_with_barrier) = (transfer.asked.with(lost), transfer.not_before.is_some());
+    cx.predictor.on_lost(Loss { pages, kept, is_with_barrier }, cx.arrays, cx.config);
+}
+
 /// Carries out an order for pages in memory. Returns the reply that it has sent, if any: with
 /// nothing to send, the only reply waits until the copies that this node has relayed are
 /// invalidated.
@@ -191,7 +229,7 @@ fn obey(order: TransferOrder, relayed: &mut RelayedCopies, cx: &mut Context) -> 
     // here could read the old value after the requester has written a new one.
     if !send.is_empty() {
         let being_written = cx.cache.get(asked.stripe).writable;
-        cx.predictor.on_read_elsewhere(asked.with((send - invalidate) & being_written), cx.config);
+        report_loss(&transfer, (send - invalidate) & being_written, Some(Access::Read), cx);
         cx.cache.protect(asked.with(send), cx.out);
     }
     if !invalidate.is_empty() {
@@ -201,7 +239,7 @@ fn obey(order: TransferOrder, relayed: &mut RelayedCopies, cx: &mut Context) -> 
             cx.out.act(Action::Discard(lost));
         }
         cx.cache.record_discard(lost);
-        cx.predictor.on_invalidated(lost, cx.config);
+        report_loss(&transfer, invalidate, None, cx);
     }
     let is_final = !relayed.invalidate(transfer, AwaitedBy::Requester(transfer), cx.out);
     if !is_final && send.is_empty() {

@@ -36,6 +36,7 @@ use self::relay::Relay;
 use self::tables::Tables;
 use crate::outbox::Outbox;
 use crate::paging::{EvictionResult, Loaded};
+use crate::prediction::TurnEnd;
 use crate::{Access, CoherenceMessage, Failure, Metric, PayloadSource, Rank, Thread};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -54,9 +55,10 @@ impl Coherence {
         thread: Thread,
         page: usize,
         access: Access,
+        is_prompt: bool,
         cx: &mut Context,
     ) -> Result<(), Failure> {
-        self.faults.on_fault(thread, page, access, &mut self.tables, cx)?;
+        self.faults.on_fault(thread, page, access, is_prompt, &mut self.tables, cx)?;
         // The fault has ended some of the thread's holds.
         self.holder.retry_deferred(&mut self.tables, cx);
         Ok(())
@@ -64,6 +66,11 @@ impl Coherence {
 
     pub fn on_thread_ran(&mut self, thread: Thread, cx: &mut Context) {
         cx.holds.release(|other| other == thread);
+        self.holder.retry_deferred(&mut self.tables, cx);
+    }
+
+    pub fn end_turn(&mut self, why: TurnEnd, cx: &mut Context) {
+        cx.predictor.end_turn(why);
         self.holder.retry_deferred(&mut self.tables, cx);
     }
 
@@ -82,6 +89,7 @@ impl Coherence {
     /// asked for leave now, and at a barrier so do the requests for the phase after the next.
     pub fn on_ranks_arrived(&mut self, round: u64, is_barrier: bool, cx: &mut Context) {
         cx.predictor.replay.on_ranks_arrived(cx.arrays, cx.config);
+        self.end_turn(TurnEnd::PhaseOver, cx);
         self.relay.on_ranks_arrived(round);
         self.holder.on_ranks_arrived(round, &mut self.tables, cx);
         self.prefetcher.may_ask_early = is_barrier;

@@ -34,18 +34,23 @@ impl Prefetcher {
         }
     }
 
-    /// Asks for what the next phase's plan has in one stripe, and this node lacks.
+    /// Asks for what this node lacks of one stripe in the phases that have yet to begin.
     pub fn ask_early(&self, stripe: usize, tables: &mut Tables, cx: &mut Context) {
         if !self.may_ask_early || tables.fetches.absent_postponed_pages() >= MAX_POSTPONED_PAGES {
             return;
         }
-        // The room stays taken for a whole phase, and faults must not run short of it.
-        let allowance = (cx.config.budget_pages / 4).saturating_sub(cx.cache.incoming_pages());
-        let limit = if cx.cache.may_guess() { allowance.min(cx.cache.room(cx.config)) } else { 0 };
-        let round = cx.predictor.replay.phase();
-        for guess in cx.predictor.replay.take_early(stripe, limit, cx.cache).into_iter().flatten() {
-            let request = PageRequest { not_before: Some(round), ..request_for(guess, cx) };
-            fetch_planned(guess, round + 1, request, tables, cx);
+        let current = cx.predictor.replay.phase();
+        for phase in [current, current + 1] {
+            // The room stays taken for a whole phase, and faults must not run short of it.
+            let allowance = (cx.config.budget_pages / 4).saturating_sub(cx.cache.incoming_pages());
+            let limit =
+                if cx.cache.may_guess() { allowance.min(cx.cache.room(cx.config)) } else { 0 };
+            let guesses = cx.predictor.replay.take_early(phase, stripe, limit, cx.cache);
+            for guess in guesses.into_iter().flatten() {
+                let request =
+                    PageRequest { not_before: phase.checked_sub(1), ..request_for(guess, cx) };
+                fetch_planned(guess, phase, request, tables, cx);
+            }
         }
     }
 }

@@ -13,7 +13,7 @@ use crate::checkpointing::{BackgroundCopy, Commits, MemoryCheckpoint, Prepare};
 use crate::coherence::{Coherence, Context};
 use crate::outbox::Outbox;
 use crate::paging::{DiskResult, Evictions, Paging, Restripe};
-use crate::prediction::Predictor;
+use crate::prediction::{Predictor, TurnEnd};
 use crate::procedure::{CallPlanner, ProcedureRunner};
 use crate::synchronisation::{Collectives, CompletedCall, Locks};
 use crate::{Action, ArrayName, Config, EpochConfig, Event, Failure, Message, PayloadSource};
@@ -171,9 +171,10 @@ impl EpochState {
         match event {
             Event::Begin(plan) => self.begin_epoch(&plan, out),
             Event::RequestCheckpoint(level) => self.collectives.request_checkpoint(level),
-            Event::Fault { thread, page, access } => {
-                coherence.on_fault(thread, page, access, cx)?
+            Event::Fault { thread, page, access, is_prompt } => {
+                coherence.on_fault(thread, page, access, is_prompt, cx)?
             }
+            Event::TurnTimedOut => coherence.end_turn(TurnEnd::TimedOut, cx),
             Event::ThreadRan(thread) => coherence.on_thread_ran(thread, cx),
             Event::Prefetch { rank, pages, access } => {
                 if let Some(array) = cx.arrays.open_around(pages.start) {
@@ -194,6 +195,7 @@ impl EpochState {
             }
             Event::Lock { thread, lock, is_alone } => {
                 coherence.on_thread_ran(thread, cx);
+                coherence.end_turn(TurnEnd::Waiting, cx);
                 self.locks.lock(thread, lock, is_alone.then(|| self.collectives.round()), out);
             }
             Event::Unlock { thread, lock } => {

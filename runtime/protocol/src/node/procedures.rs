@@ -102,8 +102,7 @@ impl EpochState {
     ) -> Result<(), Failure> {
         if let Some(pages) = procedure.closes.clone() {
             self.coherence.close(&pages)?;
-            self.predictor.hints.remove_within(&pages);
-            self.predictor.replay.forget(&pages, config.striping);
+            self.predictor.forget(&pages, config);
             self.paging.cache.close(config.striping.stripes(&pages));
             self.arrays.close(pages);
         }

@@ -1,26 +1,29 @@
 //! One array's history: what past phases needed of it, and the period with which that repeats.
 //!
-//! Nothing tells a node where a program's loop begins, so it compares the phases' needs. Whenever a
-//! phase turns out otherwise than expected, the node looks for the distance at which the latest
-//! phases have the longest match with earlier ones. That covers double buffers and any number of
-//! barriers a step. A match may also be shifted by some pages, as when a pivot moves down a matrix.
+//! Nothing tells a node where a program's loop begins, so it compares the phases' needs. When phases
+//! turn out otherwise than expected, the node looks for the distance at which the latest ones are
+//! most like earlier ones. That covers double buffers and any number of barriers a step. The likeness
+//! may also be shifted by some pages, as when a pivot moves down a matrix.
 //!
-//! A period is kept until a better one is found, or until it has failed several times in a row. So
-//! a pattern that jumps, or slips by one barrier, is followed again one period later.
+//! Which pages a phase lacks can depend on timing, so a period is judged by many phases, and is kept
+//! until a clearly better one is found or it has failed several times in a row. A pattern that
+//! jumps, or slips by one barrier, is thus followed again one period later.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
 use pagemesh_pfs::Striping;
 
-use super::needs::Needs;
+use super::needs::{Needs, SAME};
 
 /// The longest period, in phases.
 const MAX_LAG: u64 = 1024;
 /// The phases with needs that are remembered of an array.
 const MAX_RECORDS: usize = 128;
-/// A match this long is as good as any longer one.
-const MAX_MATCH: usize = 16;
+/// A period is judged by this many of the latest phases with needs.
+const WINDOW: usize = 16;
+/// A search that finds nothing new is not repeated for a while, up to this many records.
+const MAX_SEARCH_PAUSE: usize = 16;
 /// Larger needs are not tried for a shift. Read-ahead fetches them at little cost a page.
 const MAX_DRIFTING_STRIPES: usize = 16;
 /// A period is given up after this many phases in a row have not used what it fetched.
@@ -91,11 +94,15 @@ pub(super) struct History {
     period: Option<Period>,
     /// How many phases in a row have been `Wasted`.
     failures: usize,
+    /// How many records are to be added before the next search, and after that one if it is in vain.
+    until_search: usize,
+    search_pause: usize,
 }
 
 impl History {
     pub fn new(array: Range<usize>) -> Self {
-        Self { array, records: VecDeque::new(), stripes: 0, period: None, failures: 0 }
+        let (records, [stripes, failures, until_search, search_pause]) = Default::default();
+        Self { array, records, stripes, period: None, failures, until_search, search_pause }
     }
 
     /// Whether no later phase can be predicted from this history.
@@ -131,8 +138,13 @@ impl History {
         let first_page = needs.first_page(striping);
         self.stripes += needs.stripes().len();
         self.records.push_front(PhaseRecord { phase, needs, trust, first_page });
-        if !matches!(outcome, Outcome::Expected(_)) {
-            self.period = self.find_period(striping).or(self.period);
+        self.until_search = self.until_search.saturating_sub(1);
+        if !matches!(outcome, Outcome::Expected(_)) && self.until_search == 0 {
+            let found = self.find_period(striping);
+            // A young history changes with every record, and is quick to search.
+            let longest = if found.is_some() { 0 } else { self.records.len() / 4 };
+            self.search_pause = (2 * self.search_pause + 1).min(longest).min(MAX_SEARCH_PAUSE);
+            (self.period, self.until_search) = (found.or(self.period), self.search_pause);
         }
     }
 
@@ -141,51 +153,78 @@ impl History {
         let Period { lag, shift } = self.period?;
         // The phase just before has not ended yet, so a period of one is applied twice.
         let (lag, shift) = if lag == 1 { (2, 2 * shift) } else { (lag, shift) };
-        let model = phase.checked_sub(lag)?;
-        let index = self.records.binary_search_by(|record| model.cmp(&record.phase)).ok()?;
-        let PhaseRecord { needs, trust, .. } = &self.records[index];
+        let PhaseRecord { needs, trust, .. } = self.record_of(phase.checked_sub(lag)?)?;
         Some((needs.shifted(shift, &self.array, striping), *trust))
     }
 
-    /// The shortest of the periods that explain the latest phases best, if it is convincing and
-    /// beats the present one.
+    /// The shortest of the periods that explain the latest phases about as well as any, if it is
+    /// convincing and clearly better than the present one.
     fn find_period(&self, striping: Striping) -> Option<Period> {
-        let latest = self.records.front()?;
-        let first_page = latest.first_page?;
-        // One match is enough for a first period, but may be chance once there is or was another.
-        let to_convince = usize::from(self.period.is_some()).max(self.failures.min(MAX_MATCH / 2));
-        let present = self.period.map_or(0, |period| self.match_length(period, striping));
-        let (mut best, mut to_beat) = (None, present.max(to_convince));
-        let is_near = |record: &&PhaseRecord| record.phase + MAX_LAG >= latest.phase;
-        for earlier in self.records.iter().skip(1).take_while(is_near) {
-            let Some(earlier_page) = earlier.first_page.filter(|_| to_beat < MAX_MATCH) else {
-                continue;
-            };
-            let distance = first_page.cast_signed() - earlier_page.cast_signed();
-            let may_drift = distance != 0 && latest.needs.stripes().len() <= MAX_DRIFTING_STRIPES;
-            for shift in [0].into_iter().chain(may_drift.then_some(distance)) {
-                let period = Period { lag: latest.phase - earlier.phase, shift };
-                let length = self.match_length(period, striping);
-                if length > to_beat {
-                    (best, to_beat) = (Some(period), length);
-                }
-            }
+        let score = |period| self.score(period, striping);
+        // One like phase is enough for a first period, but may be chance once another has failed.
+        let convincing = SAME / 2 + SAME * self.failures.min(WINDOW / 2);
+        let present = self.period.map_or(0, |period| score(period) * 5 / 4 + SAME / 2);
+        let to_reach = convincing.max(present);
+        if to_reach > WINDOW * SAME {
+            return None;
         }
-        best
+        let scored =
+            Vec::from_iter(self.candidates(striping).map(|period| (period, score(period))));
+        let best = scored.iter().map(|&(_, score)| score).max()?;
+        let is_good = |&(_, score): &(Period, usize)| score >= to_reach.max(best * 7 / 8);
+        scored.into_iter().find(is_good).map(|(period, _)| period)
     }
 
-    /// How many of the latest phases with needs follow the period, without a gap or an extra one.
-    fn match_length(&self, Period { lag, shift }: Period, striping: Striping) -> usize {
-        let records = self.records.iter().filter(|record| record.first_page.is_some());
-        let now = self.records.front().map_or(0, |latest| latest.phase);
-        let models = records.clone().skip_while(|model| model.phase + lag > now);
-        let follows = |(record, model): &(&PhaseRecord, &PhaseRecord)| {
-            model.phase + lag == record.phase
-                && (shift == 0 || model.needs.stripes().len() <= MAX_DRIFTING_STRIPES)
-                && record.needs.resembles(&model.needs.shifted(shift, &self.array, striping))
+    /// The periods under which the latest phase is like an earlier one, the shortest first.
+    fn candidates(&self, striping: Striping) -> impl Iterator<Item = Period> {
+        let latest = &self.records[0];
+        let is_near = |earlier: &&PhaseRecord| earlier.phase + MAX_LAG >= latest.phase;
+        self.records.iter().skip(1).take_while(is_near).flat_map(move |earlier| {
+            let distance = latest
+                .first_page
+                .zip(earlier.first_page)
+                .map(|(page, before)| page.cast_signed() - before.cast_signed());
+            let shifts = [0].into_iter().chain(distance.filter(|&distance| distance != 0));
+            shifts
+                .filter(move |&shift| self.likeness(latest, earlier, shift, striping) >= SAME / 2)
+                .map(move |shift| Period { lag: latest.phase - earlier.phase, shift })
+        })
+    }
+
+    /// How well the period would have foretold the latest phases with needs: the sum of their likeness
+    /// to the ones `lag` before them.
+    fn score(&self, Period { lag, shift }: Period, striping: Striping) -> usize {
+        let likeness = |record: &PhaseRecord| {
+            let model = self.record_of(record.phase.checked_sub(lag)?)?;
+            Some(self.likeness(record, model, shift, striping))
         };
-        let length = records.zip(models).take(MAX_MATCH).take_while(follows).count();
-        // Any two phases match under some shift, so the first match shows nothing.
-        length.saturating_sub(usize::from(shift != 0))
+        let sum: usize = self.records.iter().take(WINDOW).filter_map(likeness).sum();
+        // Any two runs of pages are alike under some shift, so one like pair shows nothing.
+        sum.saturating_sub(if shift == 0 { 0 } else { SAME })
+    }
+
+    fn likeness(
+        &self,
+        record: &PhaseRecord,
+        model: &PhaseRecord,
+        shift: isize,
+        striping: Striping,
+    ) -> usize {
+        if shift == 0 {
+            return record.needs.likeness(&model.needs);
+        }
+        // A quick test first, since shifting takes time.
+        let moved = model.first_page.map(|page| page.saturating_add_signed(shift));
+        let is_near =
+            moved.zip(record.first_page).is_some_and(|(moved, page)| moved.abs_diff(page) <= 1);
+        if !is_near || model.needs.stripes().len() > MAX_DRIFTING_STRIPES {
+            return 0;
+        }
+        record.needs.likeness(&model.needs.shifted(shift, &self.array, striping))
+    }
+
+    fn record_of(&self, phase: u64) -> Option<&PhaseRecord> {
+        let index = self.records.binary_search_by(|record| phase.cmp(&record.phase)).ok()?;
+        Some(&self.records[index])
     }
 }

@@ -4,7 +4,7 @@
 //! no page's state, and what it proposes is fetched by an ordinary transfer. So a wrong guess costs
 //! time and never a value. It has four sources: [`replay`] repeats what earlier phases needed,
 //! [`read_ahead`] follows runs of faults, [`scatter`] fills in a region with faults all over it, and
-//! [`hints`] come from the program.
+//! [`hints`] come from the program. It also advises when contending nodes should take [`turns`].
 
 mod hints;
 mod history;
@@ -12,13 +12,21 @@ mod needs;
 mod read_ahead;
 mod replay;
 mod scatter;
+mod streams;
+mod turns;
+
+use std::ops::Range;
 
 use pagemesh_pfs::{PageMask, Pages};
 
 use self::hints::Hints;
 use self::read_ahead::ReadAhead;
 use self::replay::Replay;
+pub(crate) use self::scatter::Batching;
 use self::scatter::Scatter;
+pub(crate) use self::turns::TurnEnd;
+use self::turns::Turns;
+use crate::arrays::ArrayTable;
 use crate::paging::{Cache, headroom};
 use crate::{Access, EpochConfig, Rank, Transfer};
 
@@ -28,6 +36,16 @@ pub(crate) struct Guess {
     pub rank: Rank,
     pub pages: Pages,
     pub access: Access,
+}
+
+/// Pages that another node has taken from this one.
+#[derive(Clone, Copy)]
+pub(crate) struct Loss {
+    pub pages: Pages,
+    /// `Some(Read)` if it has only taken read copies of pages that were being written here.
+    pub kept: Option<Access>,
+    /// The other node has asked for them to come with a barrier.
+    pub is_with_barrier: bool,
 }
 
 /// For whom and why a fetch was started.
@@ -45,6 +63,7 @@ pub(crate) struct Predictor {
     pub replay: Replay,
     pub read_ahead: ReadAhead,
     pub scatter: Scatter,
+    pub turns: Turns,
     pub hints: Hints,
 }
 
@@ -66,7 +85,10 @@ impl Predictor {
             return self.replay.on_replayed(phase, transfer.granted());
         }
         // A first touch does not come again, and a lone node has nobody to take its pages.
-        if phase == self.replay.phase() && config.layout.live_count() > 1 {
+        // In a turn, the node takes far more than its ranks need.
+        let has_turn =
+            self.turns.around(config.striping.first_page(transfer.asked.stripe)).is_some();
+        if phase == self.replay.phase() && config.layout.live_count() > 1 && !has_turn {
             let written = transfer.exclusive - transfer.untouched;
             self.replay.on_demanded(rank, transfer.asked.with(transfer.shared), Access::Read);
             self.replay.on_demanded(rank, transfer.asked.with(written), Access::Write);
@@ -74,24 +96,37 @@ impl Predictor {
         false
     }
 
-    /// Another node has taken read copies of pages that were being written here.
-    pub fn on_read_elsewhere(&mut self, pages: Pages, config: &EpochConfig) {
-        if !pages.mask.is_empty() {
-            self.read_ahead.on_read_elsewhere(pages);
-            self.replay.on_lost(pages, Some(Access::Read));
-            self.scatter.on_lost(config.striping.first_page(pages.stripe), Some(Access::Read));
+    pub fn on_lost(&mut self, loss: Loss, arrays: &ArrayTable, config: &EpochConfig) {
+        let Loss { pages, kept, .. } = loss;
+        if pages.mask.is_empty() {
+            return;
+        }
+        match kept {
+            Some(_) => self.read_ahead.on_read_elsewhere(pages),
+            None => self.read_ahead.on_invalidated(pages),
+        }
+        self.replay.on_lost(loss);
+        let page = config.striping.first_page(pages.stripe);
+        config.striping.runs(pages).for_each(|run| self.scatter.on_lost(run, kept));
+        if let Some(array) = arrays.around(page).filter(|_| kept.is_none()) {
+            self.turns.on_invalidated(array.pages.start);
         }
     }
 
-    pub fn on_invalidated(&mut self, pages: Pages, config: &EpochConfig) {
-        self.read_ahead.on_invalidated(pages);
-        self.replay.on_lost(pages, None);
-        self.scatter.on_lost(config.striping.first_page(pages.stripe), None);
+    pub fn end_turn(&mut self, why: TurnEnd) {
+        self.turns.end(why, self.replay.phase());
+    }
+
+    /// Forgets the arrays in `pages`, which are being freed.
+    pub fn forget(&mut self, pages: &Range<usize>, config: &EpochConfig) {
+        self.hints.remove_within(pages);
+        self.replay.forget(pages, config.striping);
+        self.turns.forget(pages);
     }
 
     pub fn on_evicted(&mut self, pages: Pages, dirty: PageMask, config: &EpochConfig) {
         self.read_ahead.on_evicted(pages, dirty);
-        self.scatter.on_lost(config.striping.first_page(pages.stripe), None);
+        config.striping.runs(pages).for_each(|run| self.scatter.on_lost(run, None));
     }
 
     /// A collective call has ended, so the program may now use its pages differently.

@@ -8,6 +8,9 @@ use pagemesh_pfs::{PageMask, Pages, Striping};
 
 use crate::{Access, Rank};
 
+/// The [likeness](Needs::likeness) of equal needs.
+pub(super) const SAME: usize = 100;
+
 /// The needs in one stripe.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct StripeNeeds {
@@ -47,11 +50,6 @@ impl StripeNeeds {
     fn evidence(&self) -> PageMask {
         self.all() - self.assumed
     }
-
-    /// The pages that both need, with the same access.
-    pub fn common(&self, other: &Self) -> PageMask {
-        self.read & other.read | self.write & other.write
-    }
 }
 
 /// The needs in one array, in the order of its stripes. Phases with equal needs share one copy.
@@ -81,18 +79,20 @@ impl Needs {
         self.0.iter().find_map(first)
     }
 
-    /// Whether the two have at least half of the larger one's pages in common. Read-ahead can make
-    /// a set twice as large as what was used.
-    pub fn resembles(&self, other: &Self) -> bool {
+    /// How alike the two are, from 0 to [`SAME`]: the share of the larger one's pages that they have
+    /// in common. A page that one reads and the other writes counts a quarter.
+    pub fn likeness(&self, other: &Self) -> usize {
         let (mut theirs, mut common) = (other.0.iter().peekable(), 0);
         for (stripe, ours) in self.0.iter() {
             while theirs.next_if(|(other, _)| other < stripe).is_some() {}
             if let Some((_, theirs)) = theirs.next_if(|(other, _)| other == stripe) {
-                common += (ours.common(theirs) - ours.assumed - theirs.assumed).len();
+                let both = ours.evidence() & theirs.evidence();
+                let alike = both & (ours.read & theirs.read | ours.write & theirs.write);
+                common += 3 * alike.len() + both.len();
             }
         }
         let size = |all: &Self| all.0.iter().map(|(_, it)| it.evidence().len()).sum::<usize>();
-        common > 0 && 2 * common >= size(self).max(size(other))
+        if common == 0 { 0 } else { SAME * common / (4 * size(self).max(size(other))) }
     }
 
     /// The same needs, `distance` pages further on. Pages that leave `array` are dropped.

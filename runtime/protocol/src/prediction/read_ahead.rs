@@ -12,7 +12,8 @@
 //!   row is overwriting them, and goes on in slowly growing windows.
 //!
 //! A write to a page that another node has read takes back the rest of what it read, as a stencil
-//! does with its halo.
+//! does with its halo. Likewise a read of a page that has been invalidated fetches the rest of the
+//! run that was read before, as a consumer does with its buffer.
 //!
 //! A long stream leaves the page halfway along its window unmapped, as a *trigger*. The cheap fault
 //! on it asks for the next window while the rank still has half of this one to work on.
@@ -22,11 +23,12 @@
 //! rank's cyclic share, if the fault is in that; or every so many pages, after three evenly spaced
 //! faults.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::ops::Range;
 
-use pagemesh_pfs::{NodeId, PageMask, Pages, Striping};
+use pagemesh_pfs::{PageMask, Pages, Striping};
 
+use super::streams::{FaultStream, Streams};
 use crate::message::{GuessScope, Transfer};
 use crate::paging::Cache;
 use crate::{Access, EpochConfig, Rank, StridePattern};
@@ -37,25 +39,8 @@ const MAX_WINDOW_PAGES: usize = 1024;
 const MIN_TRIGGER_WINDOW_PAGES: usize = 64;
 /// A stream that takes pages which it was to avoid overshoots by this fraction of its length at most.
 const WRITE_PROBE_DIVISOR: usize = 8;
-/// Enough for several threads that each walk a few arrays.
-const MAX_STREAMS: usize = 64;
 /// With a longer stride, a window would have too few pages to matter.
 const MAX_STRIDE_PAGES: usize = MAX_WINDOW_PAGES / 4;
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-struct FaultStream {
-    rank: Rank,
-    access: Access,
-    start: usize,
-    last_fault: usize,
-    /// The end of its latest window.
-    end: usize,
-    scope: GuessScope,
-    /// The stream has faulted on a page that was to be avoided, and so now ignores such advice.
-    is_probing: bool,
-    pattern: Option<StridePattern>,
-    trigger: Option<usize>,
-}
 
 /// How far to fetch after a fault, and from whom.
 pub(crate) struct Window {
@@ -99,6 +84,10 @@ struct StripeHistory {
     evicted_dirty: PageMask,
     /// Being written here until another node read them, and not written since.
     read_elsewhere: PageMask,
+    /// Reached by a stream of reads, and not invalidated since.
+    read: PageMask,
+    /// Were `read` when they were invalidated, and have not been fetched since.
+    invalidated: PageMask,
 }
 
 impl StripeHistory {
@@ -113,8 +102,7 @@ impl StripeHistory {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct ReadAhead {
-    /// The most recently used first.
-    streams: VecDeque<FaultStream>,
+    streams: Streams,
     history: BTreeMap<usize, StripeHistory>,
     phase: u64,
     /// The ranks' cyclic shares, by the first page of the array.
@@ -130,17 +118,16 @@ impl ReadAhead {
 
     /// The stream that a fault makes with the two lone faults before it, if they are evenly spaced.
     fn take_strided(&mut self, new: &FaultStream, page_bytes: usize) -> Option<FaultStream> {
-        let is_lone = |stream: &FaultStream| {
-            (stream.rank, stream.access, stream.start) == (new.rank, new.access, stream.last_fault)
-        };
-        let mut lone =
-            self.streams.iter().filter(|stream| is_lone(stream)).map(|stream| stream.start);
+        let mut lone = self.streams.lone_faults(new.rank, new.access);
         let (second, first) = (lone.next()?, lone.next()?);
+        drop(lone);
         let stride =
             second.checked_sub(first).filter(|stride| (2..=MAX_STRIDE_PAGES).contains(stride))?;
         let pattern = StridePattern::new(first * page_bytes, 1, stride * page_bytes)
             .filter(|_| second + stride == new.start)?;
-        self.streams.retain(|stream| !is_lone(stream) || ![first, second].contains(&stream.start));
+        for page in [first, second] {
+            self.streams.remove((new.rank, new.access, page));
+        }
         Some(FaultStream { start: first, pattern: Some(pattern), ..new.clone() })
     }
 
@@ -165,12 +152,12 @@ impl ReadAhead {
                 && absent.intersects(self.path(pages.stripe, access, is_refetch, pattern, config))
         };
         // Would a thread that went on from the stream's last fault have faulted next at this page?
-        let continued = self.streams.iter().position(|stream| {
-            (stream.rank, stream.access) == (rank, access)
-                && (stream.last_fault..=stream.end + MAX_WINDOW_PAGES).contains(&page)
+        let continued = self.streams.below((rank, access, page)).find(|stream| {
+            page <= stream.end + MAX_WINDOW_PAGES
                 && stream.pattern.as_ref().is_none_or(has_page)
                 && !striping.split(stream.end..page).any(|pages| would_fault(pages, stream.pattern))
         });
+        let continued = continued.map(|stream| (rank, access, stream.last_fault));
         let new = FaultStream {
             rank,
             access,
@@ -182,10 +169,14 @@ impl ReadAhead {
             pattern: share,
             trigger: None,
         };
-        let stream = continued.and_then(|index| self.streams.remove(index));
+        let (stream, faults_since) = continued.and_then(|key| self.streams.remove(key)).unzip();
         let stream = stream.or_else(|| self.take_strided(&new, config.page_bytes));
         let (is_lone, mut stream) = (stream.is_none(), stream.unwrap_or(new));
 
+        // Pages that were here anyway are no sign that those beyond them are wanted.
+        if stream.pattern.is_none() && !is_refetch {
+            stream.start += page.saturating_sub(stream.end);
+        }
         if access == Access::Write {
             self.on_write_fault(&mut stream, page, striping);
         }
@@ -200,21 +191,22 @@ impl ReadAhead {
             if let Some(history) = self.history.get_mut(&reached.stripe) {
                 history.unreached -= reached.mask;
                 history.avoid_reading -= reached.mask;
+                if access == Access::Read {
+                    history.read |= reached.mask;
+                }
             }
         }
 
         stream.last_fault = page;
         // In a small memory, longer windows would push out each other and their own beginnings.
-        let streams_in_turn = continued.unwrap_or(0) + 1;
+        let streams_in_turn = faults_since.unwrap_or(0) + 1;
         let longest = (config.budget_pages / 4 / streams_in_turn.max(2)).clamp(1, MAX_WINDOW_PAGES);
-        let history = self.history.get(&faulted.stripe).filter(|_| access == Access::Write);
-        let read_elsewhere = history.map_or(PageMask::EMPTY, |history| history.read_elsewhere);
-        let read_run = striping.runs(faulted.with(read_elsewhere)).find(|run| run.contains(&page));
         let length = match (access, stream.is_probing) {
             (Access::Write, true) => (page - stream.start) / WRITE_PROBE_DIVISOR + 1,
             _ => page - stream.start + 1,
         };
-        stream.end = page + length.max(read_run.map_or(0, |run| run.end - page)).min(longest);
+        stream.end =
+            page + length.max(self.lost_run(page..page + longest, access, striping)).min(longest);
         let middle = page + (stream.end - page) / 2;
         let middle =
             stream.pattern.map_or(middle, |pattern| pattern.next_from(middle, config.page_bytes));
@@ -231,8 +223,7 @@ impl ReadAhead {
             is_probing: stream.is_probing,
             is_refetch,
         };
-        self.streams.truncate(MAX_STREAMS - 1);
-        self.streams.push_front(stream);
+        self.streams.insert(stream);
         window
     }
 
@@ -253,6 +244,22 @@ impl ReadAhead {
             history.avoid_writing -= confirmed.mask;
             history.confirmed |= confirmed.mask;
         }
+    }
+
+    /// How many of `pages`, from the first on, this node had used with this access until other nodes
+    /// took them.
+    fn lost_run(&self, pages: Range<usize>, access: Access, striping: Striping) -> usize {
+        let mut length = 0;
+        for Pages { stripe, mask } in striping.split(pages) {
+            let Some(history) = self.history.get(&stripe) else { break };
+            let lost =
+                if access == Access::Read { history.invalidated } else { history.read_elsewhere };
+            length += mask.before(mask - lost).len();
+            if !lost.includes(mask) {
+                break;
+            }
+        }
+        length
     }
 
     fn evicted(&self, stripe: usize, access: Access) -> PageMask {
@@ -278,15 +285,13 @@ impl ReadAhead {
 
     /// The pages of a stripe to leave unmapped, so that the rank's fault on one asks for more.
     pub fn triggers(&self, rank: Rank, stripe: usize, striping: Striping) -> PageMask {
-        let streams = self.streams.iter().filter(|stream| stream.rank == rank);
-        let pages = streams.filter_map(|stream| stream.trigger).map(|page| striping.locate(page));
-        pages.filter(|page| page.stripe == stripe).map(|page| page.mask).collect()
+        let pages = striping.first_page(stripe)..striping.first_page(stripe + 1);
+        self.streams.triggers(rank, pages).map(|(page, _)| striping.locate(page).mask).collect()
     }
 
     /// The access of the stream whose trigger this page is, if it is one.
     pub fn triggered(&self, rank: Rank, page: usize) -> Option<Access> {
-        let is_meant = |stream: &&FaultStream| stream.rank == rank && stream.trigger == Some(page);
-        self.streams.iter().find(is_meant).map(|stream| stream.access)
+        self.streams.triggers(rank, page..page + 1).next().map(|(_, access)| access)
     }
 
     /// Another node has taken read copies of pages that were being written here.
@@ -344,14 +349,16 @@ impl ReadAhead {
         if let Some(history) = self.history.get_mut(&transfer.asked.stripe) {
             let refused = transfer.asked.mask - transfer.granted().mask;
             history.read_elsewhere -= transfer.exclusive;
+            history.invalidated -= transfer.granted().mask;
             history.unreached -= refused;
             history.taken_for_writing -= refused;
         }
-        let Some(owner) = transfer.owner else { return };
-        let is_meant = |stream: &&mut FaultStream| {
-            stream.rank == rank && striping.locate(stream.last_fault).intersects(transfer.asked)
-        };
-        if let Some(stream) = self.streams.iter_mut().find(is_meant) {
+        // Only the request with the needed page has an owner, and that is its first page.
+        let access =
+            if transfer.exclusive == transfer.untouched { Access::Read } else { Access::Write };
+        if let Some((owner, page)) = transfer.owner.zip(striping.numbers(transfer.asked).next())
+            && let Some(stream) = self.streams.faulted_on((rank, access, page))
+        {
             stream.on_fetched_from(owner);
         }
     }
@@ -362,6 +369,8 @@ impl ReadAhead {
         if history.phase == self.phase {
             history.avoid_writing |= (history.taken_for_writing - history.confirmed) & pages.mask;
         }
+        history.invalidated |= history.read & pages.mask;
+        history.read -= pages.mask;
         history.unreached -= pages.mask;
         history.taken_for_writing -= pages.mask;
         history.read_elsewhere -= pages.mask;
@@ -370,25 +379,12 @@ impl ReadAhead {
     }
 
     pub fn on_new_phase(&mut self) {
-        self.streams.clear();
+        self.streams = Streams::default();
         self.phase += 1;
     }
 
     pub fn forget(&mut self, first_page: usize, stripes: Range<usize>) {
         self.shares.retain(|&(array_start, _), _| array_start != first_page);
         self.history.extract_if(stripes, |_, _| true).for_each(drop);
-    }
-}
-
-impl FaultStream {
-    fn on_fetched_from(&mut self, owner: NodeId) {
-        self.scope = match (self.access, self.scope) {
-            // A reader that has crossed from one owner's pages to another's means to read them all.
-            (Access::Read, GuessScope::Owner(Some(earlier))) if earlier != owner => {
-                GuessScope::AnyOwner
-            }
-            (_, GuessScope::AnyOwner) => GuessScope::AnyOwner,
-            _ => GuessScope::Owner(Some(owner)),
-        };
     }
 }

@@ -20,9 +20,9 @@ use std::ops::Range;
 
 use pagemesh_pfs::{PageMask, Pages, Striping};
 
-use super::Guess;
 use super::history::{History, Outcome, Trust};
 use super::needs::{Needs, StripeNeeds};
+use super::{Guess, Loss};
 use crate::arrays::ArrayTable;
 use crate::paging::Cache;
 use crate::{Access, EpochConfig, Rank};
@@ -46,12 +46,18 @@ struct StripePlan {
     fetched: PageMask,
     /// The pages that the ranks are known to have needed, or that read-ahead has fetched for them.
     observed: StripeNeeds,
+    /// The pages that a thread has waited for.
+    awaited: PageMask,
 }
 
 impl StripePlan {
     fn new(planned: StripeNeeds, trust: Trust) -> Self {
         let (due, observed) = (planned.all() - planned.late, StripeNeeds::none(planned.rank));
-        Self { planned, trust, due, fetched: PageMask::EMPTY, observed }
+        Self { planned, trust, due, fetched: PageMask::EMPTY, observed, awaited: PageMask::EMPTY }
+    }
+
+    fn unplanned(rank: Rank) -> Self {
+        Self::new(StripeNeeds::none(rank), Trust::default())
     }
 
     fn outstanding(&self) -> PageMask {
@@ -96,6 +102,8 @@ pub(crate) struct Replay {
     histories: BTreeMap<usize, History>,
     current: Plan,
     next: Plan,
+    /// False while the ranks wait in the call that opens the current phase.
+    has_begun: bool,
     /// The first stripe of the current plan that may have due pages, once the phase has begun.
     due_from: Option<usize>,
 }
@@ -112,6 +120,11 @@ impl Replay {
             // The plan had brought these already, so another node has taken them since.
             plan.observed.late |= pages.mask & plan.fetched & plan.planned.of(access);
             plan.fetched |= pages.mask;
+            // The fetch may have been the one that was to bring them for the next phase.
+            let renew = |next: &mut StripePlan| {
+                next.due |= (next.planned.all() - next.planned.late) & pages.mask
+            };
+            self.next.entry(pages.stripe).and_modify(renew);
         }
     }
 
@@ -119,8 +132,7 @@ impl Replay {
         if pages.mask.is_empty() {
             return None;
         }
-        let unplanned = StripePlan::new(StripeNeeds::none(rank), Trust::default());
-        let plan = self.current.entry(pages.stripe).or_insert(unplanned);
+        let plan = self.current.entry(pages.stripe).or_insert(StripePlan::unplanned(rank));
         plan.observed.add(pages.mask, access);
         plan.observed.rank = rank;
         Some(plan)
@@ -168,14 +180,22 @@ impl Replay {
         claimed
     }
 
-    /// Another node has taken pages, or only the right to write them if `kept` is `Some(Read)`.
-    pub fn on_lost(&mut self, pages: Pages, kept: Option<Access>) {
+    /// Another node has taken pages from this one.
+    pub fn on_lost(&mut self, Loss { pages, kept, is_with_barrier }: Loss) {
         let lost = |plan: &StripePlan| {
             pages.mask & if kept.is_some() { plan.planned.write } else { plan.planned.all() }
         };
-        // The other node needs them in this very phase, so taking them back must wait for a fault.
-        self.current.entry(pages.stripe).and_modify(|plan| plan.due -= lost(plan));
-        self.next.entry(pages.stripe).and_modify(|plan| plan.fetched -= lost(plan));
+        if let Some(plan) = self.next.get_mut(&pages.stripe) {
+            plan.fetched -= lost(plan);
+        }
+        let Some(plan) = self.current.get_mut(&pages.stripe) else { return };
+        if self.has_begun || is_with_barrier {
+            // The other node needs them in this very phase, so taking them back waits for a fault.
+            plan.due -= lost(plan);
+        } else {
+            // The other node is still in the phase before.
+            plan.fetched -= lost(plan);
+        }
     }
 
     /// All this node's ranks have entered a collective call. Records the phase that it ends, and
@@ -192,7 +212,7 @@ impl Replay {
                 history.add(self.phase, needs, outcome, striping);
             }
         }
-        (self.phase, self.due_from) = (self.phase + 1, None);
+        (self.phase, self.has_begun, self.due_from) = (self.phase + 1, false, None);
         self.limit_histories();
         self.plan_next(config);
     }
@@ -223,6 +243,11 @@ impl Replay {
         }
     }
 
+    /// Drops the current phase's plan for these stripes, and what it has shown of them so far.
+    pub fn abandon(&mut self, stripes: Range<usize>) {
+        self.current.extract_if(stripes, |_, _| true).for_each(drop);
+    }
+
     /// Forgets the arrays in `pages`.
     pub fn forget(&mut self, pages: &Range<usize>, striping: Striping) {
         self.histories.retain(|first_page, _| !pages.contains(first_page));
@@ -240,13 +265,13 @@ fn review(stripes: &[(usize, StripePlan)]) -> (Needs, Outcome) {
     let trust = stripes.iter().find(|(_, plan)| !plan.planned.all().is_empty());
     let trust = trust.map_or_else(Trust::default, |(_, plan)| plan.trust);
     let fetched = count(|plan| plan.planned.all() & plan.fetched);
-    let unplanned = count(|plan| {
-        plan.observed.all() - plan.planned.write - (plan.planned.read & plan.observed.read)
-    });
-    // A phase that needed as much again outside its plan has probably moved on from it.
-    let is_trusted = !trust.is_check_due() && 2 * unplanned < fetched;
+    // A page that a thread has waited for needs no check, but one that read-ahead has guessed does.
+    let unplanned = count(|plan| plan.observed.all() - plan.planned.all());
+    let guessed = count(|plan| plan.observed.all() - plan.planned.all() - plan.awaited);
+    // A phase that needed much outside its plan has probably moved on from it.
+    let is_trusted = !trust.is_check_due() && unplanned <= 1 + fetched / 4;
     let unused = if is_trusted { 0 } else { count(StripePlan::unobserved) };
-    let outcome = if (unplanned + unused) * TOLERANCE <= fetched {
+    let outcome = if fetched > 0 && (guessed + unused) * TOLERANCE <= fetched {
         Outcome::Expected(trust)
     } else if 4 * unused > 3 * fetched {
         Outcome::Wasted
@@ -263,21 +288,30 @@ impl Replay {
         self.next.range(stripe..).find(|(_, plan)| !plan.due.is_empty()).map(|(&stripe, _)| stripe)
     }
 
-    /// Takes the pages of a stripe that can be asked for now, to come with the next barrier. Takes
-    /// none unless they are at most `limit`.
-    pub fn take_early(&mut self, stripe: usize, limit: usize, cache: &Cache) -> Option<[Guess; 2]> {
-        let plan = self.next.get_mut(&stripe)?;
-        // A request would block the pages that this phase has yet to get. One to write would also
-        // drop a relay's copies at once, though the ranks may still read them.
-        let outstanding =
-            self.current.get(&stripe).map_or(PageMask::EMPTY, StripePlan::outstanding);
-        let mask = plan.due - outstanding - cache.get(stripe).untracked;
+    /// Takes the pages of a stripe that can be asked for now, to come with the barrier that opens
+    /// `phase`. Takes none unless they are at most `limit`.
+    pub fn take_early(
+        &mut self,
+        phase: u64,
+        stripe: usize,
+        limit: usize,
+        cache: &Cache,
+    ) -> Option<[Guess; 2]> {
+        // A request would block the pages that the phase before has yet to get.
+        let (plan, blocked) = if phase > self.phase {
+            let outstanding = self.current.get(&stripe).map(StripePlan::outstanding);
+            (self.next.get_mut(&stripe)?, outstanding.unwrap_or_default())
+        } else {
+            (self.current.get_mut(&stripe).filter(|_| !self.has_begun)?, PageMask::EMPTY)
+        };
+        // A request to write would drop a relay's copies at once, though the ranks may still read them.
+        let mask = plan.due - blocked - cache.get(stripe).untracked;
         (mask.len() <= limit).then(|| plan.take(Pages { stripe, mask }, cache))
     }
 
     /// The collective call has ended, so the pages that did not come with it can be fetched.
     pub fn on_phase_begun(&mut self) {
-        self.due_from = self.current.keys().next().copied();
+        (self.has_begun, self.due_from) = (true, self.current.keys().next().copied());
     }
 
     pub fn has_due_pages(&self) -> bool {
@@ -293,17 +327,19 @@ impl Replay {
         Some(plan.take(Pages { stripe, mask }, cache))
     }
 
-    /// A thread waits for `page`. If the plan has yet to bring it, makes all that the plan has left
+    /// A thread of `rank` waits for `page`. If the plan has yet to bring it, makes all that the plan has left
     /// in the `array`'s stripes due, and takes the part in this stripe unless that exceeds `limit`.
     pub fn on_fault(
         &mut self,
+        rank: Rank,
         page: Pages,
         access: Access,
         array: Range<usize>,
         limit: usize,
         cache: &Cache,
     ) -> Option<[Guess; 2]> {
-        let plan = self.current.get_mut(&page.stripe)?;
+        let plan = self.current.entry(page.stripe).or_insert(StripePlan::unplanned(rank));
+        plan.awaited |= page.mask;
         let enough = plan.planned.write | plan.planned.of(access);
         let outstanding = page.with(plan.outstanding());
         if !(outstanding.mask & enough).intersects(page.mask) || outstanding.mask.len() > limit {

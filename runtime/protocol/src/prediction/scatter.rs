@@ -1,69 +1,116 @@
 //! Notices faults that fall all over a region, and proposes the region in growing batches.
 //!
-//! Only *lone* faults count, which continue no stream. A fault costs about as much as some tens of
-//! pages in a batch. So once there has been one for every 64 pages between the lowest and the
-//! highest, each further one fetches the stripes around it, twice as many as the one before.
+//! A fault costs about as much as some tens of pages in a batch. So faults that lie within 64 pages
+//! of each other form a *region*, and once a region has had a few, each further one that continues no
+//! stream fetches the pages around it, twice as many as the one before.
 //!
-//! The count starts again when the node loses a page of the array, to a writer or to an eviction:
-//! a region that is contended, or too large for memory, is better fetched page by page.
+//! A region is forgotten when the node loses a page of it, to another node or to an eviction: what is
+//! contended, or too large for memory, is better fetched page by page. And two nodes that write all
+//! over one array would take whole batches from each other. So once the node has lost a page of a
+//! region that it writes, it takes batches of that array only in its [turn](super::turns).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use crate::{Access, EpochConfig};
 
-/// Fewer faults than this may be a stencil's halos and corners.
+/// Fewer faults than this may be a stencil's halo and its corners.
 const MIN_FAULTS: usize = 8;
-const PAGES_PER_FAULT: usize = 64;
+/// How far from a region a fault may be to join it, and the size of the first batch.
+const REACH_PAGES: usize = 64;
 /// A node has no more pages on order anyway.
 const MAX_BATCH_PAGES: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Region {
-    array_end: usize,
-    /// From the lowest fault to the highest.
-    span: Range<usize>,
+    /// From its lowest fault or batch to its highest.
+    pages: Range<usize>,
+    array_start: usize,
     faults: usize,
     /// The size of the last batch, or zero.
     batch_pages: usize,
 }
 
-/// By the array's first page, and the faults' access.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Scatter(BTreeMap<(usize, Access), Region>);
+pub(crate) struct Scatter {
+    /// By their faults' access, and their first page. Those of one access do not overlap.
+    regions: BTreeMap<(Access, usize), Region>,
+    /// The first pages of the arrays that another node writes too.
+    contended: BTreeSet<usize>,
+}
+
+/// What the faults so far must show for a fault to bring a batch.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Batching {
+    /// The fault continues a stream, which read-ahead serves better.
+    Never,
+    IfDense,
+    /// The node has its turn on the array.
+    Always,
+}
 
 impl Scatter {
-    /// Counts a lone fault, and returns the batch to fetch with it, if any.
+    /// Counts a fault, and returns the pages to fetch with it if they are to be a batch.
     pub fn on_fault(
         &mut self,
         page: usize,
-        array: &Range<usize>,
         access: Access,
+        array: Range<usize>,
+        batching: Batching,
         config: &EpochConfig,
     ) -> Option<Range<usize>> {
-        let new = Region { array_end: array.end, span: page..page, faults: 0, batch_pages: 0 };
-        let Region { span, faults, batch_pages, .. } =
-            self.0.entry((array.start, access)).or_insert(new);
-        (*span, *faults) = (span.start.min(page)..span.end.max(page + 1), *faults + 1);
-        let is_dense = *batch_pages > 0 || *faults >= MIN_FAULTS + span.len() / PAGES_PER_FAULT;
-        if !is_dense || span.len() > config.budget_pages / 2 {
-            return None;
+        let mut region =
+            Region { pages: page..page + 1, array_start: array.start, faults: 1, batch_pages: 0 };
+        let nearby =
+            page.saturating_sub(REACH_PAGES).max(array.start)..array.end.min(page + REACH_PAGES);
+        self.absorb(&mut region, access, nearby);
+        let is_contended = access == Access::Write && self.contended.contains(&array.start);
+        let longest = match batching {
+            Batching::IfDense if region.faults >= MIN_FAULTS && !is_contended => {
+                region.pages.len().next_power_of_two().clamp(REACH_PAGES, MAX_BATCH_PAGES)
+            }
+            Batching::Always => MAX_BATCH_PAGES,
+            Batching::IfDense | Batching::Never => 0,
+        };
+        // In a small memory, a longer batch would push out the pages that are in use.
+        let length = (2 * region.batch_pages).max(REACH_PAGES).min(longest);
+        let batch = (1..=config.budget_pages / 4).contains(&length).then(|| {
+            let start = page - page % length;
+            start.max(array.start)..array.end.min(start + length)
+        });
+        if let Some(batch) = batch.clone() {
+            region.batch_pages = length;
+            region.pages = region.pages.start.min(batch.start)..region.pages.end.max(batch.end);
+            self.absorb(&mut region, access, batch);
         }
-        let longest = MAX_BATCH_PAGES.min(span.len().next_power_of_two());
-        *batch_pages = (2 * *batch_pages).max(PAGES_PER_FAULT).min(longest);
-        let start = page - page % *batch_pages;
-        Some(start.max(array.start)..array.end.min(start + *batch_pages))
+        self.regions.insert((access, region.pages.start), region);
+        batch
     }
 
-    /// Forgets the faults that would no longer be served in the array around `page`: all of them,
-    /// or only the writes if the node has `kept` read access.
-    pub fn on_lost(&mut self, page: usize, kept: Option<Access>) {
-        self.0.retain(|&(start, access), region| {
-            !(start..region.array_end).contains(&page) || Some(access) == kept
-        });
+    /// Merges the regions that have some of `pages` into `region`.
+    fn absorb(&mut self, region: &mut Region, access: Access, pages: Range<usize>) {
+        while let Some(other) = self.take_overlapping(access, &pages) {
+            region.pages =
+                region.pages.start.min(other.pages.start)..region.pages.end.max(other.pages.end);
+            region.faults += other.faults;
+            region.batch_pages = region.batch_pages.max(other.batch_pages);
+        }
+    }
+
+    fn take_overlapping(&mut self, access: Access, pages: &Range<usize>) -> Option<Region> {
+        let (&key, region) = self.regions.range((access, 0)..(access, pages.end)).next_back()?;
+        (region.pages.end > pages.start).then(|| self.regions.remove(&key))?
+    }
+
+    /// The node has lost some of `pages`, or only the right to write them if it has `kept` that to read.
+    pub fn on_lost(&mut self, pages: Range<usize>, kept: Option<Access>) {
+        while let Some(region) = self.take_overlapping(Access::Write, &pages) {
+            self.contended.extend(kept.is_none().then_some(region.array_start));
+        }
+        while kept.is_none() && self.take_overlapping(Access::Read, &pages).is_some() {}
     }
 
     pub fn on_new_phase(&mut self) {
-        self.0.clear();
+        *self = Self::default();
     }
 }

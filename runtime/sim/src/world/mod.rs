@@ -41,6 +41,8 @@ pub enum Step {
     ThreadRan(usize),
     /// The node gives up on a watched thread. Possible only when nothing else is.
     TimeOut(usize),
+    /// The node's turn on an array times out. Likewise possible only when nothing else is.
+    EndTurn(usize),
     Deliver {
         from: usize,
         to: usize,
@@ -170,7 +172,11 @@ impl World {
         steps.retain(|&step| is_possible(step));
         if steps.is_empty() {
             let watched = (0..self.threads.len()).filter(|&index| self.threads[index].is_watched);
-            steps.extend(watched.map(Step::TimeOut).filter(|&step| is_possible(step)));
+            let timing =
+                self.machines.iter().filter(|(_, it)| it.is_timing_turn && it.epoch.is_some());
+            let time_outs =
+                watched.map(Step::TimeOut).chain(timing.map(|(node, _)| Step::EndTurn(node)));
+            steps.extend(time_outs.filter(|&step| is_possible(step)));
         }
     }
 
@@ -185,6 +191,7 @@ impl World {
             Step::Deliver { to: node, .. }
             | Step::Act(node)
             | Step::Idle(node)
+            | Step::EndTurn(node)
             | Step::RunDiskTask(node)
             | Step::DiskDone(node) => node,
         }
@@ -208,6 +215,10 @@ impl World {
             Step::Deliver { from, to } => self.deliver(from, to)?,
             Step::Act(node) => self.act(node, tally)?,
             Step::Idle(node) => self.handle(node, Event::Idle),
+            Step::EndTurn(node) => {
+                self.machines[node].is_timing_turn = false;
+                self.handle(node, Event::TurnTimedOut);
+            }
             Step::RunDiskTask(node) => self.run_disk_task(node)?,
             Step::DiskDone(node) => self.take_disk_result(node),
         }

@@ -119,11 +119,11 @@ impl Platform for SimPlatform<'_> {
             .try_for_each(|page| self.world.map(self.node, rank, page, access))
     }
 
-    fn unmap_soon(&mut self, pages: Pages) {
+    fn revoke_soon(&mut self, pages: Pages, access: Access) {
         let machine = &mut self.world.machines[self.node];
         for page in self.striping.numbers(pages) {
             let mapped = machine.mappings.range((page, Rank(0))..(page + 1, Rank(0)));
-            machine.to_unmap.extend(mapped.map(|(&key, _)| key));
+            machine.to_revoke.extend(mapped.map(|(&(page, rank), _)| (page, rank, access)));
         }
     }
 
@@ -132,7 +132,9 @@ impl Platform for SimPlatform<'_> {
         let trusts_early = self.world.shape.bug == Some(Bug::KeepMappedFrames);
         let is_mapped = |&(_, page): &(usize, usize)| {
             let mut ranks = machine.mappings.range((page, Rank(0))..(page + 1, Rank(0)));
-            ranks.any(|(key, _)| !(trusts_early && machine.to_unmap.contains(key)))
+            ranks.any(|(&(_, rank), _)| {
+                !(trusts_early && machine.to_revoke.contains(&(page, rank, Access::Read)))
+            })
         };
         let all = pages.mask.positions().zip(self.striping.numbers(pages));
         all.filter(is_mapped).map(|(position, _)| PageMask::single(position)).collect()
@@ -189,6 +191,10 @@ impl Platform for SimPlatform<'_> {
         if self.world.is_current(self.node) {
             self.world.thread_mut(thread).is_watched = true;
         }
+    }
+
+    fn time_turn(&mut self, _: usize) {
+        self.machine().is_timing_turn = true;
     }
 
     fn complete(&mut self, threads: Vec<Thread>, outcome: CollectiveResult) -> Result {

@@ -93,7 +93,7 @@ impl World {
                 }
                 if matches!(op, Op::Exchange | Op::Open(_) | Op::Free | Op::Checkpoint(..)) {
                     thread.collectives += 1;
-                    self.machines[thread.node].carry_out_unmap_list(thread.name.rank);
+                    self.machines[thread.node].carry_out_revocation_list(thread.name.rank);
                 }
                 thread.state = ThreadState::Calling;
                 return Ok(());
@@ -111,7 +111,7 @@ impl World {
         let (thread, node) = (sim_thread.name, sim_thread.node);
         if let ThreadState::Faulted { page, access, is_known } = &mut sim_thread.state {
             *is_known = true;
-            let event = Event::Fault { thread, page: *page, access: *access };
+            let event = Event::Fault { thread, page: *page, access: *access, is_prompt: true };
             return self.handle(node, event);
         }
         let op = sim_thread.ops[0].clone();

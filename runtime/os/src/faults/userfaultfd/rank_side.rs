@@ -38,6 +38,10 @@ impl FaultCatcher for UffdCatcher {
         mapping.allow_access(offsets)
     }
 
+    fn write_protect(&self, addresses: Range<usize>) -> nix::Result<()> {
+        self.uffd.set_write_protection(addresses, true)
+    }
+
     fn probe(&self, page: Range<usize>) -> Result<(), KernelError> {
         let feature = "map a shared page write-protected in one step";
         let diagnose = diagnosis::of_request("UFFDIO_CONTINUE", feature);

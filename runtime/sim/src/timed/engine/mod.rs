@@ -46,6 +46,8 @@ struct Host {
     stalled: Option<RankOp>,
     /// When the rank's computation will end. Whatever the node does meanwhile puts that off.
     computes_until: Option<Duration>,
+    /// The rank has computed since its last fault.
+    has_computed: bool,
     arrays: usize,
     has_ended: bool,
     load: Load,
@@ -100,6 +102,7 @@ impl Host {
             program: Box::new(std::iter::empty()),
             stalled: None,
             computes_until: None,
+            has_computed: false,
             arrays: 0,
             has_ended: false,
             load: Load::default(),
@@ -287,9 +290,15 @@ impl<'a> Engine<'a> {
                 RankOp::Touch(pages, access) => {
                     let Some(page) = host.first_fault(pages.clone(), access) else { continue };
                     host.stalled = Some(RankOp::Touch(page..pages.end, access));
-                    Event::Fault { thread, page, access }
+                    Event::Fault {
+                        thread,
+                        page,
+                        access,
+                        is_prompt: !std::mem::take(&mut host.has_computed),
+                    }
                 }
                 RankOp::Compute(elements) => {
+                    host.has_computed = true;
                     host.computes_until =
                         Some(start + Duration::from_secs_f64(elements as f64 * element_seconds));
                     continue;

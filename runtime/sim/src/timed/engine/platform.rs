@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use pagemesh_node::executor::{Bank, Platform};
+use pagemesh_node::executor::{Bank, Platform, turn_time_limit};
 use pagemesh_pfs::{DiskTask, NodeId, PageMask, Pages, Payload};
 use pagemesh_protocol::{Access, CollectiveResult, Envelope, Event, Rank, Thread};
 
@@ -79,8 +79,6 @@ impl Platform for TimedPlatform<'_, '_> {
         Ok(())
     }
 
-    fn unmap_soon(&mut self, _: Pages) {}
-
     /// The cost of a message's page covers finding its frame, so none is kept.
     fn maybe_mapped(&self, pages: Pages) -> PageMask {
         pages.mask
@@ -123,6 +121,10 @@ impl Platform for TimedPlatform<'_, '_> {
 
     fn watch(&mut self, thread: Thread) {
         self.schedule_after(HOLD, TimedEvent::Node(Event::ThreadRan(thread)));
+    }
+
+    fn time_turn(&mut self, array_pages: usize) {
+        self.schedule_after(turn_time_limit(array_pages), TimedEvent::Node(Event::TurnTimedOut));
     }
 
     fn complete(&mut self, _: Vec<Thread>, _: CollectiveResult) -> Result {
