@@ -88,9 +88,9 @@ fn ones_of_rank_1(job: Job, bytes: usize) -> Result<Array<u64>> {
 }
 
 fn faults(job: Job) -> Result<()> {
-    const COUNT: usize = 5000;
-    // Leave pages between those that are read, so that none is read ahead.
-    let spacing = 4 * job.page_size();
+    const COUNT: usize = 2000;
+    // Leave so many pages between those that are read that each is fetched alone.
+    let spacing = 40 * job.page_size();
     let mut order: Vec<_> = (0..COUNT).map(|number| number * spacing / size_of::<u64>()).collect();
     fastrand::Rng::with_seed(1).shuffle(&mut order);
     let mut array = ones_of_rank_1(job, COUNT * spacing)?;

@@ -266,7 +266,9 @@ impl Session {
             if let Some(answer) = local_answer.filter(|_| is_over) {
                 return Ok(answer);
             }
-            revocation_list.take_if(|list| list.carry_out(self.space).is_err());
+            if matches!(effect, Effect::Exchange) {
+                revocation_list.take_if(|list| list.carry_out(self.space).is_err());
+            }
             let operation =
                 Operation::Collective { label, effect, payload: payload.to_vec().into() };
             match mailbox.as_mut().filter(|_| !self.has_told.swap(false, Relaxed)) {

@@ -13,7 +13,7 @@ use crate::session::request;
 pub(crate) struct ShortCuts {
     /// Where the ranks of a one-node job meet without their node.
     pub barrier: Option<SharedBarrier>,
-    /// The access to give up before a call, which spares the node the work.
+    /// The access to give up before a barrier, which spares the node the work.
     pub revocation_list: Option<RevocationList>,
     /// With the socket on which a late answer comes.
     pub mailbox: Option<(Mailbox, Socket)>,

@@ -1,4 +1,4 @@
-//! The access that a node asks a rank to give up on its way into its next collective call.
+//! The access that a node asks a rank to give up on its way into its next barrier.
 //!
 //! A rank does this more cheaply than its node. It can unmap a page and leave the frame to be
 //! refilled, where the node would have to free the frame. And the kernel then flushes single entries

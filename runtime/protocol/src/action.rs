@@ -74,8 +74,8 @@ pub enum Action {
         pages: Pages,
         access: Access,
     },
-    /// The node will lose this access to the pages once its ranks have entered their next collective
-    /// call, so they may as well give it up on their way in. It only saves time.
+    /// The node will lose this access to the pages once its ranks have entered their next barrier,
+    /// so they may as well give it up on their way in. It only saves time.
     RevokeSoon(Pages, Access),
     /// Take these pages from every rank and free them.
     Discard(Pages),

@@ -148,7 +148,7 @@ pub struct PageRequest {
     pub needed: PageMask,
     pub access: Access,
     pub scope: GuessScope,
-    /// A holder may postpone its reply until its ranks have reached this round of collective calls.
+    /// A holder may postpone its reply until its ranks have reached the barrier with this number.
     pub not_before: Option<u64>,
     /// For a write: the requester has relayed some of the pages to other nodes, and must be ordered
     /// to invalidate those copies.
@@ -193,6 +193,8 @@ pub enum GuessScope {
 pub struct Transfer {
     pub requester: NodeId,
     pub asked: Pages,
+    /// The page that a thread waits for, if any.
+    pub needed: PageMask,
     /// Pages of which the requester gets a read copy.
     pub shared: PageMask,
     /// Pages of which the requester becomes the owner and only holder.
@@ -211,11 +213,12 @@ pub struct Transfer {
 impl Transfer {
     /// The transfer that a [`CoherenceMessage::RelayReply`] amounts to.
     pub(crate) fn from_relay(requester: NodeId, asked: Pages, shared: PageMask) -> Self {
-        let [exclusive, untouched, unchanged] = [PageMask::EMPTY; 3];
+        let [needed, exclusive, untouched, unchanged] = [PageMask::EMPTY; 4];
         let (owner, replies, not_before) = (None, 1, None);
         Self {
             requester,
             asked,
+            needed,
             shared,
             exclusive,
             untouched,

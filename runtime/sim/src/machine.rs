@@ -24,7 +24,7 @@ pub(crate) struct Machine {
     /// The pages in each [`Bank`]: the frames, and the two banks of the snapshot pool.
     pub banks: [BTreeMap<usize, PageVersion>; 3],
     pub mappings: BTreeMap<(usize, Rank), Access>,
-    /// The access to each page that its rank is to give up when it next makes a collective call.
+    /// The access to each page that its rank is to give up when it next enters a barrier.
     pub to_revoke: BTreeSet<(usize, Rank, Access)>,
     /// The executor has yet to hear that a new event has begun.
     pub is_event_new: bool,

@@ -68,10 +68,10 @@ fn a_long_scan_takes_few_faults() {
 }
 
 #[test]
-fn scattered_reads_fetch_nothing_else() {
-    let scattered = (0..40).map(|index| Op::read(index * index * index % 41 * 24)).collect();
-    let phases = [vec![writes(0..1000), vec![]], vec![vec![], scattered]];
-    assert_eq!(cost_of_last(1, 1000, &phases), (40, 40));
+fn sparse_reads_fetch_nothing_else() {
+    let sparse = (0..40).map(|index| Op::read(index * index * index % 41 * 48)).collect();
+    let phases = [vec![writes(0..2000), vec![]], vec![vec![], sparse]];
+    assert_eq!(cost_of_last(1, 2000, &phases), (40, 40));
 }
 
 #[test]
@@ -248,7 +248,7 @@ fn a_pivot_that_moves_by_a_row_comes_with_the_barrier() {
         let (faults, pages_sent) = cost_of_last(ROWS - 1, 2 * ROWS, &phases);
         let fetches = (ROWS * (nodes - 1)) as u64;
         assert!(
-            faults < fetches / 4 && pages_sent <= 2 * fetches + 20,
+            faults < fetches / 8 && pages_sent <= 2 * fetches + 40,
             "{nodes} nodes: {faults} faults, {pages_sent} pages"
         );
     }

@@ -28,10 +28,11 @@ fn mgs_has_the_same_bits_with_trees_and_on_nodes_that_are_linked_on_demand() {
 #[test]
 fn a_job_that_is_placed_from_a_report_sends_fewer_messages() {
     as_rank(|job| {
-        let mut array = job.array::<u8>("blocks", job.size() * 1024 * job.page_size())?;
-        // Backwards, since reading ahead would race each neighbour for the start of its block.
+        let mut array = job.array::<u8>("blocks", job.size() * 1024 * 64 * job.page_size())?;
+        // One page of each stripe, and backwards, so that nothing is fetched ahead: that would race
+        // each neighbour for the start of its block.
         for (_, block) in array.write(Split::block())?.blocks_mut() {
-            block.rchunks_mut(job.page_size()).for_each(|page| page[0] = 1);
+            block.rchunks_mut(64 * job.page_size()).for_each(|page| page[0] = 1);
         }
         Ok(())
     });

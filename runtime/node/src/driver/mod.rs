@@ -301,7 +301,8 @@ impl<'a> NodeDriver<'a> {
             (std::mem::take(&mut self.actions), std::mem::take(&mut self.executor));
         self.protocol.handle(event, &mut actions);
         let resident_pages = self.protocol.resident_pages();
-        executor.begin_event(self, resident_pages, self.setup.config.budget_pages)?;
+        let max_spare_pages = self.protocol.max_spare_pages();
+        executor.begin_event(self, max_spare_pages)?;
         for (count, action) in (1u64..).zip(actions.drain(..)) {
             // A rollback may go through all of memory at once, and the node must not seem frozen.
             if count.is_multiple_of(ACTIONS_PER_CLOCK_CHECK) {

@@ -41,16 +41,13 @@ impl Executor {
         Self { page_bytes, ..Self::default() }
     }
 
-    /// `resident_pages` is what the protocol holds after the event, of its `budget_pages`.
+    /// `max_spare_pages` is how much memory may be kept for reuse from now on.
     pub fn begin_event<P: Platform>(
         &mut self,
         platform: &mut P,
-        resident_pages: usize,
-        budget_pages: usize,
+        max_spare_pages: usize,
     ) -> Result<(), P::Error> {
-        // Spare pages stay within half the budget, which leaves room for whatever is on its way.
-        (self.copied, self.max_spare_pages) =
-            (None, (budget_pages / 2).saturating_sub(resident_pages));
+        (self.copied, self.max_spare_pages) = (None, max_spare_pages);
         let is_over = self.spare.count() > self.max_spare_pages;
         if is_over { self.free_spare_pages(platform) } else { Ok(()) }
     }

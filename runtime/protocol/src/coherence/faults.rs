@@ -10,7 +10,7 @@ use super::fetches::Ended;
 use super::prefetch;
 use super::tables::Tables;
 use crate::message::PageRequest;
-use crate::prediction::{Batching, Guess, TurnEnd};
+use crate::prediction::{Guess, TurnEnd};
 use crate::{Access, Action, Failure, Metric, Rank, Thread};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -50,13 +50,9 @@ impl Faults {
         cx.holds.on_fault(thread, page);
         let faulted = cx.config.striping.locate(page);
         if !cx.cache.allows(faulted, access) {
-            let (predictor, array) = (&mut *cx.predictor, array_start..array_end);
-            if is_prompt
-                && access == Access::Write
-                && array.len() <= cx.config.budget_pages / 2
-                && predictor.turns.on_prompt_fault(faulted, &array, predictor.replay.phase())
-            {
-                predictor.replay.abandon(cx.config.striping.stripes(&array));
+            let (phase, array) = (cx.predictor.replay.phase(), array_start..array_end);
+            if is_prompt && access == Access::Write && array.len() <= cx.config.budget_pages / 2 {
+                cx.predictor.turns.on_prompt_fault(rank, faulted, &array, phase);
             }
             self.wait(fault, cx.cache.threads_awaiting_room() == 0, tables, cx);
             return Ok(());
@@ -81,13 +77,15 @@ impl Faults {
         tables.fetches.on_awaited(faulted, cx.predictor.demand(fault.thread.rank), cx.out);
         let is_on_its_way = cx.cache.lacking(faulted, fault.access).is_empty();
         if is_on_its_way || is_next && !cx.cache.is_frozen && cx.cache.room(cx.config) > 0 {
-            if !fetch_planned(fault, tables, cx) {
+            if cx.predictor.turns.around(fault.page).is_some() {
+                fetch_in_turn(fault, tables, cx);
+            } else if !fetch_planned(fault, tables, cx) {
                 fetch_window(fault, tables, cx);
             }
         } else {
             // The pages that are to come with the barrier take room, and cannot be evicted.
             tables.fetches.expedite_all(cx.out);
-            cx.predictor.end_turn(TurnEnd::Waiting);
+            cx.predictor.end_turn(TurnEnd::Waiting, cx.config);
             cx.cache.await_room(fault.thread);
         }
     }
@@ -129,6 +127,20 @@ impl Faults {
     }
 }
 
+/// Asks to write the faulted page, and then all of its array.
+fn fetch_in_turn(fault: PageFault, tables: &mut Tables, cx: &mut Context) {
+    let page = fault.page..fault.page + 1;
+    fetch_batch(PageFault { access: Access::Write, ..fault }, page, tables, cx);
+    if cx.predictor.turns.may_take_all(fault.array_start)
+        && cx.predictor.hints.is_empty()
+        && let Some(array) = cx.arrays.open_around(fault.page)
+    {
+        let (rank, all) = (fault.thread.rank, array.pages.clone());
+        cx.predictor.hints.add(rank, all, Access::Write, array, cx.cache, cx.config);
+        prefetch::fetch_some(tables, cx);
+    }
+}
+
 /// If the phase's plan has the faulted page, fetches it with the rest of the plan for its array.
 /// Returns false if the fault was not foreseen.
 fn fetch_planned(fault: PageFault, tables: &mut Tables, cx: &mut Context) -> bool {
@@ -155,7 +167,7 @@ fn fetch_planned(fault: PageFault, tables: &mut Tables, cx: &mut Context) -> boo
             cx,
         );
     }
-    prefetch::take_turn(tables, cx);
+    prefetch::fetch_some(tables, cx);
     true
 }
 
@@ -167,15 +179,10 @@ fn fetch_window(fault: PageFault, tables: &mut Tables, cx: &mut Context) {
     let faulted = config.striping.locate(page);
     let window = read_ahead.on_fault(rank, page, array_start, access, cx.cache, config);
     let demand = cx.predictor.demand(rank);
-    // In a turn, a read would only make the pages move in two steps.
-    let (batching, batched) = match (cx.predictor.turns.around(page), window.is_lone) {
-        (Some(_), _) => (Batching::Always, PageFault { access: Access::Write, ..fault }),
-        (None, true) => (Batching::IfDense, fault),
-        (None, false) => (Batching::Never, fault),
-    };
     let (scatter, array) = (&mut cx.predictor.scatter, array_start..array_end);
-    if let Some(batch) = scatter.on_fault(page, batched.access, array, batching, config) {
-        return fetch_batch(batched, batch, tables, cx);
+    if let Some(batch) = scatter.on_fault(page, access, array, window.is_lone, demand.phase, config)
+    {
+        return fetch_batch(fault, batch, tables, cx);
     }
     for pages in config.striping.split(page..window.end.min(array_end)) {
         let lacking = cx.cache.lacking(pages, access);
@@ -233,7 +240,10 @@ fn map_with_neighbours(PageFault { thread, page, access, .. }: PageFault, cx: &m
     let touched = striping.locate(page);
     let held = cx.cache.get(touched.stripe);
     let withheld = held.withholding(access);
-    if withheld.intersects(touched.mask) {
+    if cx.predictor.turns.around(page).is_some() {
+        // A turn shows nothing about single pages.
+        cx.cache.claim(touched.with(held.readable), Access::Write);
+    } else if withheld.intersects(touched.mask) {
         let claimed = cx.predictor.replay.claim(rank, touched, withheld, access, striping);
         cx.cache.claim(claimed, access);
     }

@@ -33,8 +33,8 @@ struct Fetch {
 }
 
 impl Fetch {
-    fn expedite(&mut self, asked: Pages, round: Option<u64>, out: &mut Outbox) {
-        if self.not_before.take_if(|due| Some(*due) > round).is_some() {
+    fn expedite(&mut self, asked: Pages, barrier: Option<u64>, out: &mut Outbox) {
+        if self.not_before.take_if(|due| Some(*due) > barrier).is_some() {
             let requester = out.config.id;
             out.send(self.sent_to, CoherenceMessage::ExpediteRequest { requester, asked });
         }
@@ -165,10 +165,10 @@ impl Fetches {
         }
     }
 
-    /// Finds memory for the pages that will come with a round before `rounds_reached`.
-    pub fn allocate_due(&mut self, rounds_reached: u64, out: &mut Outbox) {
+    /// Finds memory for the pages that will come with a barrier before `barriers_reached`.
+    pub fn allocate_due(&mut self, barriers_reached: u64, out: &mut Outbox) {
         for (&asked, fetch) in &mut self.under_way {
-            let is_due = fetch.not_before.is_some_and(|round| round < rounds_reached);
+            let is_due = fetch.not_before.is_some_and(|barrier| barrier < barriers_reached);
             if let Some(absent) = fetch.postponed.filter(|absent| is_due && !absent.is_empty())
                 && !std::mem::replace(&mut fetch.is_allocated, true)
             {
@@ -177,11 +177,11 @@ impl Fetches {
         }
     }
 
-    /// Expedites the fetches of `pages` that would not be served by `round`, or at once without
+    /// Expedites the fetches of `pages` that would not be served by `barrier`, or at once without
     /// one.
-    pub fn expedite(&mut self, pages: Pages, round: Option<u64>, out: &mut Outbox) {
+    pub fn expedite(&mut self, pages: Pages, barrier: Option<u64>, out: &mut Outbox) {
         for (&asked, fetch) in self.fetching(pages) {
-            fetch.expedite(asked, round, out);
+            fetch.expedite(asked, barrier, out);
         }
     }
 
@@ -208,12 +208,12 @@ impl Fetches {
             .filter(move |(asked, _)| asked.intersects(pages))
     }
 
-    /// The pages of a stripe that are being fetched for a later round than `round`.
-    pub fn due_after(&self, stripe: usize, round: Option<u64>) -> PageMask {
+    /// The pages of a stripe that are being fetched for a later barrier than `barrier`.
+    pub fn due_after(&self, stripe: usize, barrier: Option<u64>) -> PageMask {
         let from_stripe = self.under_way.range(Pages { stripe, mask: PageMask::EMPTY }..);
         from_stripe
             .take_while(|(asked, _)| asked.stripe == stripe)
-            .filter(|(_, fetch)| fetch.not_before > round)
+            .filter(|(_, fetch)| fetch.not_before > barrier)
             .map(|(asked, _)| asked.mask)
             .collect()
     }

@@ -19,10 +19,10 @@ pub(super) struct Holder {
     awaiting_hold: Vec<TransferOrder>,
     /// `InvalidateRelayed` messages that wait for a hold to end, each with its sender.
     invalidations_awaiting_hold: Vec<(NodeId, Transfer)>,
-    /// Orders that wait for this node's ranks to reach the round of their `not_before`.
-    awaiting_round: Vec<TransferOrder>,
-    /// How many rounds of collective calls all those ranks have entered.
-    pub rounds_reached: u64,
+    /// Orders that wait for this node's ranks to reach the barrier of their `not_before`.
+    awaiting_barrier: Vec<TransferOrder>,
+    /// How many barriers all those ranks have entered.
+    pub barriers_reached: u64,
     /// Orders that wait for the disk, oldest first.
     loading: VecDeque<(DiskLoad, Transfer)>,
 }
@@ -46,11 +46,11 @@ impl Holder {
             self.loading.push_back((load, transfer));
         } else if !cx.cache.allows(transfer.asked.with(send | invalidate), Access::Read) {
             return Err(Failure::Violation { from, what: "an order for pages that are not here" });
-        } else if transfer.not_before >= Some(self.rounds_reached) {
-            if transfer.not_before == Some(self.rounds_reached) {
+        } else if transfer.not_before >= Some(self.barriers_reached) && cx.config.local_ranks > 0 {
+            if transfer.not_before == Some(self.barriers_reached) {
                 announce(&order, cx);
             }
-            self.awaiting_round.push(order);
+            self.awaiting_barrier.push(order);
         } else {
             self.obey_or_defer(order, tables, cx);
         }
@@ -68,12 +68,13 @@ impl Holder {
         PageReply { transfer, carried: intact, area: Some(load.area), is_final }
     }
 
-    pub fn on_ranks_arrived(&mut self, round: u64, tables: &mut Tables, cx: &mut Context) {
-        self.rounds_reached = round + 1;
-        let due = self.take_postponed(|transfer| transfer.not_before <= Some(round));
+    pub fn on_ranks_arrived(&mut self, tables: &mut Tables, cx: &mut Context) {
+        let barrier = self.barriers_reached;
+        self.barriers_reached += 1;
+        let due = self.take_postponed(|transfer| transfer.not_before <= Some(barrier));
         due.into_iter().for_each(|order| self.obey_or_defer(order, tables, cx));
-        // These came from nodes that reached this round first.
-        self.awaiting_round.iter().for_each(|order| announce(order, cx));
+        // These came from nodes that reached this barrier first.
+        self.awaiting_barrier.iter().for_each(|order| announce(order, cx));
     }
 
     pub fn expedite(
@@ -89,7 +90,7 @@ impl Holder {
     }
 
     fn take_postponed(&mut self, is_due: impl Fn(&Transfer) -> bool) -> Vec<TransferOrder> {
-        self.awaiting_round.extract_if(.., |order| is_due(&order.transfer)).collect()
+        self.awaiting_barrier.extract_if(.., |order| is_due(&order.transfer)).collect()
     }
 
     /// Tries the deferred orders and invalidations again, since a hold may have ended.
@@ -174,7 +175,7 @@ pub(super) fn after_reply(reply: &PageReply, tables: &mut Tables, cx: &mut Conte
     }
 }
 
-/// Tells the driver what access an order that is due at the next collective call will take away.
+/// Tells the driver what access an order that is due at the next barrier will take away.
 fn announce(&TransferOrder { transfer, send, invalidate, .. }: &TransferOrder, cx: &mut Context) {
     let protected = (send - invalidate) & cx.cache.get(transfer.asked.stripe).writable;
     for (lost, access) in [(invalidate, Access::Read), (protected, Access::Write)] {
@@ -191,13 +192,18 @@ fn must_await_turn(transfer: &Transfer, cx: &mut Context) -> bool {
     let Some(array) = turns.around(cx.config.striping.first_page(granted.stripe)) else {
         return false;
     };
-    let array_pages = array.len();
+    let array = array.clone();
     let must_wait = transfer.requester > cx.config.id
         && !granted.mask.is_empty()
         && cx.cache.allows(granted, Access::Write);
     if must_wait && turns.on_awaited() {
         cx.out.count(Metric::AwaitedTurn, granted.mask);
-        cx.out.act(Action::TimeTurn { array_pages });
+        cx.out.act(Action::TimeTurn { array_pages: array.len() });
+        // The other node will take the whole array when the turn is over.
+        for pages in cx.config.striping.split(array) {
+            let held = cx.cache.get(pages.stripe).readable;
+            cx.out.act(Action::RevokeSoon(pages.with(held), Access::Read));
+        }
     }
     must_wait
 }
@@ -216,7 +222,17 @@ fn watch_holds(
 
 fn report_loss(transfer: &Transfer, lost: PageMask, kept: Option<Access>, cx: &mut Context) {
     let (pages, is_with_barrier) = (transfer.asked.with(lost), transfer.not_before.is_some());
-    cx.predictor.on_lost(Loss { pages, kept, is_with_barrier }, cx.arrays, cx.config);
+    cx.predictor.on_lost(
+        Loss {
+            pages,
+            by: transfer.requester,
+            needed: transfer.needed & lost,
+            kept,
+            is_with_barrier,
+        },
+        cx.arrays,
+        cx.config,
+    );
 }
 
 /// Carries out an order for pages in memory. Returns the reply that it has sent, if any: with

@@ -31,7 +31,6 @@ use self::directory::Directory;
 use self::faults::Faults;
 use self::fetches::Ended;
 use self::holder::Holder;
-use self::prefetch::Prefetcher;
 use self::relay::Relay;
 use self::tables::Tables;
 use crate::outbox::Outbox;
@@ -43,7 +42,6 @@ use crate::{Access, CoherenceMessage, Failure, Metric, PayloadSource, Rank, Thre
 pub(crate) struct Coherence {
     faults: Faults,
     holder: Holder,
-    prefetcher: Prefetcher,
     relay: Relay,
     tables: Tables,
 }
@@ -70,7 +68,7 @@ impl Coherence {
     }
 
     pub fn end_turn(&mut self, why: TurnEnd, cx: &mut Context) {
-        cx.predictor.end_turn(why);
+        cx.predictor.end_turn(why, cx.config);
         self.holder.retry_deferred(&mut self.tables, cx);
     }
 
@@ -82,33 +80,34 @@ impl Coherence {
 
     /// Fetches some of the pages that are planned for this phase, or that the program has hinted at.
     pub fn prefetch(&mut self, cx: &mut Context) {
-        prefetch::take_turn(&mut self.tables, cx);
+        prefetch::fetch_some(&mut self.tables, cx);
     }
 
-    /// All this node's ranks are in the collective call of `round`. The pages that other nodes have
-    /// asked for leave now, and at a barrier so do the requests for the phase after the next.
-    pub fn on_ranks_arrived(&mut self, round: u64, is_barrier: bool, cx: &mut Context) {
-        cx.predictor.replay.on_ranks_arrived(cx.arrays, cx.config);
+    /// All this node's ranks are in a collective call. At a barrier, the pages that other nodes have
+    /// asked for leave now, and so do the requests for the phase after the next.
+    ///
+    /// Only barriers count, all-reduce and broadcast among them. A safe point or a checkpoint now and
+    /// then would put the phases out of step.
+    pub fn on_ranks_arrived(&mut self, is_barrier: bool, cx: &mut Context) {
         self.end_turn(TurnEnd::PhaseOver, cx);
-        self.relay.on_ranks_arrived(round);
-        self.holder.on_ranks_arrived(round, &mut self.tables, cx);
-        self.prefetcher.may_ask_early = is_barrier;
-        self.prefetcher.ask_early_for_all(&mut self.tables, cx);
+        if is_barrier {
+            cx.predictor.on_ranks_arrived(cx.arrays, cx.config);
+            self.relay.on_ranks_arrived(self.holder.barriers_reached);
+            self.holder.on_ranks_arrived(&mut self.tables, cx);
+            prefetch::ask_early_for_all(&mut self.tables, cx);
+        }
     }
 
     /// The node has nothing to do until the other nodes reach the collective call.
     pub fn on_waiting_for_nodes(&mut self, out: &mut Outbox) {
-        self.tables.fetches.allocate_due(self.holder.rounds_reached, out);
+        self.tables.fetches.allocate_due(self.holder.barriers_reached, out);
     }
 
     /// A collective call is over, with all its stages, and the ranks are about to go on.
     pub fn on_phase_begun(&mut self, cx: &mut Context) {
-        cx.predictor.on_phase_begun();
+        cx.predictor.on_phase_begun(cx.arrays, cx.config);
         self.relay.on_new_phase();
         self.prefetch(cx);
-        if !std::mem::replace(&mut self.prefetcher.may_ask_early, true) {
-            self.prefetcher.ask_early_for_all(&mut self.tables, cx);
-        }
     }
 
     /// Sends the requests that wait until the node has dealt with its own messages: those for the
@@ -117,7 +116,7 @@ impl Coherence {
     pub fn send_requests(&mut self, cx: &mut Context) -> bool {
         let has_changes = !self.tables.changed_stripes.is_empty();
         while let Some(stripe) = self.tables.changed_stripes.pop() {
-            self.prefetcher.ask_early(stripe, &mut self.tables, cx);
+            prefetch::ask_early(stripe, &mut self.tables, cx);
         }
         self.tables.fetches.send_batch(cx) || has_changes
     }
@@ -130,6 +129,11 @@ impl Coherence {
     /// Fails if a thread waits for a page of the arrays in `pages`, which are being freed.
     pub fn close(&self, pages: &Range<usize>) -> Result<(), Failure> {
         self.faults.check_none_within(pages)
+    }
+
+    /// No fetch may wait for the next barrier any longer, since all have to end before it.
+    pub fn drain(&mut self, out: &mut Outbox) {
+        self.tables.fetches.expedite_all(out);
     }
 
     /// Whether this node has no fetch under way in `stripes`.

@@ -12,52 +12,43 @@ use crate::Metric;
 use crate::message::PageRequest;
 use crate::prediction::{Guess, Purpose};
 
-/// Keeps one turn of prefetching short, so that faults never wait long behind a large hint.
-const STRIPES_PER_TURN: usize = 8;
+/// Keeps one step of prefetching short, so that faults never wait long behind a large hint.
+const STRIPES_PER_EVENT: usize = 8;
 /// Bounds the bytes that other nodes queue for this one when they reach a barrier.
 const MAX_POSTPONED_PAGES: usize = 4096;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Prefetcher {
-    /// False while the ranks are in a call that may have to drain all transfers. A request for the
-    /// round after that call would never be answered.
-    pub may_ask_early: bool,
+/// Asks for all that the next phase's plan has and this node lacks.
+pub(super) fn ask_early_for_all(tables: &mut Tables, cx: &mut Context) {
+    let mut from = 0;
+    while let Some(stripe) = cx.predictor.replay.next_early_stripe(from) {
+        ask_early(stripe, tables, cx);
+        from = stripe + 1;
+    }
 }
 
-impl Prefetcher {
-    /// Asks for all that the next phase's plan has and this node lacks.
-    pub fn ask_early_for_all(&self, tables: &mut Tables, cx: &mut Context) {
-        let mut from = 0;
-        while let Some(stripe) = cx.predictor.replay.next_early_stripe(from) {
-            self.ask_early(stripe, tables, cx);
-            from = stripe + 1;
-        }
+/// Asks for what this node lacks of one stripe in the phases that have yet to begin.
+pub(super) fn ask_early(stripe: usize, tables: &mut Tables, cx: &mut Context) {
+    if !cx.cache.may_guess() || tables.fetches.absent_postponed_pages() >= MAX_POSTPONED_PAGES {
+        return;
     }
-
-    /// Asks for what this node lacks of one stripe in the phases that have yet to begin.
-    pub fn ask_early(&self, stripe: usize, tables: &mut Tables, cx: &mut Context) {
-        if !self.may_ask_early || tables.fetches.absent_postponed_pages() >= MAX_POSTPONED_PAGES {
-            return;
-        }
-        let current = cx.predictor.replay.phase();
-        for phase in [current, current + 1] {
-            // The room stays taken for a whole phase, and faults must not run short of it.
-            let allowance = (cx.config.budget_pages / 4).saturating_sub(cx.cache.incoming_pages());
-            let limit =
-                if cx.cache.may_guess() { allowance.min(cx.cache.room(cx.config)) } else { 0 };
-            let guesses = cx.predictor.replay.take_early(phase, stripe, limit, cx.cache);
-            for guess in guesses.into_iter().flatten() {
-                let request =
-                    PageRequest { not_before: phase.checked_sub(1), ..request_for(guess, cx) };
-                fetch_planned(guess, phase, request, tables, cx);
-            }
+    let current = cx.predictor.replay.phase();
+    for phase in [current, current + 1] {
+        // The room stays taken for a whole phase, and faults must not run short of it.
+        let allowance = (cx.config.budget_pages / 4).saturating_sub(cx.cache.incoming_pages());
+        let limit = allowance.min(cx.cache.room(cx.config));
+        for guess in
+            cx.predictor.replay.take_early(phase, stripe, limit, cx.cache).into_iter().flatten()
+        {
+            let request =
+                PageRequest { not_before: phase.checked_sub(1), ..request_for(guess, cx) };
+            fetch_planned(guess, phase, request, tables, cx);
         }
     }
 }
 
 /// Fetches some of the pages that are due in this phase, or else that the program has hinted at.
-pub(super) fn take_turn(tables: &mut Tables, cx: &mut Context) {
-    for _ in 0..STRIPES_PER_TURN {
+pub(super) fn fetch_some(tables: &mut Tables, cx: &mut Context) {
+    for _ in 0..STRIPES_PER_EVENT {
         if !cx.predictor.is_ready(cx.cache, cx.config) {
             return;
         }

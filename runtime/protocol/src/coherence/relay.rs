@@ -39,7 +39,7 @@ pub(super) struct Relay {
     waiting: BTreeMap<usize, Vec<WaitingRequest>>,
     /// Who asked for what was forwarded, by stripe, in this phase and in the one before.
     forwarded: [BTreeMap<usize, Vec<(NodeId, PageMask)>>; 2],
-    /// The forwarded requests that have a `not_before`, until that round is over.
+    /// The forwarded requests that have a `not_before`, until that barrier is over.
     forwarded_early: Vec<PageRequest>,
 }
 
@@ -48,8 +48,8 @@ impl Relay {
         self.forwarded = [BTreeMap::new(), std::mem::take(&mut self.forwarded[0])];
     }
 
-    pub fn on_ranks_arrived(&mut self, round: u64) {
-        self.forwarded_early.retain(|request| request.not_before >= Some(round));
+    pub fn on_ranks_arrived(&mut self, barrier: u64) {
+        self.forwarded_early.retain(|request| request.not_before >= Some(barrier));
     }
 
     pub fn on_request(&mut self, request: PageRequest, tables: &mut Tables, cx: &mut Context) {

@@ -103,6 +103,13 @@ impl Node {
     pub fn resident_pages(&self) -> usize {
         self.state.paging.cache.resident_pages()
     }
+
+    /// How many unused pages the driver may keep for reuse: those that fit in the budget beside all
+    /// that is on its way, and none once half of it is taken.
+    pub fn max_spare_pages(&self) -> usize {
+        let below_half = (self.config.budget_pages / 2).saturating_sub(self.resident_pages());
+        below_half.min(self.state.paging.cache.room(&self.config))
+    }
 }
 
 impl EpochState {

@@ -10,7 +10,7 @@ use crate::checkpointing::{BackgroundCopy, PrepareGoal, roll_back};
 use crate::outbox::Outbox;
 use crate::paging::{Paging, Restripe};
 use crate::procedure::{EpochStart, Procedure, ProcedureStep, Stage};
-use crate::{Action, EpochConfig, Failure};
+use crate::{Action, CollectiveOp, EpochConfig, Failure};
 
 impl EpochState {
     /// Rolls memory back to the plan's checkpoint, forgets all else, and starts the epoch's
@@ -43,9 +43,8 @@ impl EpochState {
                 self.collectives.count_exits(out)?;
                 if let Some(is_barrier) = self.collectives.take_arrival(out.config) {
                     // What this sends leaves before the node's own message for the round.
-                    let round = self.collectives.round();
                     let (coherence, cx) = &mut self.split(out);
-                    coherence.on_ranks_arrived(round, is_barrier, cx);
+                    coherence.on_ranks_arrived(is_barrier, cx);
                     return Ok(true);
                 }
                 self.held_back = self.collectives.advance(out)?;
@@ -58,6 +57,11 @@ impl EpochState {
             else {
                 return Ok(false);
             };
+            // A node without ranks learns only now which call it was.
+            if out.config.local_ranks == 0 && call.op == CollectiveOp::Exchange {
+                let (coherence, cx) = &mut self.split(out);
+                coherence.on_ranks_arrived(true, cx);
+            }
             let procedure =
                 self.planner.plan(call, &mut self.arrays, &mut self.commits, out.config);
             self.begin_procedure(procedure, out.config)?;
@@ -117,7 +121,8 @@ impl EpochState {
     fn begin_stage(&mut self, stage: Stage, out: &mut Outbox) {
         let Self { prepare, checkpoint, commits, paging: Paging { cache, storage, .. }, .. } = self;
         match stage {
-            Stage::Meet | Stage::Drain(_) => {}
+            Stage::Meet => {}
+            Stage::Drain(_) => self.coherence.drain(out),
             Stage::PreparePages(pages, goal) => {
                 if goal != PrepareGoal::Flush {
                     out.act(Action::ProtectAll);

@@ -63,6 +63,8 @@ impl Trust {
 pub(super) enum Outcome {
     /// The phase needed what had been planned with this trust.
     Expected(Trust),
+    /// The planned pages were here already, so the phase shows nothing new about them.
+    Unneeded(Trust),
     Different,
     /// Most of what was fetched for the phase was not used.
     Wasted,
@@ -123,6 +125,7 @@ impl History {
         let mut trust = Trust::default();
         match outcome {
             Outcome::Expected(planned) => (trust, self.failures) = (planned.confirmed(), 0),
+            Outcome::Unneeded(planned) => trust = planned,
             Outcome::Different => {}
             Outcome::Wasted => self.failures += 1,
         }
@@ -139,7 +142,7 @@ impl History {
         self.stripes += needs.stripes().len();
         self.records.push_front(PhaseRecord { phase, needs, trust, first_page });
         self.until_search = self.until_search.saturating_sub(1);
-        if !matches!(outcome, Outcome::Expected(_)) && self.until_search == 0 {
+        if matches!(outcome, Outcome::Different | Outcome::Wasted) && self.until_search == 0 {
             let found = self.find_period(striping);
             // A young history changes with every record, and is quick to search.
             let longest = if found.is_some() { 0 } else { self.records.len() / 4 };

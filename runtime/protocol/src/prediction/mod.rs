@@ -17,12 +17,11 @@ mod turns;
 
 use std::ops::Range;
 
-use pagemesh_pfs::{PageMask, Pages};
+use pagemesh_pfs::{NodeId, PageMask, Pages};
 
 use self::hints::Hints;
 use self::read_ahead::ReadAhead;
 use self::replay::Replay;
-pub(crate) use self::scatter::Batching;
 use self::scatter::Scatter;
 pub(crate) use self::turns::TurnEnd;
 use self::turns::Turns;
@@ -42,6 +41,9 @@ pub(crate) struct Guess {
 #[derive(Clone, Copy)]
 pub(crate) struct Loss {
     pub pages: Pages,
+    /// The one that a thread of the other node waits for, if any.
+    pub needed: PageMask,
+    pub by: NodeId,
     /// `Some(Read)` if it has only taken read copies of pages that were being written here.
     pub kept: Option<Access>,
     /// The other node has asked for them to come with a barrier.
@@ -84,6 +86,9 @@ impl Predictor {
         if is_replay {
             return self.replay.on_replayed(phase, transfer.granted());
         }
+        // Ranks that fill a new array in any order must each end up with their own pages.
+        let first_touch = transfer.asked.with(transfer.needed & transfer.untouched);
+        config.striping.runs(first_touch).for_each(|page| self.scatter.on_lost(page, None));
         // A first touch does not come again, and a lone node has nobody to take its pages.
         // In a turn, the node takes far more than its ranks need.
         let has_turn =
@@ -106,21 +111,35 @@ impl Predictor {
             None => self.read_ahead.on_invalidated(pages),
         }
         self.replay.on_lost(loss);
-        let page = config.striping.first_page(pages.stripe);
         config.striping.runs(pages).for_each(|run| self.scatter.on_lost(run, kept));
-        if let Some(array) = arrays.around(page).filter(|_| kept.is_none()) {
-            self.turns.on_invalidated(array.pages.start);
+        let array = arrays.around(config.striping.first_page(pages.stripe));
+        if let Some(array) = array.filter(|_| kept.is_none() && !loss.is_with_barrier) {
+            self.scatter.on_written_elsewhere(array.pages.start, self.replay.phase());
+            self.turns.on_written_elsewhere(
+                array.pages.start,
+                pages.with(loss.needed),
+                loss.by < config.id,
+            );
         }
     }
 
-    pub fn end_turn(&mut self, why: TurnEnd) {
-        self.turns.end(why, self.replay.phase());
+    pub fn end_turn(&mut self, why: TurnEnd, config: &EpochConfig) {
+        if let Some(turn) = self.turns.end(why, self.replay.phase()) {
+            self.hints.remove_within(&turn.array);
+            self.replay.on_turn_ended(&turn, why == TurnEnd::PhaseOver, config.striping);
+        }
+    }
+
+    /// All this node's ranks have entered a barrier.
+    pub fn on_ranks_arrived(&mut self, arrays: &ArrayTable, config: &EpochConfig) {
+        self.replay.on_ranks_arrived(arrays, &self.turns, config);
     }
 
     /// Forgets the arrays in `pages`, which are being freed.
     pub fn forget(&mut self, pages: &Range<usize>, config: &EpochConfig) {
         self.hints.remove_within(pages);
         self.replay.forget(pages, config.striping);
+        self.scatter.forget(pages);
         self.turns.forget(pages);
     }
 
@@ -130,8 +149,12 @@ impl Predictor {
     }
 
     /// A collective call has ended, so the program may now use its pages differently.
-    pub fn on_phase_begun(&mut self) {
-        self.replay.on_phase_begun();
+    pub fn on_phase_begun(&mut self, arrays: &ArrayTable, config: &EpochConfig) {
+        if let Some((stripe, rank, is_first)) = self.replay.on_phase_begun()
+            && let Some(array) = arrays.open_around(config.striping.first_page(stripe))
+        {
+            self.turns.begin(array.pages.clone(), rank, is_first);
+        }
         self.read_ahead.on_new_phase();
         self.scatter.on_new_phase();
     }

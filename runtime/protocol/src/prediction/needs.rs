@@ -21,15 +21,19 @@ pub(super) struct StripeNeeds {
     pub write: PageMask,
     /// Another node uses these earlier in the same phase, so they must not come with the barrier.
     pub late: PageMask,
+    /// Another node has been seen to take these during the phase.
+    pub contested: PageMask,
     /// These were expected, but did not have to be fetched. They are expected once more, and are no
     /// evidence of a pattern.
     pub assumed: PageMask,
+    /// The node takes a [turn](super::turns) on the whole array.
+    pub is_turn: bool,
 }
 
 impl StripeNeeds {
     pub fn none(rank: Rank) -> Self {
-        let [read, write, late, assumed] = [PageMask::EMPTY; 4];
-        Self { rank, read, write, late, assumed }
+        let [read, write, late, contested, assumed] = [PageMask::EMPTY; 5];
+        Self { rank, read, write, late, contested, assumed, is_turn: false }
     }
 
     pub fn all(&self) -> PageMask {
@@ -97,8 +101,13 @@ impl Needs {
 
     /// The same needs, `distance` pages further on. Pages that leave `array` are dropped.
     pub fn shifted(&self, distance: isize, array: &Range<usize>, striping: Striping) -> Self {
-        const MASKS: [fn(&mut StripeNeeds) -> &mut PageMask; 4] =
-            [|it| &mut it.read, |it| &mut it.write, |it| &mut it.late, |it| &mut it.assumed];
+        const MASKS: [fn(&mut StripeNeeds) -> &mut PageMask; 5] = [
+            |it| &mut it.read,
+            |it| &mut it.write,
+            |it| &mut it.late,
+            |it| &mut it.contested,
+            |it| &mut it.assumed,
+        ];
         if distance == 0 {
             return self.clone();
         }

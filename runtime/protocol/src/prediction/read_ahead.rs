@@ -353,10 +353,10 @@ impl ReadAhead {
             history.unreached -= refused;
             history.taken_for_writing -= refused;
         }
-        // Only the request with the needed page has an owner, and that is its first page.
         let access =
             if transfer.exclusive == transfer.untouched { Access::Read } else { Access::Write };
-        if let Some((owner, page)) = transfer.owner.zip(striping.numbers(transfer.asked).next())
+        if let Some((owner, page)) =
+            transfer.owner.zip(striping.numbers(transfer.asked.with(transfer.needed)).next())
             && let Some(stream) = self.streams.faulted_on((rank, access, page))
         {
             stream.on_fetched_from(owner);

@@ -1,6 +1,6 @@
 //! Replay: learns the pages that each phase needs, and proposes them when it comes round again.
 //!
-//! A **phase** is the time between two collective calls. Its *needs* are the pages that had to be
+//! A **phase** is the time between two barriers. Its *needs* are the pages that had to be
 //! fetched for it, to read or to write. Each array's [history](super::history) predicts them two
 //! phases ahead, which gives that phase's *plan*. A planned page is fetched at the first of these
 //! moments that suits it:
@@ -22,6 +22,7 @@ use pagemesh_pfs::{PageMask, Pages, Striping};
 
 use super::history::{History, Outcome, Trust};
 use super::needs::{Needs, StripeNeeds};
+use super::turns::{Turn, Turns};
 use super::{Guess, Loss};
 use crate::arrays::ArrayTable;
 use crate::paging::Cache;
@@ -77,6 +78,7 @@ impl StripePlan {
         observed.add(planned.read & kept, Access::Read);
         observed.add(planned.write & kept, Access::Write);
         observed.late = (observed.late | planned.late) & observed.all();
+        observed.contested = (observed.contested | planned.contested) & observed.all();
         observed
     }
 
@@ -95,14 +97,13 @@ type Plan = BTreeMap<usize, StripePlan>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Replay {
-    /// How many collective calls this node's ranks have entered. A phase has the number of the round
-    /// that ends it.
+    /// How many barriers this node's ranks have entered. A phase has the number of the one that ends it.
     phase: u64,
     /// By the array's first page.
     histories: BTreeMap<usize, History>,
     current: Plan,
     next: Plan,
-    /// False while the ranks wait in the call that opens the current phase.
+    /// False while the ranks wait in the barrier that opens the current phase.
     has_begun: bool,
     /// The first stripe of the current plan that may have due pages, once the phase has begun.
     due_from: Option<usize>,
@@ -147,7 +148,7 @@ impl Replay {
         };
         plan.is_none_or(|plan| {
             plan.fetched |= pages.mask;
-            plan.trust.is_check_due()
+            plan.trust.is_check_due() && !plan.planned.is_turn
         })
     }
 
@@ -156,6 +157,7 @@ impl Replay {
     ///
     /// Read-ahead overshoots at the end of a run. So a fault claims only half of what is left of a
     /// planned run that ends in this stripe, and the last page must be touched to stay.
+    /// So must each page that another node wants in the same phase.
     pub fn claim(
         &mut self,
         rank: Rank,
@@ -164,6 +166,10 @@ impl Replay {
         access: Access,
         striping: Striping,
     ) -> Pages {
+        let contested =
+            self.current.get(&page.stripe).map_or(PageMask::EMPTY, |plan| plan.planned.contested);
+        let withheld =
+            if contested.intersects(page.mask) { page.mask } else { withheld - contested };
         let position = page.mask.first().unwrap_or(0);
         let run = withheld.runs().find(|run| run.contains(&position)).unwrap_or_default();
         let planned =
@@ -181,7 +187,7 @@ impl Replay {
     }
 
     /// Another node has taken pages from this one.
-    pub fn on_lost(&mut self, Loss { pages, kept, is_with_barrier }: Loss) {
+    pub fn on_lost(&mut self, Loss { pages, kept, is_with_barrier, .. }: Loss) {
         let lost = |plan: &StripePlan| {
             pages.mask & if kept.is_some() { plan.planned.write } else { plan.planned.all() }
         };
@@ -192,15 +198,21 @@ impl Replay {
         if self.has_begun || is_with_barrier {
             // The other node needs them in this very phase, so taking them back waits for a fault.
             plan.due -= lost(plan);
+            plan.observed.contested |= lost(plan) | (pages.mask & plan.observed.all());
         } else {
             // The other node is still in the phase before.
             plan.fetched -= lost(plan);
         }
     }
 
-    /// All this node's ranks have entered a collective call. Records the phase that it ends, and
+    /// All this node's ranks have entered a barrier. Records the phase that it ends, and
     /// plans the one after the next.
-    pub fn on_ranks_arrived(&mut self, arrays: &ArrayTable, config: &EpochConfig) {
+    pub(super) fn on_ranks_arrived(
+        &mut self,
+        arrays: &ArrayTable,
+        turns: &Turns,
+        config: &EpochConfig,
+    ) {
         let ended = std::mem::replace(&mut self.current, std::mem::take(&mut self.next));
         let (ended, striping) = (Vec::from_iter(ended), config.striping);
         let array_of = |stripe| arrays.open_around(striping.first_page(stripe)).map(|it| &it.pages);
@@ -214,7 +226,7 @@ impl Replay {
         }
         (self.phase, self.has_begun, self.due_from) = (self.phase + 1, false, None);
         self.limit_histories();
-        self.plan_next(config);
+        self.plan_next(turns, config);
     }
 
     fn limit_histories(&mut self) {
@@ -226,10 +238,14 @@ impl Replay {
         self.histories.retain(|_, history| !history.is_stale(self.phase));
     }
 
-    fn plan_next(&mut self, config: &EpochConfig) {
+    fn plan_next(&mut self, turns: &Turns, config: &EpochConfig) {
         // More than this would push out the plan's own beginning, or the pages that are in use.
         let mut allowance = config.budget_pages / 2;
-        let predict = |history: &History| history.predict(self.phase + 1, config.striping);
+        let predict = |history: &History| {
+            let (needs, trust) = history.predict(self.phase + 1, config.striping)?;
+            let is_turn = needs.stripes().first().is_some_and(|(_, needs)| needs.is_turn);
+            (!is_turn || turns.is_proven(history.array.start)).then_some((needs, trust))
+        };
         for (needs, trust) in self.histories.values().filter_map(predict) {
             let Some(left) = allowance.checked_sub(needs.pages()) else { continue };
             allowance = left;
@@ -243,9 +259,17 @@ impl Replay {
         }
     }
 
-    /// Drops the current phase's plan for these stripes, and what it has shown of them so far.
-    pub fn abandon(&mut self, stripes: Range<usize>) {
-        self.current.extract_if(stripes, |_, _| true).for_each(drop);
+    /// Puts a turn in the place of all that the phase has shown of its array. Unless it `has_paid_off`,
+    /// nothing is learnt.
+    pub(super) fn on_turn_ended(&mut self, turn: &Turn, has_paid_off: bool, striping: Striping) {
+        self.current.extract_if(striping.stripes(&turn.array), |_, _| true).for_each(drop);
+        for Pages { stripe, mask } in striping.split(turn.array.clone()).filter(|_| has_paid_off) {
+            let late = if turn.is_first { PageMask::EMPTY } else { mask };
+            let observed =
+                StripeNeeds { write: mask, late, is_turn: true, ..StripeNeeds::none(turn.rank) };
+            self.current
+                .insert(stripe, StripePlan { observed, ..StripePlan::unplanned(turn.rank) });
+        }
     }
 
     /// Forgets the arrays in `pages`.
@@ -271,7 +295,15 @@ fn review(stripes: &[(usize, StripePlan)]) -> (Needs, Outcome) {
     // A phase that needed much outside its plan has probably moved on from it.
     let is_trusted = !trust.is_check_due() && unplanned <= 1 + fetched / 4;
     let unused = if is_trusted { 0 } else { count(StripePlan::unobserved) };
-    let outcome = if fetched > 0 && (guessed + unused) * TOLERANCE <= fetched {
+    // A page that another node has begun to take back may have come in the wrong phase.
+    let doubtful = if is_trusted {
+        count(|plan| (plan.observed.contested & plan.fetched) - plan.planned.contested)
+    } else {
+        0
+    };
+    let outcome = if fetched + unplanned == 0 {
+        Outcome::Unneeded(trust)
+    } else if fetched > 0 && (guessed + unused + doubtful) * TOLERANCE <= fetched {
         Outcome::Expected(trust)
     } else if 4 * unused > 3 * fetched {
         Outcome::Wasted
@@ -309,9 +341,12 @@ impl Replay {
         (mask.len() <= limit).then(|| plan.take(Pages { stripe, mask }, cache))
     }
 
-    /// The collective call has ended, so the pages that did not come with it can be fetched.
-    pub fn on_phase_begun(&mut self) {
+    /// The collective call has ended, so the pages that did not come with it can be fetched. If the phase
+    /// is to have a turn, returns a stripe of its array, its rank, and whether it is the first.
+    pub(super) fn on_phase_begun(&mut self) -> Option<(usize, Rank, bool)> {
         (self.has_begun, self.due_from) = (true, self.current.keys().next().copied());
+        let (&stripe, plan) = self.current.iter().find(|(_, plan)| plan.planned.is_turn)?;
+        Some((stripe, plan.planned.rank, plan.planned.late.is_empty()))
     }
 
     pub fn has_due_pages(&self) -> bool {

@@ -96,12 +96,11 @@ impl World {
         }
         let (mut executor, payload) =
             (std::mem::take(&mut machine.executor), std::mem::take(&mut machine.event_payload));
-        let resident_pages =
-            std::mem::take(&mut machine.is_event_new).then(|| machine.protocol.resident_pages());
-        let budget_pages = self.shape.budget_pages;
+        let max_spare_pages =
+            std::mem::take(&mut machine.is_event_new).then(|| machine.protocol.max_spare_pages());
         let mut platform = SimPlatform { world: self, node, striping, tally };
-        let result = resident_pages
-            .map_or(Ok(()), |resident| executor.begin_event(&mut platform, resident, budget_pages))
+        let result = max_spare_pages
+            .map_or(Ok(()), |max| executor.begin_event(&mut platform, max))
             .and_then(|()| executor.carry_out(&mut platform, action, payload.borrowed()));
         let machine = &mut self.machines[node];
         (machine.executor, machine.event_payload) = (executor, payload);

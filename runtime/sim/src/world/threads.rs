@@ -93,6 +93,8 @@ impl World {
                 }
                 if matches!(op, Op::Exchange | Op::Open(_) | Op::Free | Op::Checkpoint(..)) {
                     thread.collectives += 1;
+                }
+                if *op == Op::Exchange {
                     self.machines[thread.node].carry_out_revocation_list(thread.name.rank);
                 }
                 thread.state = ThreadState::Calling;

@@ -89,13 +89,15 @@ pub(super) fn start(
     let transfer = Transfer {
         requester,
         asked: request.asked,
+        needed: request.needed,
         shared: granted - exclusive,
         exclusive,
         untouched,
         unchanged: granted - exclusive - entry.changed,
         owner: entry.owner(request.needed),
         replies: orders.len(),
-        not_before: request.not_before,
+        // A refusal has nothing to wait for.
+        not_before: request.not_before.filter(|_| !granted.is_empty()),
     };
     for (node, send, invalidate, area) in orders {
         out.send(node, CoherenceMessage::Order(TransferOrder { transfer, send, invalidate, area }));
