@@ -1,5 +1,7 @@
 //! The links to other nodes, and the messages that come in on them with the bytes of their pages.
 
+use std::time::{Duration, Instant};
+
 use anyhow::{Result, ensure};
 use pagemesh_membership::NodeError;
 use pagemesh_net::PageLinks;
@@ -11,6 +13,10 @@ use serde::{Deserialize, Serialize};
 use super::NodeDriver;
 use crate::control::NodeSetup;
 use crate::token::Token;
+
+/// Replies wait this long for others to share a system call with. Any longer, and a peer would wait for
+/// its first pages until this node had dealt with its whole batch.
+const MAX_REPLY_DELAY: Duration = Duration::from_micros(200);
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct MessageHeader {
@@ -37,6 +43,7 @@ impl NodeDriver<'_> {
     }
 
     pub(super) fn receive_from_peers(&mut self) -> Result<()> {
+        let mut next_flush = Instant::now() + MAX_REPLY_DELAY;
         while self.is_serving()
             && let Some(from) = self.network.next_with_input()
         {
@@ -56,6 +63,10 @@ impl NodeDriver<'_> {
                 self.counters.pages_received += payload.filled().len();
                 self.handle_with_payload(Event::Message { from: NodeId(from), envelope }, payload)?;
                 inbox.consume(length);
+                if next_flush < Instant::now() {
+                    self.network.flush()?;
+                    next_flush = Instant::now() + MAX_REPLY_DELAY;
+                }
             }
             *self.network.inbox(from) = inbox;
         }

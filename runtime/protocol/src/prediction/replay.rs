@@ -78,7 +78,7 @@ impl StripePlan {
         observed.add(planned.read & kept, Access::Read);
         observed.add(planned.write & kept, Access::Write);
         observed.late = (observed.late | planned.late) & observed.all();
-        observed.contested = (observed.contested | planned.contested) & observed.all();
+        observed.contested = (observed.contested | (planned.contested & kept)) & observed.all();
         observed
     }
 
