@@ -15,7 +15,7 @@ use crate::peers::{CProgram, MPI_SHARED_MEMORY, MPI_TCP, Peers};
 use crate::product::{Product, kill_node, output, seconds};
 
 const TCP: &str = "-n 2 --transport tcp";
-const QUIC: &str = "-n 2 --transport quic";
+const TLS: &str = "-n 2 --transport tls";
 const NO_HINTS: &str = "--env PAGEMESH_HINTS=off";
 const SECONDS: (&str, f64) = ("s", 1.0);
 const MILLISECONDS: (&str, f64) = ("ms", 1e3);
@@ -93,14 +93,14 @@ impl MpiComparison<'_> {
     }
 
     fn programs(&self, table: &mut ComparisonTable) -> Result<()> {
-        // The targets are over TCP, over TCP without hints, and over QUIC.
+        // The targets are over TCP, over TCP without hints, and over TLS.
         let programs = [
             ("MGS 2048", "mgs 2048", 1.05, None, 1.35),
             ("MGS 1024", "mgs 1024", 1.3, None, 2.2),
             ("matmul 2048", "matmul 2048", 1.05, Some(1.05), 1.25),
             ("Jacobi 4096", JACOBI, 1.05, None, 1.25),
         ];
-        for (name, program, over_tcp, unhinted, over_quic) in programs {
+        for (name, program, over_tcp, unhinted, over_tls) in programs {
             let cases = vec![
                 Variant("TCP", Some(over_tcp), self.ours(program, TCP)),
                 Variant(
@@ -108,8 +108,8 @@ impl MpiComparison<'_> {
                     unhinted,
                     self.ours(program, &format!("{TCP} {NO_HINTS}")),
                 ),
-                Variant("QUIC", Some(over_quic), self.ours(program, QUIC)),
-                Variant("QUIC, no hints", None, self.ours(program, &format!("{QUIC} {NO_HINTS}"))),
+                Variant("TLS", Some(over_tls), self.ours(program, TLS)),
+                Variant("TLS, no hints", None, self.ours(program, &format!("{TLS} {NO_HINTS}"))),
             ];
             let peer = ("MPI", self.peer(MPI_TCP, 2, program));
             table.compare(&format!("{name} on 2 nodes"), SECONDS, peer, cases)?;
@@ -134,12 +134,12 @@ impl MpiComparison<'_> {
     }
 
     fn floors(&self, table: &mut ComparisonTable) -> Result<()> {
-        for (how, job, bare) in [("TCP", TCP, Transport::Tcp), ("QUIC", QUIC, Transport::Quic)] {
+        for (how, job, bare) in [("TCP", TCP, Transport::Tcp), ("TLS", TLS, Transport::Tls)] {
             let floor = Box::new(move || Ok(floors::fault()? + floors::round_trip(bare)?));
             let cases = vec![Variant(how, Some(1.5), self.workload(job, "faults"))];
             table.compare("One remote read fault", ("µs", 1e6), ("floor", floor), cases)?;
         }
-        for (how, job, bare) in [("TCP", TCP, Transport::Tcp), ("QUIC", QUIC, Transport::Quic)] {
+        for (how, job, bare) in [("TCP", TCP, Transport::Tcp), ("TLS", TLS, Transport::Tls)] {
             let floor = Box::new(move || floors::stream(bare, 256 << 20));
             let cases = vec![Variant(how, Some(1.25), self.workload(job, "stream 256"))];
             table.compare("Streaming 256 MiB", MILLISECONDS, ("floor", floor), cases)?;
@@ -151,19 +151,19 @@ impl MpiComparison<'_> {
         let pause = |job| self.workload(job, "checkpoint 256 --background");
         let cases = vec![
             Variant("TCP", Some(0.5), self.workload(TCP, "checkpoint 256")),
-            Variant("QUIC", Some(1.0), self.workload(QUIC, "checkpoint 256")),
+            Variant("TLS", Some(1.0), self.workload(TLS, "checkpoint 256")),
             Variant("background pause, TCP", Some(0.05), pause(TCP)),
-            Variant("background pause, QUIC", Some(0.05), pause(QUIC)),
+            Variant("background pause, TLS", Some(0.05), pause(TLS)),
         ];
         let peer = ("write and fsync", self.peer(MPI_TCP, 2, "restart 256"));
         table.compare("Checkpoint of 256 MiB a rank", MILLISECONDS, peer, cases)?;
-        let cases = [("TCP", TCP), ("QUIC", QUIC)].map(|(how, job)| {
+        let cases = [("TCP", TCP), ("TLS", TLS)].map(|(how, job)| {
             Variant(how, None, self.workload(job, "checkpoint 256 --with-writes"))
         });
         let peer = ("write and fsync", self.peer(MPI_TCP, 2, "restart with-writes 256"));
         table.compare("The same with rewriting the pages", MILLISECONDS, peer, cases.into())?;
 
-        for (how, job) in [("TCP", TCP), ("QUIC", QUIC)] {
+        for (how, job) in [("TCP", TCP), ("TLS", TLS)] {
             let cases =
                 vec![Variant(how, Some(0.05), self.workload(job, "checkpoint 256 --every 100"))];
             let peer = ("all dirty", self.workload(job, "checkpoint 256"));
@@ -172,20 +172,20 @@ impl MpiComparison<'_> {
         let program = "mgs 2048 --checkpoint-every 250";
         let cases = vec![
             Variant("TCP", Some(1.0), self.ours(program, TCP)),
-            Variant("QUIC", Some(1.15), self.ours(program, QUIC)),
+            Variant("TLS", Some(1.15), self.ours(program, TLS)),
         ];
         let peer = ("MPI, restart files", self.peer(MPI_TCP, 2, "mgs 2048 250"));
         table.compare("MGS 2048, checkpoints every 250", SECONDS, peer, cases)
     }
 
     fn failure_and_start(&self, table: &mut ComparisonTable) -> Result<()> {
-        let cases = [("TCP", TCP), ("QUIC", QUIC)];
+        let cases = [("TCP", TCP), ("TLS", TLS)];
         let recoveries =
             cases.map(|(how, job)| Variant(how, Some(1.0), Box::new(move || self.recovery(job))));
         let peer = ("mpirun relaunching", Box::new(|| self.relaunch()) as Measure);
         table.compare("Node killed, to computing again", MILLISECONDS, peer, recoveries.into())?;
 
-        let starts = [("TCP", "-n 4 --transport tcp"), ("QUIC", "-n 4")].map(|(how, job)| {
+        let starts = [("TCP", "-n 4 --transport tcp"), ("TLS", "-n 4")].map(|(how, job)| {
             let start = move || wall_time(&mut self.product.job(job, "empty")?);
             Variant(how, Some(1.0), Box::new(start))
         });

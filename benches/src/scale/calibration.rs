@@ -43,7 +43,7 @@ fn real_seconds(product: &Product, workload: Workload, job: &str) -> Result<f64>
         Workload::Mgs { size, .. } => format!("mgs --size {size} --json {job}"),
         Workload::Matmul { size } => format!("matmul --size {size} --json {job}"),
         Workload::Jacobi { size, sweeps } => format!("run {job} -- ../jacobi {size} {sweeps}"),
-        Workload::HotPage { .. } => unreachable!("it is no program"),
+        Workload::HotPage { .. } | Workload::Irregular { .. } => unreachable!("it is no program"),
     };
     seconds(&output(&mut product.command(&words))?)
 }

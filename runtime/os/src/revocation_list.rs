@@ -72,7 +72,7 @@ impl RevocationList {
     }
 
     /// For the rank: deals with the runs that have been posted. If the kernel refuses, as it does for
-    /// locked memory, they stay in the list, and the node revokes the access by itself.
+    /// locked memory, the list is of no more use, and the node revokes all access by itself.
     pub fn carry_out(&self, space: &SharedSpace) -> nix::Result<()> {
         let posted = self.0[POSTED].load(Acquire);
         let read = |word: &AtomicU64| usize::try_from(word.load(Relaxed)).unwrap_or(usize::MAX);

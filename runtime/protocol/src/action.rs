@@ -77,10 +77,13 @@ pub enum Action {
     /// The node will lose this access to the pages once its ranks have entered their next barrier,
     /// so they may as well give it up on their way in. It only saves time.
     RevokeSoon(Pages, Access),
-    /// Take these pages from every rank and free them.
+    /// Take these pages from every rank, and give up their contents.
     Discard(Pages),
     /// `Discard` whatever this node holds of a freed array.
-    DiscardRange(Range<usize>),
+    DiscardRange {
+        pages: Range<usize>,
+        stripes: Range<usize>,
+    },
     /// Copy these pages from their frames to the snapshot pool.
     SetAside(SnapshotKind, Pages),
     DiscardSnapshots(SnapshotKind, Pages),
@@ -95,9 +98,8 @@ pub enum Action {
     /// Another node waits for a page that is held for this thread: answer with
     /// [`Event::ThreadRan`](crate::Event::ThreadRan), within a bounded time whatever it does.
     Watch(Thread),
-    /// Another node waits for the end of this node's turn on an array of this size: answer with
-    /// [`Event::TurnTimedOut`](crate::Event::TurnTimedOut), after some times as long as it would take
-    /// to fetch the array. It replaces any earlier such action.
+    /// Another node waits for the end of this node's turn on an array of this size. Start a timer, in
+    /// place of any earlier one, and answer with [`Event::TurnTimedOut`](crate::Event::TurnTimedOut).
     TimeTurn {
         array_pages: usize,
     },

@@ -22,6 +22,7 @@ pub enum Event {
         /// The thread has hardly run since its last fault was served.
         is_prompt: bool,
     },
+    /// The timer of the latest [`Action::TimeTurn`](crate::Action::TimeTurn) has run out.
     TurnTimedOut,
     /// The thread has had its chance to use the pages that were fetched for it.
     ThreadRan(Thread),

@@ -155,6 +155,8 @@ pub struct PageRequest {
     pub has_relayed: bool,
     /// Whether pages of a file that no memory has are to come from the mirror, not the primary.
     pub prefers_mirror: bool,
+    /// The requester takes a turn on the whole array.
+    pub is_turn: bool,
 }
 
 impl PageRequest {
@@ -174,6 +176,7 @@ impl PageRequest {
             not_before: None,
             has_relayed: false,
             prefers_mirror: false,
+            is_turn: false,
         }
     }
 }
@@ -207,7 +210,9 @@ pub struct Transfer {
     pub owner: Option<NodeId>,
     /// How many replies the requester must wait for.
     pub replies: usize,
+    /// Both as in the request.
     pub not_before: Option<u64>,
+    pub is_turn: bool,
 }
 
 impl Transfer {
@@ -226,6 +231,7 @@ impl Transfer {
             owner,
             replies,
             not_before,
+            is_turn: false,
         }
     }
 

@@ -40,6 +40,7 @@ pub(crate) fn random_job(
         period: rng.usize(1..=4),
         drift: [0, 0, 0, 1, 2][rng.usize(..5)],
         slip: rng.usize(..40),
+        scatter: rng.usize(..30),
     });
     let outline = Outline {
         pages,
@@ -78,6 +79,8 @@ struct Loop {
     drift: usize,
     /// The phase that has an extra barrier, if the loop gets that far.
     slip: usize,
+    /// The phase in each period in which every rank also writes all over the pages, if there is one.
+    scatter: usize,
 }
 
 impl Outline {
@@ -117,7 +120,7 @@ impl Outline {
     }
 
     fn random_loop(&self, rng: &mut Rng, kind: Kind, ops: &mut Vec<Op>) {
-        let Some(Loop { phases, period, drift, slip }) = self.repeated else { return };
+        let Some(Loop { phases, period, drift, slip, scatter }) = self.repeated else { return };
         let mut random_runs = |_| {
             let count = rng.usize(..3);
             let run = |_| (self.random_touch(rng, kind), [1, 1, 2, 5][rng.usize(..4)]);
@@ -129,6 +132,9 @@ impl Outline {
             for &((first, access), length) in &body[phase % period] {
                 let pages = (first + phase / period * drift..).take(length);
                 ops.extend(pages.map(|page| Op::Touch(vec![(page % self.pages, access)])));
+            }
+            if phase % period == scatter && kind != Kind::ReadOnlyFile {
+                ops.extend((0..self.pages.min(50) * 2).map(|_| Op::write(rng.usize(..self.pages))));
             }
             if rng.u32(..20) == 0 {
                 self.random_work(rng, kind, ops);

@@ -77,3 +77,21 @@ fn placing_from_an_earlier_run_saves_a_stencil_messages() {
     let after = stencil.run().unwrap();
     assert!(after.messages < before.messages * 3 / 4, "{}, {}", after.messages, before.messages);
 }
+
+#[test]
+fn a_learnt_step_takes_less_time_than_an_unplanned_one_on_any_number_of_nodes() {
+    let cases =
+        [(4, false, 0.5), (16, false, 0.5), (16, true, 0.5), (256, false, 0.7), (256, true, 0.85)];
+    for (nodes, has_trees, most) in cases {
+        let time = |steps| {
+            experiment(nodes, Workload::Irregular { block_pages: 40, steps }, has_trees)
+                .run()
+                .unwrap()
+                .time
+        };
+        // The second step has no plan yet, but already has pages to take back.
+        let (unplanned, learnt) = (time(2) - time(1), (time(24) - time(16)) / 8);
+        println!("{nodes} nodes, trees {has_trees}: {unplanned:?}, then {learnt:?}");
+        assert!(learnt < unplanned.mul_f64(most));
+    }
+}

@@ -28,6 +28,26 @@ fn cost_of(mut world: World) -> Tally {
     tally
 }
 
+/// Two ranks take turns, each making `accesses` at a time.
+fn cost_in_lock_step(accesses: usize, pages: usize, phases: &[Vec<Vec<Op>>]) -> Tally {
+    let (mut world, mut tally) = (world(Shape::new(2, pages, 64), phases), Tally::default());
+    for rank in (0..2).cycle() {
+        let left = std::cell::Cell::new(accesses);
+        let is_wanted = |world: &World, step| match step {
+            Step::Run(thread) if thread != rank || left.get() == 0 => false,
+            _ => {
+                left.set(left.get() - usize::from(world.would_touch(step)));
+                true
+            }
+        };
+        world.settle(&mut tally, is_wanted).unwrap();
+        if world.is_finished() {
+            break;
+        }
+    }
+    tally
+}
+
 /// The faults and the pages sent in the last `count` phases.
 fn cost_of_last(count: usize, pages: usize, phases: &[Vec<Vec<Op>>]) -> (u64, u64) {
     let (before, after) = (cost(pages, &phases[..phases.len() - count]), cost(pages, phases));
@@ -72,6 +92,77 @@ fn sparse_reads_fetch_nothing_else() {
     let sparse = (0..40).map(|index| Op::read(index * index * index % 41 * 48)).collect();
     let phases = [vec![writes(0..2000), vec![]], vec![vec![], sparse]];
     assert_eq!(cost_of_last(1, 2000, &phases), (40, 40));
+}
+
+/// Every page of the range once, in no order.
+fn shuffled(pages: Range<usize>) -> Vec<usize> {
+    let mut pages = Vec::from_iter(pages);
+    Rng::with_seed(1).shuffle(&mut pages);
+    pages
+}
+
+#[test]
+fn faults_all_over_a_region_bring_it_in_growing_batches() {
+    for touch in [Op::read, Op::write] {
+        let all = shuffled(0..4000).into_iter().map(touch).collect();
+        let (faults, pages_sent) =
+            cost_of_last(1, 4000, &[vec![writes(0..4000), vec![]], vec![vec![], all]]);
+        assert!(faults < 4000 / 10 && pages_sent == 4000, "{faults} faults, {pages_sent} pages");
+    }
+}
+
+/// A step of two phases: each of `nodes` ranks writes its 100 pages of a buffer, and then reads these
+/// pages of its neighbour's in no order.
+fn write_and_read(nodes: usize, buffer: usize, read: Range<usize>) -> [Vec<Vec<Op>>; 2] {
+    let block = |rank: usize| (buffer * nodes + rank % nodes) * 100;
+    let reads =
+        |rank| shuffled(read.clone()).into_iter().map(move |page| Op::read(block(rank + 1) + page));
+    [
+        (0..nodes).map(|rank| writes(block(rank)..block(rank) + 100)).collect(),
+        (0..nodes).map(|rank| reads(rank).collect()).collect(),
+    ]
+}
+
+#[test]
+fn a_loop_over_double_buffers_gets_its_reads_and_writes_with_the_barriers() {
+    for nodes in [2, 3, 5] {
+        let phases =
+            Vec::from_iter((0..40).flat_map(|step| write_and_read(nodes, step % 2, 0..100)));
+        // No check of the plans falls within the last four steps.
+        let (faults, pages_sent) = cost_of_last(8, 200 * nodes, &phases);
+        assert!(
+            faults == 0 && pages_sent <= 402 * nodes as u64,
+            "{nodes} nodes: {faults} faults, {pages_sent} pages"
+        );
+    }
+}
+
+#[test]
+fn a_pattern_that_jumps_or_slips_by_a_barrier_is_unlearnt_and_learnt_again() {
+    let steps = |read: Range<usize>| (0..20).flat_map(move |_| write_and_read(2, 0, read.clone()));
+    let jump = Vec::from_iter(steps(0..5).chain(steps(60..65)));
+    let slip = Vec::from_iter(steps(0..5).chain([vec![vec![]; 2]]).chain(steps(0..5)));
+    for phases in [jump, slip] {
+        assert_eq!(cost_of_last(6, 200, &phases), (0, 30));
+    }
+}
+
+#[test]
+fn a_page_that_two_nodes_write_in_each_phase_costs_one_fault_a_phase() {
+    // Page 50 is the last that rank 0 writes, and the first that rank 1 does.
+    let phases = vec![vec![writes(0..51), writes(50..100)]; 100];
+    let faults = |phases| cost_in_lock_step(1, 100, phases).faults;
+    assert_eq!(faults(&phases) - faults(&phases[..90]), 10);
+}
+
+#[test]
+fn a_buffer_that_changes_hands_without_barriers_moves_in_batches() {
+    for consume in [Op::read, Op::write] {
+        let rounds = [Op::write, consume]
+            .map(|touch| (0..20_000).map(|count| touch(count % 2000)).collect());
+        let tally = cost_in_lock_step(2000, 2000, &[rounds.into()]);
+        assert!(tally.pages_sent >= 10_000 && tally.faults < tally.pages_sent / 32, "{tally:?}");
+    }
 }
 
 #[test]
@@ -160,8 +251,8 @@ fn a_cyclic_share_comes_back_from_disk_in_runs() {
     let rows_of = |rank| (0..8000).filter(|page| page / 2 % 2 == rank).map(Op::write).collect();
     let shape = Shape { budget_pages: 1024, ..Shape::new(2, 8000, 64) };
     let faults = |sweeps| cost_of(world(shape, &vec![vec![rows_of(0), rows_of(1)]; sweeps])).faults;
-    let in_last_sweep = faults(4) - faults(3);
-    assert!(in_last_sweep < 8000 / 8, "{in_last_sweep} faults");
+    let in_a_sweep = (faults(6) - faults(3)) / 3;
+    assert!(in_a_sweep < 8000 / 8, "{in_a_sweep} faults");
 }
 
 #[test]

@@ -39,6 +39,7 @@ fn random_jobs_stay_coherent_and_finish() {
         Metric::Replayed,
         Metric::Withheld,
         Metric::Scattered,
+        Metric::AwaitedTurn,
         Metric::Expedited,
         Metric::CopiedOnWrite,
         Metric::ServedByRelay,

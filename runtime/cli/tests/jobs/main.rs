@@ -18,6 +18,7 @@ mod matrices;
 mod members;
 mod memory;
 mod observing;
+mod phases;
 mod recovery;
 mod reports;
 mod scale;

@@ -48,16 +48,16 @@ impl Executor {
         max_spare_pages: usize,
     ) -> Result<(), P::Error> {
         (self.copied, self.max_spare_pages) = (None, max_spare_pages);
-        let is_over = self.spare.count() > self.max_spare_pages;
-        if is_over { self.free_spare_pages(platform) } else { Ok(()) }
+        while self.spare.count() > max_spare_pages
+            && let Some((bank, pages)) = self.spare.pop()
+        {
+            platform.free(bank, pages)?;
+        }
+        Ok(())
     }
 
     pub fn spare_pages(&self) -> usize {
         self.spare.count()
-    }
-
-    fn free_spare_pages<P: Platform>(&mut self, platform: &mut P) -> Result<(), P::Error> {
-        self.spare.take_all().try_for_each(|(bank, pages)| platform.free(bank, pages))
     }
 
     /// Gives up the contents of pages. Their memory stays as spare pages if there is plenty, except
@@ -172,8 +172,10 @@ impl Executor {
             Action::ProtectAll => platform.protect_all()?,
             Action::RevokeSoon(pages, access) => platform.revoke_soon(pages, access),
             Action::Discard(pages) => self.discard(platform, Bank::Frames, pages)?,
-            Action::DiscardRange(pages) => {
-                self.free_spare_pages(platform)?;
+            Action::DiscardRange { pages, stripes } => {
+                for (bank, spare) in self.spare.take_within(stripes) {
+                    platform.free(bank, spare)?;
+                }
                 platform.free_frames(pages)?;
             }
 

@@ -25,9 +25,9 @@ pub enum Bank {
     SecondSnapshots,
 }
 
-/// How long other nodes wait for a turn at most: 20 ms, and 50 µs for each page, up to two seconds.
+/// How long a turn may last once its pages are here: 10 ms, and 10 µs for each page, up to a second.
 pub fn turn_time_limit(array_pages: usize) -> Duration {
-    Duration::from_micros((20_000 + 50 * array_pages as u64).min(2_000_000))
+    Duration::from_micros((10_000 + 10 * array_pages as u64).min(1_000_000))
 }
 
 /// The machine under one node: its memory, its disk, its links and its ranks.

@@ -2,6 +2,7 @@
 //! filled again. Freeing a page and allocating it anew costs several times as much as filling it.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use pagemesh_pfs::{PageMask, Pages};
 
@@ -41,9 +42,19 @@ impl SparePages {
         }
     }
 
-    /// Forgets all spare pages, and returns them to be freed.
-    pub fn take_all(&mut self) -> impl Iterator<Item = (Bank, Pages)> + use<> {
-        let masks = std::mem::take(self).masks.into_iter();
-        masks.map(|((bank, stripe), mask)| (bank, Pages { stripe, mask }))
+    /// Forgets the spare pages of one stripe, and returns them to be freed.
+    pub fn pop(&mut self) -> Option<(Bank, Pages)> {
+        let ((bank, stripe), mask) = self.masks.pop_first()?;
+        self.count -= mask.len();
+        Some((bank, Pages { stripe, mask }))
+    }
+
+    /// Forgets all spare pages in `stripes`, and returns them to be freed.
+    pub fn take_within(&mut self, stripes: Range<usize>) -> Vec<(Bank, Pages)> {
+        let within = self.masks.extract_if(.., |(_, stripe), _| stripes.contains(stripe));
+        let taken =
+            Vec::from_iter(within.map(|((bank, stripe), mask)| (bank, Pages { stripe, mask })));
+        self.count -= taken.iter().map(|(_, pages)| pages.mask.len()).sum::<usize>();
+        taken
     }
 }

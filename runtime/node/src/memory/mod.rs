@@ -105,7 +105,7 @@ impl NodeMemory {
         Ok(())
     }
 
-    /// Gives the rank an revocation list, and returns its file. Returns `None` if the rank has one already,
+    /// Gives the rank a revocation list, and returns its file. Returns `None` if the rank has one already,
     /// or has yet to attach its page table.
     pub fn create_revocation_list(&mut self, rank: Rank) -> Result<Option<File>> {
         let view = self.views.get_mut(&RankProcess { rank, child: 0 });

@@ -10,7 +10,7 @@ use super::fetches::Ended;
 use super::prefetch;
 use super::tables::Tables;
 use crate::message::PageRequest;
-use crate::prediction::{Guess, TurnEnd};
+use crate::prediction::Guess;
 use crate::{Access, Action, Failure, Metric, Rank, Thread};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -51,8 +51,8 @@ impl Faults {
         let faulted = cx.config.striping.locate(page);
         if !cx.cache.allows(faulted, access) {
             let (phase, array) = (cx.predictor.replay.phase(), array_start..array_end);
-            if is_prompt && access == Access::Write && array.len() <= cx.config.budget_pages / 2 {
-                cx.predictor.turns.on_prompt_fault(rank, faulted, &array, phase);
+            if access == Access::Write && array.len() <= cx.config.budget_pages / 2 {
+                cx.predictor.turns.on_write_fault(rank, faulted, is_prompt, array, phase);
             }
             self.wait(fault, cx.cache.threads_awaiting_room() == 0, tables, cx);
             return Ok(());
@@ -85,7 +85,6 @@ impl Faults {
         } else {
             // The pages that are to come with the barrier take room, and cannot be evicted.
             tables.fetches.expedite_all(cx.out);
-            cx.predictor.end_turn(TurnEnd::Waiting, cx.config);
             cx.cache.await_room(fault.thread);
         }
     }

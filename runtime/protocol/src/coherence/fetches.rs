@@ -15,6 +15,11 @@ use crate::paging::ResidentPages;
 use crate::prediction::Purpose;
 use crate::{Access, Action, CoherenceMessage, Failure, Metric, Rank};
 
+/// These bound what other nodes queue for this one when they reach a barrier. The first counts the pages
+/// that are absent; a request to write a page that is here seldom brings bytes.
+const MAX_POSTPONED_PAGES: usize = 4096;
+const MAX_POSTPONED_FETCHES: usize = 512;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Fetch {
     /// Its rank gets the pages mapped without faulting on each. A relay's fetch has none.
@@ -68,6 +73,8 @@ pub(super) struct Fetches {
     single_page: Option<Pages>,
     /// The number of pages in the `postponed` masks of the fetches under way.
     absent_postponed_pages: usize,
+    /// Memory has been found for what comes with the barriers before this one.
+    allocated_until: u64,
 }
 
 impl Fetches {
@@ -100,9 +107,10 @@ impl Fetches {
         self.under_way.insert(asked, fetch);
     }
 
-    /// How many pages' bytes are to come with a barrier.
-    pub fn absent_postponed_pages(&self) -> usize {
-        self.absent_postponed_pages
+    /// Whether more may be asked for to come with a barrier.
+    pub fn may_postpone(&self) -> bool {
+        self.absent_postponed_pages < MAX_POSTPONED_PAGES
+            && self.under_way.len() < MAX_POSTPONED_FETCHES
     }
 
     /// Sends a request or adds it to the batch. Returns its first stop: this node's parent in the
@@ -165,8 +173,11 @@ impl Fetches {
         }
     }
 
-    /// Finds memory for the pages that will come with a barrier before `barriers_reached`.
+    /// Finds memory for the pages that will come with a barrier before `barriers_reached`, once.
     pub fn allocate_due(&mut self, barriers_reached: u64, out: &mut Outbox) {
+        if std::mem::replace(&mut self.allocated_until, barriers_reached) == barriers_reached {
+            return;
+        }
         for (&asked, fetch) in &mut self.under_way {
             let is_due = fetch.not_before.is_some_and(|barrier| barrier < barriers_reached);
             if let Some(absent) = fetch.postponed.filter(|absent| is_due && !absent.is_empty())
@@ -219,7 +230,9 @@ impl Fetches {
     }
 
     pub fn has_any_within(&self, stripes: &Range<usize>) -> bool {
-        self.under_way.keys().any(|asked| stripes.contains(&asked.stripe))
+        let mut from_start =
+            self.under_way.range(Pages { stripe: stripes.start, mask: PageMask::EMPTY }..);
+        from_start.next().is_some_and(|(asked, _)| asked.stripe < stripes.end)
     }
 
     /// Stores a reply's pages, and ends the fetch if no other reply is due.

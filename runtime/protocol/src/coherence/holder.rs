@@ -221,18 +221,15 @@ fn watch_holds(
 }
 
 fn report_loss(transfer: &Transfer, lost: PageMask, kept: Option<Access>, cx: &mut Context) {
-    let (pages, is_with_barrier) = (transfer.asked.with(lost), transfer.not_before.is_some());
-    cx.predictor.on_lost(
-        Loss {
-            pages,
-            by: transfer.requester,
-            needed: transfer.needed & lost,
-            kept,
-            is_with_barrier,
-        },
-        cx.arrays,
-        cx.config,
-    );
+    let loss = Loss {
+        pages: transfer.asked.with(lost),
+        needed: transfer.needed & lost,
+        by: transfer.requester,
+        kept,
+        is_with_barrier: transfer.not_before.is_some(),
+        is_turn: transfer.is_turn,
+    };
+    cx.predictor.on_lost(loss, cx.arrays, cx.config);
 }
 
 /// Carries out an order for pages in memory. Returns the reply that it has sent, if any: with

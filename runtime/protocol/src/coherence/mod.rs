@@ -36,7 +36,7 @@ use self::tables::Tables;
 use crate::outbox::Outbox;
 use crate::paging::{EvictionResult, Loaded};
 use crate::prediction::TurnEnd;
-use crate::{Access, CoherenceMessage, Failure, Metric, PayloadSource, Rank, Thread};
+use crate::{Access, Action, CoherenceMessage, Failure, Metric, PayloadSource, Rank, Thread};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Coherence {
@@ -89,9 +89,13 @@ impl Coherence {
     /// Only barriers count, all-reduce and broadcast among them. A safe point or a checkpoint now and
     /// then would put the phases out of step.
     pub fn on_ranks_arrived(&mut self, is_barrier: bool, cx: &mut Context) {
-        self.end_turn(TurnEnd::PhaseOver, cx);
+        cx.predictor.end_turn(TurnEnd::PhaseOver, cx.config);
         if is_barrier {
             cx.predictor.on_ranks_arrived(cx.arrays, cx.config);
+        }
+        // What the turn has deferred leaves only now, so that it does not count towards the new phase.
+        self.holder.retry_deferred(&mut self.tables, cx);
+        if is_barrier {
             self.relay.on_ranks_arrived(self.holder.barriers_reached);
             self.holder.on_ranks_arrived(&mut self.tables, cx);
             prefetch::ask_early_for_all(&mut self.tables, cx);
@@ -114,6 +118,11 @@ impl Coherence {
     /// next phase in the stripes that have changed, and the batch for pages of files. Returns false
     /// if there were none to consider.
     pub fn send_requests(&mut self, cx: &mut Context) -> bool {
+        // A thread that has to wait for room ends its node's turn, and so frees the deferred orders.
+        if cx.cache.threads_awaiting_room() > 0 && cx.predictor.turns.is_taken() {
+            self.end_turn(TurnEnd::Waiting, cx);
+            return true;
+        }
         let has_changes = !self.tables.changed_stripes.is_empty();
         while let Some(stripe) = self.tables.changed_stripes.pop() {
             prefetch::ask_early(stripe, &mut self.tables, cx);
@@ -222,6 +231,10 @@ impl Coherence {
     fn serve_waiters(&mut self, ended: Option<Ended>, cx: &mut Context) {
         if let Some(ended) = ended {
             self.tables.changed_stripes.push(ended.pages.stripe);
+            let page = cx.config.striping.first_page(ended.pages.stripe);
+            if let Some(array_pages) = cx.predictor.turns.on_fetched(page) {
+                cx.out.act(Action::TimeTurn { array_pages });
+            }
             self.relay.serve_waiting(ended.pages, &mut self.tables, cx);
             self.faults.serve_waiting(ended, &mut self.tables, cx);
         }

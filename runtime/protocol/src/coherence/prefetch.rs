@@ -10,12 +10,11 @@ use super::context::Context;
 use super::tables::Tables;
 use crate::Metric;
 use crate::message::PageRequest;
+use crate::paging::headroom;
 use crate::prediction::{Guess, Purpose};
 
 /// Keeps one step of prefetching short, so that faults never wait long behind a large hint.
 const STRIPES_PER_EVENT: usize = 8;
-/// Bounds the bytes that other nodes queue for this one when they reach a barrier.
-const MAX_POSTPONED_PAGES: usize = 4096;
 
 /// Asks for all that the next phase's plan has and this node lacks.
 pub(super) fn ask_early_for_all(tables: &mut Tables, cx: &mut Context) {
@@ -28,14 +27,14 @@ pub(super) fn ask_early_for_all(tables: &mut Tables, cx: &mut Context) {
 
 /// Asks for what this node lacks of one stripe in the phases that have yet to begin.
 pub(super) fn ask_early(stripe: usize, tables: &mut Tables, cx: &mut Context) {
-    if !cx.cache.may_guess() || tables.fetches.absent_postponed_pages() >= MAX_POSTPONED_PAGES {
+    if !cx.cache.may_guess() || !tables.fetches.may_postpone() {
         return;
     }
     let current = cx.predictor.replay.phase();
     for phase in [current, current + 1] {
-        // The room stays taken for a whole phase, and faults must not run short of it.
+        // The room stays taken for a whole phase, so it must neither cause evictions nor leave faults short.
         let allowance = (cx.config.budget_pages / 4).saturating_sub(cx.cache.incoming_pages());
-        let limit = allowance.min(cx.cache.room(cx.config));
+        let limit = allowance.min(cx.cache.room(cx.config).saturating_sub(2 * headroom(cx.config)));
         for guess in
             cx.predictor.replay.take_early(phase, stripe, limit, cx.cache).into_iter().flatten()
         {

@@ -23,6 +23,7 @@ impl Tables {
     pub fn fetch(&mut self, purpose: Purpose, request: PageRequest, cx: &mut Context) {
         let has_relayed =
             request.access == Access::Write && !self.relayed.among(request.asked).is_empty();
-        self.fetches.start(Some(purpose), PageRequest { has_relayed, ..request }, cx);
+        let is_turn = cx.predictor.is_for_turn(purpose, request.asked.stripe, cx.config);
+        self.fetches.start(Some(purpose), PageRequest { has_relayed, is_turn, ..request }, cx);
     }
 }

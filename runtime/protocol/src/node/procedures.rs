@@ -195,7 +195,7 @@ impl EpochState {
         self.coherence.forget(stripes.clone());
         self.predictor.read_ahead.forget(pages.start, stripes.clone());
         self.paging.cache.forget(stripes.clone());
-        self.paging.storage.forget(stripes, out);
-        out.act(Action::DiscardRange(pages));
+        self.paging.storage.forget(stripes.clone(), out);
+        out.act(Action::DiscardRange { pages, stripes });
     }
 }

@@ -48,6 +48,8 @@ pub(crate) struct Loss {
     pub kept: Option<Access>,
     /// The other node has asked for them to come with a barrier.
     pub is_with_barrier: bool,
+    /// The other node takes a turn on their array.
+    pub is_turn: bool,
 }
 
 /// For whom and why a fetch was started.
@@ -73,6 +75,15 @@ impl Predictor {
     /// The purpose of a fetch that a fault or a hint of the rank starts now.
     pub fn demand(&self, rank: Rank) -> Purpose {
         Purpose { rank, phase: self.replay.phase(), is_replay: false }
+    }
+
+    /// Whether a fetch in this stripe belongs to a turn, one that has begun or one that is planned.
+    pub fn is_for_turn(&self, purpose: Purpose, stripe: usize, config: &EpochConfig) -> bool {
+        if purpose.is_replay {
+            self.replay.plans_turn(purpose.phase, stripe)
+        } else {
+            self.turns.around(config.striping.first_page(stripe)).is_some()
+        }
     }
 
     /// A fetch has ended. Returns whether its pages are to be withheld until a rank faults on them.
@@ -113,13 +124,18 @@ impl Predictor {
         self.replay.on_lost(loss);
         config.striping.runs(pages).for_each(|run| self.scatter.on_lost(run, kept));
         let array = arrays.around(config.striping.first_page(pages.stripe));
-        if let Some(array) = array.filter(|_| kept.is_none() && !loss.is_with_barrier) {
-            self.scatter.on_written_elsewhere(array.pages.start, self.replay.phase());
-            self.turns.on_written_elsewhere(
+        let Some(array) = array.filter(|_| kept.is_none()) else { return };
+        // A node that takes pages while this one waits in a barrier is still in the phase before.
+        let (phase, has_begun) = (self.replay.phase(), self.replay.has_begun());
+        if !loss.is_with_barrier {
+            self.scatter.on_written_elsewhere(
                 array.pages.start,
-                pages.with(loss.needed),
-                loss.by < config.id,
+                phase.saturating_sub(u64::from(!has_begun)),
             );
+        }
+        let is_rival = if loss.is_with_barrier { loss.is_turn } else { has_begun };
+        if is_rival {
+            self.turns.on_written_elsewhere(array.pages.start, loss, config.id);
         }
     }
 

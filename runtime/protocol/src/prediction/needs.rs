@@ -56,7 +56,7 @@ impl StripeNeeds {
     }
 }
 
-/// The needs in one array, in the order of its stripes. Phases with equal needs share one copy.
+/// The needs in one array, in the order of its stripes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Needs(Arc<[(usize, StripeNeeds)]>);
 

@@ -15,7 +15,7 @@
 //! therefore *checked* now and then: its pages are fetched but withheld from the ranks, and only
 //! those that a rank then claims, by a cheap local fault, stay among the needs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use pagemesh_pfs::{PageMask, Pages, Striping};
@@ -28,7 +28,7 @@ use crate::arrays::ArrayTable;
 use crate::paging::Cache;
 use crate::{Access, EpochConfig, Rank};
 
-/// Bounds the stripes that the histories of all arrays name, and so their memory, at 3 MiB.
+/// Bounds the stripes that the histories of all arrays name, and so their memory, at about 4 MiB.
 const MAX_REMEMBERED_STRIPES: usize = 1 << 16;
 /// A phase went as expected if it differs from its plan in at most one page in this many.
 const TOLERANCE: usize = 16;
@@ -105,6 +105,8 @@ pub(crate) struct Replay {
     next: Plan,
     /// False while the ranks wait in the barrier that opens the current phase.
     has_begun: bool,
+    /// By their first stripes, the arrays in which a fault has made the rest of the current plan due.
+    triggered: BTreeSet<usize>,
     /// The first stripe of the current plan that may have due pages, once the phase has begun.
     due_from: Option<usize>,
 }
@@ -113,6 +115,10 @@ pub(crate) struct Replay {
 impl Replay {
     pub fn phase(&self) -> u64 {
         self.phase
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.has_begun
     }
 
     /// Pages have been fetched for a fault or a hint in the current phase.
@@ -225,6 +231,7 @@ impl Replay {
             }
         }
         (self.phase, self.has_begun, self.due_from) = (self.phase + 1, false, None);
+        self.triggered.clear();
         self.limit_histories();
         self.plan_next(turns, config);
     }
@@ -244,7 +251,7 @@ impl Replay {
         let predict = |history: &History| {
             let (needs, trust) = history.predict(self.phase + 1, config.striping)?;
             let is_turn = needs.stripes().first().is_some_and(|(_, needs)| needs.is_turn);
-            (!is_turn || turns.is_proven(history.array.start)).then_some((needs, trust))
+            (!is_turn || turns.may_be_planned(history.array.start)).then_some((needs, trust))
         };
         for (needs, trust) in self.histories.values().filter_map(predict) {
             let Some(left) = allowance.checked_sub(needs.pages()) else { continue };
@@ -259,11 +266,18 @@ impl Replay {
         }
     }
 
-    /// Puts a turn in the place of all that the phase has shown of its array. Unless it `has_paid_off`,
+    /// Puts a turn in the place of all that the phase has shown of its array. Unless it `has_ended_in_time`,
     /// nothing is learnt.
-    pub(super) fn on_turn_ended(&mut self, turn: &Turn, has_paid_off: bool, striping: Striping) {
+    pub(super) fn on_turn_ended(
+        &mut self,
+        turn: &Turn,
+        has_ended_in_time: bool,
+        striping: Striping,
+    ) {
         self.current.extract_if(striping.stripes(&turn.array), |_, _| true).for_each(drop);
-        for Pages { stripe, mask } in striping.split(turn.array.clone()).filter(|_| has_paid_off) {
+        for Pages { stripe, mask } in
+            striping.split(turn.array.clone()).filter(|_| has_ended_in_time)
+        {
             let late = if turn.is_first { PageMask::EMPTY } else { mask };
             let observed =
                 StripeNeeds { write: mask, late, is_turn: true, ..StripeNeeds::none(turn.rank) };
@@ -349,6 +363,11 @@ impl Replay {
         Some((stripe, plan.planned.rank, plan.planned.late.is_empty()))
     }
 
+    pub(super) fn plans_turn(&self, phase: u64, stripe: usize) -> bool {
+        let plan = if phase > self.phase { &self.next } else { &self.current };
+        plan.get(&stripe).is_some_and(|plan| plan.planned.is_turn)
+    }
+
     pub fn has_due_pages(&self) -> bool {
         self.due_from.is_some()
     }
@@ -380,9 +399,11 @@ impl Replay {
         if !(outstanding.mask & enough).intersects(page.mask) || outstanding.mask.len() > limit {
             return None;
         }
+        let was_left = !plan.due.intersects(page.mask);
         let is_on_its_way = cache.get(page.stripe).pending.intersects(page.mask);
         let guesses = plan.take(if is_on_its_way { page } else { outstanding }, cache);
-        if !is_on_its_way {
+        // Only a page that was left for a fault sets the others off. A due one has merely had to wait.
+        if !is_on_its_way && was_left && self.triggered.insert(array.start) {
             self.due_from = Some(self.due_from.map_or(array.start, |from| from.min(array.start)));
             self.current.range_mut(array).for_each(|(_, plan)| plan.due = plan.outstanding());
         }

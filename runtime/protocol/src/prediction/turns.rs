@@ -8,27 +8,29 @@
 //! [Replay](super::replay) learns the phases that have turns, and then brings the array to the first
 //! node with the barrier.
 //!
-//! A rank may be spinning on something that a waiting node has yet to write, so a turn has a time
-//! limit. An array whose turn has run into it gets no other for a growing number of phases.
+//! A rank may be spinning on something that a waiting node has yet to write, or may go on to long work
+//! that the ranks could do side by side. So a turn has a time limit, from when its last pages came.
+//! An array whose turn has run into it gets no other for a growing number of phases.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use pagemesh_pfs::{PageMask, Pages};
+use pagemesh_pfs::{NodeId, PageMask, Pages};
 
+use super::Loss;
 use crate::Rank;
 
 /// With faults on fewer pages than this, the cause may be a counter or a few flags.
 const MIN_PAGES: usize = 16;
 /// A fault costs about as much as moving this many pages in a batch. A turn begins when the faults
-/// have cost as much as moving the array, or a small part of that after a turn has paid off.
+/// have cost as much as moving the array.
 const PAGES_PER_FAULT: usize = 16;
-const PAGES_PER_FAULT_IF_QUICK: usize = 256;
-/// Before a first turn, one page in this many must be known to have two writers. Ranks with pages of
+/// Also, one page in this many must be known to have two writers. Ranks with pages of
 /// their own also fault a lot at first, but stop once those have found them.
 const PAGES_PER_SHARED_PAGE: usize = 256;
-/// After a turn has paid off, this many more begin without waiting for as many faults.
-const QUICK_STARTS: usize = 64;
+/// After a turn has ended in time, this many more may be planned. A phase without one must then show that
+/// they are still needed.
+const PLANNED_TURNS: usize = 64;
 /// A node that has taken no page during this many faults here is probably done.
 const CALM_FAULTS: usize = 4;
 /// The factor by which each time-out lengthens the pause before the next turn.
@@ -40,8 +42,8 @@ struct Contention {
     /// By stripe, the pages with a write fault that came right after the thread's last fault.
     faulted: BTreeMap<usize, PageMask>,
     faulted_pages: usize,
-    /// Another node has taken pages for writing.
-    has_rival: bool,
+    /// Another node takes a turn, so this one must take one too if it writes at all.
+    is_invited: bool,
     /// How often a thread of another node has waited to write one of the `faulted` pages.
     shared_pages: usize,
     /// How many more faults must pass before a node with a lower number counts as done with the array.
@@ -52,7 +54,7 @@ struct Contention {
 /// How an array's earlier turns went.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 struct Experience {
-    quick_starts: usize,
+    turns_to_plan: usize,
     /// No turn begins before this phase.
     paused_until: u64,
     pause: u64,
@@ -65,9 +67,19 @@ pub(super) struct Turn {
     pub rank: Rank,
     /// No node with a lower number has wanted the array.
     pub is_first: bool,
-    is_quick: bool,
+    /// The phase's own faults have shown the need for it.
+    is_proven: bool,
     /// Another node waits for the turn's end, so its time is running.
     is_timed: bool,
+    /// How often that time may yet start again. It bounds the wait.
+    extensions: usize,
+}
+
+impl Turn {
+    fn new(array: Range<usize>, rank: Rank, is_first: bool, is_proven: bool) -> Self {
+        let extensions = array.len() / PAGES_PER_FAULT;
+        Self { array, rank, is_first, is_proven, is_timed: false, extensions }
+    }
 }
 
 /// Why a turn ends.
@@ -89,54 +101,49 @@ pub(crate) struct Turns {
 }
 
 impl Turns {
-    /// Counts a write fault of a thread that has hardly run since its last. It may begin a turn.
-    pub fn on_prompt_fault(&mut self, rank: Rank, page: Pages, array: &Range<usize>, phase: u64) {
-        let Contention { faulted, faulted_pages, has_rival, shared_pages, was_outranked, .. } =
-            self.contention.entry(array.start).or_default();
-        let in_stripe = faulted.entry(page.stripe).or_default();
-        *faulted_pages += (page.mask - *in_stripe).len();
-        *in_stripe |= page.mask;
+    /// Counts a write fault, which may begin a turn. `is_prompt` says that the thread has hardly run
+    /// since its last fault.
+    pub fn on_write_fault(
+        &mut self,
+        rank: Rank,
+        page: Pages,
+        is_prompt: bool,
+        array: Range<usize>,
+        phase: u64,
+    ) {
+        let contention = self.contention.entry(array.start).or_default();
+        if is_prompt {
+            let in_stripe = contention.faulted.entry(page.stripe).or_default();
+            contention.faulted_pages += (page.mask - *in_stripe).len();
+            *in_stripe |= page.mask;
+        }
         let experience = self.experience.get(&array.start).copied().unwrap_or_default();
-        let is_quick = experience.quick_starts > 0;
-        let pages_per_fault = if is_quick { PAGES_PER_FAULT_IF_QUICK } else { PAGES_PER_FAULT };
-        let begins = self.current.is_none()
-            && *has_rival
-            && *faulted_pages >= MIN_PAGES + array.len() / pages_per_fault
-            && (is_quick || *shared_pages >= MIN_PAGES + array.len() / PAGES_PER_SHARED_PAGE)
-            && phase >= experience.paused_until;
-        if begins {
-            self.current = Some(Turn {
-                array: array.clone(),
-                rank,
-                is_first: !*was_outranked,
-                is_quick,
-                is_timed: false,
-            });
+        let enough = |pages_for_each| MIN_PAGES + array.len() / pages_for_each;
+        let is_proven = contention.faulted_pages >= enough(PAGES_PER_FAULT)
+            && contention.shared_pages >= enough(PAGES_PER_SHARED_PAGE);
+        if (is_proven || contention.is_invited) && phase >= experience.paused_until {
+            let is_first = !contention.was_outranked;
+            self.current.get_or_insert(Turn::new(array, rank, is_first, is_proven));
         }
     }
 
-    /// Whether a turn on the array may begin without fresh signs that it is needed.
-    pub fn is_proven(&self, array_start: usize) -> bool {
-        self.experience.get(&array_start).is_some_and(|experience| experience.quick_starts > 0)
+    /// Whether a turn on the array may be planned, and so begin without fresh signs that it is needed.
+    pub fn may_be_planned(&self, array_start: usize) -> bool {
+        self.experience.get(&array_start).is_some_and(|experience| experience.turns_to_plan > 0)
     }
 
     /// Begins a turn that was planned for the phase.
     pub(super) fn begin(&mut self, array: Range<usize>, rank: Rank, is_first: bool) {
-        self.current.get_or_insert(Turn { array, rank, is_first, is_quick: true, is_timed: false });
+        self.current.get_or_insert(Turn::new(array, rank, is_first, false));
     }
 
-    /// Another node has taken pages of the array for writing, with a thread waiting for `needed`.
-    pub fn on_written_elsewhere(
-        &mut self,
-        array_start: usize,
-        needed: Pages,
-        is_by_lower_node: bool,
-    ) {
-        let Some(contention) = self.contention.get_mut(&array_start) else { return };
-        let faulted = contention.faulted.get(&needed.stripe).copied().unwrap_or_default();
-        contention.shared_pages += (faulted & needed.mask).len();
-        contention.has_rival = true;
-        if is_by_lower_node {
+    /// Another node has taken pages of the array for writing, from the node `own`.
+    pub fn on_written_elsewhere(&mut self, array_start: usize, loss: Loss, own: NodeId) {
+        let contention = self.contention.entry(array_start).or_default();
+        let faulted = contention.faulted.get(&loss.pages.stripe).copied().unwrap_or_default();
+        contention.shared_pages += (faulted & loss.needed).len();
+        contention.is_invited |= loss.is_turn;
+        if loss.by < own {
             (contention.outranked_for, contention.was_outranked) = (CALM_FAULTS, true);
             self.current
                 .iter_mut()
@@ -153,6 +160,10 @@ impl Turns {
         *outranked_for == 0
     }
 
+    pub fn is_taken(&self) -> bool {
+        self.current.is_some()
+    }
+
     /// The array that this node has its turn on, if that has `page`.
     pub fn around(&self, page: usize) -> Option<&Range<usize>> {
         self.current.as_ref().map(|turn| &turn.array).filter(|array| array.contains(&page))
@@ -164,6 +175,15 @@ impl Turns {
         self.current.as_mut().is_some_and(|turn| !std::mem::replace(&mut turn.is_timed, true))
     }
 
+    /// A fetch of `page` has ended. Returns the array's size if the turn's time is to start again, as it
+    /// does until the array is here.
+    pub fn on_fetched(&mut self, page: usize) -> Option<usize> {
+        let turn =
+            self.current.as_mut().filter(|turn| turn.is_timed && turn.array.contains(&page))?;
+        turn.extensions = turn.extensions.checked_sub(1)?;
+        Some(turn.array.len())
+    }
+
     /// Returns the turn that has ended, if any.
     pub(super) fn end(&mut self, why: TurnEnd, phase: u64) -> Option<Turn> {
         if why == TurnEnd::PhaseOver {
@@ -173,9 +193,9 @@ impl Turns {
         let turn = self.current.take_if(|turn| turn.is_timed || why != TurnEnd::TimedOut)?;
         self.contention.remove(&turn.array.start);
         let experience = self.experience.entry(turn.array.start).or_default();
-        experience.quick_starts = match why {
-            TurnEnd::PhaseOver if turn.is_quick => experience.quick_starts.saturating_sub(1),
-            TurnEnd::PhaseOver => QUICK_STARTS,
+        experience.turns_to_plan = match why {
+            TurnEnd::PhaseOver if turn.is_proven => PLANNED_TURNS,
+            TurnEnd::PhaseOver => experience.turns_to_plan.saturating_sub(1),
             TurnEnd::Waiting | TurnEnd::TimedOut => 0,
         };
         if why == TurnEnd::TimedOut {

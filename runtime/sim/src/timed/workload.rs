@@ -33,6 +33,12 @@ pub enum Workload {
         size: usize,
         sweeps: usize,
     },
+    /// In each step, a rank rewrites its block of pages, and then reads all of the next rank's and
+    /// the end of the one before, in no order. It gives no hints.
+    Irregular {
+        block_pages: usize,
+        steps: usize,
+    },
 }
 
 pub(super) enum RankOp {
@@ -115,6 +121,10 @@ impl Workload {
             }
             Self::Matmul { size } => filled(size).chain([Matrices(size).open()]).collect(),
             Self::Jacobi { size, .. } => filled(size).collect(),
+            Self::Irregular { block_pages, .. } => {
+                let own = rank * block_pages..(rank + 1) * block_pages;
+                vec![RankOp::Open { pages: ranks * block_pages }, RankOp::Touch(own, Write)]
+            }
         };
         Box::new(steps.into_iter().chain([RankOp::Barrier]))
     }
@@ -125,6 +135,7 @@ impl Workload {
             Self::Mgs { size, steps } => mgs(Matrices(size), steps, rank, ranks),
             Self::Matmul { size } => matmul(Matrices(size), rank, ranks),
             Self::Jacobi { size, sweeps } => jacobi(Matrices(size), sweeps, rank, ranks),
+            Self::Irregular { block_pages, steps } => irregular(block_pages, steps, rank, ranks),
         };
         Box::new(steps.chain([RankOp::Barrier]))
     }
@@ -178,5 +189,18 @@ fn jacobi(grids: Matrices, sweeps: usize, rank: usize, ranks: usize) -> RankOps 
         };
         let inner = own.start.max(1)..own.end.min(size - 1);
         [RankOp::Barrier, RankOp::Barrier].into_iter().chain(halos).chain(inner.flat_map(relax))
+    }))
+}
+
+fn irregular(block_pages: usize, steps: usize, rank: usize, ranks: usize) -> RankOps {
+    let block = move |rank: usize| rank % ranks * block_pages..(rank % ranks + 1) * block_pages;
+    let use_page =
+        |page: usize, access| [RankOp::Touch(page..page + 1, access), RankOp::Compute(PAGE_BYTES)];
+    Box::new((0..steps).flat_map(move |step| {
+        let mut read = Vec::from_iter(block(rank + 1).chain(block(rank + ranks - 1).rev().take(4)));
+        fastrand::Rng::with_seed((step << 20 | rank) as u64).shuffle(&mut read);
+        let writing = block(rank).flat_map(move |page| use_page(page, Write));
+        let reading = read.into_iter().flat_map(move |page| use_page(page, Read));
+        writing.chain([RankOp::Barrier]).chain(reading).chain([RankOp::Barrier])
     }))
 }

@@ -98,6 +98,7 @@ pub(super) fn start(
         replies: orders.len(),
         // A refusal has nothing to wait for.
         not_before: request.not_before.filter(|_| !granted.is_empty()),
+        is_turn: request.is_turn,
     };
     for (node, send, invalidate, area) in orders {
         out.send(node, CoherenceMessage::Order(TransferOrder { transfer, send, invalidate, area }));
