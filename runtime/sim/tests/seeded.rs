@@ -58,8 +58,15 @@ fn random_jobs_stay_coherent_and_finish() {
 /// generator of jobs changes, plant that bug and search for new ones.
 #[test]
 fn a_relayed_request_may_overtake_the_end_of_an_eviction_of_the_same_pages() {
-    assert_eq!(seeded::run(5_199, None, &mut Tally::default(), drop), Ok(()));
-    assert_eq!(run_with_failures(4_925, None), Ok(()));
+    assert_eq!(seeded::run(3_858, None, &mut Tally::default(), drop), Ok(()));
+    assert_eq!(run_with_failures(2_945, None), Ok(()));
+}
+
+/// This seed hangs if a transfer that grants nothing keeps its `not_before`: its one order goes to the
+/// requester, as a relay, and nothing expedites that.
+#[test]
+fn a_refused_request_does_not_wait_for_the_barrier() {
+    assert_eq!(seeded::run(496, None, &mut Tally::default(), drop), Ok(()));
 }
 
 /// A node that was cut off returns with a commit that only it had decided, while the store is
