@@ -1,7 +1,7 @@
 //! Waiting for descriptors: the one poller under every event loop.
 //!
 //! It calls epoll itself, because the usual libraries would slow a page fault down. `mio` is only
-//! edge-triggered, and rounds time-outs up to a millisecond, while a node holds a page for 50 µs.
+//! edge-triggered, and rounds time-outs up to a millisecond, while a node holds a page for 20 µs.
 //! `polling` has precise time-outs, but adds up to four system calls to each wait, to arm its timer
 //! and its notifier.
 

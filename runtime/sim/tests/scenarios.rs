@@ -345,6 +345,19 @@ fn a_pivot_that_moves_by_a_row_comes_with_the_barrier() {
     }
 }
 
+#[test]
+fn pages_that_were_rewritten_after_each_checkpoint_are_not_made_dirty_on_a_guess() {
+    let copies_created = |steps: u32| {
+        let step = |step| {
+            let work = |first| writes(first..first + if step < 5 { 640 } else { 1 });
+            let checkpoint = || vec![Op::Checkpoint(Level::Memory, step)];
+            [vec![work(0), work(640)], vec![checkpoint(), checkpoint()]]
+        };
+        cost(1280, &Vec::from_iter((0..steps).flat_map(step))).metrics[&Metric::CopyCreated]
+    };
+    assert_eq!(copies_created(6) - copies_created(5), 2);
+}
+
 /// Each rank fills its block of `pages`, and takes a memory checkpoint.
 fn checkpointing(shape: Shape) -> World {
     let block = shape.pages / shape.nodes;

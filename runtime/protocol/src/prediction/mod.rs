@@ -93,6 +93,9 @@ impl Predictor {
         transfer: &Transfer,
         config: &EpochConfig,
     ) -> bool {
+        // What a checkpoint or an eviction has taken is read-ahead's to bring back. Replaying it would
+        // make pages dirty that may not be written again, and the next checkpoint would copy them.
+        let refetched = self.read_ahead.lost_to_own_node(transfer.asked.stripe);
         self.read_ahead.on_fetched(rank, transfer, config.striping);
         if is_replay {
             return self.replay.on_replayed(phase, transfer.granted());
@@ -105,7 +108,7 @@ impl Predictor {
         let has_turn =
             self.turns.around(config.striping.first_page(transfer.asked.stripe)).is_some();
         if phase == self.replay.phase() && config.layout.live_count() > 1 && !has_turn {
-            let written = transfer.exclusive - transfer.untouched;
+            let written = transfer.exclusive - transfer.untouched - refetched;
             self.replay.on_demanded(rank, transfer.asked.with(transfer.shared), Access::Read);
             self.replay.on_demanded(rank, transfer.asked.with(written), Access::Write);
         }

@@ -262,6 +262,12 @@ impl ReadAhead {
         length
     }
 
+    /// The pages of a stripe that were being written until this node evicted or protected them.
+    pub fn lost_to_own_node(&self, stripe: usize) -> PageMask {
+        let lost = |history: &StripeHistory| history.evicted_dirty - history.read_elsewhere;
+        self.history.get(&stripe).map_or(PageMask::EMPTY, lost)
+    }
+
     fn evicted(&self, stripe: usize, access: Access) -> PageMask {
         let of = |history: &StripeHistory| {
             if access == Access::Read { history.evicted } else { history.evicted_dirty }
