@@ -65,7 +65,7 @@ impl Streams {
             let is_old =
                 |(_, (_, time)): &(&Key, &(_, usize))| time + MAX_STREAMS / 2 < self.faults;
             let old = Vec::from_iter(self.all.iter().filter(is_old).map(|(&key, _)| key));
-            old.into_iter().for_each(|key| drop(self.remove(key)));
+            old.into_iter().for_each(|key| _ = self.remove(key));
         }
         if stream.start == stream.last_fault {
             self.newest.truncate(MAX_NEW_STREAMS - 1);
