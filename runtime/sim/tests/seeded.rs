@@ -22,6 +22,8 @@ fn random_jobs_stay_coherent_and_finish() {
         tally.early_writes,
     ];
     assert!(cases.iter().all(|&count| count > 1_000), "a case was barely reached: {tally:?}");
+    // A turn is counted once, for the first transfer that has to wait.
+    assert!(tally.metrics.get(&Metric::AwaitedTurn) > Some(&100), "{tally:?}");
     let metrics = [
         Metric::ReadLocalPrimary,
         Metric::ReadLocalMirror,
@@ -39,7 +41,6 @@ fn random_jobs_stay_coherent_and_finish() {
         Metric::Replayed,
         Metric::Withheld,
         Metric::Scattered,
-        Metric::AwaitedTurn,
         Metric::Expedited,
         Metric::CopiedOnWrite,
         Metric::ServedByRelay,
